@@ -1,0 +1,1 @@
+"""Mixed-effects ODE models fitted by MAGI-ME."""

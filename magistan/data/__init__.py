@@ -1,0 +1,1 @@
+"""Tables to subjects: reading, column roles and dosing records."""

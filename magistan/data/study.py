@@ -1,0 +1,65 @@
+"""A study: every subject's records in the order in which they happen, as flat arrays."""
+
+from dataclasses import dataclass
+
+from magistan.arrays import Flags, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Records:
+    """Events, sorted by subject, then occasion, then time, then file order. Each array is (records,).
+
+    A subject's first record is a reset at the time when the initial values hold. ADDL is written out. Within a
+    record the reset comes first, then the dose, then the observations.
+    """
+
+    subject: Ints  # index into `Study.subjects`
+    time: Floats
+    row: Ints  # the user's row number; that of the subject's first row for the opening reset
+    reset: Flags
+    route: Ints  # index into `ModelSpec.routes`, or -1 where there is no dose
+    amount: Floats  # 0 where there is no dose
+    rate: Floats  # 0 for a bolus
+    steady: Floats  # the dosing interval of a dose at steady state, otherwise 0
+    covariates: Floats  # (covariates, records), as in `ModelSpec.covariates`; they hold until the next record
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Measurements, sorted by record. Each array is (observations,).
+
+    A censored one is known to lie between `lower` and `upper`, one of which may be infinite, and its `value` is
+    the limit that it was censored at. The others have NaN in both.
+    """
+
+    record: Ints
+    endpoint: Ints  # index into `ModelSpec.endpoints`
+    value: Floats
+    censored: Flags
+    lower: Floats
+    upper: Floats
+    known_sd: Floats  # NaN where the noise is estimated
+
+
+@dataclass(frozen=True)
+class Account:
+    """What became of every row: each is a dose, an observation, another event or left out, and only one."""
+
+    read: int
+    doses: int
+    observations: int  # rows with at least one measurement in use, the censored ones among them
+    censored: int
+    other_events: int
+    left_out: dict[str, tuple[int, ...]]  # the reason, and the user's row numbers
+
+
+@dataclass(frozen=True)
+class Study:
+    """Subjects with at least one observation, in the natural order of their IDs."""
+
+    subjects: tuple[str, ...]
+    records: Records
+    observations: Observations
+    account: Account
+    warnings: tuple[str, ...]
+    origin: str  # the file's name, or "the data", for messages

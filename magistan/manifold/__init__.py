@@ -1,0 +1,1 @@
+"""The posterior as arrays: timelines, grids, the kernel and its conditional rows."""

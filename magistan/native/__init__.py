@@ -1,0 +1,1 @@
+"""The banded inner solve, the marginal objective and its gradient."""

@@ -1,0 +1,1 @@
+"""What the user wrote: the model file, expressions, priors and noise models."""

@@ -1,0 +1,35 @@
+"""Symbols and non-smooth functions that expressions are made of, beside SymPy's own."""
+
+import sympy
+
+
+def symbol(name: str) -> sympy.Symbol:
+    """The symbol of a state, parameter or covariate. It has no assumptions, which keeps SymPy quick."""
+    return sympy.Symbol(name)
+
+
+TIME = symbol("t")
+
+
+class Step(sympy.Function):
+    """1 where the argument is above zero, otherwise 0. Every comparison is built from it."""
+
+    @classmethod
+    def eval(cls, value: sympy.Expr) -> sympy.Expr | None:
+        return sympy.Integer(bool(value > 0)) if value.is_number and value.is_real else None
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return sympy.S.Zero
+
+
+class Larger(sympy.Function):
+    """The larger of two values. `min`, `max` and `abs` are built from it."""
+
+    @classmethod
+    def eval(cls, first: sympy.Expr, second: sympy.Expr) -> sympy.Expr | None:
+        known = all(value.is_number and value.is_real for value in (first, second))
+        return max(first, second) if known else None
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        first_wins = Step(self.args[0] - self.args[1])
+        return first_wins if argindex == 1 else 1 - first_wins

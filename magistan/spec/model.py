@@ -1,0 +1,142 @@
+"""A checked model: what a model file means, with no trace of how it will be fitted.
+
+Expressions are SymPy expressions with every definition substituted. Their symbols are `symbol(name)` of a state,
+a parameter or a covariate, and `TIME`.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import sympy
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A distribution by its Stan name, such as `normal`, with its numeric arguments."""
+
+    family: str
+    arguments: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """`guess` and `value` are on the natural scale, `prior` on the estimation scale."""
+
+    name: str
+    scale: str = "log"
+    random: bool = False
+    positive: bool = False
+    guess: float | None = None
+    value: float | None = None
+    prior: Prior | None = None
+
+
+@dataclass(frozen=True)
+class Free:
+    """An initial value that each subject has to itself, with a flat or a normal prior."""
+
+    prior: Prior | None = None
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """A number taken from the data: a column, or with `text`, 1 where the column equals it and 0 elsewhere."""
+
+    name: str
+    column: str
+    text: str | None = None
+    used_in: str = ""  # such as "[equations] gut", for messages
+
+
+@dataclass(frozen=True)
+class Condition:
+    """Selects the rows where `expression`, which holds only `covariates`, is not zero."""
+
+    text: str
+    expression: sympy.Expr
+    covariates: tuple[Covariate, ...]
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """One entry of `[observations]`. A string in `sd` or a limit is a column's name."""
+
+    name: str
+    of: sympy.Expr
+    column: str
+    error: str = "additive"
+    df: float | None = None
+    sd: float | str | None = None
+    where: Condition | None = None
+    lower_limit: float | str | None = None
+    upper_limit: float | str | None = None
+    prior: Prior | None = None
+
+
+@dataclass(frozen=True)
+class Route:
+    """Doses into one state. `compartments` are the CMT values that mean it, as text; empty means every dose."""
+
+    state: str
+    compartments: tuple[str, ...]
+    bioavailability: sympy.Expr
+    lag: sympy.Expr
+
+
+@dataclass(frozen=True)
+class RandomEffects:
+    """`blocks` hold every random parameter once; an independent one is a block by itself."""
+
+    blocks: tuple[tuple[str, ...], ...]
+    prior: Prior | None = None
+    df: float | None = None
+
+
+ROLES = (
+    "subject", "time", "amount", "rate", "evid", "mdv", "cmt", "ii", "addl", "ss", "cens", "limit",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class DataOptions:
+    """The `[data]` section. `columns` maps those of `ROLES` that the user named to their columns."""
+
+    columns: Mapping[str, str]
+    file: Path | None = None
+    start: float | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The `[settings]` section. `bandwidth` says how the `paper` posterior fits it: `likelihood` or `error`."""
+
+    posterior: str = "normalised"
+    nu: float = 2.01
+    neighbours: int = 3
+    tempering: bool = True
+    insert: int | None = None
+    bandwidth: str = "likelihood"
+
+
+@dataclass(frozen=True, eq=False)
+class ModelSpec:
+    """`initial` has only the states that the user named; the others start at zero."""
+
+    states: tuple[str, ...]
+    equations: tuple[sympy.Expr, ...]
+    parameters: tuple[Parameter, ...]
+    definitions: Mapping[str, sympy.Expr]
+    initial: Mapping[str, sympy.Expr | Free]
+    endpoints: tuple[Endpoint, ...]
+    random: RandomEffects
+    routes: tuple[Route, ...]
+    covariates: tuple[Covariate, ...]
+    data: DataOptions
+    settings: Settings
+    sections: Mapping[str, Any]  # as the user gave them, in plain JSON types
+    origin: str  # the file's name, or "the model", for messages

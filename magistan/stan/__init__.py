@@ -1,0 +1,1 @@
+"""Rendering Stan programs, their data, and the engines that run them."""

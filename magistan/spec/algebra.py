@@ -1,0 +1,144 @@
+"""The operations of an expression in SymPy, kept to real numbers that a double can hold."""
+
+import math
+from collections.abc import Callable
+
+import sympy
+
+from magistan.spec.functions import Larger, Step
+
+# SymPy raises integers to powers exactly. Up to this size, that takes milliseconds at worst.
+LARGEST_INTEGER = 10_000
+# SymPy turns exp(x + 2.5) into 12.2 exp(x). With a larger shift, a factor could overflow where the whole is fine.
+_LARGEST_SHIFT = 30
+
+
+class UndefinedError(Exception):
+    """Part of an expression has no finite, real value. The message says which."""
+
+
+def number(value: float) -> sympy.Expr:
+    small_integer = value.is_integer() and abs(value) <= LARGEST_INTEGER
+    return sympy.Integer(int(value)) if small_integer else sympy.Float(value)
+
+
+def _constant(function: Callable[..., float], shown: str, *arguments: sympy.Expr) -> sympy.Expr:
+    """`function` of numbers, worked out in doubles. `shown` is a format for the call."""
+    values = [float(argument) for argument in arguments]
+    try:
+        return number(function(*values))
+    except ValueError:
+        raise UndefinedError(f"{shown.format(*values)} is not a finite, real number") from None
+    except OverflowError:
+        raise UndefinedError(f"{shown.format(*values)} is too large a number") from None
+
+
+def _elementary(name: str) -> Callable[[sympy.Expr], sympy.Expr]:
+    def apply(argument: sympy.Expr) -> sympy.Expr:
+        if argument.is_Number:
+            return _constant(getattr(math, name), name + "({:g})", argument)
+        return getattr(sympy, name)(argument)
+
+    return apply
+
+
+def _exp(argument: sympy.Expr) -> sympy.Expr:
+    shift, rest = argument.as_coeff_Add()
+    if shift.is_Float and abs(shift) > _LARGEST_SHIFT and not argument.is_Number:
+        # A whole number stays inside, as a steep switch such as exp(-10 * (t - 100.25)) needs.
+        whole = round(float(shift))
+        return number(math.exp(float(shift) - whole)) * sympy.exp(rest + whole)
+    return _elementary("exp")(argument)
+
+
+def _reciprocal(value: sympy.Expr) -> sympy.Expr:
+    if value.is_Number and value.is_zero:
+        raise UndefinedError("it divides by zero")
+    return 1 / value
+
+
+def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
+    if base.is_Number and exponent.is_Number:
+        return _constant(math.pow, "({:g})^{:g}", base, exponent)
+    if base.is_Number and base <= 0:
+        raise UndefinedError(f"{float(base):g} to a power that varies has no real derivative")
+    return base**exponent
+
+
+def _largest(*values: sympy.Expr) -> sympy.Expr:
+    """Pairs are taken as in a knockout, so that many arguments do not nest deeply."""
+    if len(values) == 1:
+        return values[0]
+    half = len(values) // 2
+    return Larger(_largest(*values[:half]), _largest(*values[half:]))
+
+
+def _nonzero(value: sympy.Expr) -> sympy.Expr:
+    return Step(value) + Step(-value)
+
+
+# The operands of `and`, `or` and `not` are already 0 or 1.
+OPERATIONS: dict[str, Callable[..., sympy.Expr]] = {
+    "sum": sympy.Add,
+    "product": sympy.Mul,
+    "negative": lambda value: -value,
+    "reciprocal": _reciprocal,
+    "power": _power,
+    "exp": _exp,
+    **{name: _elementary(name) for name in ("log", "sqrt", "sin", "cos", "tan", "tanh")},
+    "abs": lambda value: Larger(value, -value),
+    "max": _largest,
+    "min": lambda *values: -_largest(*(-value for value in values)),
+    ">": lambda left, right: Step(left - right),
+    "<": lambda left, right: Step(right - left),
+    ">=": lambda left, right: 1 - Step(right - left),
+    "<=": lambda left, right: 1 - Step(left - right),
+    "!=": lambda left, right: _nonzero(left - right),
+    "==": lambda left, right: 1 - _nonzero(left - right),
+    "nonzero": _nonzero,
+    "and": sympy.Mul,
+    "or": lambda *values: Step(sympy.Add(*values)),
+    "not": lambda value: 1 - value,
+}
+# These write their operands out twice, which counts towards an expression's size.
+DOUBLING = frozenset({"abs", "==", "!=", "nonzero"})
+
+
+class Algebra:
+    """Applies operations, and checks the numbers that SymPy makes as it simplifies."""
+
+    def __init__(self) -> None:
+        self._checked: set[sympy.Expr] = set()
+
+    def apply(self, operation: str, operands: list[sympy.Expr]) -> sympy.Expr:
+        return self._tidy(OPERATIONS[operation](*operands))
+
+    def _tidy(self, expression: sympy.Expr) -> sympy.Expr:
+        """`expression` with every constant a small integer, a ratio of two, or a double."""
+        if expression.is_Symbol or expression in self._checked:
+            return expression
+        if all(argument.is_Number for argument in expression.args):
+            return _tidy_constant(expression)
+        if isinstance(expression, sympy.exp) and expression.exp.as_coeff_Add()[0].is_Integer:
+            whole, rest = expression.exp.as_coeff_Add()
+            arguments = (whole + self._tidy(rest),)
+        else:
+            arguments = tuple(map(self._tidy, expression.args))
+        if arguments != expression.args:
+            return self._tidy(expression.func(*arguments))
+        self._checked.add(expression)
+        return expression
+
+
+def _tidy_constant(constant: sympy.Expr) -> sympy.Expr:
+    if constant.is_Rational and max(abs(constant.p), constant.q) <= LARGEST_INTEGER:
+        return constant
+    try:
+        value = float(constant)
+    except TypeError:
+        raise UndefinedError("part of it is not a finite, real number") from None
+    except OverflowError:
+        value = math.inf
+    if not math.isfinite(value) or (value == 0 and not constant.is_zero):
+        raise UndefinedError("its constants combine to a number that is too large or too small")
+    return number(value)

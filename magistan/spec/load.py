@@ -1,0 +1,85 @@
+"""A model file, or the same sections as dictionaries, to a checked `ModelSpec`."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from magistan.spec.doses import read_routes
+from magistan.spec.expressions import Scope
+from magistan.spec.keys import Entry, Place, plain
+from magistan.spec.model import Free, ModelSpec
+from magistan.spec.observations import read_endpoint
+from magistan.spec.options import read_data_options, read_settings
+from magistan.spec.parameters import read_initial, read_parameter, read_random
+from magistan.spec.syntax import check_name, parse
+from magistan.spec.toml_file import read_toml
+
+SECTIONS = (
+    "equations", "parameters", "definitions", "initial", "observations", "random", "doses", "data", "settings",
+)  # fmt: skip
+
+
+def load_spec(path: str | os.PathLike[str]) -> ModelSpec:
+    """Read and check a model file. Its `[data] file` is taken relative to it."""
+    file = Path(path)
+    return build_spec(read_toml(file, str(file)), str(file), file.absolute().parent)
+
+
+def build_spec(
+    sections: Mapping[str, Any], origin: str = "the model", folder: Path | None = None
+) -> ModelSpec:
+    """Check a model's sections. `origin` names it in messages, and `[data] file` is relative to `folder`."""
+    model = Entry(plain(sections, Place(origin)), Place(origin))
+    model.allow(*SECTIONS)
+    _require(model["equations"], 'each state\'s time derivative, such as x = "-k * x"')
+    _require(model["observations"], 'what was measured, such as conc = { of = "x" }')
+    _check_names(model)
+
+    parameters = tuple(read_parameter(name, entry) for name, entry in model["parameters"].items())
+    scope = Scope(
+        states=[name for name, _ in model["equations"].items()],
+        parameters=[parameter.name for parameter in parameters],
+        definitions={name: parse(entry) for name, entry in model["definitions"].items()},
+    )
+    equations = tuple(scope.expression(entry) for _, entry in model["equations"].items())
+    initial = read_initial(model["initial"], scope)
+    endpoints = tuple(read_endpoint(name, entry, scope) for name, entry in model["observations"].items())
+    routes = read_routes(model["doses"], scope)
+    expressions = [
+        *equations,
+        *(value for value in initial.values() if not isinstance(value, Free)),
+        *(endpoint.of for endpoint in endpoints),
+        *(value for route in routes for value in (route.bioavailability, route.lag)),
+    ]
+    return ModelSpec(
+        states=scope.states,
+        equations=equations,
+        parameters=parameters,
+        definitions=scope.definitions,
+        initial=initial,
+        endpoints=endpoints,
+        random=read_random(model["random"], parameters),
+        routes=routes,
+        covariates=scope.covariates(expressions),
+        data=read_data_options(model["data"], folder),
+        settings=read_settings(model["settings"]),
+        sections=model.value,
+        origin=origin,
+    )
+
+
+def _require(section: Entry, content: str) -> None:
+    if section.value in (None, {}):
+        raise section.error(f"this section is missing or empty. Give {content}.")
+
+
+def _check_names(model: Entry) -> None:
+    declared_in: dict[str, str] = {}
+    for section in ("equations", "parameters", "definitions"):
+        for name, entry in model[section].items():
+            check_name(name, entry.place)
+            if declared_in.setdefault(name, section) != section:
+                raise entry.error(
+                    f"'{name}' is declared twice, here and in [{declared_in[name]}]. Rename or remove one."
+                )

@@ -1,0 +1,64 @@
+"""The `[data]` and `[settings]` sections."""
+
+import os
+from pathlib import Path
+
+from magistan.spec.keys import Entry
+from magistan.spec.model import ROLES, DataOptions, Settings
+
+POSTERIORS = ("normalised", "paper")
+BANDWIDTHS = ("likelihood", "error")
+
+
+def read_data_options(section: Entry, folder: Path | None) -> DataOptions:
+    section.allow("file", "start", "sheet", "encoding", "decimal", *ROLES)
+    decimal = section["decimal"]
+    if decimal.value not in (None, ".", ","):
+        raise decimal.expected('"." or ","')
+    return DataOptions(
+        columns={role: column for role in ROLES if (column := section[role].text("a column's name"))},
+        file=_file(section["file"], folder),
+        start=section["start"].number(),
+        sheet=section["sheet"].text("the sheet's name"),
+        encoding=_encoding(section["encoding"]),
+        decimal=decimal.value,
+    )
+
+
+def _file(entry: Entry, folder: Path | None) -> Path | None:
+    text = entry.text("the data file's path")
+    if text is None:
+        return None
+    if any(character < " " for character in text):
+        raise entry.error(
+            f"the path {text!r} has a control character, probably from a backslash. "
+            "Write the path with forward slashes."
+        )
+    # Forward slashes work everywhere, so a model written on Windows can be moved with its data.
+    path = Path(os.path.expanduser(text.replace("\\", "/")))
+    return path if folder is None else folder / path
+
+
+def _encoding(entry: Entry) -> str | None:
+    wanted = "a text encoding such as utf-8, utf-16 or cp1252"
+    encoding = entry.text(wanted)
+    try:
+        "a".encode(encoding or "utf-8")
+    except (LookupError, ValueError):
+        raise entry.expected(wanted) from None
+    return encoding
+
+
+def read_settings(section: Entry) -> Settings:
+    section.allow("posterior", "nu", "neighbours", "tempering", "insert", "bandwidth")
+    posterior = section["posterior"]
+    if posterior.value == "normalized":
+        posterior = Entry("normalised", posterior.place)
+    return Settings(
+        posterior=posterior.choice(POSTERIORS, Settings.posterior),
+        nu=section["nu"].number(above=2) or Settings.nu,
+        neighbours=section["neighbours"].whole_number(least=1) or Settings.neighbours,
+        tempering=section["tempering"].flag(Settings.tempering),
+        insert=section["insert"].whole_number(least=0),
+        bandwidth=section["bandwidth"].choice(BANDWIDTHS, Settings.bandwidth),
+    )

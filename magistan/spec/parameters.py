@@ -1,0 +1,103 @@
+"""The sections that say what is estimated: `[parameters]`, `[random]` and `[initial]`."""
+
+import sympy
+
+from magistan.spec.expressions import Scope
+from magistan.spec.keys import Entry, shorten, suggest
+from magistan.spec.model import Free, Parameter, RandomEffects
+from magistan.spec.priors import INITIAL_FAMILIES, PARAMETER_FAMILIES, RANDOM_FAMILIES, read_prior
+
+SCALES = ("log", "identity", "logit")
+
+
+def read_parameter(name: str, entry: Entry) -> Parameter:
+    if not isinstance(entry.value, dict):
+        raise entry.expected(
+            "a table: {} to estimate it, { guess = 1 } to start at 1, { value = 1 } to hold it"
+        )
+    entry.allow("scale", "random", "positive", "guess", "value", "prior")
+    scale = entry["scale"].choice(SCALES, Parameter.scale)
+    # The other scales are positive already, and must not be bounded again on the estimation scale.
+    positive = entry["positive"].flag() and scale == "identity"
+    return Parameter(
+        name=name,
+        scale=scale,
+        random=entry["random"].flag(),
+        positive=positive,
+        guess=_natural_value(entry["guess"], scale, positive),
+        value=_natural_value(entry["value"], scale, positive),
+        prior=read_prior(entry["prior"], PARAMETER_FAMILIES),
+    )
+
+
+def _natural_value(entry: Entry, scale: str, positive: bool) -> float | None:
+    value = entry.number()
+    if value is None:
+        return None
+    if scale == "log" and value <= 0:
+        raise entry.expected('a number above 0, as the log scale needs, or set scale = "identity"')
+    if scale == "logit" and not 0 < value < 1:
+        raise entry.expected('a number between 0 and 1, as the logit scale needs, or set scale = "identity"')
+    if positive and value <= 0:
+        raise entry.expected("a number above 0, or remove positive = true")
+    return value
+
+
+def read_random(section: Entry, parameters: tuple[Parameter, ...]) -> RandomEffects:
+    section.allow("correlated", "prior", "df")
+    blocks = _blocks(section["correlated"], parameters)
+    prior = read_prior(section["prior"], RANDOM_FAMILIES)
+    widest = max(map(len, blocks), default=1)
+    if prior is not None and prior.arguments[0] <= widest - 1:
+        raise section["prior"].expected(f"a df above {widest - 1}, as {widest} correlated parameters need")
+    return RandomEffects(blocks, prior, section["df"].number(above=0))
+
+
+def _blocks(entry: Entry, parameters: tuple[Parameter, ...]) -> tuple[tuple[str, ...], ...]:
+    """Each block as it was written, placed where the earliest of its parameters is declared."""
+    names = [parameter.name for parameter in parameters]
+    random = [parameter.name for parameter in parameters if parameter.random]
+    block_of: dict[str, tuple[str, ...]] = {}
+    for block in [random] if entry.value is True else _written_blocks(entry):
+        for name in block:
+            if name not in names:
+                raise entry.error(f"'{shorten(name)}' is not a random parameter. {suggest(name, random)}")
+            if name not in random:
+                raise entry.error(f"'{name}' is not random. Give it random = true, or remove it here.")
+            if name in block_of:
+                raise entry.error(f"'{name}' is named twice. Put each parameter in one block, once.")
+            block_of[name] = tuple(block)
+    return tuple(dict.fromkeys(block_of.get(name, (name,)) for name in random))
+
+
+def _written_blocks(entry: Entry) -> list[list[str]]:
+    def is_block(value: object) -> bool:
+        return isinstance(value, list) and all(isinstance(name, str) for name in value)
+
+    if not entry.given or entry.value is False:
+        return []
+    if is_block(entry.value):
+        return [entry.value]
+    if isinstance(entry.value, list) and all(map(is_block, entry.value)):
+        return entry.value
+    raise entry.expected('true, false, or a list of blocks such as [["cl", "v"]]')
+
+
+def read_initial(section: Entry, scope: Scope) -> dict[str, sympy.Expr | Free]:
+    initial: dict[str, sympy.Expr | Free] = {}
+    for state, entry in section.items():
+        if state not in scope.states:
+            raise entry.error(f"'{shorten(state)}' is not a state. {suggest(state, scope.states)}")
+        if isinstance(entry.value, dict):
+            entry.allow("prior")
+            initial[state] = Free(read_prior(entry["prior"], INITIAL_FAMILIES))
+        elif isinstance(entry.value, str) and entry.value.strip() == "free":
+            if "free" in scope.parameters or "free" in scope.definitions:
+                raise entry.error(
+                    "\"free\" is ambiguous, because the model has a 'free' of its own. "
+                    'Write "(free)" for that, or {} for a free initial value.'
+                )
+            initial[state] = Free()
+        else:
+            initial[state] = scope.stateless(entry)
+    return initial

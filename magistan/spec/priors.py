@@ -1,0 +1,93 @@
+"""Priors: reading them, and the log densities of the scalar ones."""
+
+import cmath
+import math
+import re
+from collections.abc import Callable, Collection
+
+from magistan.spec.keys import Entry, shorten, suggest
+from magistan.spec.model import Prior
+
+# In Stan's order. Every argument but a location is positive.
+ARGUMENTS = {
+    "normal": ("location", "scale"),
+    "student_t": ("df", "location", "scale"),
+    "cauchy": ("location", "scale"),
+    "inverse_gamma": ("shape", "scale"),
+    "inverse_wishart": ("df", "scale"),
+}
+PARAMETER_FAMILIES = ("normal", "student_t", "cauchy")
+INITIAL_FAMILIES = ("normal",)
+NOISE_FAMILIES = ("inverse_gamma",)
+RANDOM_FAMILIES = ("inverse_wishart",)
+
+_CALL = re.compile(r"(\w+)\s*\((.*)\)", re.DOTALL)
+
+
+def read_prior(entry: Entry, families: Collection[str]) -> Prior | None:
+    """The prior in `entry`, which must be one of `families`."""
+    wanted = " or ".join(map(_signature, families))
+    text = entry.text(wanted)
+    if text is None:
+        return None
+    call = _CALL.fullmatch(text)
+    if call is None:
+        raise entry.expected(wanted)
+    family = call[1]
+    if family not in families:
+        raise entry.error(f"'{shorten(family)}' is not a prior for this. {suggest(family, families)}")
+    try:
+        arguments = tuple(float(part.replace("−", "-")) for part in call[2].split(","))
+    except ValueError:
+        arguments = ()
+    if len(arguments) != len(ARGUMENTS[family]) or not all(map(math.isfinite, arguments)):
+        raise entry.expected(f"{_signature(family)}, with a finite number for each argument")
+    for name, argument in zip(ARGUMENTS[family], arguments, strict=True):
+        if name != "location" and argument <= 0:
+            raise entry.expected(f"{_signature(family)} with a {name} above 0")
+    return Prior(family, arguments)
+
+
+def _signature(family: str) -> str:
+    return f"{family}({', '.join(ARGUMENTS[family])})"
+
+
+def log_density(prior: Prior, value: float | complex) -> float | complex:
+    """The log density of a scalar prior, with all its constants.
+
+    It is analytic in `value`: at x + ih for a tiny h, the imaginary part is h times the derivative at x.
+    """
+    return _LOG_DENSITIES[prior.family](value, *prior.arguments)
+
+
+def _log(value: complex) -> complex:
+    return cmath.log(value) if isinstance(value, complex) else math.log(value)
+
+
+def _normal(value: complex, location: float, scale: float) -> complex:
+    score = (value - location) / scale
+    return -score * score / 2 - math.log(scale) - math.log(2 * math.pi) / 2
+
+
+def _student_t(value: complex, df: float, location: float, scale: float) -> complex:
+    score = (value - location) / scale
+    constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(df * math.pi) / 2 - math.log(scale)
+    return constant - (df + 1) / 2 * _log(1 + score * score / df)
+
+
+def _cauchy(value: complex, location: float, scale: float) -> complex:
+    return _student_t(value, 1.0, location, scale)
+
+
+def _inverse_gamma(value: complex, shape: float, scale: float) -> complex:
+    if value.real <= 0:
+        return -math.inf
+    return shape * math.log(scale) - math.lgamma(shape) - (shape + 1) * _log(value) - scale / value
+
+
+_LOG_DENSITIES: dict[str, Callable[..., complex]] = {
+    "normal": _normal,
+    "student_t": _student_t,
+    "cauchy": _cauchy,
+    "inverse_gamma": _inverse_gamma,
+}

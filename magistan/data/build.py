@@ -1,0 +1,107 @@
+"""From a table and a model to a `Study`."""
+
+from dataclasses import fields, replace
+
+import numpy as np
+
+from magistan.arrays import Flags
+from magistan.data.account import NO_OBSERVATIONS, tally, unobserved_warning
+from magistan.data.cautions import check_unread_columns
+from magistan.data.columns import Columns
+from magistan.data.covariates import covariate_column
+from magistan.data.doses import read_doses
+from magistan.data.events import read_events
+from magistan.data.measurements import read_measurements
+from magistan.data.phrases import named
+from magistan.data.study import Observations, Study
+from magistan.data.subjects import place_rows
+from magistan.data.table import Table
+from magistan.data.timeline import Rows, covariates_change, lay_out, take
+from magistan.errors import InputError
+from magistan.spec.model import ModelSpec
+
+
+def build_study(spec: ModelSpec, table: Table, design: bool = False) -> Study:
+    """Read a table as a model asks.
+
+    With `design`, values are not read: each row that is no event is an observation of NaN for every endpoint
+    whose `where` it meets, and subjects without observations stay.
+    """
+    if not len(table):
+        raise InputError(f"{table.origin} is empty: it has no records. Add one row for each, under a header.")
+    columns = Columns(spec, table)
+    for covariate in spec.covariates:
+        covariate_column(columns, covariate)
+    place = place_rows(columns)
+    events = read_events(columns)
+    doses = read_doses(columns, events)
+    measurements = read_measurements(columns, events, design)
+    check_unread_columns(columns, doses, measurements)
+
+    observed = np.full(len(place.subjects), design)
+    observed[place.subject[measurements.used.any(axis=0)]] = True
+    kept = observed[place.subject]
+    records, observations = lay_out(columns, Rows(place, events, doses, measurements), kept)
+    records = replace(records, subject=(np.cumsum(observed) - 1)[records.subject])
+
+    left_out = list(table.skipped)
+    for reason, rows in (*measurements.left_out.items(), (NO_OBSERVATIONS, ~kept)):
+        left_out += [(row, reason) for row in columns.rows[rows].tolist()]
+    names = np.array(place.subjects, dtype=object)
+    if not observed.all():
+        columns.warnings.append(unobserved_warning(table.origin, names[~observed].tolist()))
+    return Study(
+        subjects=tuple(names[observed]),
+        records=records,
+        observations=observations,
+        account=tally(len(table) + len(table.skipped), records, observations, left_out),
+        warnings=tuple(dict.fromkeys(columns.warnings)),
+        origin=table.origin,
+    )
+
+
+def leave_out(study: Study, mask: Flags, reason: str) -> Study:
+    """The study without the observations under `mask`, (observations,), and without subjects left with none.
+
+    `reason` is a clause such as "the prediction is zero". A row moves in the account once nothing on it is in
+    use. Records that no longer do anything go too, so indices into the old study do not hold in the new one.
+    """
+    mask = np.asarray(mask, dtype=bool)
+    if not mask.any():
+        return study
+    records, names = study.records, np.array(study.subjects, dtype=object)
+    lost, remaining = study.observations.record[mask], study.observations.record[~mask]
+    rows = np.unique(records.row[lost]).tolist()
+    place = f"{study.origin}, {named('row', rows)} ({named('subject', names[records.subject[lost]])})"
+    if mask.all():
+        raise InputError(
+            f"{place}: every observation is left out, because {reason}. Check the model's doses."
+        )
+    warnings = [*study.warnings, f"{place}: left out, because {reason}."]
+
+    observed = np.ones(len(names), bool)
+    observed[records.subject[lost]] = False
+    observed[records.subject[remaining]] = True
+    if not observed.all():
+        warnings.append(unobserved_warning(study.origin, names[~observed].tolist()))
+    kept = np.ones(len(records.time), bool)
+    kept[lost] = False
+    kept[remaining] = True
+    kept |= records.reset | (records.route >= 0) | covariates_change(records.subject, records.covariates)
+    kept &= observed[records.subject]
+
+    left_out = [(row, why) for why, numbers in study.account.left_out.items() for row in numbers]
+    left_out += [(row, reason) for row in rows]
+    left_out += [(row, NO_OBSERVATIONS) for row in records.row[~observed[records.subject]].tolist()]
+    records = take(records, np.flatnonzero(kept))
+    records = replace(records, subject=(np.cumsum(observed) - 1)[records.subject])
+    arrays = {field.name: getattr(study.observations, field.name)[~mask] for field in fields(Observations)}
+    observations = Observations(**arrays | {"record": (np.cumsum(kept) - 1)[remaining]})
+    return Study(
+        subjects=tuple(names[observed]),
+        records=records,
+        observations=observations,
+        account=tally(study.account.read, records, observations, left_out),
+        warnings=tuple(warnings),
+        origin=study.origin,
+    )

@@ -1,0 +1,107 @@
+"""Columns that the model's expressions read: covariates, and the conditions that select rows."""
+
+import numpy as np
+import sympy
+
+from magistan.arrays import Flags, Floats, Ints
+from magistan.data.columns import Columns
+from magistan.data.names import folded
+from magistan.data.numbers import label
+from magistan.data.phrases import listed, quoted
+from magistan.spec.functions import symbol
+from magistan.spec.model import Condition, Covariate
+from magistan.spec.text import nearest
+
+_FUNCTIONS = {"Step": lambda value: np.greater(value, 0).astype(float), "Larger": np.maximum}
+
+
+def covariate_column(columns: Columns, covariate: Covariate) -> int:
+    """The column behind a name that the model does not define."""
+    column = columns.find(covariate.column)
+    if column is None:
+        spec = columns.spec
+        defined = [*spec.states, *(parameter.name for parameter in spec.parameters), *spec.definitions]
+        close = nearest(covariate.column, [*columns.table.names, *defined])
+        raise columns.absent(
+            f"{covariate.column!r}, used in {covariate.used_in or 'an expression'} of {spec.origin}, is "
+            "neither a state, a parameter, a definition nor a column",
+            f"Did you mean {close!r}?" if close else "Add it to [parameters], [definitions] or the data.",
+        )
+    return column
+
+
+def values_of(columns: Columns, covariate: Covariate, rows: Flags) -> str:
+    """The distinct values of a covariate's column, for a message."""
+    labels = columns.labels(covariate_column(columns, covariate))[rows]
+    return listed(quoted(text) for text in dict.fromkeys(labels) if text) or "none"
+
+
+def carried_forward(columns: Columns, order: Ints, subject: Ints) -> Floats:
+    """The covariates, (covariates, len(order)), of the rows at `order`, which is sorted by subject."""
+    rows = np.zeros(len(columns), bool)
+    rows[order] = True
+    owner, position = subject[order], np.arange(len(order))
+    filled = np.empty((len(columns.spec.covariates), len(order)))
+    for index, covariate in enumerate(columns.spec.covariates):
+        column = covariate_column(columns, covariate)
+        values = _values(columns, covariate, rows)[order]
+        known = ~np.isnan(values)
+        before = np.maximum.accumulate(np.where(known, position, -1))
+        after = np.minimum.accumulate(np.where(known, position, len(order) - 1)[::-1])[::-1]
+        source = np.where((before >= 0) & (owner[before] == owner), before, after)
+        lacking = np.zeros(len(columns), bool)
+        lacking[order] = ~known[source] | (owner[source] != owner)
+        columns.refuse(
+            lacking,
+            f"{columns.name(column)} is missing on every row of this subject, and the model needs it. "
+            "Give a value on at least one row, or remove the subject.",
+        )
+        filled[index] = values[source]
+        if covariate.text is not None and not filled[index].any():
+            columns.warnings.append(
+                f"{columns.table.origin}: {columns.name(column)} is never {covariate.text!r}, which "
+                f"{covariate.used_in or 'the model'} compares it with. Its values are "
+                f"{values_of(columns, covariate, rows)}."
+            )
+        if column == columns.roles["time"]:
+            columns.warnings.append(
+                f"{columns.spec.origin}: {covariate.column} is a column, so it holds its value from one record "
+                "to the next. Write t for time that runs on."
+            )
+    return filled
+
+
+def select(columns: Columns, condition: Condition, rows: Flags) -> tuple[Flags, Flags]:
+    """Those of `rows` that meet a condition, and those where a cell that it needs is missing.
+
+    Nothing is carried forward here: a gap in a column such as DVID must not inherit the endpoint above it.
+    """
+    if not rows.any():
+        return rows, rows
+    inputs = [_values(columns, covariate, rows) for covariate in condition.covariates]
+    dummies = {symbol(covariate.name): sympy.Dummy() for covariate in condition.covariates}
+    function = sympy.lambdify(
+        list(dummies.values()), condition.expression.xreplace(dummies), modules=[_FUNCTIONS, np]
+    )
+    with np.errstate(all="ignore"):
+        result = np.broadcast_to(np.asarray(function(*inputs), dtype=float), rows.shape)
+    unknown = rows & np.isnan([result, *inputs]).any(axis=0)
+    return rows & ~unknown & (result != 0), unknown
+
+
+def _values(columns: Columns, covariate: Covariate, rows: Flags) -> Floats:
+    """A covariate in the given rows, with NaN for its gaps."""
+    column = covariate_column(columns, covariate)
+    if covariate.text is None:
+        remedy = f"Correct it, or if the column holds categories, compare it: {covariate.column} == {{cell}}."
+        return columns.numbers(column, rows, remedy)
+    levels, codes = columns.levels(column)
+    text, labels = label(covariate.text.strip()), columns.labels(column)
+    equal = labels == text
+    alike = np.array([folded(cell) == folded(text) for cell in levels], dtype=bool)[codes]
+    columns.warn(
+        rows & alike & ~equal,
+        f"{columns.name(column)} differs from {covariate.text!r} only in letter case or the like, and counts "
+        "as another value. Spell them alike if they are the same.",
+    )
+    return np.where(rows & (labels != ""), equal, np.nan)

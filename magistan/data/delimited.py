@@ -1,0 +1,104 @@
+"""Text files: which separator they use, and their cells."""
+
+import csv
+import re
+from collections.abc import Iterator
+from itertools import islice
+
+from magistan.data.layout import HEADER_SEARCH, Row, Sheet, above_header, arrange, header_score
+from magistan.errors import InputError
+
+SPACES = " "
+SEPARATORS = ("\t", ";", ",", "|", SPACES)  # in order of preference where they fit equally well
+
+_DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
+_WORD = re.compile(r"[^\W\d_]")
+_ROWS_COMPARED = 10
+
+
+def split_text(text: str, known: frozenset[str], origin: str) -> tuple[Sheet, str]:
+    """The records of a text file, and its separator."""
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "")
+    lines = text.rstrip("\x1a\n ").split("\n")
+    if not any(map(str.strip, lines)):
+        raise InputError(f"{origin} is empty. It needs a header and one row for each record.")
+    declared = _DECLARATION.fullmatch(lines[0])
+    at, separator = _find_header(lines, (declared[1],) if declared else SEPARATORS, known)
+    header = _split(lines[at].lstrip("# ") if lines[at].lstrip().startswith("#") else lines[at], separator)
+    body = list(_rows(lines, at + 1, separator, len(header), origin))
+    if _has_row_names(lines, header, body):
+        header = ["", *header]
+    sheet = arrange(header, body, origin, padded=separator != SPACES)
+    sheet.skipped[:0] = above_header((row + 1, _split(lines[row], separator)) for row in range(at))
+    return sheet, separator
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if '"' not in line or len(line) > csv.field_size_limit():
+        cells = line.split(None if separator == SPACES else separator)
+    else:
+        cells = next(csv.reader([_tidy(line, separator)], delimiter=separator, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
+def _tidy(line: str, separator: str) -> str:
+    return line.replace("\t", " ").strip() if separator == SPACES else line
+
+
+def _find_header(lines: list[str], separators: tuple[str, ...], known: frozenset[str]) -> tuple[int, str]:
+    """The line and separator that give the most known names, over rows of the same width."""
+    filled = list(islice((at for at, line in enumerate(lines) if line.strip()), HEADER_SEARCH))
+    plain = [at for at in filled if not lines[at].lstrip().startswith("#")]
+    best: tuple[tuple[int, ...], int, str] = ((), filled[0], separators[0])
+    for at in filled:
+        if not _WORD.search(lines[at]):
+            continue
+        below = [lines[later] for later in plain if later > at][:_ROWS_COMPARED]
+        for separator in separators:
+            cells = _split(lines[at], separator)
+            if len(cells) < 2:
+                continue
+            widths = [len(_split(line, separator)) for line in below]
+            divides = 2 * sum(width > 1 for width in widths) >= len(widths)
+            fits = 2 * widths.count(len(cells)) >= len(widths)
+            enough, uncommented, matches = header_score(cells, known)
+            score = (divides, enough, uncommented, matches, fits, separator != SPACES)
+            if score > best[0]:
+                best = (score, at, separator)
+        if best[0] and all(best[0]) and best[0][1] == 2:
+            break
+    return best[1], best[2]
+
+
+def _rows(lines: list[str], first: int, separator: str, width: int, origin: str) -> Iterator[Row]:
+    at = first
+    while at < len(lines):
+        line, number = lines[at], at + 1
+        if line.count('"') % 2 == 0 or line.lstrip().startswith("#"):
+            yield number, _split(line, separator)
+            at += 1
+            continue
+        rest = (_tidy(lines[later], separator) + "\n" for later in range(at, len(lines)))
+        reader = csv.reader(rest, delimiter=separator, skipinitialspace=True)
+        try:
+            cells = next(reader)
+        except csv.Error:
+            cells = []
+        at += reader.line_num
+        # A cell may run over several lines, but one that holds whole records comes from a stray quote.
+        inner = (part for cell in cells for part in cell.split("\n")[1:])
+        unclosed = at == len(lines) and bool(cells) and cells[-1].endswith("\n")
+        if not cells or unclosed or any(part.count(separator) >= width - 1 for part in inner):
+            raise InputError(f'{origin}, row {number}: a quote (") is not closed. Close it or remove it.')
+        yield number, [cell.strip() for cell in cells]
+
+
+def _has_row_names(lines: list[str], header: list[str], body: list[Row]) -> bool:
+    """R's `write.table` starts each row with a quoted name of its own, and gives that column no header."""
+    return (
+        bool(body)
+        and all(len(cells) == len(header) + 1 and lines[row - 1][0] == '"' for row, cells in body)
+        and len({cells[0] for _, cells in body}) == len(body)
+        and all(cells[-1] for _, cells in body)
+        and all(cells[0].isdigit() for _, cells in body)
+    )

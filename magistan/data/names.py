@@ -1,0 +1,34 @@
+"""The usual names of columns, and how a name is matched."""
+
+import re
+import unicodedata
+
+# For each role, groups of names in order of preference. Two columns from one group are ambiguous.
+USUAL_NAMES: dict[str, tuple[tuple[str, ...], ...]] = {
+    "subject": (
+        ("id",),
+        ("subject", "subj", "usubjid", "subjid", "subjectid", "patient", "patientid", "individual"),
+    ),
+    "time": (("time",), ("t",)),
+    "amount": (("amt",),),
+    "duration": (("dur", "tinf"),),
+    **{role: ((role,),) for role in ("rate", "evid", "mdv", "cmt", "ii", "addl", "ss", "cens", "limit")},
+}
+
+_UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])$")
+_SPACING = re.compile(r"[\s_.-]")
+
+
+def folded(name: str) -> str:
+    """A name without regard to letter case or to how its accents are encoded."""
+    return unicodedata.normalize("NFKC", name).strip().casefold()
+
+
+def without_unit(name: str) -> str:
+    """`Time (h)` as `time`."""
+    return _UNIT.sub("", folded(name))
+
+
+def bare(name: str) -> str:
+    """`Subject ID` as `subjectid`: the form in which the usual names are listed."""
+    return _SPACING.sub("", without_unit(name))

@@ -1,0 +1,68 @@
+"""Numbers as people write them, with either decimal mark."""
+
+import math
+import re
+from collections.abc import Iterable
+
+MISSING = frozenset({"", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL"})
+UNKNOWN_MARK = "?"
+
+# Among numbers, these cannot be a category's name either.
+_NO_NUMBER = frozenset({*(text.lower() for text in MISSING), "none", "n.a.", "-", "--", "–", "—"})
+_WORDS = {"true": 1.0, "false": 0.0, "inf": math.inf, "+inf": math.inf, "-inf": -math.inf}
+_PLAIN = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?")
+_SPACED = re.compile(r"[+-]?[1-9]\d{0,2}([ \u00a0\u202f\u2009'’]\d{3})+([.,]\d*)?")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_FORTRAN = re.compile(r"(?<=[\d.])d(?=[+-]\d+$)")
+_WHOLE = re.compile(r"(-?(?:0|[1-9]\d*))[.,]0*")
+_SWAP_MARKS = str.maketrans(".,", ",.")
+
+
+def parse_number(cell: str, mark: str, declared: bool = False) -> float | None:
+    """The number in a cell, NaN if it is missing, and None if it is text or could be read in two ways."""
+    if mark == "." and _PLAIN.fullmatch(cell):
+        return float(cell)
+    text = cell.lower().replace("−", "-")
+    if text in _NO_NUMBER:
+        return math.nan
+    if text in _WORDS:
+        return _WORDS[text]
+    if _EITHER_WAY.fullmatch(text) and mark not in text and not declared:
+        return None
+    if _SPACED.fullmatch(text):
+        text = re.sub(r"[^\d.,+-]", "", text)
+    if mark == ",":
+        text = text.translate(_SWAP_MARKS)
+    if _GROUPED.fullmatch(text):
+        text = text.replace(",", "")
+    text = _FORTRAN.sub("e", text)
+    return float(text) if _PLAIN.fullmatch(text) else None
+
+
+def is_number(cell: str) -> bool:
+    """Whether the cell holds a number under either decimal mark."""
+    values = (parse_number(cell, mark, declared=True) for mark in ".,")
+    return any(value is not None and not math.isnan(value) for value in values)
+
+
+def is_ambiguous(cell: str) -> bool:
+    """Whether the cell's one mark could be a decimal mark or could group thousands, as in 1,234."""
+    return bool(_EITHER_WAY.fullmatch(cell.lstrip("<>=≤≥ ").replace("−", "-")))
+
+
+def marks_shown(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that some cell leaves no doubt about: 0,5 shows a comma, and 1,234 shows nothing."""
+    distinct = set(cells)
+    shown = set()
+    for mark in ".,":
+        numbers = (cell.lstrip("<>=≤≥ ") for cell in distinct if mark in cell and cell not in MISSING)
+        if any(not is_ambiguous(cell) and parse_number(cell, mark) is not None for cell in numbers):
+            shown.add(mark)
+    return shown
+
+
+def label(cell: str) -> str:
+    """A cell that names something. `1.0` is `1`, while `007` and `1.10` stay as they are."""
+    whole = _WHOLE.fullmatch(cell)
+    return whole[1] if whole else cell

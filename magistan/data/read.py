@@ -1,0 +1,102 @@
+"""Reading a DataFrame, a text file or a workbook into a `Table`."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from magistan.data.delimited import split_text
+from magistan.data.layout import EMPTY, Sheet, header_names
+from magistan.data.numbers import UNKNOWN_MARK, marks_shown
+from magistan.data.table import Table
+from magistan.data.typed import Number, frame_columns, workbook_sheet
+from magistan.errors import InputError
+from magistan.spec.model import DataOptions
+from magistan.spec.text import decode, nearest
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ZIP = b"PK\x03\x04"
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an xls workbook, or one with a password",
+    b"\x1f\x8b": "compressed",
+    b"PAR1": "a Parquet file",
+    b"HEADER RECORD*": "a SAS transport file",
+    b"<stata_dta>": "a Stata file",
+    b"%PDF": "a PDF",
+}
+
+
+def read_table(source: "pd.DataFrame | str | Path", options: DataOptions) -> Table:
+    """The cells of a DataFrame or a file. A file's format is told from its content, whatever its name."""
+    if not isinstance(source, str | os.PathLike):
+        return _frame_table(source, options)
+    path = Path(source)
+    raw, known = _read_bytes(path), header_names(options)
+    for start, kind in _OTHER_FORMATS.items():
+        if raw.startswith(start):
+            raise InputError(f"{path.name} is {kind}, which cannot be read. Save the table as CSV or xlsx.")
+    if raw.startswith(_ZIP):
+        return _table(workbook_sheet(raw, options.sheet, known, path.name), path.name, options, ".")
+    sheet, separator = split_text(decode(raw, path.name, options.encoding), known, path.name)
+    # Semicolons come from places where 1.234 is often a whole number.
+    return _table(sheet, path.name, options, UNKNOWN_MARK if separator == ";" else ".")
+
+
+def _read_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except FileNotFoundError:
+        close = nearest(path.name, [Path(name).name for name in path.parent.glob("*")])
+        hint = f"Did you mean {close}?" if close else "A path in [data] file is relative to the model file."
+        raise InputError(f"{path}: there is no such data file. {hint}") from None
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"{path} cannot be read ({cause}). Give the path of a readable data file.") from None
+
+
+def _frame_table(frame: "pd.DataFrame", options: DataOptions) -> Table:
+    import pandas as pd
+
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"The data must be a pandas DataFrame or a file's path, not {type(frame).__name__}.")
+    names, columns = frame_columns(frame)
+    rows = list(enumerate(map(list, zip(*columns, strict=True)), start=1))
+    records = [row for row in rows if any(row[1])]
+    skipped = [(number, EMPTY) for number, cells in rows if not any(cells)]
+    return _table(Sheet(names, records, skipped), "the data", options, ".")
+
+
+def _table(sheet: Sheet, origin: str, options: DataOptions, usual_mark: str) -> Table:
+    columns = [[cells[at] for _, cells in sheet.rows] for at in range(len(sheet.names))]
+    marks = [options.decimal] * len(columns) if options.decimal else _marks(columns, usual_mark)
+    return Table(
+        names=tuple(map(str, sheet.names)),
+        cells=tuple(_with_mark(column, mark) for column, mark in zip(columns, marks, strict=True)),
+        rows=tuple(number for number, _ in sheet.rows),
+        origin=origin,
+        marks=tuple(marks),
+        declared=options.decimal is not None,
+        skipped=tuple(sheet.skipped),
+        warnings=sheet.warnings,
+    )
+
+
+def _marks(columns: Sequence[list[str]], usual: str) -> list[str]:
+    """Each column's decimal mark: the one that it shows, or else the one that the whole table shows."""
+    shown = [marks_shown(cell for cell in column if type(cell) is str) for column in columns]
+    anywhere = set().union(*shown)
+    overall = usual if not anywhere else anywhere.pop() if len(anywhere) == 1 else UNKNOWN_MARK
+    marks = []
+    for column, own in zip(columns, shown, strict=True):
+        if own:
+            marks.append("." if "." in own else ",")
+        else:
+            marks.append("." if Number in map(type, column) else overall)
+    return marks
+
+
+def _with_mark(column: list[str], mark: str) -> tuple[str, ...]:
+    """Stored numbers take the mark of the text around them."""
+    return tuple(str(cell).replace(".", mark) if type(cell) is Number else cell for cell in column)

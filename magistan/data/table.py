@@ -1,0 +1,66 @@
+"""A table as the user gave it: text cells, each row under the user's own number."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from magistan.arrays import Flags, Ints
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells stay text until a model says what they are for, so a column that it does not use cannot fail.
+
+    A number from a DataFrame or a workbook is written with the digits that give the same number back.
+    """
+
+    names: tuple[str, ...]
+    cells: tuple[tuple[str, ...], ...]  # (columns, rows), without surrounding spaces
+    rows: tuple[int, ...]  # lines of the file, or positions in a DataFrame from 1
+    origin: str  # the file's name, or "the data", for messages
+    marks: tuple[str, ...]  # each column's decimal mark: ".", "," or "?" where the file does not show it
+    declared: bool = False  # whether the user gave the decimal mark, so that the other one groups thousands
+    skipped: tuple[tuple[int, str], ...] = ()  # rows that hold no record, each with the reason
+    warnings: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def subset(self, keep: Flags | Ints | Sequence[int]) -> "Table":
+        """The rows at these positions or under this mask. What was skipped belongs to no subset."""
+        positions = np.arange(len(self))[np.asarray(keep)].tolist() if len(keep) else []
+        return replace(
+            self,
+            cells=tuple(tuple(column[at] for at in positions) for column in self.cells),
+            rows=tuple(self.rows[at] for at in positions),
+            skipped=(),
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        """The table in plain JSON types."""
+        return {
+            "names": list(self.names),
+            "cells": [list(column) for column in self.cells],
+            "rows": list(self.rows),
+            "origin": self.origin,
+            "marks": list(self.marks),
+            "declared": self.declared,
+            "skipped": [list(entry) for entry in self.skipped],
+            "warnings": list(self.warnings),
+        }
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> "Table":
+        """The table that `to_json` was called on."""
+        return cls(
+            names=tuple(saved["names"]),
+            cells=tuple(tuple(column) for column in saved["cells"]),
+            rows=tuple(saved["rows"]),
+            origin=saved["origin"],
+            marks=tuple(saved["marks"]),
+            declared=saved["declared"],
+            skipped=tuple((row, reason) for row, reason in saved["skipped"]),
+            warnings=tuple(saved["warnings"]),
+        )

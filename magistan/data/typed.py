@@ -1,0 +1,114 @@
+"""DataFrames and workbooks, whose cells have types, as text."""
+
+import io
+import warnings
+from typing import Any
+
+import numpy as np
+
+from magistan.data.layout import HEADER_SEARCH, Row, Sheet, above_header, arrange, header_score
+from magistan.data.phrases import listed
+from magistan.errors import InputError
+
+
+class Number(str):
+    """The text of a cell that was stored as a number, so that its point is surely a decimal point."""
+
+    __slots__ = ()
+
+
+def cell_text(value: Any) -> str:
+    """A cell's text. That of a number reads back as the same number, in the precision it was stored in."""
+    if isinstance(value, float | np.floating):
+        return "" if value != value else Number(str(value).removesuffix(".0"))
+    if isinstance(value, bytes):
+        return value.decode(errors="replace").strip()
+    return "" if value is None else str(value).strip()
+
+
+def frame_columns(frame: Any) -> tuple[list[str], list[list[str]]]:
+    """The names and cells of a DataFrame's columns, after those of its index that have names of their own."""
+    if frame.columns.nlevels > 1:
+        raise InputError("the data: the columns have several levels of names. Give each column one name.")
+    names = [str(name).strip() for name in frame.columns]
+    columns = [frame.iloc[:, at] for at in range(len(names))]
+    for level, name in reversed(list(enumerate(frame.index.names))):
+        if name is not None and str(name).strip() not in names:
+            names.insert(0, str(name).strip())
+            columns.insert(0, frame.index.get_level_values(level))
+    return names, [_column_cells(column) for column in columns]
+
+
+def _column_cells(column: Any) -> list[str]:
+    try:
+        codes, levels = column.factorize()
+    except TypeError:  # cells such as lists cannot be hashed
+        codes, levels = column.map(str).factorize()
+    values = levels.to_numpy() if levels.dtype.kind == "f" else levels
+    texts = [*map(cell_text, values), ""]  # a missing cell has the code -1
+    return [texts[code] for code in codes.tolist()]
+
+
+def workbook_sheet(raw: bytes, wanted: str | None, known: frozenset[str], origin: str) -> Sheet:
+    """The records of the sheet that was asked for, or of the only one that holds any."""
+    sheets = _sheets(raw, wanted, origin)
+    headers = {}
+    for title, rows in sheets.items():
+        filled = [at for at, (_, cells) in enumerate(rows) if any(cells)][:HEADER_SEARCH]
+        if filled:
+            scores = [
+                (header_score(rows[at][1], known), sum(map(bool, rows[at][1])) > 1, -at) for at in filled
+            ]
+            headers[title] = max(scores)
+    if not headers:
+        raise InputError(f"{origin} is empty. It needs a header and one row for each record.")
+    best = max(score[0] for score, _, _ in headers.values())
+    titles = [title for title, (score, _, _) in headers.items() if score[0] == best]
+    if len(titles) > 1:
+        raise InputError(
+            f"{origin}: the data could be on several sheets ({listed(titles)}). "
+            f'Choose one, as in [data] sheet = "{titles[0]}".'
+        )
+    rows, at = sheets[titles[0]], -headers[titles[0]][2]
+    while not any(rows[-1][1]):
+        rows.pop()
+    sheet = arrange(rows[at][1], rows[at + 1 :], origin)
+    sheet.skipped[:0] = above_header(rows[:at])
+    return sheet
+
+
+def _sheets(raw: bytes, wanted: str | None, origin: str) -> dict[str, list[Row]]:
+    import openpyxl
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
+            values, formulas = (
+                openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=computed)
+                for computed in (True, False)
+            )
+            titles = [sheet.title for sheet in values.worksheets]
+            chosen = [title for title in titles if wanted is None or title.lower() == wanted.lower()]
+            sheets = {title: _sheet_rows(values[title], formulas[title]) for title in chosen}
+    except Exception as error:  # a damaged workbook fails in the zip, the XML or the cell layer
+        raise InputError(
+            f"{origin} cannot be read as an xlsx workbook ({error}). Save it again as xlsx or CSV."
+        ) from None
+    if wanted is not None and not sheets:
+        raise InputError(f"{origin} has no sheet {wanted!r}. Set [data] sheet to one of: {listed(titles)}.")
+    return sheets
+
+
+def _sheet_rows(values: Any, formulas: Any) -> list[Row]:
+    """A formula that was saved without its result stays as text, lest it pass for an empty cell."""
+    values.reset_dimensions()
+    formulas.reset_dimensions()
+    rows = []
+    for computed, written in zip(values.iter_rows(), formulas.iter_rows(values_only=True), strict=True):
+        cells = [
+            cell_text(formula if cell.value is None and cell.data_type == "n" else cell.value)
+            for cell, formula in zip(computed, written, strict=True)
+        ]
+        rows.append(cells)
+    width = max(map(len, rows), default=0)
+    return [(at + 1, cells + [""] * (width - len(cells))) for at, cells in enumerate(rows)]

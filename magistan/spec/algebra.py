@@ -9,12 +9,24 @@ from magistan.spec.functions import Larger, Step
 
 # SymPy raises integers to powers exactly. Up to this size, that takes milliseconds at worst.
 LARGEST_INTEGER = 10_000
-# SymPy turns exp(x + 2.5) into 12.2 exp(x). With a larger shift, a factor could overflow where the whole is fine.
+# SymPy turns exp(x + 2.5) into 12.2 exp(x). Past this shift, a factor may overflow where the whole does not.
 _LARGEST_SHIFT = 30
 
 
 class UndefinedError(Exception):
     """Part of an expression has no finite, real value. The message says which."""
+
+
+class tanh(sympy.tanh):
+    """SymPy's tanh multiplies out its argument to see whether it is real, in exponential time. Not this."""
+
+    def _eval_is_real(self) -> None:
+        return None
+
+    _eval_is_finite = _eval_is_real
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return 1 - self**2
 
 
 def number(value: float) -> sympy.Expr:
@@ -33,22 +45,22 @@ def _constant(function: Callable[..., float], shown: str, *arguments: sympy.Expr
         raise UndefinedError(f"{shown.format(*values)} is too large a number") from None
 
 
-def _elementary(name: str) -> Callable[[sympy.Expr], sympy.Expr]:
+def _elementary(name: str, function: Callable[..., sympy.Expr]) -> Callable[..., sympy.Expr]:
     def apply(argument: sympy.Expr) -> sympy.Expr:
         if argument.is_Number:
             return _constant(getattr(math, name), name + "({:g})", argument)
-        return getattr(sympy, name)(argument)
+        return function(argument)
 
     return apply
 
 
 def _exp(argument: sympy.Expr) -> sympy.Expr:
     shift, rest = argument.as_coeff_Add()
-    if shift.is_Float and abs(shift) > _LARGEST_SHIFT and not argument.is_Number:
+    if shift.is_Float and _LARGEST_SHIFT < abs(shift) < 2**53 and not argument.is_Number:
         # A whole number stays inside, as a steep switch such as exp(-10 * (t - 100.25)) needs.
         whole = round(float(shift))
         return number(math.exp(float(shift) - whole)) * sympy.exp(rest + whole)
-    return _elementary("exp")(argument)
+    return _elementary("exp", sympy.exp)(argument)
 
 
 def _reciprocal(value: sympy.Expr) -> sympy.Expr:
@@ -62,6 +74,11 @@ def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
         return _constant(math.pow, "({:g})^{:g}", base, exponent)
     if base.is_Number and base <= 0:
         raise UndefinedError(f"{float(base):g} to a power that varies has no real derivative")
+    factor, rest = base.as_coeff_Mul()
+    if rest.is_Pow and rest.exp.is_Number and factor > 0 and not exponent.is_Integer:
+        # A root of a power. SymPy would work through the complex branches, in exponential time.
+        inner = Larger(rest.base, -rest.base) if rest.exp.is_even else rest.base
+        return factor**exponent * inner ** (rest.exp * exponent)
     return base**exponent
 
 
@@ -85,7 +102,9 @@ OPERATIONS: dict[str, Callable[..., sympy.Expr]] = {
     "reciprocal": _reciprocal,
     "power": _power,
     "exp": _exp,
-    **{name: _elementary(name) for name in ("log", "sqrt", "sin", "cos", "tan", "tanh")},
+    "sqrt": _elementary("sqrt", lambda value: _power(value, sympy.S.Half)),
+    "tanh": _elementary("tanh", tanh),
+    **{name: _elementary(name, getattr(sympy, name)) for name in ("log", "sin", "cos", "tan")},
     "abs": lambda value: Larger(value, -value),
     "max": _largest,
     "min": lambda *values: -_largest(*(-value for value in values)),
@@ -108,14 +127,18 @@ class Algebra:
     """Applies operations, and checks the numbers that SymPy makes as it simplifies."""
 
     def __init__(self) -> None:
-        self._checked: set[sympy.Expr] = set()
+        self._sizes: dict[sympy.Expr, int] = {}  # of the expressions that have been checked
 
     def apply(self, operation: str, operands: list[sympy.Expr]) -> sympy.Expr:
         return self._tidy(OPERATIONS[operation](*operands))
 
+    def size(self, expression: sympy.Expr) -> int:
+        """The number of nodes in a result of `apply`."""
+        return self._sizes.get(expression, 1)
+
     def _tidy(self, expression: sympy.Expr) -> sympy.Expr:
         """`expression` with every constant a small integer, a ratio of two, or a double."""
-        if expression.is_Symbol or expression in self._checked:
+        if expression.is_Symbol or expression in self._sizes:
             return expression
         if all(argument.is_Number for argument in expression.args):
             return _tidy_constant(expression)
@@ -126,7 +149,7 @@ class Algebra:
             arguments = tuple(map(self._tidy, expression.args))
         if arguments != expression.args:
             return self._tidy(expression.func(*arguments))
-        self._checked.add(expression)
+        self._sizes[expression] = 1 + sum(map(self.size, arguments))
         return expression
 
 

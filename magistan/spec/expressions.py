@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import sympy
 
+from magistan.errors import InputError
 from magistan.spec.algebra import DOUBLING, Algebra, UndefinedError, number
 from magistan.spec.functions import TIME, symbol
 from magistan.spec.keys import Entry, Place
@@ -15,6 +16,9 @@ from magistan.spec.syntax import MAX_NESTING, Formula, Node, parse, too_deep
 # Numbers, names and operations, with definitions written out.
 MAX_SIZE = 10_000
 MAX_MODEL_SIZE = 100_000
+
+# SymPy's form is a few times the written size at most, unless roots of squares, each an abs, are nested.
+_MAX_BUILT_SIZE = 5 * MAX_SIZE
 
 _CYCLE_SHOWN = 12
 
@@ -99,10 +103,7 @@ class Scope:
             if depth > MAX_NESTING:
                 raise too_deep(place)
             if size > MAX_SIZE:
-                raise place.error(
-                    f"the expression is too large: the limit on size is {MAX_SIZE:,} numbers, names and "
-                    "operations, with definitions written out. Simplify it."
-                )
+                raise _too_large(place)
         return _Extent(size, depth)
 
     def _build(self, node: Node, place: Place) -> sympy.Expr:
@@ -114,11 +115,14 @@ class Scope:
             return self._column(node, place)
         operands = [self._build(operand, place) for operand in node.operands]
         try:
-            return self._algebra.apply(node.kind, operands)
+            result = self._algebra.apply(node.kind, operands)
         except UndefinedError as cause:
             raise place.error(
                 f"the expression cannot be computed: {cause}. Check its numbers and the definitions it uses."
             ) from None
+        if self._algebra.size(result) > _MAX_BUILT_SIZE:
+            raise _too_large(place)
+        return result
 
     def _column(self, node: Node, place: Place) -> sympy.Symbol:
         if node.name in self._values:
@@ -130,6 +134,13 @@ class Scope:
         name = node.name if text is None else f"{node.name} == '{text}'"
         self._covariates.setdefault(name, Covariate(name, node.name, text, str(place)))
         return symbol(name)
+
+
+def _too_large(place: Place) -> InputError:
+    return place.error(
+        f"the expression is too large: the limit on size is {MAX_SIZE:,} numbers, names and operations, "
+        "with definitions written out. Simplify it."
+    )
 
 
 def _dependency_order(definitions: Mapping[str, Formula]) -> list[str]:

@@ -16,7 +16,8 @@ from magistan.spec.syntax import check_name, parse
 from magistan.spec.toml_file import read_toml
 
 SECTIONS = (
-    "equations", "parameters", "definitions", "initial", "observations", "random", "doses", "data", "settings",
+    "equations", "parameters", "definitions", "initial", "observations", "random", "doses", "data",
+    "settings",
 )  # fmt: skip
 
 

@@ -57,7 +57,7 @@ _REMEDIES = {
 
 @dataclass(frozen=True)
 class Node:
-    """An operation on `operands`, or a leaf: a `number`, a `name`, or a column `name` that `matches` `text`."""
+    """An operation on `operands`, or a leaf: a `number`, a `name`, or a `name` that `matches` `text`."""
 
     kind: str
     operands: tuple["Node", ...] = ()
@@ -101,7 +101,7 @@ def check_name(name: str, place: Place) -> None:
     token = _TOKEN.fullmatch(name)
     if token is None or token.lastgroup != "name" or name[0].isdigit():
         raise place.error(
-            f"'{shorten(name)}' cannot be a name. Use letters, digits and underscores, and start with a letter."
+            f"'{shorten(name)}' cannot be a name. Use a letter, then letters, digits or underscores."
         )
 
 

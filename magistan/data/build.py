@@ -12,7 +12,7 @@ from magistan.data.covariates import covariate_column
 from magistan.data.doses import read_doses
 from magistan.data.events import read_events
 from magistan.data.measurements import read_measurements
-from magistan.data.phrases import named
+from magistan.data.phrases import listed, named
 from magistan.data.study import Observations, Study
 from magistan.data.subjects import place_rows
 from magistan.data.table import Table
@@ -28,7 +28,10 @@ def build_study(spec: ModelSpec, table: Table, design: bool = False) -> Study:
     whose `where` it meets, and subjects without observations stay.
     """
     if not len(table):
-        raise InputError(f"{table.origin} is empty: it has no records. Add one row for each, under a header.")
+        skipped = f" (skipped: {listed(reason for _, reason in table.skipped)})" if table.skipped else ""
+        raise InputError(
+            f"{table.origin} is empty: it has no records{skipped}. Add one row for each, under a header."
+        )
     columns = Columns(spec, table)
     for covariate in spec.covariates:
         covariate_column(columns, covariate)

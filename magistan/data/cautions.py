@@ -22,6 +22,11 @@ def check_unread_columns(columns: Columns, doses: Doses, measurements: Measureme
     conditions = [endpoint.where for endpoint in columns.spec.endpoints if endpoint.where is not None]
     selectors = {columns.find(covariate.column) for where in conditions for covariate in where.covariates}
     read = {*columns.covariates, *columns.roles.values(), *measurements.sources, *selectors}
+    _check_dosing(columns, doses, read)
+    _check_values(columns, measurements, read, selectors)
+
+
+def _check_dosing(columns: Columns, doses: Doses, read: set[int | None]) -> None:
     given = doses.route >= 0
     for usual, names in _DOSING_COLUMNS.items():
         for column in set(columns.usual(*names)) - read:
@@ -40,21 +45,25 @@ def check_unread_columns(columns: Columns, doses: Doses, measurements: Measureme
                 f'"{columns.name(column)}" and give each of its values a state in [doses] into.',
             )
 
+
+def _check_values(
+    columns: Columns, measurements: Measurements, read: set[int | None], selectors: set[int | None]
+) -> None:
     for index, endpoint in enumerate(columns.spec.endpoints):
         used = measurements.used[index]
         for column in set(columns.usual("dvid", "ytype", "cmt")) - selectors - columns.covariates:
-            kinds = [kind for kind in dict.fromkeys(columns.labels(column)[used]) if kind]
-            if len(kinds) > 1 and len(set(measurements.sources)) == 1:
+            values = [kind for kind in dict.fromkeys(columns.labels(column)[used]) if kind]
+            if len(values) > 1 and len(set(measurements.sources)) == 1:
                 columns.warnings.append(
                     f"{columns.table.origin}: {endpoint.name} takes rows with several values of "
-                    f"{columns.name(column)} ({listed(kinds)}). If they measure different things, select one "
-                    f"with where = \"{columns.name(column)} == '{kinds[0]}'\"."
+                    f"{columns.name(column)} ({listed(values)}). If they measure different things, "
+                    f"select one with where = \"{columns.name(column)} == '{values[0]}'\"."
                 )
         exact = used & np.isnan(measurements.lower[index]) & ~np.isnan(measurements.value[index])
         for column in set(columns.usual("blq", "bql", "bloq")) - read:
             columns.warn(
                 exact & (columns.parsed(column)[0] == 1),
-                f"{columns.name(column)} is 1, but that column is not read and the value is used as measured. "
+                f"{columns.name(column)} is 1, but that column is not read and the value counts as exact. "
                 f"To censor it, give {endpoint.name} a lower_limit.",
             )
         columns.warn(
@@ -64,5 +73,5 @@ def check_unread_columns(columns: Columns, doses: Doses, measurements: Measureme
     for column in columns.covariates:
         columns.warn(
             np.isin(columns.parsed(column)[0], _MISSING_CODES),
-            f"{columns.name(column)} has a value such as -99, which is used as it is. Write . if it is missing.",
+            f"{columns.name(column)} has a value such as -99, which is used as it is. Write . for a gap.",
         )

@@ -19,7 +19,7 @@ _REMEDY = "Write a number, . for a missing value, or a censored value such as <0
 
 
 def setting(columns: Columns, endpoint: Endpoint, key: str, rows: Flags) -> Floats:
-    """An endpoint's `sd` or limit on each row, whether it is a number or a column. NaN where there is none."""
+    """An endpoint's `sd` or limit on each row, from a number or a column. NaN where there is none."""
     given = getattr(endpoint, key)
     if isinstance(given, str) and rows.any():
         return columns.numbers(columns.require(given, f"[observations] {endpoint.name} {key}"), rows)
@@ -59,7 +59,7 @@ def bounded_values(
         lambda at: (
             f"{columns.shown(column, at)} and is censored, but the limit is not known. Give "
             f"[observations] {endpoint.name} {'a lower' if side[at] == BELOW else 'an upper'}_limit, as a "
-            f"number or a column, or write the limit in the cell, as in {'<0.1' if side[at] == BELOW else '>100'}."
+            "number or a column, or write the limit in the cell, as in <0.1 or >100."
         ),
     )
     logarithmic = NOISE_MODELS[endpoint.error].logarithmic
@@ -67,8 +67,9 @@ def bounded_values(
         columns.refuse(
             rows & (value <= 0),
             lambda at: (
-                f"{columns.shown(column, at)}, but lognormal noise needs positive values. Give {endpoint.name} "
-                'a positive lower_limit to censor it, leave it out with MDV = 1, or use error = "combined".'
+                f"{columns.shown(column, at)}, but lognormal noise needs positive values. Give "
+                f"{endpoint.name} a positive lower_limit to censor it, leave it out with MDV = 1, or use "
+                'error = "combined".'
             ),
         )
     columns.warn(

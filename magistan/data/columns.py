@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from magistan.arrays import Flags, Floats, Ints
 from magistan.data.names import USUAL_NAMES, bare, folded, without_unit
@@ -25,7 +26,7 @@ class Columns:
         self.table = table
         self.rows = np.array(table.rows, dtype=np.intp)
         self.warnings = list(table.warnings)
-        self.ids: Floats | None = None  # each row's subject, once that is known
+        self.ids: NDArray[np.object_] | None = None  # each row's subject, once that is known
         self._levels: dict[int, tuple[list[str], Ints]] = {}
         self._parsed: dict[int, tuple[Floats, Flags]] = {}
         self.covariates = self._present(covariate.column for covariate in spec.covariates)
@@ -75,7 +76,7 @@ class Columns:
             self._levels[column] = list(index), codes
         return self._levels[column]
 
-    def labels(self, column: int) -> Floats:
+    def labels(self, column: int) -> NDArray[np.object_]:
         """A column as an array of strings, empty where missing."""
         levels, codes = self.levels(column)
         return np.array(["" if cell in MISSING else label(cell) for cell in levels], dtype=object)[codes]
@@ -176,6 +177,8 @@ class Columns:
         taken = set(roles.values())
         for endpoint in self.spec.endpoints:
             taken |= self._present([endpoint.column, endpoint.sd, endpoint.lower_limit, endpoint.upper_limit])
+        if not self.usual("cens") and "cens" not in roles:
+            taken |= self.covariates.intersection(self.usual("limit"))
         for role, groups in USUAL_NAMES.items():
             for group in groups:
                 matches = [at for at in self.usual(*group) if at not in taken]

@@ -65,8 +65,8 @@ def carried_forward(columns: Columns, order: Ints, subject: Ints) -> Floats:
             )
         if column == columns.roles["time"]:
             columns.warnings.append(
-                f"{columns.spec.origin}: {covariate.column} is a column, so it holds its value from one record "
-                "to the next. Write t for time that runs on."
+                f"{columns.spec.origin}: {covariate.column} is a column, so it holds its value from one "
+                "record to the next. Write t for time that runs on."
             )
     return filled
 

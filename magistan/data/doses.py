@@ -35,7 +35,7 @@ def read_doses(columns: Columns, events: Events) -> Doses:
     interval, added, steady = (columns.code(role, events.dose) for role in ("ii", "addl", "ss"))
     columns.refuse(
         steady == 2,
-        "SS = 2, a steady state on top of earlier doses, is not supported. Write those doses with ADDL and II.",
+        "SS = 2, a steady state on top of earlier doses, is not supported. Write them with ADDL and II.",
     )
     columns.refuse(
         ~np.isin(steady, (0, 1)),
@@ -61,6 +61,10 @@ def read_doses(columns: Columns, events: Events) -> Doses:
             f"ADDL = {added[at]:.12g} is past the limit of {MOST_ADDL:,} on one row. "
             "For dosing that has gone on for long, use SS = 1."
         ),
+    )
+    columns.refuse(
+        (added > 0) & (interval > np.finfo(float).max / (2 * MOST_ADDL)),
+        "II is too large for the doses to have a time. Give it in the units of the time column.",
     )
     past = np.cumsum(added) > MOST_ADDED_DOSES
     columns.refuse(

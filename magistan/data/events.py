@@ -95,8 +95,8 @@ def _check_amounts(columns: Columns, evid: Floats, amount: Floats, dose: Flags) 
     )
     if not dose.any():
         raise InputError(
-            f"{columns.table.origin}: the model has [doses], but no row is a dose. Give the amounts in {name}, "
-            "or remove [doses] and put the dose in [initial]."
+            f"{columns.table.origin}: the model has [doses], but no row is a dose. Give the amounts in "
+            f"{name}, or remove [doses] and put the dose in [initial]."
         )
 
 
@@ -111,13 +111,15 @@ def _check_doses_are_covariates(columns: Columns, dose: Flags, given: Flags) -> 
         if role in columns.roles and columns.roles[role] not in columns.covariates:
             columns.refuse(
                 dose & (columns.code(role, dose) != 0),
-                f"{columns.name(columns.roles[role])} describes a dose, but the model has no [doses]. {remedy}",
+                f"{columns.name(columns.roles[role])} describes a dose, but the model has no [doses]. "
+                + remedy,
             )
     if not given.all() and columns.ids is not None:
+        stated = np.flatnonzero(~np.isnan(columns.numbers(amount, np.ones(len(columns), bool))))
         later = dose.copy()
-        later[np.flatnonzero(dose)[np.unique(columns.ids[dose], return_index=True)[1]]] = False
+        later[stated[np.unique(columns.ids[stated], return_index=True)[1]]] = False
         columns.warn(
             later,
-            "the model has no [doses] and reads the amount as a covariate, so these further doses add "
-            f"nothing to any state. {remedy}",
+            "the model has no [doses] and reads the amount as a covariate, of which [initial] sees only "
+            f"the subject's first value. These doses are not added to any state. {remedy}",
         )

@@ -16,8 +16,10 @@ HEADER_SEARCH = 200  # rows that are searched for the header, empty ones aside
 COMMENT = "a comment"
 EMPTY = "an empty row"
 
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+_SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average|median|sd|min|max|count):?", re.IGNORECASE)
 _UNIT = re.compile(
-    r"\(.*\)|\[.*\]|units?|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|wks?|weeks?|months?"
+    r"\(.*\)|\[.*\]|-+|units?|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|wks?|weeks?|months?"
     r"|y|yrs?|years?|[mµμunpk]?(g|mol)(/\w+)?",
     re.IGNORECASE,
 )
@@ -62,35 +64,41 @@ def arrange(header: list[str], body: list[Row], origin: str, padded: bool = True
     flag_column = bool(names) and names[0].upper() == "C"
     end = _end_of_records(body)
     rows: list[Row] = []
-    skipped, short = [], []
+    skipped, uneven = [], []
+    # Some programs end every row with a separator. One such row among others has a separator too many.
+    usual_length = min((len(cells) for _, cells in body if len(cells) >= width), default=width)
     for at, (number, cells) in enumerate(body):
         if not any(cells):
             skipped.append((number, EMPTY))
-        elif cells[0].startswith("#") or (flag_column and cells[0].upper() == "C"):
+        elif _is_comment(cells[0]) or (flag_column and cells[0].upper() == "C"):
             skipped.append((number, COMMENT))
         elif cells == header:
             skipped.append((number, "the header again"))
         elif not rows and _holds_units(cells):
             skipped.append((number, "units"))
         elif at >= end:
-            skipped.append((number, "a note below the table"))
+            skipped.append((number, "a note or a summary below the table"))
         elif len(cells) == width:
             rows.append((number, cells))
         elif any(cells[len(header) :]) or (len(cells) < width and not padded):
             raise InputError(
-                f"{origin}, row {number}: there are {len(cells)} cells, but the header has {width}. Give each "
-                "column a name and one cell in every row, with . for a missing value, and put quotes around "
-                "a cell that holds the separator, such as a decimal comma."
+                f"{origin}, row {number}: there are {len(cells)} cells, but the header has {width}. Give "
+                "each column a name and one cell in every row, with . for a missing value, and put quotes "
+                "around a cell that holds the separator, such as a decimal comma."
             )
         else:
-            if len(cells) < width:
-                short.append(number)
+            if len(cells) < width or (len(cells) > len(header) and len(cells) != usual_length):
+                uneven.append(number)
             rows.append((number, (cells + [""] * width)[:width]))
     warning = (
-        f"{origin}, {named('row', short)}: there are fewer cells than the header has, so the last columns "
-        "were taken as missing. Check that no cell was lost further left."
+        f"{origin}, {named('row', uneven)}: the number of cells is not the header's, so they were matched to "
+        "columns from the left. Check that no separator was lost or added."
     )
-    return Sheet(names, rows, skipped, (warning,) if short else ())
+    return Sheet(names, rows, skipped, (warning,) if uneven else ())
+
+
+def _is_comment(first_cell: str) -> bool:
+    return first_cell.startswith(("#", "```")) and not _SPREADSHEET_ERROR.fullmatch(first_cell)
 
 
 def _holds_units(cells: list[str]) -> bool:
@@ -100,11 +108,14 @@ def _holds_units(cells: list[str]) -> bool:
 
 
 def _end_of_records(body: list[Row]) -> int:
-    """Where the closing notes start: rows with only a first cell, which holds several words."""
+    """Where the closing rows start: a sentence by itself, or the only row that starts with, say, `Total`."""
     end = len(body)
     while end:
         cells = body[end - 1][1]
-        if any(cells) and not cells[0].startswith("#") and (any(cells[1:]) or " " not in cells[0]):
-            break
+        if any(cells) and not _is_comment(cells[0]):
+            sentence = " " in cells[0] and not any(cells[1:])
+            summary = _SUMMARY.fullmatch(cells[0]) and sum(other[:1] == cells[:1] for _, other in body) == 1
+            if not sentence and not summary:
+                break
         end -= 1
     return end

@@ -55,7 +55,7 @@ def read_measurements(columns: Columns, events: Events, design: bool) -> Measure
                 "standard deviation for every measurement.",
             )
     _check_overlaps(columns, used, sources, design)
-    measured = used.any(axis=0)
+    measured = np.logical_or.reduce(used)
     _check_values_beside_doses(columns, events, measured)
     columns.warn(undecided & ~measured, "a column that `where` reads is missing, so the value is not used.")
     idle = ~events.any & ~measured
@@ -96,9 +96,9 @@ def _candidates(columns: Columns, events: Events, column: int) -> tuple[Flags, F
         "not used. To use it, give it a row of its own with EVID = 0.",
     )
     rows = np.where(events.any, real & ~events.coded, ~events.unmeasured)
-    if len(columns.spec.endpoints) == 1 or all(endpoint.where for endpoint in columns.spec.endpoints):
-        if "cens" in columns.roles:  # a censored row needs no value where the model gives the limit
-            filled = filled | (np.nan_to_num(columns.parsed(columns.roles["cens"])[0]) != 0)
+    long_form = len(columns.spec.endpoints) == 1 or all(endpoint.where for endpoint in columns.spec.endpoints)
+    if long_form and "cens" in columns.roles:  # a censored row needs no value where the model gives the limit
+        filled = filled | (np.nan_to_num(columns.parsed(columns.roles["cens"])[0]) != 0)
     return rows, rows & filled
 
 
@@ -129,7 +129,7 @@ def _check_overlaps(columns: Columns, used: Flags, sources: tuple[int | None, ..
                 columns.refuse(
                     used[first] & used[second],
                     f"{endpoints[first].name} and {endpoints[second].name} both read this row's "
-                    f"{columns.name(column)}. Give each a column of its own, or a where that excludes the other.",
+                    f"{columns.name(column)}. Give each its own column, or a where that excludes the other.",
                 )
     if not design:
         columns.refuse(
@@ -147,9 +147,9 @@ def _check_values_beside_doses(columns: Columns, events: Events, measured: Flags
     if not (measured & ~both).any():
         columns.refuse(
             both,
-            f"every measurement is on a row that {name} makes a dose. If the column only repeats the subject's "
-            "dose, clear it on those rows, or read it in [initial] and remove [doses]. If each row is a dose "
-            "too, give the doses rows of their own.",
+            f"every measurement is on a row that {name} makes a dose. If the column only repeats the "
+            "subject's dose, clear it on those rows, or read it in [initial] and remove [doses]. If each row "
+            "is a dose too, give the doses rows of their own.",
         )
     columns.warn(
         both,

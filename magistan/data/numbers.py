@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 
 MISSING = frozenset({"", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL"})
@@ -65,4 +66,4 @@ def marks_shown(cells: Iterable[str]) -> set[str]:
 def label(cell: str) -> str:
     """A cell that names something. `1.0` is `1`, while `007` and `1.10` stay as they are."""
     whole = _WHOLE.fullmatch(cell)
-    return whole[1] if whole else cell
+    return whole[1] if whole else unicodedata.normalize("NFC", cell)

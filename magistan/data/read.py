@@ -38,10 +38,9 @@ def read_table(source: "pd.DataFrame | str | Path", options: DataOptions) -> Tab
         if raw.startswith(start):
             raise InputError(f"{path.name} is {kind}, which cannot be read. Save the table as CSV or xlsx.")
     if raw.startswith(_ZIP):
-        return _table(workbook_sheet(raw, options.sheet, known, path.name), path.name, options, ".")
+        return _table(workbook_sheet(raw, options.sheet, known, path.name), path.name, options)
     sheet, separator = split_text(decode(raw, path.name, options.encoding), known, path.name)
-    # Semicolons come from places where 1.234 is often a whole number.
-    return _table(sheet, path.name, options, UNKNOWN_MARK if separator == ";" else ".")
+    return _table(sheet, path.name, options, separator)
 
 
 def _read_bytes(path: Path) -> bytes:
@@ -65,12 +64,12 @@ def _frame_table(frame: "pd.DataFrame", options: DataOptions) -> Table:
     rows = list(enumerate(map(list, zip(*columns, strict=True)), start=1))
     records = [row for row in rows if any(row[1])]
     skipped = [(number, EMPTY) for number, cells in rows if not any(cells)]
-    return _table(Sheet(names, records, skipped), "the data", options, ".")
+    return _table(Sheet(names, records, skipped), "the data", options)
 
 
-def _table(sheet: Sheet, origin: str, options: DataOptions, usual_mark: str) -> Table:
+def _table(sheet: Sheet, origin: str, options: DataOptions, separator: str = ",") -> Table:
     columns = [[cells[at] for _, cells in sheet.rows] for at in range(len(sheet.names))]
-    marks = [options.decimal] * len(columns) if options.decimal else _marks(columns, usual_mark)
+    marks = [options.decimal] * len(columns) if options.decimal else _marks(columns, separator)
     return Table(
         names=tuple(map(str, sheet.names)),
         cells=tuple(_with_mark(column, mark) for column, mark in zip(columns, marks, strict=True)),
@@ -83,11 +82,16 @@ def _table(sheet: Sheet, origin: str, options: DataOptions, usual_mark: str) -> 
     )
 
 
-def _marks(columns: Sequence[list[str]], usual: str) -> list[str]:
+def _marks(columns: Sequence[list[str]], separator: str) -> list[str]:
     """Each column's decimal mark: the one that it shows, or else the one that the whole table shows."""
     shown = [marks_shown(cell for cell in column if type(cell) is str) for column in columns]
     anywhere = set().union(*shown)
-    overall = usual if not anywhere else anywhere.pop() if len(anywhere) == 1 else UNKNOWN_MARK
+    if "," in anywhere:
+        # Where commas could separate the cells, one column's 1,2 is too little to make another's 1,234 small.
+        overall = UNKNOWN_MARK if "." in anywhere or separator == "," else ","
+    else:
+        # Semicolons come from places where 1.234 is often a whole number.
+        overall = UNKNOWN_MARK if separator == ";" and not anywhere else "."
     marks = []
     for column, own in zip(columns, shown, strict=True):
         if own:

@@ -23,6 +23,13 @@ def check_unread_columns(columns: Columns, doses: Doses, measurements: Measureme
     selectors = {columns.find(covariate.column) for where in conditions for covariate in where.covariates}
     read = {*columns.covariates, *columns.roles.values(), *measurements.sources, *selectors}
     _check_dosing(columns, doses, read)
+    if columns.spec.routes and "rate" in columns.roles:
+        rate = np.nan_to_num(columns.parsed(columns.roles["rate"])[0])
+        columns.warn(
+            (rate != 0) & (doses.route < 0) & ~measurements.used.any(axis=0),
+            "the row has a RATE but is no dose, so it neither starts nor changes an infusion. Write each "
+            "stretch of constant rate as a dose with its own AMT and RATE.",
+        )
     _check_values(columns, measurements, read, selectors)
 
 

@@ -23,7 +23,7 @@ def split_text(text: str, known: frozenset[str], origin: str) -> tuple[Sheet, st
     if not any(map(str.strip, lines)):
         raise InputError(f"{origin} is empty. It needs a header and one row for each record.")
     declared = _DECLARATION.fullmatch(lines[0])
-    at, separator = _find_header(lines, (declared[1],) if declared else SEPARATORS, known)
+    at, separator = _find_header(lines, (declared[1],) if declared else SEPARATORS, known, origin)
     header = _split(lines[at].lstrip("# ") if lines[at].lstrip().startswith("#") else lines[at], separator)
     body = list(_rows(lines, at + 1, separator, len(header), origin))
     if _has_row_names(lines, header, body):
@@ -38,18 +38,21 @@ def _split(line: str, separator: str) -> list[str]:
         cells = line.split(None if separator == SPACES else separator)
     else:
         cells = next(csv.reader([_tidy(line, separator)], delimiter=separator, skipinitialspace=True))
-    return [cell.strip() for cell in cells]
+    return list(map(str.strip, cells))
 
 
 def _tidy(line: str, separator: str) -> str:
     return line.replace("\t", " ").strip() if separator == SPACES else line
 
 
-def _find_header(lines: list[str], separators: tuple[str, ...], known: frozenset[str]) -> tuple[int, str]:
+def _find_header(
+    lines: list[str], separators: tuple[str, ...], known: frozenset[str], origin: str
+) -> tuple[int, str]:
     """The line and separator that give the most known names, over rows of the same width."""
     filled = list(islice((at for at, line in enumerate(lines) if line.strip()), HEADER_SEARCH))
     plain = [at for at in filled if not lines[at].lstrip().startswith("#")]
-    best: tuple[tuple[int, ...], int, str] = ((), filled[0], separators[0])
+    best: tuple[tuple[float, ...], int, str] = ((), filled[0], separators[0])
+    certain = False
     for at in filled:
         if not _WORD.search(lines[at]):
             continue
@@ -60,13 +63,18 @@ def _find_header(lines: list[str], separators: tuple[str, ...], known: frozenset
                 continue
             widths = [len(_split(line, separator)) for line in below]
             divides = 2 * sum(width > 1 for width in widths) >= len(widths)
-            fits = 2 * widths.count(len(cells)) >= len(widths)
+            fits = widths.count(len(cells)) / len(widths) if widths else 1.0
             enough, uncommented, matches = header_score(cells, known)
             score = (divides, enough, uncommented, matches, fits, separator != SPACES)
             if score > best[0]:
                 best = (score, at, separator)
-        if best[0] and all(best[0]) and best[0][1] == 2:
+                certain = divides and enough == 2 and uncommented and fits == 1
+        if certain:
             break
+    if not best[0]:
+        raise InputError(
+            f"{origin}: there is no header. Start the table with its column names, such as ID,TIME,DV."
+        )
     return best[1], best[2]
 
 

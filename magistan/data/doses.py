@@ -41,8 +41,12 @@ def read_doses(columns: Columns, events: Events) -> Doses:
         ~np.isin(steady, (0, 1)),
         lambda at: f"SS = {steady[at]:g} is not supported. Write 1 for a dose at steady state, otherwise 0.",
     )
+    bare = ~events.coded & ~events.dose & bool(columns.spec.routes)
+    constant = (
+        (columns.code("ss", bare) == 1) & (columns.code("rate", bare) != 0) & (columns.code("ii", bare) == 0)
+    )
     columns.refuse(
-        (steady == 1) & ~given,
+        constant | ((steady == 1) & ~given),
         "SS = 1 with no amount, a constant infusion at steady state, is not supported. "
         "Give AMT, RATE and II, with AMT = RATE × II.",
     )

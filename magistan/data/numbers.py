@@ -54,7 +54,7 @@ def is_ambiguous(cell: str) -> bool:
 
 def marks_shown(cells: Iterable[str]) -> set[str]:
     """The decimal marks that some cell leaves no doubt about: 0,5 shows a comma, and 1,234 shows nothing."""
-    distinct = set(cells)
+    distinct = {cell for cell in cells if "." in cell or "," in cell}
     shown = set()
     for mark in ".,":
         numbers = (cell.lstrip("<>=≤≥ ") for cell in distinct if mark in cell and cell not in MISSING)

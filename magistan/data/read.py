@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress, count
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -61,28 +63,38 @@ def _frame_table(frame: "pd.DataFrame", options: DataOptions) -> Table:
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"The data must be a pandas DataFrame or a file's path, not {type(frame).__name__}.")
     names, columns = frame_columns(frame)
-    rows = list(enumerate(map(list, zip(*columns, strict=True)), start=1))
-    records = [row for row in rows if any(row[1])]
-    skipped = [(number, EMPTY) for number, cells in rows if not any(cells)]
-    return _table(Sheet(names, records, skipped), "the data", options)
+    filled = list(map(any, zip(*columns, strict=True)))
+    table = Table(
+        names=tuple(names),
+        cells=tuple(tuple(compress(column, filled)) for column in columns),
+        rows=tuple(compress(count(1), filled)),
+        origin="the data",
+        marks=(),
+        skipped=tuple((row, EMPTY) for row, used in enumerate(filled, start=1) if not used),
+    )
+    return _with_marks(table, options)
 
 
 def _table(sheet: Sheet, origin: str, options: DataOptions, separator: str = ",") -> Table:
-    columns = [[cells[at] for _, cells in sheet.rows] for at in range(len(sheet.names))]
-    marks = [options.decimal] * len(columns) if options.decimal else _marks(columns, separator)
-    return Table(
+    table = Table(
         names=tuple(map(str, sheet.names)),
-        cells=tuple(_with_mark(column, mark) for column, mark in zip(columns, marks, strict=True)),
+        cells=tuple(tuple([cells[at] for _, cells in sheet.rows]) for at in range(len(sheet.names))),
         rows=tuple(number for number, _ in sheet.rows),
         origin=origin,
-        marks=tuple(marks),
-        declared=options.decimal is not None,
+        marks=(),
         skipped=tuple(sheet.skipped),
         warnings=sheet.warnings,
     )
+    return _with_marks(table, options, separator)
 
 
-def _marks(columns: Sequence[list[str]], separator: str) -> list[str]:
+def _with_marks(table: Table, options: DataOptions, separator: str = ",") -> Table:
+    marks = [options.decimal] * len(table.cells) if options.decimal else _marks(table.cells, separator)
+    cells = tuple(map(_rewritten, table.cells, marks))
+    return replace(table, cells=cells, marks=tuple(marks), declared=options.decimal is not None)
+
+
+def _marks(columns: Sequence[Sequence[str]], separator: str) -> list[str]:
     """Each column's decimal mark: the one that it shows, or else the one that the whole table shows."""
     shown = [marks_shown(cell for cell in column if type(cell) is str) for column in columns]
     anywhere = set().union(*shown)
@@ -101,6 +113,8 @@ def _marks(columns: Sequence[list[str]], separator: str) -> list[str]:
     return marks
 
 
-def _with_mark(column: list[str], mark: str) -> tuple[str, ...]:
+def _rewritten(column: tuple[str, ...], mark: str) -> tuple[str, ...]:
     """Stored numbers take the mark of the text around them."""
+    if mark == ".":
+        return column
     return tuple(str(cell).replace(".", mark) if type(cell) is Number else cell for cell in column)

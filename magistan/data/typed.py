@@ -10,6 +10,8 @@ from magistan.data.layout import HEADER_SEARCH, Row, Sheet, above_header, arrang
 from magistan.data.phrases import listed
 from magistan.errors import InputError
 
+_FLOATS = (float, np.floating)
+
 
 class Number(str):
     """The text of a cell that was stored as a number, so that its point is surely a decimal point."""
@@ -19,7 +21,7 @@ class Number(str):
 
 def cell_text(value: Any) -> str:
     """A cell's text. That of a number reads back as the same number, in the precision it was stored in."""
-    if isinstance(value, float | np.floating):
+    if isinstance(value, _FLOATS):
         return "" if value != value else Number(str(value).removesuffix(".0"))
     if isinstance(value, bytes):
         return value.decode(errors="replace").strip()
@@ -44,7 +46,8 @@ def _column_cells(column: Any) -> list[str]:
         codes, levels = column.factorize()
     except TypeError:  # cells such as lists cannot be hashed
         codes, levels = column.map(str).factorize()
-    values = levels.to_numpy() if levels.dtype.kind == "f" else levels
+    # Python's floats are quicker to write than NumPy's, but would lengthen a single-precision 0.1.
+    values = levels.to_numpy() if str(levels.dtype).lower() == "float32" else levels.tolist()
     texts = [*map(cell_text, values), ""]  # a missing cell has the code -1
     return [texts[code] for code in codes.tolist()]
 

@@ -59,6 +59,7 @@ def test_text_covariates(study_of):
         ("ID,TIME,DV,WT / 1,1,1,-99", {"uses": "WT"}, "-99"),
         ("ID,TIME,DV,DVID / 1,1,1,1 / 1,1,1,2", {}, "several values of DVID"),
         ("ID,TIME,DV,BLQ / 1,1,0,1", {}, "lower_limit"),
+        ("ID,TIME,AMT,RATE,DV / 1,0,9,1,. / 1,1,.,2,. / 1,2,.,.,3", {"dosed": True}, "row 3.*RATE"),
     ],
 )
 def test_what_looks_wrong_is_mentioned(text, model, message, study_of):

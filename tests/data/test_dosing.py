@@ -135,6 +135,7 @@ def test_a_duration_gives_the_rate(name, study_of):
         ({"SS": 1}, "SS = 1 needs the dosing interval"),
         ({"SS": 1, "AMT": 0, "RATE": 1, "EVID": 1}, "constant infusion"),
         ({"ADDL": 2}, "ADDL needs the dosing interval"),
+        ({"RATE": 1, "EVID": 1, "AMT": 0}, "RATE but no amount"),
         ({"ADDL": 1.5, "II": 1}, "ADDL = 1.5"),
         ({"ADDL": 10**9, "II": 1}, "ADDL = 1000000000 is past the limit"),
         ({"ADDL": 2, "II": 1e308}, "II is too"),
@@ -162,6 +163,7 @@ def test_what_is_not_supported_is_refused_by_name(cells, message, study_of):
     [
         ("ID,TIME,AMT,DV / 1,0,5,. / 1,1,.,3", False, r"no \[doses\]. Add"),
         ("ID,TIME,AMT,DV / 1,1,0,3", True, "no row is a dose"),
+        ("ID,TIME,AMT,RATE,SS,DV / 1,0,0,5,1,0 / 1,1,5,,, / 1,2,,,,3", True, "row 2.*constant infusion"),
         ("ID,TIME,Dose,DV / 1,1,5,3", True, 'amount = "Dose"'),
         ("ID,TIME,AMT,DV / 1,0,5,0 / 1,1,5,3", True, "every measurement is on a row"),
         ("ID,TIME,EVID,DV / 1,5,3,. / 1,1,0,3", False, "row 3.*follows a reset"),

@@ -1,6 +1,8 @@
 """A study: every subject's records in the order in which they happen, as flat arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
 
 from magistan.arrays import Flags, Floats, Ints
 
@@ -63,3 +65,18 @@ class Study:
     account: Account
     warnings: tuple[str, ...]
     origin: str  # the file's name, or "the data", for messages
+
+    def select(self, subjects: Ints) -> "Study":
+        """These subjects alone, given in ascending order. The account stays that of the whole study."""
+        kept = np.isin(self.records.subject, subjects)
+        measured = kept[self.observations.record]
+        records = Records(*(getattr(self.records, field.name)[..., kept] for field in fields(Records)))
+        observed = Observations(
+            *(getattr(self.observations, field.name)[measured] for field in fields(Observations))
+        )
+        return replace(
+            self,
+            subjects=tuple(self.subjects[index] for index in subjects),
+            records=replace(records, subject=np.searchsorted(subjects, records.subject)),
+            observations=replace(observed, record=(np.cumsum(kept) - 1)[observed.record]),
+        )

@@ -1,10 +1,12 @@
 """Priors: reading them, and the log densities of the scalar ones."""
 
-import cmath
 import math
 import re
 from collections.abc import Callable, Collection
 
+import numpy as np
+
+from magistan.arrays import Floats
 from magistan.spec.keys import Entry, shorten, suggest
 from magistan.spec.model import Prior
 
@@ -52,7 +54,7 @@ def _signature(family: str) -> str:
     return f"{family}({', '.join(ARGUMENTS[family])})"
 
 
-def log_density(prior: Prior, value: float | complex) -> float | complex:
+def log_density(prior: Prior, value: Floats) -> Floats:
     """The log density of a scalar prior, with all its constants.
 
     It is analytic in `value`: at x + ih for a tiny h, the imaginary part is h times the derivative at x.
@@ -60,32 +62,29 @@ def log_density(prior: Prior, value: float | complex) -> float | complex:
     return _LOG_DENSITIES[prior.family](value, *prior.arguments)
 
 
-def _log(value: complex) -> complex:
-    return cmath.log(value) if isinstance(value, complex) else math.log(value)
-
-
-def _normal(value: complex, location: float, scale: float) -> complex:
+def _normal(value: Floats, location: float, scale: float) -> Floats:
     score = (value - location) / scale
     return -score * score / 2 - math.log(scale) - math.log(2 * math.pi) / 2
 
 
-def _student_t(value: complex, df: float, location: float, scale: float) -> complex:
+def _student_t(value: Floats, df: float, location: float, scale: float) -> Floats:
     score = (value - location) / scale
     constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(df * math.pi) / 2 - math.log(scale)
-    return constant - (df + 1) / 2 * _log(1 + score * score / df)
+    return constant - (df + 1) / 2 * np.log(1 + score * score / df)
 
 
-def _cauchy(value: complex, location: float, scale: float) -> complex:
+def _cauchy(value: Floats, location: float, scale: float) -> Floats:
     return _student_t(value, 1.0, location, scale)
 
 
-def _inverse_gamma(value: complex, shape: float, scale: float) -> complex:
-    if value.real <= 0:
-        return -math.inf
-    return shape * math.log(scale) - math.lgamma(shape) - (shape + 1) * _log(value) - scale / value
+def _inverse_gamma(value: Floats, shape: float, scale: float) -> Floats:
+    inside = np.real(value) > 0
+    value = np.where(inside, value, 1.0)
+    density = shape * math.log(scale) - math.lgamma(shape) - (shape + 1) * np.log(value) - scale / value
+    return np.where(inside, density, -np.inf)[()]
 
 
-_LOG_DENSITIES: dict[str, Callable[..., complex]] = {
+_LOG_DENSITIES: dict[str, Callable[..., Floats]] = {
     "normal": _normal,
     "student_t": _student_t,
     "cauchy": _cauchy,

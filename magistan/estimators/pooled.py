@@ -1,0 +1,214 @@
+"""The search for starting values: fits of a few pooled subjects from many candidates at once."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from magistan.arrays import Floats, Ints
+from magistan.data.study import Study
+from magistan.errors import InputError
+from magistan.estimators.accuracy import level_slack, peaks
+from magistan.estimators.magnitudes import draw_candidates, typical
+from magistan.estimators.mesh import Mesh
+from magistan.manifold.conditionals import multistep_weights, normalised_rows
+from magistan.manifold.grid import Grid
+from magistan.manifold.likelihood import Terms
+from magistan.manifold.population import Population
+from magistan.manifold.problem import Problem
+from magistan.manifold.system import System
+from magistan.native.integrate import predictions, rough_curves
+from magistan.native.modes import Modes, improve
+from magistan.spec.noise import NOISE_MODELS
+
+POOLED_OBSERVATIONS, POOLED_SUBJECTS = 40, 4  # pool at least this many of each, where the study has them
+CANDIDATES_EACH = 64  # drawn for each parameter
+LANES_EACH = 2  # the best candidates, for each parameter, that are then improved
+# The slack of the observed states in each round. Wide slack lets a curve follow the data while the parameters
+# are still wrong, which leads out of the local optima of oscillating and unstable systems.
+NARROW, WIDE = (0.02, 0.02), (3.0, 1.0, 0.3)
+ROUGH_SD = 0.2  # of `RoughMisfit`'s residuals
+PRIOR_WIDTH = 5.0  # holds a parameter that the pool cannot determine near its candidate value
+SAME_OPTIMUM = 0.5  # in `sizes`
+
+
+@dataclass(frozen=True)
+class RoughMisfit:
+    """Least squares on asinh(value / knee), which no prediction can make undefined or overwhelming."""
+
+    endpoint: Ints
+    knee: Floats
+    target: Floats
+
+    @classmethod
+    def of(cls, system: System, study: Study) -> "RoughMisfit":
+        observed = study.observations
+        knee = np.ones(len(observed.value))
+        for index, endpoint in enumerate(system.spec.endpoints):
+            own, model = observed.endpoint == index, NOISE_MODELS[endpoint.error]
+            sizes = np.abs(observed.value[own & (observed.value != 0)])
+            if len(sizes):
+                knee[own] = (
+                    np.quantile(sizes, 0.03) if model.needs_signal else typical(sizes) / len(model.terms) ** 2
+                )
+        below = observed.censored & (observed.value == observed.upper) & (observed.value > 0)
+        return cls(observed.endpoint, knee, np.arcsinh(np.where(below, 0.5, 1.0) * observed.value / knee))
+
+    def terms(self, prediction: Floats, noise: Floats) -> Terms:
+        residual = (np.arcsinh(prediction / self.knee) - self.target) / ROUGH_SD
+        pull = 1 / (ROUGH_SD * np.hypot(prediction, self.knee))
+        return Terms(0.5 * residual * residual, residual * pull, pull * pull)
+
+    def take(self, chosen: Ints) -> "RoughMisfit":
+        return RoughMisfit(self.endpoint[chosen], self.knee[chosen], self.target[chosen])
+
+
+@dataclass(frozen=True)
+class PooledFit:
+    phi: Floats  # (parameters,)
+    sizes: Floats  # (parameters,) as in `Layout`
+    wide: bool  # whether it was found with wide slack
+
+
+def sample_of(study: Study, subjects: int, observations: int) -> Study:
+    """At least this many of each: the subjects with most observations, and as many spread over the study."""
+    counts = np.bincount(study.records.subject[study.observations.record])
+    richest = np.argsort(-counts, kind="stable")
+    for wanted in range(subjects, len(counts)):
+        spread = np.linspace(0, len(counts) - 1, wanted // 2 + 2)[1:-1].astype(int)
+        others = richest[~np.isin(richest, spread)][: wanted - len(spread)]
+        chosen = np.union1d(spread, others)
+        if counts[chosen].sum() >= observations and _covers(study, chosen):
+            return study.select(chosen)
+        if wanted > 20 * subjects:
+            return study.select(chosen)
+    return study
+
+
+def _covers(study: Study, subjects: Ints) -> bool:
+    """Whether these subjects have every endpoint and route that the study has."""
+    records, observed = study.records, study.observations
+    kept = np.isin(records.subject, subjects)
+    return len(set(records.route[kept])) == len(set(records.route)) and len(
+        set(observed.endpoint[kept[observed.record]])
+    ) == len(set(observed.endpoint))
+
+
+def observed_states(system: System) -> list[int]:
+    seen = set().union(*(endpoint.of.free_symbols for endpoint in system.spec.endpoints))
+    return [index for index, state in enumerate(system.states) if state in seen]
+
+
+def loose_slack(grid: Grid, x: Floats, slack: float, copies: int = 1) -> Floats:
+    """Row SDs for `copies` of the grid: `slack` for the observed states, and narrow for hidden ones and jumps."""
+    counts = np.tile(grid.nodes.counts, copies)
+    by_level = level_slack(x, counts)
+    result = NARROW[-1] * by_level
+    if slack > NARROW[-1]:
+        observed = observed_states(grid.system)
+        # Until a curve has reached the data, its level at a node says little about the data's.
+        even = np.repeat(peaks(np.abs(x), counts) / np.sqrt(counts), counts, axis=1)
+        wide = slack * np.maximum(by_level, 0.2 * even)
+        result[observed] = np.where(np.tile(grid.starts, copies), result, wide)[observed]
+    return result
+
+
+class _Lanes:
+    """Copies of the pooled subjects, each with parameters of its own."""
+
+    def __init__(self, grid: Grid, misfit: RoughMisfit, phi: Floats, x: Floats, sizes: Floats) -> None:
+        self.grid, self.count = grid, phi.shape[1]
+        self.multistep = multistep_weights(grid, np.ones(len(grid.step), int))
+        rows = normalised_rows(self.multistep, np.ones((len(x), len(grid.step))))
+        self.problem = Problem.on(grid, rows, misfit).pooled().take(np.zeros(self.count, int))
+        held = [parameter.value is not None for parameter in grid.system.parameters]
+        moving = ~np.array(held + [False] * len(grid.system.free_starts), bool)
+        self.population = Population(phi, np.diag(PRIOR_WIDTH * sizes)[:, moving], np.empty(0), sizes)
+        self.modes = Modes(x.reshape(len(x), -1), np.zeros((moving.sum(), self.count)))
+
+    def improve(self, slack: float, iterations: int, frozen: bool = False) -> Floats:
+        grid, x = self.grid, self.modes.x
+        scale = loose_slack(grid, x, slack, self.count)
+        resets = np.zeros(len(grid.step), bool)
+        resets[grid.jumps.node[grid.timeline.reset]] = True
+        counts = np.tile(grid.nodes.counts, self.count)
+        peak = np.repeat(peaks(np.abs(x), counts), counts, axis=1)
+        for start in grid.system.free_starts:  # pooled subjects share one value, loosely
+            scale[start.state] = np.where(
+                np.tile(resets, self.count), 0.3 * peak[start.state], scale[start.state]
+            )
+        problem = replace(self.problem, rows=normalised_rows(np.tile(self.multistep, self.count), scale))
+        population = (
+            replace(self.population, factor=0 * self.population.factor) if frozen else self.population
+        )
+        self.modes, cost = improve(problem, population, self.modes, iterations)
+        return cost - 0.5 * np.square(self.modes.z).sum(axis=0)
+
+
+def _may_oscillate(grid: Grid, phi: Floats, x: Floats) -> bool:
+    """False for linear systems in which states only feed each other, as compartments do."""
+    system, states = grid.system, len(grid.system.states)
+    if any(row < states for _, row, _ in system.slope.function.second):
+        return True
+    theta = grid.nodes.spread(system.natural(np.repeat(phi[:, None], len(grid.nodes.counts), axis=1)))
+    jacobian = system.slope(x, theta, grid.nodes.inputs, order=1).jacobian[:, :states] * grid.stretch
+    return bool((jacobian[~np.eye(states, dtype=bool)] < 0).any())
+
+
+def search(system: System, study: Study) -> list[PooledFit]:
+    """The distinct pooled optima that are worth a mixed-effects fit, likeliest first."""
+    unknown = sum(parameter.guess is None and parameter.value is None for parameter in system.parameters)
+    candidates = draw_candidates(system, study, CANDIDATES_EACH * max(unknown, 1))
+    pool = sample_of(study, POOLED_SUBJECTS, POOLED_OBSERVATIONS)
+    subjects = len(pool.subjects)
+    middle = np.median(candidates.phi, axis=1)
+    grid = Mesh.first(system, pool, np.repeat(middle[:, None], subjects, axis=1), np.empty(0)).grid
+    misfit = RoughMisfit.of(system, pool)
+    phi = np.repeat(candidates.phi[..., None], subjects, axis=2)
+    x = rough_curves(grid, phi)
+    cost = misfit.terms(predictions(grid, phi, x), np.empty(0)).cost.sum(axis=1)
+    cost[~np.isfinite(x).all(axis=(0, 2))] = np.inf
+    best = np.argsort(cost)[: LANES_EACH * (unknown + 2) if unknown else 1]
+    best = best[np.isfinite(cost[best])]
+    if not len(best):
+        raise InputError(
+            f"{system.spec.origin}: the equations give no finite prediction at any starting value. Look for a "
+            "division by zero or the logarithm of zero, perhaps of a state that starts at its default of 0 or of "
+            "a column, and correct [initial] or give the parameters a guess."
+        )
+    fits: list[PooledFit] = []
+    families = [NARROW, WIDE] if _may_oscillate(grid, candidates.phi[:, best[0]], x[:, best[0]]) else [NARROW]
+    for schedule in families:
+        lanes = _Lanes(grid, misfit, candidates.phi[:, best], x[:, best], candidates.sizes)
+        if schedule is WIDE:
+            lanes.improve(10 * WIDE[0], 2, frozen=True)
+        for slack in schedule:
+            cost = lanes.improve(slack, 8)
+        found = lanes.population.phi(lanes.modes.z)
+        for lane in _contenders(cost, len(misfit.target)):
+            sizes = np.where(
+                np.array(system.scales) == "identity", _resize(found[:, lane], candidates.sizes), 1.0
+            )
+            same = [
+                index
+                for index, fit in enumerate(fits)
+                if (abs(fit.phi - found[:, lane]) < SAME_OPTIMUM * sizes).all()
+            ]
+            if not same and sum(fit.wide == (schedule is WIDE) for fit in fits) < (
+                2 if len(families) > 1 else 3
+            ):
+                fits.append(PooledFit(found[:, lane], sizes, schedule is WIDE))
+            elif same and schedule is WIDE and not fits[same[0]].wide:
+                fits[same[0]] = PooledFit(found[:, lane], sizes, True)
+    return fits or [PooledFit(candidates.phi[:, best[0]], candidates.sizes, False)]
+
+
+def _resize(phi: Floats, sizes: Floats) -> Floats:
+    """Sizes once values are known. A size of exactly 1 marks a parameter that is itself a logarithm."""
+    return np.where(sizes == 1, 1.0, np.maximum(np.abs(phi), 0.3 * sizes))
+
+
+def _contenders(cost: Floats, observations: int) -> Ints:
+    """The lanes whose pooled log-likelihood, with the noise at its best, is within a few units of the highest."""
+    order = np.argsort(cost)
+    behind = 0.5 * observations * np.log((cost[order] + 1e-9) / (cost[order[0]] + 1e-9))
+    return order[behind < 3.0]

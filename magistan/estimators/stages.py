@@ -1,0 +1,99 @@
+"""The `normalised` fit: tighten the slack and refine the grid until the estimates stop moving."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from magistan.arrays import Floats
+from magistan.estimators.mesh import Accuracy, Mesh, adapt
+from magistan.estimators.starts import Start
+from magistan.manifold.likelihood import Likelihood
+from magistan.manifold.population import Layout
+from magistan.manifold.problem import Problem
+from magistan.native.marginal import Marginal
+from magistan.native.optimise import Optimum, minimise
+
+STABLE = 0.05  # standard errors, that an estimate may move between the last two stages
+TOLERANCE = 0.01  # standard errors, that a stage's optimum may be from the true one
+MOST_STAGES = 7
+
+
+@dataclass(frozen=True)
+class Work:
+    """How a fit reports what it is doing, and how it runs batches of subjects."""
+
+    report: Callable[[str], None] = lambda message: None
+    mapper: Callable[..., Iterable] = map
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The optimum of one discretised posterior."""
+
+    mesh: Mesh
+    marginal: Marginal
+    optimum: Optimum
+    moved: float = np.inf  # standard errors, since the stage before
+
+    @property
+    def omega(self) -> Floats:
+        return self.optimum.at.omega
+
+
+def fit_stage(
+    mesh: Mesh, problem: Problem, layout: Layout, omega: Floats, work: Work, before: Stage | None = None
+) -> Stage:
+    marginal = Marginal(problem, layout, work.mapper)
+    curvature = before.optimum.curvature if before and before.optimum.converged else None
+    optimum = minimise(marginal, marginal.start(omega, mesh.modes), TOLERANCE, curvature)
+    moved = np.abs((optimum.at.omega - omega) / optimum.errors).max(initial=0) if before else np.inf
+    return Stage(replace(mesh, modes=optimum.at.modes), marginal, optimum, float(moved))
+
+
+def first_accuracy(subjects: int) -> Accuracy:
+    """Errors that all subjects share do not average out, so more subjects need smaller ones."""
+    return Accuracy(widest=0.01, slack=0.25 * subjects**-0.25, step=0.03 * subjects**-0.5)
+
+
+def lift(start: Start) -> Start:
+    """Raise variances that wide slack may have pushed to zero, where the gradient could not move them."""
+    layout, omega = start.layout, start.omega.copy()
+    rows, columns = layout.entries
+    diagonal = layout.slices[1].start + np.flatnonzero(rows == layout.random[columns])
+    signed = layout.slices[2].start + np.flatnonzero(~layout.logarithmic[layout.slices[2]])
+    for entries, floor in ((diagonal, 0.02), (signed, 0.002)):
+        omega[entries] = np.copysign(
+            np.maximum(np.abs(omega[entries]), floor * layout.steps[entries]), omega[entries]
+        )
+    return replace(start, omega=omega)
+
+
+def tighten(start: Start, work: Work) -> Stage:
+    start = lift(start)
+    layout, omega, study = start.layout, start.omega, start.mesh.grid.study
+    insert = layout.system.spec.settings.insert
+    mesh = replace(start.mesh if insert is None else start.mesh.with_insert(insert), visits=Counter())
+    likelihood = Likelihood.of(layout.system.spec, study)
+    accuracy, stage = first_accuracy(len(study.subjects)), None
+    for number in range(1, 2 * MOST_STAGES):
+        order = mesh.order
+        mesh, problem = adapt(mesh, layout.population(omega), likelihood, accuracy)
+        work.report(f"stage {number}: {len(mesh.grid.step):,} grid points")
+        previous, stage = stage, fit_stage(mesh, problem, layout, omega, work, stage)
+        if previous and not np.isfinite(stage.optimum.at.value):
+            return previous
+        mesh, omega = stage.mesh, stage.omega
+        if stage.moved < STABLE or (
+            previous and not previous.optimum.converged and not stage.optimum.converged
+        ):
+            break
+        if previous is None or np.array_equal(
+            order, mesh.order
+        ):  # otherwise events were reordered: settle that first
+            accuracy = accuracy.tighter()
+            if accuracy.step < first_accuracy(len(study.subjects)).step * 4.0 ** (1 - MOST_STAGES):
+                break
+    assert stage is not None
+    return stage

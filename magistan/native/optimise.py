@@ -1,0 +1,138 @@
+"""Minimising the marginal objective, and its Hessian."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from magistan.arrays import Floats
+from magistan.native.marginal import Evaluation, Marginal
+
+# Added to the curvature, in units of `Layout.steps`, so that a direction the data ignore is left alone.
+RIDGE = 1e-3
+# Fisher scoring gives way to BFGS once a step is shorter than about two standard errors.
+SCORING_ABOVE = 4.0
+MOST_ITERATIONS = 150
+MOST_SHORTENINGS = 8
+# The Hessian's differences go this many standard errors, but no further than this many `Layout.steps`.
+DIFFERENCE_STEP = 0.005
+
+
+@dataclass(frozen=True)
+class Optimum:
+    at: Evaluation
+    curvature: Floats  # positive definite, and near the Hessian
+    converged: bool
+
+    @property
+    def errors(self) -> Floats:
+        """Rough standard errors."""
+        return np.sqrt(np.diag(np.linalg.inv(self.curvature)))
+
+
+def definite(matrix: Floats, steps: Floats) -> Floats:
+    """`matrix` with each eigenvalue replaced by its size, plus the ridge."""
+    scale = np.outer(steps, steps)
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrix * scale))
+    return (vectors * (np.abs(values) + RIDGE)) @ vectors.T / scale
+
+
+def _damped_step(curvature: Floats, gradient: Floats, steps: Floats, reach: float) -> Floats:
+    """Newton's step, damped until no entry moves by more than `reach` of its `steps`."""
+    values, vectors = np.linalg.eigh(curvature * np.outer(steps, steps))
+    along, damping = vectors.T @ (gradient * steps), 0.0
+    while np.abs(step := vectors @ (along / (np.abs(values) + damping))).max(initial=0) > reach:
+        damping = max(2 * damping, RIDGE)
+    return -step * steps
+
+
+def minimise(
+    marginal: Marginal,
+    at: Evaluation,
+    tolerance: float,
+    curvature: Floats | None = None,
+    patience: int = MOST_ITERATIONS,
+) -> Optimum:
+    """Descend from `at` until Newton's step is under `tolerance` standard errors long."""
+    steps = marginal.layout.steps
+    if not np.isfinite(at.value):
+        return Optimum(at, np.diag(steps**-2.0), False)
+    fresh = curvature is None
+    if curvature is None:
+        curvature = definite(marginal.fisher(at), steps)
+    reach = 1.0
+    for _ in range(patience):
+        decrement = at.gradient @ np.linalg.solve(curvature, at.gradient)
+        if decrement < tolerance**2:
+            return Optimum(at, curvature, True)
+        found = _search(marginal, at, curvature, reach)
+        if found is None:
+            if fresh:
+                break
+            curvature, fresh = definite(marginal.fisher(at), steps), True
+            continue
+        new, reach = found
+        fresh = decrement > SCORING_ABOVE
+        if fresh:
+            curvature = definite(marginal.fisher(new), steps)
+        else:
+            curvature = _bfgs(curvature, new.omega - at.omega, new.gradient - at.gradient)
+        at = new
+    return Optimum(at, curvature, False)
+
+
+def _search(
+    marginal: Marginal, at: Evaluation, curvature: Floats, reach: float
+) -> tuple[Evaluation, float] | None:
+    """A better point and the next step's reach, or None."""
+    steps = marginal.layout.steps
+    step = _damped_step(curvature, at.gradient, steps, reach)
+    for attempt in range(MOST_SHORTENINGS):
+        new, slope = marginal.move(at.omega + step, at), at.gradient @ step
+        if new.value <= at.value + 1e-3 * slope:
+            shortened = 2 * float(np.abs(step / steps).max()) + 0.02
+            return new, min(1.0, shortened if attempt else 2 * reach)
+        best = -slope / (2 * (new.value - at.value - slope))  # of the parabola through both points
+        step = step * np.clip(best, 0.2, 0.5)
+    return None
+
+
+def _bfgs(curvature: Floats, step: Floats, change: Floats) -> Floats:
+    """The update with Powell's damping, which keeps it positive definite."""
+    expected = curvature @ step
+    promised, seen = step @ expected, step @ change
+    if seen < 0.2 * promised:
+        change = change + (1 - 0.8 * promised / (promised - seen)) * (expected - change)
+    return curvature - np.outer(expected, expected) / promised + np.outer(change, change) / (step @ change)
+
+
+def whitening(curvature: Floats, steps: Floats) -> Floats:
+    """Columns that are each about one standard error long, and no longer than one of `steps`."""
+    values, vectors = np.linalg.eigh(curvature * np.outer(steps, steps))
+    return steps[:, None] * vectors / np.sqrt(np.maximum(values, 1.0))
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """Derivatives by ω, with the modes solved again. The modes' are by `directions`' coordinates."""
+
+    hessian: Floats  # NaN if a difference could not be taken
+    directions: Floats  # (ω, ω) from `whitening`
+    x: Floats  # (ω, states, nodes)
+    z: Floats  # (ω, effects, subjects)
+
+
+def sensitivity(marginal: Marginal, at: Evaluation, curvature: Floats) -> Sensitivity:
+    """By differences of the exact gradient."""
+    directions = whitening(curvature, marginal.layout.steps)
+    size = len(directions)
+    gradients = np.empty((size, size))
+    x, z = np.empty((size, *at.modes.x.shape)), np.empty((size, *at.modes.z.shape))
+    for index, direction in enumerate(directions.T):
+        for step in (DIFFERENCE_STEP, -DIFFERENCE_STEP):
+            near = marginal.move(at.omega + step * direction, at)
+            if np.isfinite(near.value):
+                break
+        gradients[index] = (near.gradient - at.gradient) / step if np.isfinite(near.value) else np.nan
+        x[index], z[index] = (near.modes.x - at.modes.x) / step, (near.modes.z - at.modes.z) / step
+    whitened, back = gradients @ directions, np.linalg.inv(directions)
+    return Sensitivity(back.T @ (0.5 * (whitened + whitened.T)) @ back, directions, x, z)

@@ -1,1 +1,26 @@
-"""Mixed-effects ODE models fitted by MAGI-ME."""
+"""Mixed-effects ODE models fitted by manifold-constrained Gaussian processes (MAGI-ME)."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from magistan.errors import InputError
+from magistan.version import __version__
+
+if TYPE_CHECKING:
+    from magistan.model import Model
+    from magistan.results.fit import Fit
+
+# Imported on first use, so that `magistan --help` is quick.
+_LATE = {"Fit": "magistan.results.fit", "Model": "magistan.model"}
+
+__all__ = ["Fit", "InputError", "Model", "__version__"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LATE:
+        raise AttributeError(f"module 'magistan' has no attribute {name!r}")
+    return getattr(import_module(_LATE[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.estimators.accuracy import level_slack, peaks
-from magistan.estimators.mesh import Mesh
 from magistan.estimators.stages import STABLE, Stage, Work, fit_stage
 from magistan.estimators.starts import Start
 from magistan.manifold.conditionals import Hyperparameters, paper_rows
 from magistan.manifold.hyperparameters import fit_process
 from magistan.manifold.likelihood import Likelihood
 from magistan.manifold.problem import Problem
+from magistan.native.accuracy import level_slack, peaks
 from magistan.native.integrate import predictions
+from magistan.native.mesh import Mesh
 from magistan.native.modes import improve
 
 LINK_SLACK = 1e-3  # of the rows that tie a curve to its initial value or a dose

@@ -7,16 +7,16 @@ import numpy as np
 from magistan.arrays import Floats, Ints
 from magistan.data.study import Study
 from magistan.errors import InputError
-from magistan.estimators.accuracy import level_slack, peaks
 from magistan.estimators.magnitudes import draw_candidates, typical
-from magistan.estimators.mesh import Mesh
 from magistan.manifold.conditionals import multistep_weights, normalised_rows
 from magistan.manifold.grid import Grid
 from magistan.manifold.likelihood import Terms
 from magistan.manifold.population import Population
 from magistan.manifold.problem import Problem
 from magistan.manifold.system import System
+from magistan.native.accuracy import level_slack, peaks
 from magistan.native.integrate import predictions, rough_curves
+from magistan.native.mesh import Mesh
 from magistan.native.modes import Modes, improve
 from magistan.spec.noise import NOISE_MODELS
 

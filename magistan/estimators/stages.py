@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.estimators.mesh import Accuracy, Mesh, adapt
 from magistan.estimators.starts import Start
 from magistan.manifold.likelihood import Likelihood
 from magistan.manifold.population import Layout
 from magistan.manifold.problem import Problem
 from magistan.native.marginal import Marginal
+from magistan.native.mesh import Accuracy, Mesh, adapt
 from magistan.native.optimise import Optimum, minimise
 
 STABLE = 0.05  # standard errors, that an estimate may move between the last two stages

@@ -6,8 +6,8 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.data.study import Study
+from magistan.estimators.confidence import WIDEST_ERROR
 from magistan.estimators.magnitudes import typical
-from magistan.estimators.mesh import Accuracy, Mesh, adapt
 from magistan.estimators.pooled import (
     NARROW,
     SAME_OPTIMUM,
@@ -24,15 +24,17 @@ from magistan.manifold.problem import Problem
 from magistan.manifold.system import System
 from magistan.native.integrate import predictions
 from magistan.native.marginal import Marginal
+from magistan.native.mesh import Accuracy, Mesh, adapt
 from magistan.native.modes import Modes, improve
 from magistan.native.optimise import Optimum, minimise
+from magistan.results.estimates import working_errors
 
 FIRST_SD, SMALLEST_SD = 0.5, 0.1  # of random effects, in `Layout.sizes`
 ROUGH = Accuracy(widest=0.03, slack=0.5, step=0.1)
 ROUGH_TOLERANCE = 0.3  # standard errors
 ROUGH_PATIENCE = 30
 CONTEST_SUBJECTS, CONTEST_OBSERVATIONS = 32, 300  # rival optima are compared on a sample of this size
-TIE = 0.1  # in log-likelihood
+TIE, DECISIVE = 0.1, np.log(100)  # in log-likelihood; 100 to 1 is decisive on Jeffreys' scale
 
 
 @dataclass(frozen=True)
@@ -121,28 +123,65 @@ def rough_fit(start: Start) -> tuple[Start, Optimum]:
 
 
 def choose(system: System, study: Study, pooled: list[PooledFit]) -> list[Start]:
-    """Starts at the distinct optima that `pooled` leads to, best first. Only the first holds every subject."""
+    """Starts at the distinct optima that `pooled` leads to, best first. The first holds every subject."""
     if len(pooled) == 1:
         return [individual_start(system, study, pooled[0])]
     sample = sample_of(study, CONTEST_SUBJECTS, CONTEST_OBSERVATIONS)
-    rough = [(rough_fit(individual_start(system, sample, fit))[0], fit) for fit in pooled]
-    rough.sort(key=lambda pair: -pair[0].log_likelihood)
-    tied = sum(start.log_likelihood >= rough[0][0].log_likelihood - TIE for start, _ in rough)
-    rough[:tied] = sorted(rough[:tied], key=lambda pair: _lingering(pair[0]))
-    starts: list[Start] = []
-    for start, _ in rough:
-        fixed = start.layout.slices[0]
-        gaps = [
-            np.abs((start.omega - other.omega) / start.layout.steps)[fixed].max(initial=0) for other in starts
-        ]
-        if min(gaps, default=np.inf) > SAME_OPTIMUM:
-            starts.append(start)
+    entrants = _contest(system, sample, pooled)
     if sample is not study:
-        best, fit = rough[0]
-        phi = best.layout.population(best.omega).phi(best.mesh.modes.z)
-        whole = individual_start(system, study, replace(fit, phi=np.median(phi, axis=1)))
-        starts[0] = replace(whole, log_likelihood=best.log_likelihood)
-    return starts
+        best = entrants[0].start.log_likelihood
+        close = [each for each in entrants if each.start.log_likelihood > best - 2 * DECISIVE]
+        if any(abs(each.start.log_likelihood - best) > TIE for each in close):
+            return [each.start for each in _contest(system, study, [each.pooled for each in close])]
+        whole = replace(individual_start(system, study, entrants[0].pooled), log_likelihood=best)
+        return [whole, *(each.start for each in entrants[1:])]
+    return [each.start for each in entrants]
+
+
+@dataclass(frozen=True)
+class _Entrant:
+    start: Start
+    optimum: Optimum
+    pooled: PooledFit  # moved to the optimum
+
+    @property
+    def collapsed(self) -> int:
+        """How many random effects it has switched off."""
+        layout = self.start.layout
+        errors = working_errors(layout, self.start.omega, np.linalg.inv(self.optimum.curvature))
+        return int((errors[layout.slices[1]][: len(layout.random)] > WIDEST_ERROR).sum())
+
+    def mirrors(self, other: "_Entrant") -> bool:
+        """Whether both give the subjects the same curves, to well within the noise."""
+        at, grid = self.optimum.at, self.start.mesh.grid
+        spread = Likelihood.of(grid.system.spec, grid.study).spread(at.prediction, at.population.noise)
+        return bool(np.mean(np.square((at.prediction - other.optimum.at.prediction) / spread)) < 0.25)
+
+
+def _contest(system: System, study: Study, pooled: list[PooledFit]) -> list[_Entrant]:
+    """The distinct optima by likelihood, but for mirror images that the data hardly tell apart.
+
+    Mirror images have the same curves, so only the random effects' distribution favours one. The one with faster
+    absorption comes first if they tie, or if the other owes a modest lead to switching a random effect off.
+    """
+    entrants = []
+    for fit in pooled:
+        start, optimum = rough_fit(individual_start(system, study, fit))
+        entrants.append(_Entrant(start, optimum, replace(fit, phi=np.median(optimum.at.phi, axis=1))))
+    entrants.sort(key=lambda each: -each.start.log_likelihood)
+    best = entrants[0]
+    for other in entrants[1:]:
+        lead = entrants[0].start.log_likelihood - other.start.log_likelihood
+        owed = lead < DECISIVE and other.mirrors(best) and best.collapsed > other.collapsed
+        if (lead < TIE or owed) and _lingering(other.start) < _lingering(best.start):
+            best = other
+    distinct = [best]
+    for each in entrants:
+        layout = each.start.layout
+        gaps = [np.abs((each.start.omega - other.start.omega) / layout.steps) for other in distinct]
+        if min(gap[layout.slices[0]].max(initial=0) for gap in gaps) > SAME_OPTIMUM:
+            distinct.append(each)
+    return distinct
 
 
 def _lingering(start: Start) -> float:

@@ -63,14 +63,15 @@ class System:
         )
 
     def _free_starts(self) -> Iterable[FreeStart]:
-        observed = {endpoint.of for endpoint in self.spec.endpoints}
+        # The paper estimates the start of an observed state, unless the model says what it is.
+        by_default = self.posterior == "paper" and not self.spec.routes
+        observed = {endpoint.of for endpoint in self.spec.endpoints if by_default}
         for index, name in enumerate(self.spec.states):
             initial = self.spec.initial.get(name)
             if isinstance(initial, Free):
                 yield FreeStart(index, initial)
-            elif initial is None and self.posterior == "paper":
-                if symbol(name) in observed and not self.spec.routes:
-                    yield FreeStart(index, Free())
+            elif initial is None and symbol(name) in observed:
+                yield FreeStart(index, Free())
 
     def natural(self, phi: Floats) -> Floats:
         """θ from φ, both (parameters, ...)."""

@@ -15,6 +15,9 @@ MOST_ITERATIONS = 150
 MOST_SHORTENINGS = 8
 # The Hessian's differences go this many standard errors, but no further than this many `Layout.steps`.
 DIFFERENCE_STEP = 0.005
+MOST_CONFIRMATIONS = 3
+# An optimum that cannot be improved counts as converged within this many standard errors.
+GOOD_ENOUGH = 0.05
 
 
 @dataclass(frozen=True)
@@ -119,6 +122,7 @@ class Sensitivity:
     directions: Floats  # (ω, ω) from `whitening`
     x: Floats  # (ω, states, nodes)
     z: Floats  # (ω, effects, subjects)
+    phi: Floats  # (ω, parameters, subjects)
 
 
 def sensitivity(marginal: Marginal, at: Evaluation, curvature: Floats) -> Sensitivity:
@@ -126,13 +130,48 @@ def sensitivity(marginal: Marginal, at: Evaluation, curvature: Floats) -> Sensit
     directions = whitening(curvature, marginal.layout.steps)
     size = len(directions)
     gradients = np.empty((size, size))
-    x, z = np.empty((size, *at.modes.x.shape)), np.empty((size, *at.modes.z.shape))
+    x, z, phi = (np.empty((size, *array.shape)) for array in (at.modes.x, at.modes.z, at.phi))
     for index, direction in enumerate(directions.T):
         for step in (DIFFERENCE_STEP, -DIFFERENCE_STEP):
-            near = marginal.move(at.omega + step * direction, at)
+            near = marginal.move(at.omega + step * direction, at) if np.isfinite(at.value) else at
             if np.isfinite(near.value):
                 break
         gradients[index] = (near.gradient - at.gradient) / step if np.isfinite(near.value) else np.nan
         x[index], z[index] = (near.modes.x - at.modes.x) / step, (near.modes.z - at.modes.z) / step
+        phi[index] = (near.phi - at.phi) / step
     whitened, back = gradients @ directions, np.linalg.inv(directions)
-    return Sensitivity(back.T @ (0.5 * (whitened + whitened.T)) @ back, directions, x, z)
+    return Sensitivity(back.T @ (0.5 * (whitened + whitened.T)) @ back, directions, x, z, phi)
+
+
+def confirm(marginal: Marginal, optimum: Optimum, tolerance: float) -> tuple[Optimum, Sensitivity]:
+    """Judge an optimum by its true Hessian, and go on from a saddle or from a point short of the minimum."""
+    steps = marginal.layout.steps
+    for remaining in range(MOST_CONFIRMATIONS, -1, -1):
+        at = optimum.at
+        slopes = sensitivity(marginal, at, optimum.curvature)
+        if not optimum.converged or not np.isfinite(slopes.hessian).all():
+            break
+        curvature = definite(slopes.hessian, steps)
+        lower = _off_saddle(marginal, at, slopes.hessian)
+        short = np.sqrt(at.gradient @ np.linalg.solve(curvature, at.gradient))
+        if lower is None and short < (2 * tolerance if remaining else GOOD_ENOUGH):
+            return Optimum(at, curvature, True), slopes
+        if remaining:
+            optimum = minimise(marginal, lower or at, tolerance, None if lower else curvature)
+    return Optimum(at, optimum.curvature, False), slopes
+
+
+def _off_saddle(marginal: Marginal, at: Evaluation, hessian: Floats) -> Evaluation | None:
+    """A clearly lower point along a direction of negative curvature, such as a variance that should leave zero."""
+    steps = marginal.layout.steps
+    values, vectors = np.linalg.eigh(hessian * np.outer(steps, steps))
+    if not len(values) or values[0] >= 0:
+        return None
+    direction = (
+        -np.copysign(min(0.5, (-values[0]) ** -0.5), vectors[:, 0] @ (at.gradient * steps)) * vectors[:, 0]
+    )
+    for share in (1.0, 0.3, 0.1):
+        trial = marginal.move(at.omega + share * direction * steps, at)
+        if trial.value < at.value - GOOD_ENOUGH**2:
+            return trial
+    return None

@@ -12,12 +12,13 @@ from magistan.spec.model import Free, ModelSpec
 from magistan.spec.observations import read_endpoint
 from magistan.spec.options import read_data_options, read_settings
 from magistan.spec.parameters import read_initial, read_parameter, read_random
+from magistan.spec.solution import read_solution
 from magistan.spec.syntax import check_name, parse
 from magistan.spec.toml_file import read_toml
 
 SECTIONS = (
     "equations", "parameters", "definitions", "initial", "observations", "random", "doses", "data",
-    "settings",
+    "settings", "solution",
 )  # fmt: skip
 
 
@@ -47,8 +48,10 @@ def build_spec(
     initial = read_initial(model["initial"], scope)
     endpoints = tuple(read_endpoint(name, entry, scope) for name, entry in model["observations"].items())
     routes = read_routes(model["doses"], scope)
+    solution = read_solution(model["solution"], scope)
     expressions = [
         *equations,
+        *solution.values(),
         *(value for value in initial.values() if not isinstance(value, Free)),
         *(endpoint.of for endpoint in endpoints),
         *(value for route in routes for value in (route.bioavailability, route.lag)),
@@ -67,6 +70,7 @@ def build_spec(
         settings=read_settings(model["settings"]),
         sections=model.value,
         origin=origin,
+        solution=solution,
     )
 
 

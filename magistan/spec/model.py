@@ -140,3 +140,4 @@ class ModelSpec:
     settings: Settings
     sections: Mapping[str, Any]  # as the user gave them, in plain JSON types
     origin: str  # the file's name, or "the model", for messages
+    solution: Mapping[str, sympy.Expr]  # the states that the user gave in closed form

@@ -3,10 +3,10 @@
 import os
 from pathlib import Path
 
+from magistan.options import POSTERIORS
 from magistan.spec.keys import Entry
 from magistan.spec.model import ROLES, DataOptions, Settings
 
-POSTERIORS = ("normalised", "paper")
 BANDWIDTHS = ("likelihood", "error")
 
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from magistan.arrays import Floats, Ints
 from magistan.data.study import Study
-from magistan.estimators.accuracy import Survey
 from magistan.manifold.conditionals import normalised_rows
 from magistan.manifold.grid import Grid
 from magistan.manifold.likelihood import Misfit
@@ -15,6 +14,7 @@ from magistan.manifold.population import Population
 from magistan.manifold.problem import Problem
 from magistan.manifold.system import System
 from magistan.manifold.timeline import Timeline, build_timeline
+from magistan.native.accuracy import Survey
 from magistan.native.integrate import rough_curves
 from magistan.native.modes import Modes, improve
 

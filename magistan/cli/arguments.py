@@ -1,0 +1,43 @@
+"""Arguments and options that several commands share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from magistan.options import ENGINES, METHODS, POSTERIORS, Options
+
+Decorator = Callable[[Any], Any]
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def decorate(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+def _with_default(name: str, kind: Any, help: str) -> Decorator:
+    return click.option(f"--{name}", type=kind, default=getattr(Options, name), show_default=True, help=help)
+
+
+model_and_data = together(click.argument("model"), click.argument("data", required=False))
+method = _with_default("method", click.Choice(list(METHODS)), "The estimator.")
+engine = _with_default(
+    "engine", click.Choice(ENGINES), "auto is the embedded Stan, or native for a large problem."
+)
+posterior = click.option(
+    "--posterior", type=click.Choice(POSTERIORS), help="[default: the model's, otherwise normalised]"
+)
+seed = _with_default("seed", int, "For everything random.")
+jobs = click.option("--jobs", type=int, help="Cores to use. [default: 1, or one for each chain]")
+sampling = together(
+    _with_default("chains", int, "For samplers."),
+    _with_default("warmup", int, "Warm-up iterations in each chain."),
+    _with_default("draws", int, "Draws kept from each chain."),
+)
+# Their names are the keywords of `Model.fit`.
+fitting = together(engine, posterior, seed, jobs, sampling)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")

@@ -1,0 +1,102 @@
+"""The closing checks of a MAGI-ME fit: convergence, distance from the ODE, and rival optima."""
+
+import numpy as np
+
+from magistan.data.phrases import listed, named
+from magistan.estimators.stages import Stage
+from magistan.estimators.starts import Start
+from magistan.manifold.likelihood import Likelihood
+from magistan.native.integrate import predictions, solve_curves
+from magistan.native.mesh import MOST_CYCLES
+from magistan.results.estimates import natural_draws, quantities
+
+ODE_TOLERANCE = 0.2  # noise SDs between the fitted curve and the solver's
+UNSETTLED_ABOVE = 0.25  # standard errors, that an estimate moved in the last refinement
+CLOSE_RIVAL = 3.0  # in log-likelihood
+
+
+def check_fit(stage: Stage, starts: list[Start]) -> tuple[bool, list[str]]:
+    """Whether the fit converged, and warnings."""
+    system, study = stage.mesh.grid.system, stage.mesh.grid.study
+    warnings = []
+    if system.compared_parameters:
+        warnings.append(
+            f"A comparison holds {listed(system.compared_parameters)}, and the fit cannot see a comparison's effect "
+            "on a parameter, so the estimates may be wrong. Use a steep tanh in its place, or [doses] lag."
+        )
+    if not stage.optimum.converged:
+        unsolved = [study.subjects[index] for index in stage.optimum.at.unsolved]
+        cause = (
+            f"no curve could be fitted to {named('subject', unsolved)}"
+            if unsolved
+            else "no optimum was reached"
+        )
+        return False, [
+            f"The fit did not converge: {cause}. The estimates are where it stopped, and have no intervals. Check "
+            "the equations and the data's units, simplify the model, or give the parameters a guess.",
+            *warnings,
+        ]
+    settled = stage.moved < UNSETTLED_ABOVE
+    if not settled and system.posterior == "paper":
+        settled = True
+        warnings.append(
+            f"Under the paper posterior the estimates depend on the grid: they moved by {stage.moved:.2g} standard "
+            "errors when it was last halved. Choose a grid with [settings] insert, or use the normalised posterior."
+        )
+    elif not settled:
+        warnings.append(
+            "The fit did not converge: the estimates still moved when the grid was last refined, so they have no "
+            "intervals. Look for a discontinuity in the equations, or a parameter that the data cannot determine."
+        )
+    endless = [study.subjects[index] for index in np.flatnonzero(stage.mesh.cycles >= MOST_CYCLES)]
+    if endless:
+        warnings.append(
+            f"Steady state was not reached within {MOST_CYCLES:,} doses for {named('subject', endless)}, so the "
+            "estimates may be wrong. Check that every state that bears on the observations is eliminated."
+        )
+    return settled, [*warnings, *_against_solver(stage), *_rivals(starts)]
+
+
+def _against_solver(stage: Stage) -> list[str]:
+    grid, at, likelihood = stage.mesh.grid, stage.optimum.at, stage.marginal.problem.misfit
+    assert isinstance(likelihood, Likelihood)
+    exact = predictions(grid, at.phi, solve_curves(grid, at.phi, np.abs(at.modes.x).max(axis=1) + 1e-300))
+    # A censored observation far beyond its limit says nothing of the curve there.
+    size = np.where(
+        likelihood.side > 0, np.maximum(at.prediction, grid.study.observations.value), at.prediction
+    )
+    distance = np.abs(exact - at.prediction) / likelihood.spread(size, at.population.noise)
+    worst = grid.observations.peak(np.nan_to_num(distance, nan=np.inf, posinf=np.inf))
+    far = [grid.study.subjects[index] for index in np.flatnonzero(worst > ODE_TOLERANCE)]
+    if not far:
+        return []
+    if grid.system.posterior == "paper":
+        remedy = (
+            "The paper posterior holds curves to the equations only loosely; the normalised one is exact."
+        )
+    elif stage.mesh.insert is not None:
+        remedy = "Raise [settings] insert, or remove it so that the grid is refined where needed."
+    else:
+        remedy = "Look for a discontinuity or an unstable state in the equations, or set a large [settings] insert."
+    amount = (
+        f"by up to {worst.max():.2g} noise SDs" if np.isfinite(worst.max()) else "or the solver fails there"
+    )
+    return [
+        f"The fitted curve departs from a numerical solution of the equations for {named('subject', far)}, {amount}, "
+        f"so the estimates may be biased. {remedy}"
+    ]
+
+
+def _rivals(starts: list[Start]) -> list[str]:
+    warnings = []
+    for rival in starts[1:2]:
+        lead = rival.log_likelihood - starts[0].log_likelihood
+        if lead > -CLOSE_RIVAL:
+            pairs = zip(quantities(rival.layout), natural_draws(rival.layout, rival.omega), strict=True)
+            values = ", ".join(f"{each.name} = {value:.3g}" for each, value in pairs if each.kind == "fixed")
+            warnings.append(
+                f"Another solution, such as the mirror image that swaps absorption and elimination, fits about as "
+                f"well (log-likelihood {lead:+.1f}): {values}. The intervals cover only the solution shown. To choose "
+                "the other, give those values as guess."
+            )
+    return warnings

@@ -1,0 +1,99 @@
+"""From a Hessian to intervals, and to plain words about the estimates that deserve none."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from magistan.arrays import Flags, Floats
+from magistan.data.phrases import listed
+from magistan.manifold.population import Layout
+from magistan.results.estimates import Estimate, wald_estimates, working_errors
+
+# A standard error above this, on a log, logit or atanh scale, spans a factor of 2,500: the data say nothing.
+WIDEST_ERROR = 2.0
+# The same for a parameter on the identity scale, in multiples of its rough size.
+WIDEST_IDENTITY_ERROR = 10.0
+# A direction is flat if its curvature, in units of `Layout.steps`, is under this. Differences err by a tenth of it.
+FLAT_BELOW = 0.02
+# A parameter takes part in a flat direction if at least this share of its length is the parameter's.
+SHARE = 0.1
+# Σ is singular if an eigenvalue of its correlation matrix is under this.
+SINGULAR_BELOW = 1e-3
+
+
+@dataclass(frozen=True)
+class Confidence:
+    covariance: Floats  # of ω, with flat directions held to a width that curves can be drawn from
+    estimates: tuple[Estimate, ...]
+    warnings: tuple[str, ...]
+
+
+def _inverse(matrix: Floats, steps: Floats) -> tuple[Floats, Flags]:
+    """The inverse of a curvature, and the entries that take part in its flat directions."""
+    scale = np.outer(steps, steps)
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrix * scale, posinf=0, neginf=0))
+    flat = values < FLAT_BELOW
+    inverse = (vectors / np.where(flat, WIDEST_ERROR**-2, values)) @ vectors.T * scale
+    return inverse, np.linalg.norm(vectors[:, flat], axis=1) > SHARE
+
+
+def assess(
+    layout: Layout, omega: Floats, hessian: Floats, converged: bool, fisher: Floats | None = None
+) -> Confidence:
+    """`fisher`, if given, is exactly singular along a ridge, where a Hessian by differences is only nearly so."""
+    fixed, entries, noise = layout.slices
+    covariance, flat = _inverse(hessian, layout.steps)
+    if fisher is not None:
+        flat[fixed] |= _inverse(fisher[fixed, fixed], layout.steps[fixed])[1]
+    estimates = wald_estimates(layout, omega, covariance)
+    if not converged:
+        return Confidence(covariance, tuple(each.without_interval() for each in estimates), ())
+    errors = working_errors(layout, omega, covariance)
+    identity = np.array([each.quantity.scale == "identity" for each in estimates], bool)
+    doubtful = ~(errors < np.where(identity, WIDEST_IDENTITY_ERROR * layout.steps, WIDEST_ERROR))
+    doubtful[fixed] |= flat[fixed]
+    doubtful[noise] |= flat[noise]
+    spreads = entries.start + np.arange(len(layout.random))
+    doubtful[spreads] |= np.isin(layout.random, layout.entries[0][flat[entries]]) & (errors[spreads] > 0.5)
+    # A spread is at zero, rather than unknown, if the data rule out a large one.
+    sizes = np.ones(layout.size)
+    sizes[spreads], sizes[noise] = layout.sizes[layout.random], layout.steps[noise]
+    small = np.array([each.se for each in estimates]) < 0.5 * sizes
+    small[fixed] = False
+    small[noise] &= ~layout.logarithmic[noise]
+    names: dict[str, list[str]] = {"unknown": [], "random_sd": [], "noise": [], "random_correlation": []}
+    for index in np.flatnonzero(doubtful):
+        quantity = estimates[index].quantity
+        kind = quantity.kind if small[index] or quantity.kind == "random_correlation" else "unknown"
+        names[kind].append(quantity.name if kind == "random_sd" else quantity.label)
+    warnings = [_WARNINGS[kind].format(listed(found)) for kind, found in names.items() if found]
+    if not names["random_correlation"] and not names["random_sd"]:
+        warnings += _singular_blocks(layout, omega)
+    estimates = tuple(
+        each.without_interval() if bad else each for each, bad in zip(estimates, doubtful, strict=True)
+    )
+    return Confidence(covariance, estimates, tuple(warnings))
+
+
+_WARNINGS = {
+    "unknown": "The data cannot determine {}: very different values fit about as well, so no interval is given. "
+    "Hold a parameter with value, give it a prior, or simplify the model.",
+    "random_sd": "The variance between subjects is at or near zero for {}, so no interval is given for the SD. The "
+    "data show no such variation: consider removing random = true.",
+    "noise": "The noise term {} is at or near zero, so no interval is given for it. The other term explains the "
+    "noise: consider a simpler error model.",
+    "random_correlation": "The data cannot determine {}, so no interval is given: the random effects' covariance is "
+    "singular or nearly so, with a correlation at ±1 or a variance at zero. Consider fewer correlated effects.",
+}
+
+
+def _singular_blocks(layout: Layout, omega: Floats) -> list[str]:
+    """Three or more effects can be tied together without any two being perfectly correlated."""
+    factor = layout.random_factor(omega)
+    unit = factor / (np.linalg.norm(factor, axis=1, keepdims=True) + 1e-300)
+    return [
+        f"The covariance of the random effects on {listed(names)} is singular: one is a combination of the others. "
+        "The intervals of their correlations are too narrow. Consider fewer correlated effects."
+        for block, names in zip(layout.blocks, layout.system.spec.random.blocks, strict=True)
+        if np.linalg.eigvalsh(unit[block] @ unit[block].T)[0] < SINGULAR_BELOW
+    ]

@@ -1,0 +1,123 @@
+"""The Laplace fit: starting values, the native optimum, Stan's optimum, standard errors and the closing checks."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from magistan.data.study import Study
+from magistan.errors import InputError
+from magistan.estimators.checks import check_fit
+from magistan.estimators.confidence import assess
+from magistan.estimators.paper import fit_paper
+from magistan.estimators.pooled import search
+from magistan.estimators.stages import TOLERANCE, Stage, Work, tighten
+from magistan.estimators.starts import Start, choose
+from magistan.manifold.system import System
+from magistan.native.optimise import Sensitivity, confirm
+from magistan.native.quadratic import sandwich
+from magistan.options import Options
+from magistan.results.result import Result
+from magistan.results.uncertainty import Gaussian
+from magistan.stan.engines import StanFailure, StanFiles, check_installed
+from magistan.stan.marginal import MEMORY_BUDGET, embedded_memory, marginal_files, optimise_in_stan
+
+
+@dataclass(frozen=True)
+class Mode:
+    """The optimum of the last stage, its derivatives, and the other optima that the search found."""
+
+    stage: Stage
+    slopes: Sensitivity
+    starts: list[Start]
+
+
+@contextmanager
+def working(options: Options) -> Iterator[Work]:
+    if (options.jobs or 1) == 1:
+        yield Work(options.report)
+    else:
+        with ThreadPoolExecutor(options.jobs) as pool:
+            yield Work(options.report, pool.map)
+
+
+def find_starts(system: System, study: Study, work: Work) -> list[Start]:
+    work.report("searching for starting values")
+    return choose(system, study, search(system, study))
+
+
+def find_mode(starts: list[Start], work: Work) -> Mode:
+    """On the native engine, from the first of `starts`."""
+    stage = (fit_paper if starts[0].layout.system.posterior == "paper" else tighten)(starts[0], work)
+    work.report("standard errors")
+    optimum, slopes = confirm(stage.marginal, stage.optimum, TOLERANCE)
+    return Mode(
+        replace(stage, optimum=optimum, mesh=replace(stage.mesh, modes=optimum.at.modes)), slopes, starts
+    )
+
+
+def _in_stan(mode: Mode, options: Options) -> tuple[Mode, str, tuple[str, ...]]:
+    """The mode as Stan finds it, the engine that gave the result, and why if that is not Stan."""
+    stage, automatic = mode.stage, options.engine == "auto"
+    memory = embedded_memory(stage.marginal.problem)
+    if options.engine == "native":
+        return mode, "native", ()
+    if automatic and memory > MEMORY_BUDGET:
+        sizes = f"{memory / 2**30:.1f} GB, and its budget is {MEMORY_BUDGET / 2**30:.1f} GB"
+        return mode, "native", (f"The native engine was used: the embedded Stan would need about {sizes}.",)
+    if not stage.optimum.converged:
+        return mode, "native", ("Stan was not run: the native engine found no optimum for it to start from.",)
+    engine = "stan" if automatic else options.engine
+    options.report("compiling and optimising in CmdStan" if engine == "cmdstan" else "optimising in Stan")
+    try:
+        found = optimise_in_stan(engine, stage.marginal, stage.optimum.at, mode.slopes)
+    except StanFailure as error:
+        reason = " ".join(str(error).split())[:300]
+        if automatic:
+            return mode, "native", (f"The native engine was used, since Stan failed: {reason}.",)
+        raise InputError(
+            f"The {engine} engine failed on this model: {reason}. Use the native engine."
+        ) from None
+    stage = replace(
+        stage, optimum=replace(stage.optimum, at=found.at), mesh=replace(stage.mesh, modes=found.at.modes)
+    )
+    return replace(mode, stage=stage, slopes=found.slopes), engine, ()
+
+
+def conclude(mode: Mode, engine: str, notes: tuple[str, ...] = ()) -> Result:
+    stage, slopes = mode.stage, mode.slopes
+    at, layout = stage.optimum.at, stage.marginal.layout
+    converged, warnings = check_fit(stage, mode.starts)
+    phi_covariance = sandwich(at.population.factor, at.gather(lambda batch: batch.laplace.covariance))
+    phi_slope = np.einsum("dw,dps->wps", np.linalg.inv(slopes.directions), slopes.phi)
+    confidence = assess(layout, at.omega, slopes.hessian, converged, stage.marginal.fisher(at))
+    gaussian = Gaussian(
+        at.omega, confidence.covariance, at.phi, *map(np.nan_to_num, (phi_covariance, phi_slope))
+    )
+    return Result(
+        study=stage.mesh.grid.study,
+        layout=layout,
+        uncertainty=gaussian,
+        estimates=confidence.estimates,
+        engine=engine,
+        converged=converged,
+        log_likelihood=float(at.log_likelihood) if np.isfinite(at.value) else np.nan,
+        warnings=(*warnings, *confidence.warnings),
+        notes=notes,
+    )
+
+
+def estimate(system: System, study: Study, options: Options) -> Result:
+    check_installed(options.engine)
+    with working(options) as work:
+        mode, engine, notes = _in_stan(find_mode(find_starts(system, study, work), work), options)
+        options.report("checking against the equations")
+        return conclude(mode, engine, notes)
+
+
+def stan_program(system: System, study: Study, options: Options) -> StanFiles:
+    with working(options) as work:
+        mode = find_mode(find_starts(system, study, work), work)
+    return marginal_files(mode.stage.marginal, mode.stage.optimum.at, mode.slopes)

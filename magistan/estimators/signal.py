@@ -1,0 +1,48 @@
+"""Observations that proportional or log-normal noise cannot explain, because their prediction is zero."""
+
+from dataclasses import replace
+
+import numpy as np
+import sympy
+
+from magistan.data.build import leave_out
+from magistan.data.phrases import named
+from magistan.data.study import Study
+from magistan.errors import InputError
+from magistan.estimators.magnitudes import draw_candidates
+from magistan.manifold.system import System
+from magistan.native.integrate import predictions, rough_curves
+from magistan.native.mesh import Mesh
+from magistan.spec.noise import NOISE_MODELS
+
+TRIALS = 3  # a prediction that is exactly zero at this many random parameter values is zero at all of them
+SHORTEST_LAG = 1e-9  # of the study's longest time
+
+
+def without_zero_predictions(system: System, study: Study) -> Study:
+    """The study less those observations, which its account and warnings then name."""
+    spec, observed = system.spec, study.observations
+    fragile = np.array([NOISE_MODELS[each.error].needs_signal for each in spec.endpoints])[observed.endpoint]
+    if not fragile.any():
+        return study
+    lagged = any(system.is_estimated(route.lag) for route in spec.routes)
+    if lagged:
+        lag = sympy.Float(SHORTEST_LAG * np.abs(study.records.time).max())
+        routes = tuple(
+            replace(each, lag=lag) if system.is_estimated(each.lag) else each for each in spec.routes
+        )
+        system = System(replace(spec, routes=routes), system.posterior)
+    phi = np.repeat(draw_candidates(system, study, TRIALS).phi[..., None], len(study.subjects), axis=2)
+    grid = Mesh.first(system, study, phi[:, 0], np.empty(0)).grid
+    zero = fragile & (predictions(grid, phi, rough_curves(grid, phi)) == 0).all(axis=0)
+    unbounded = observed.record[fragile & ~zero & ~observed.censored & (observed.value == 0)]
+    if lagged and len(unbounded):
+        subjects = [study.subjects[index] for index in study.records.subject[unbounded]]
+        raise InputError(
+            f"{study.origin}, {named('row', study.records.row[unbounded].tolist())} "
+            f"({named('subject', subjects)}): a value of 0 under proportional noise becomes infinitely likely as "
+            'the lag approaches it. Give [observations] a lower_limit, or use error = "combined".'
+        )
+    return leave_out(
+        study, zero, "the prediction is exactly zero, where proportional or log-normal noise has no density"
+    )

@@ -1,0 +1,113 @@
+"""The public `Model`, which ties a specification, data and an estimator together."""
+
+import os
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from magistan.data.build import build_study
+from magistan.data.read import read_table
+from magistan.data.study import Study
+from magistan.data.table import Table
+from magistan.errors import InputError
+from magistan.estimators.signal import without_zero_predictions
+from magistan.manifold.system import System
+from magistan.options import METHODS, Options
+from magistan.results.fit import Fit
+from magistan.spec.load import build_spec, load_spec
+from magistan.stan.engines import StanFiles
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Data: TypeAlias = "pd.DataFrame | str | Path | None"
+
+
+@contextmanager
+def numerics() -> Iterator[None]:
+    """Searches overflow on purpose and check for it themselves, and threads only slow such small matrices."""
+    with np.errstate(all="ignore"), threadpool_limits(1):
+        yield
+
+
+class Model:
+    """A mixed-effects ODE model. The keyword arguments are the sections of a model file, as dictionaries."""
+
+    def __init__(self, **sections: Mapping[str, Any]) -> None:
+        self._spec = build_spec(sections)
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str]) -> "Model":
+        """Read a TOML model file."""
+        model = cls.__new__(cls)
+        model._spec = load_spec(path)
+        return model
+
+    def fit(
+        self,
+        data: Data = None,
+        method: str = Options.method,
+        *,
+        engine: str = Options.engine,
+        posterior: str | None = None,
+        seed: int = Options.seed,
+        jobs: int | None = None,
+        chains: int = Options.chains,
+        warmup: int = Options.warmup,
+        draws: int = Options.draws,
+        progress: Callable[[str], None] | None = None,
+    ) -> Fit:
+        """Fit to a DataFrame, a file, or by default the model's `[data] file`.
+
+        `chains`, `warmup` and `draws` are for samplers. `progress` is called with what the fit is doing.
+        """
+        report = progress or Options.report
+        options = Options(
+            method, engine, self._posterior(posterior), seed, jobs, chains, warmup, draws, report
+        )
+        return self._fit(self._read(data), options)
+
+    def stan_code(
+        self, data: Data = None, method: str = Options.method, *, posterior: str | None = None
+    ) -> str:
+        """The Stan program that `method` runs on this model and data."""
+        return self._stan_files(data, method, posterior).code
+
+    def _posterior(self, posterior: str | None) -> str:
+        return "normalised" if posterior == "normalized" else posterior or self._spec.settings.posterior
+
+    def _read(self, data: Data) -> Table:
+        source = self._spec.data.file if data is None else data
+        if source is None:
+            raise InputError(f"{self._spec.origin} names no data. Give a data file, or add [data] file.")
+        return read_table(source, self._spec.data)
+
+    def _prepare(self, table: Table, options: Options) -> tuple[System, Study]:
+        system = System(self._spec, options.posterior)
+        return system, without_zero_predictions(system, build_study(self._spec, table))
+
+    def _fit(self, table: Table, options: Options) -> Fit:
+        estimator = import_module(METHODS[options.method])
+        started = time.perf_counter()
+        with numerics():
+            result = estimator.estimate(*self._prepare(table, options), options)
+        return Fit(result, table, options.method, options.seed, time.perf_counter() - started)
+
+    def _stan_files(self, data: Data, method: str, posterior: str | None) -> StanFiles:
+        options = Options(method, posterior=self._posterior(posterior))
+        estimator = import_module(METHODS[method])
+        if not hasattr(estimator, "stan_program"):
+            raise InputError(f"The method {method} runs no Stan program. Choose another, such as laplace.")
+        with numerics():
+            return estimator.stan_program(*self._prepare(self._read(data), options), options)
+
+    def __repr__(self) -> str:
+        spec = self._spec
+        parameters = ", ".join(parameter.name for parameter in spec.parameters)
+        return f"<Model with states {', '.join(spec.states)} and parameters {parameters}>"

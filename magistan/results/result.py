@@ -1,0 +1,23 @@
+"""What every estimator returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from magistan.data.study import Study
+from magistan.manifold.population import Layout
+from magistan.results.estimates import Estimate
+from magistan.results.uncertainty import Uncertainty
+
+
+@dataclass(frozen=True)
+class Result:
+    study: Study
+    layout: Layout  # also holds the model, as `layout.system.spec`
+    uncertainty: Uncertainty
+    estimates: tuple[Estimate, ...]
+    engine: str
+    converged: bool
+    log_likelihood: float  # NaN for a method that has none
+    warnings: tuple[str, ...]  # the estimator's own; those about the data are the study's
+    diagnostics: Mapping[str, float] | None = None  # samplers only
+    notes: tuple[str, ...] = ()  # facts that a reader needs and that are no cause for doubt, such as priors

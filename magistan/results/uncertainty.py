@@ -1,0 +1,62 @@
+"""What a fit knows about the population parameters ω and each subject's φ: a Gaussian, or a sampler's draws."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from magistan.arrays import Floats, Ints
+
+
+def matrix_root(covariance: Floats) -> Floats:
+    """R with R Rᵀ = covariance, for matrices (..., n, n) that may be singular and in any units."""
+    scale = np.sqrt(np.abs(np.diagonal(covariance, axis1=-2, axis2=-1)))
+    scale = np.where(scale > 0, scale, 1.0)[..., None]
+    values, vectors = np.linalg.eigh(covariance / scale / np.swapaxes(scale, -1, -2))
+    return scale * (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ np.swapaxes(vectors, -1, -2)
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """The paper's appendix A.3: ω is normal, and given ω each φ is normal about a mean that is linear in it."""
+
+    omega: Floats  # (ω,)
+    covariance: Floats  # (ω, ω)
+    phi: Floats  # (parameters, subjects)
+    phi_covariance: Floats  # (parameters, parameters, subjects) given ω
+    phi_slope: Floats  # (ω, parameters, subjects)
+
+    def draw(self, count: int, random: np.random.Generator, subjects: Ints) -> tuple[Floats, Floats]:
+        """Joint draws of ω (count, ω) and of these subjects' φ (parameters, count, subjects)."""
+        shift = random.standard_normal((count, len(self.omega))) @ matrix_root(self.covariance).T
+        roots = matrix_root(self.phi_covariance[..., subjects].transpose(2, 0, 1))
+        own = np.einsum("spq,sqn->pns", roots, random.standard_normal((*roots.shape[:2], count)))
+        shared = np.einsum("nw,wps->pns", shift, self.phi_slope[..., subjects])
+        return self.omega + shift, self.phi[:, None, subjects] + shared + own
+
+
+@dataclass(frozen=True)
+class Samples:
+    """A sampler's draws. The point estimates are medians."""
+
+    omega_draws: Floats  # (chains, draws, ω) with every SD and noise term positive
+    phi_draws: Floats  # (chains, draws, parameters, subjects)
+    statistics: Mapping[str, Floats]  # the sampler's, each (chains, draws), under ArviZ's names
+
+    @cached_property
+    def omega(self) -> Floats:
+        return np.median(self.omega_draws, axis=(0, 1))
+
+    @cached_property
+    def phi(self) -> Floats:
+        return np.median(self.phi_draws, axis=(0, 1))
+
+    def draw(self, count: int, random: np.random.Generator, subjects: Ints) -> tuple[Floats, Floats]:
+        """As `Gaussian.draw`. No draw is used twice before each has been used once."""
+        chains, draws = self.omega_draws.shape[:2]
+        chain, draw = np.divmod(np.resize(random.permutation(chains * draws), count), draws)
+        return self.omega_draws[chain, draw], self.phi_draws[..., subjects][chain, draw].transpose(1, 0, 2)
+
+
+Uncertainty = Gaussian | Samples

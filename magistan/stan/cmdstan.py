@@ -1,0 +1,73 @@
+"""The `cmdstan` engine: the same programs, compiled by an installed CmdStan through cmdstanpy."""
+
+import hashlib
+import logging
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import cmdstanpy
+import numpy as np
+
+from magistan.arrays import Floats
+from magistan.errors import InputError
+from magistan.stan.engines import Point, StanFailure, StanFiles
+
+DIGITS = 18
+
+
+def installation() -> str:
+    """CmdStan's folder."""
+    try:
+        return cmdstanpy.cmdstan_path()
+    except (ValueError, RuntimeError) as error:
+        raise InputError(
+            f"The cmdstan engine found no CmdStan that it can use ({error}). Install one, which needs a C++ "
+            'compiler, with python -c "import cmdstanpy; cmdstanpy.install_cmdstan()", or set CMDSTAN to its '
+            "folder. The default engine needs no installation."
+        ) from None
+
+
+def executable(code: str) -> Path:
+    """The compiled program. Compiling takes minutes, so it is cached under a hash of the code and of CmdStan."""
+    key = hashlib.sha256(f"{installation()}\n{cmdstanpy.cmdstan_version()}\n{code}".encode()).hexdigest()[:24]
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "magistan"
+    path = cache / f"program_{key}{'.exe' if os.name == 'nt' else ''}"
+    if not path.exists():
+        cache.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory() as folder:
+            source = Path(folder) / "program.stan"
+            source.write_text(code, encoding="utf-8")
+            try:
+                built = cmdstanpy.compile_stan_file(source)
+            except ValueError as error:
+                raise StanFailure(str(error)) from error
+            # Only a whole file ever stands under the final name, however many processes compile at once.
+            os.replace(shutil.copy(built, path.with_suffix(f".{os.getpid()}")), path)
+    return path
+
+
+class Program:
+    def __init__(self, files: StanFiles) -> None:
+        cmdstanpy.utils.get_logger().setLevel(logging.ERROR)
+        self._model = cmdstanpy.CmdStanModel(exe_file=executable(files.code))
+        self._data = dict(files.data)
+
+    def log_density(self, point: Point) -> tuple[float, Floats]:
+        try:
+            row = self._model.log_prob(dict(point), self._data, sig_figs=DIGITS).to_numpy()[0]
+        except RuntimeError as error:
+            raise StanFailure(str(error)) from error
+        return float(row[0]), row[1:]
+
+    def optimise(self, start: Point) -> tuple[Point, float]:
+        try:
+            # L-BFGS reports a failed line search when it already stands at the mode. The caller judges the point.
+            found = self._model.optimize(
+                self._data, inits=dict(start), seed=1, sig_figs=DIGITS, require_converged=False
+            )
+            point = {name: np.atleast_1d(found.stan_variable(name)) for name in start}
+            return point, float(found.optimized_params_dict["lp__"])
+        except (RuntimeError, ValueError) as error:
+            raise StanFailure(str(error)) from error

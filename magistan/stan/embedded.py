@@ -1,0 +1,33 @@
+"""The `stan` engine: Stan's compiler and algorithms as stanli ships them, with no C++ toolchain."""
+
+import numpy as np
+import stanli
+
+from magistan.arrays import Floats
+from magistan.stan.engines import Point, StanFailure, StanFiles
+
+
+def _flat(point: Point) -> Floats:
+    return np.concatenate(list(point.values()))
+
+
+class Program:
+    def __init__(self, files: StanFiles) -> None:
+        try:
+            self._model = stanli.Model(stan_code=files.code, data=dict(files.data))
+        except RuntimeError as error:
+            raise StanFailure(str(error)) from error
+
+    def log_density(self, point: Point) -> tuple[float, Floats]:
+        try:
+            return self._model.log_prob_grad(_flat(point))
+        except RuntimeError as error:
+            raise StanFailure(str(error)) from error
+
+    def optimise(self, start: Point) -> tuple[Point, float]:
+        try:
+            found = self._model.optimize(init=_flat(start))
+        except RuntimeError as error:
+            raise StanFailure(str(error)) from error
+        parts = np.split(found.unconstrained, np.cumsum([len(values) for values in start.values()])[:-1])
+        return dict(zip(start, parts, strict=True)), found.lp

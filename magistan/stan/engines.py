@@ -1,0 +1,66 @@
+"""The seam between Stan programs and what runs them.
+
+A program's parameters are all unconstrained vectors, so that every engine finds the same mode. A *point* maps
+their names to their values, in the order of declaration.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import Any, Protocol
+
+from magistan.arrays import Floats
+from magistan.errors import InputError
+
+Point = Mapping[str, Floats]
+
+# Each is a module whose class `Program` takes `StanFiles` and follows the protocol below.
+STAN_ENGINES = {"stan": "magistan.stan.embedded", "cmdstan": "magistan.stan.cmdstan"}
+
+
+class StanFailure(RuntimeError):
+    """Stan could not run a program to its end."""
+
+
+@dataclass(frozen=True)
+class StanFiles:
+    code: str
+    data: Mapping[str, Any]
+    start: Point
+
+    def write(self, folder: Path) -> None:
+        """As CmdStan reads them. A model.stan that magistan did not write is left alone."""
+        from cmdstanpy import write_stan_json
+
+        names = program, data, start = [folder / name for name in ("model.stan", "data.json", "inits.json")]
+        try:
+            ours = program.exists() and b"Written by magistan" in program.read_bytes()[:500]
+            if not ours and (taken := [path for path in names if path.exists()]):
+                raise InputError(f"{taken[0]} exists, and magistan did not write it. Choose another folder.")
+            folder.mkdir(parents=True, exist_ok=True)
+            program.write_text(self.code, encoding="utf-8")
+            write_stan_json(str(data), dict(self.data))
+            write_stan_json(str(start), dict(self.start))
+        except OSError as error:
+            raise InputError(
+                f"{folder} cannot be written ({error.strerror}). Choose another folder."
+            ) from None
+
+
+class Program(Protocol):
+    def log_density(self, point: Point) -> tuple[float, Floats]:
+        """With its gradient, by the point's values one after another."""
+
+    def optimise(self, start: Point) -> tuple[Point, float]:
+        """The mode that L-BFGS reaches from `start`, and its log density."""
+
+
+def load_program(engine: str, files: StanFiles) -> Program:
+    return import_module(STAN_ENGINES[engine]).Program(files)
+
+
+def check_installed(engine: str) -> None:
+    """Refuse, before any work is done, an engine that cannot run here."""
+    if engine == "cmdstan":
+        import_module(STAN_ENGINES[engine]).installation()

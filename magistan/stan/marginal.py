@@ -1,0 +1,55 @@
+"""Optimising the marginal program, with fresh modes from the native engine until its optimum stays put."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from magistan.manifold.likelihood import Likelihood
+from magistan.manifold.problem import Problem
+from magistan.native.marginal import Evaluation, Marginal
+from magistan.native.optimise import Sensitivity, definite, sensitivity
+from magistan.stan.data import marginal_data
+from magistan.stan.engines import StanFailure, StanFiles, load_program
+from magistan.stan.render import render
+
+MEMORY_BUDGET = 2**29  # bytes; past it the engine `auto` is `native`
+SETTLED = 0.03  # standard errors between the anchor and Stan's optimum
+MOST_RESTARTS = 8
+
+
+def embedded_memory(problem: Problem) -> int:
+    """Roughly, the bytes that the embedded Stan needs for the marginal program."""
+    _, kinds, states, width, nodes = problem.rows.weights.shape
+    return 700 * nodes * states * width * kinds * (states + len(problem.system.theta) + 4)
+
+
+def marginal_files(marginal: Marginal, at: Evaluation, slopes: Sensitivity) -> StanFiles:
+    problem, layout = marginal.problem, marginal.layout
+    assert isinstance(problem.misfit, Likelihood)
+    code = render("marginal", layout, problem.misfit)
+    return StanFiles(code, marginal_data(problem, layout, at, slopes), {"move": np.zeros(layout.size)})
+
+
+@dataclass(frozen=True)
+class StanOptimum:
+    at: Evaluation  # the modes at Stan's optimum, with Stan's own value and log-likelihood
+    slopes: Sensitivity  # at the last anchor
+
+
+def optimise_in_stan(engine: str, marginal: Marginal, at: Evaluation, slopes: Sensitivity) -> StanOptimum:
+    """Stan's optimum from `at`. The native engine only solves for the modes at the points that Stan reaches."""
+    for _ in range(MOST_RESTARTS):
+        files = marginal_files(marginal, at, slopes)
+        point, log_density = load_program(engine, files).optimise(files.start)
+        step = slopes.directions @ point["move"]
+        at = marginal.move(at.omega + step, at)
+        if not np.isfinite(at.value):
+            raise StanFailure("its optimiser went where the curves cannot be solved for")
+        curvature = definite(slopes.hessian, marginal.layout.steps)
+        if step @ curvature @ step < SETTLED**2:
+            log_prior = -at.value - at.log_likelihood
+            return StanOptimum(
+                replace(at, value=-log_density, log_likelihood=log_density - log_prior), slopes
+            )
+        slopes = sensitivity(marginal, at, curvature)
+    raise StanFailure(f"its optimum still moved after {MOST_RESTARTS} restarts")

@@ -1,0 +1,1 @@
+"""Scripts that measure magistan. Run each from the repository's root, as `python -m benchmarks.NAME`."""

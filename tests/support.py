@@ -1,0 +1,50 @@
+"""What several test files share."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import magistan
+
+ROOT = Path(__file__).parents[1]
+EXAMPLES = ROOT / "examples"
+SHARED = ROOT.parent / "shared"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="needs the studies that cannot be shipped")
+
+
+def _has_cmdstan():
+    import cmdstanpy
+
+    try:
+        return bool(cmdstanpy.cmdstan_path())
+    except (ValueError, RuntimeError):
+        return False
+
+
+needs_cmdstan = pytest.mark.skipif(not _has_cmdstan(), reason="CmdStan is not installed")
+
+
+def reference(name):
+    """Exact maximum likelihood, by adaptive Gauss-Hermite quadrature on the closed form."""
+    return json.loads((ROOT / "tests" / "reference.json").read_text(encoding="utf-8"))[name]
+
+
+def fit_of(study, engine="native", **options):
+    """The fit of a `benchmarks.simulated.Simulated`."""
+    return magistan.Model(**study.sections).fit(study.data, engine=engine, **options)
+
+
+def errors_from(fit, truth):
+    """How many standard errors each estimate is from `truth`, by label; on the log scale where both are positive."""
+    table = fit.summary().loc[list(truth)]
+    true = np.array(list(truth.values()))
+    with np.errstate(all="ignore"):
+        by_log = np.log(table.estimate / true) * table.estimate / table.se
+    return by_log.where((table.lower > 0) & (true > 0), (table.estimate - true) / table.se)
+
+
+def distance(fit, other):
+    """The largest difference between two fits' estimates, in standard errors."""
+    return errors_from(fit, other.summary().estimate.to_dict()).abs().max(skipna=False)

@@ -1,0 +1,98 @@
+"""The closed form that `nlme` fits: the user's `[solution]`, once it is checked, or a derived one."""
+
+import numpy as np
+
+from magistan.arrays import Floats
+from magistan.data.phrases import listed
+from magistan.errors import InputError
+from magistan.manifold.compiled import Compiled
+from magistan.manifold.grid import Grid
+from magistan.manifold.system import System
+from magistan.native.closed_form import by_exponential, obstacle
+from magistan.native.course import Course, Predictor
+from magistan.native.integrate import solve_curves
+from magistan.spec.functions import TIME, symbol
+
+OTHER_METHODS = "laplace, nuts, numerical-map, numerical-mcmc or collocation"
+# A solution may differ from the solver's by this share of the state's peak, 1,000 times the solver's tolerance.
+AGREEMENT = 1e-4
+# It is also checked this far from the fit, in `Layout.sizes`, since a wrong formula can be right at one point.
+NUDGE = 0.1
+CHECKS_PER_STEP = 3
+
+
+def _missing(system: System) -> list[str]:
+    """The states that the observations use and `[solution]` does not give."""
+    spec = system.spec
+    used = set().union(*(endpoint.of.free_symbols for endpoint in spec.endpoints))
+    return [state for state in spec.states if symbol(state) in used and state not in spec.solution]
+
+
+def closed_form(system: System) -> tuple[Predictor, str]:
+    """Predictions in closed form, and where they come from."""
+    spec, missing = system.spec, _missing(system)
+    if spec.solution and not missing:
+        return _by_solution(system), "the model's [solution]"
+    if reason := obstacle(system):
+        raise InputError(
+            f"{spec.origin}: the method nlme needs a closed-form solution, and none can be derived, since {reason}. "
+            f"Give {listed(missing)} in a [solution] section, or use a method that needs none: {OTHER_METHODS}."
+        )
+    return by_exponential, "the matrix exponential of the linear equations"
+
+
+def _by_solution(system: System) -> Predictor:
+    given = {symbol(state): value for state, value in system.spec.solution.items()}
+    outputs = [endpoint.of.xreplace(given) for endpoint in system.spec.endpoints]
+    function = system.compile(outputs, [TIME, *system.covariates])
+
+    def predict(grid: Grid, phi: Floats) -> Floats:
+        sites, endpoint = grid.observations, grid.study.observations.endpoint
+        every = _evaluate(system, function, sites.spread(system.natural(phi)), sites.inputs)
+        return every[endpoint, :, np.arange(len(endpoint))].T
+
+    return predict
+
+
+def _evaluate(system: System, function: Compiled, theta: Floats, inputs: Floats) -> Floats:
+    return function(np.empty((len(system.states), 0)), theta, inputs).value
+
+
+def check_solution(course: Course, phi: Floats, sizes: Floats, state_sizes: Floats) -> None:
+    """Refuse a `[solution]` that departs from a numerical one, at or near φ (parameters, subjects)."""
+    system, study = course.grid.system, course.grid.study
+    spec = system.spec
+    if not spec.solution:
+        return
+    function = system.compile(spec.solution.values(), [TIME, *system.covariates])
+    rows = [spec.states.index(state) for state in spec.solution]
+    nudged = phi + NUDGE * sizes[:, None] * np.random.default_rng(0).uniform(-1, 1, phi.shape)
+    for point in (phi, nudged):
+        points = course.ordered(point).grid
+        grid = points.subdivide(np.full(len(points.step), float(CHECKS_PER_STEP)))[0]
+        # At a jump the curve has two values, so only the observations and the inside of each step are compared.
+        inside = np.flatnonzero(~grid.starts & ~np.roll(grid.starts, -1))
+        covariates = study.records.covariates[:, grid.timeline.record[grid.segment[inside]]]
+        inputs = np.hstack([grid.observations.inputs, np.vstack([grid.time[inside], covariates])])
+        node = np.concatenate([grid.observation_node, inside])
+        subject = grid.subject[node]
+        solved = solve_curves(grid, point, state_sizes)[rows]
+        peak = grid.nodes.peak(np.nan_to_num(np.abs(solved))) + AGREEMENT * state_sizes[rows, None]
+        given = _evaluate(system, function, system.natural(point)[:, subject], inputs)
+        error = np.nan_to_num(np.abs(given - solved[:, node]) / peak[:, subject], nan=np.inf)
+        error[np.isnan(solved[:, node])] = 0.0  # the equations have no solution there to compare with
+        state, site = np.unravel_index(error.argmax(), error.shape)
+        if error[state, site] > AGREEMENT:
+            raise InputError(
+                f"{spec.origin}: [solution] {list(spec.solution)[state]} does not solve the equations. For subject "
+                f"{study.subjects[subject[site]]} at t = {inputs[0, site]:g} it gives {given[state, site]:.6g}, and "
+                f"a numerical solution gives {solved[state, node[site]]:.6g}. {_remedy(system)}"
+            )
+
+
+def _remedy(system: System) -> str:
+    if obstacle(system) is None:
+        return "Correct it, or remove the section: these equations are linear, so their solution is derived."
+    if system.free_starts:
+        return "A solution cannot name a free initial value: make it a parameter, and use that in [initial]."
+    return f"It must hold with the initial values and every dose. Correct it, or use {OTHER_METHODS}."

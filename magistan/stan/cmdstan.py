@@ -5,16 +5,22 @@ import logging
 import os
 import shutil
 import tempfile
+from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from pathlib import Path
 
 import cmdstanpy
 import numpy as np
+import psutil
 
 from magistan.arrays import Floats
 from magistan.errors import InputError
+from magistan.stan.chains import REFRESH, STATISTICS, Draws, Run, following
 from magistan.stan.engines import Point, StanFailure, StanFiles
 
 DIGITS = 18
+DRAW_DIGITS = 10  # far below any Monte Carlo error, and the files are half the size
 
 
 def installation() -> str:
@@ -71,3 +77,43 @@ class Program:
             return point, float(found.optimized_params_dict["lp__"])
         except (RuntimeError, ValueError) as error:
             raise StanFailure(str(error)) from error
+
+    def sample(self, run: Run, names: Sequence[str]) -> Draws:
+        """Each chain is a process of its own."""
+        with tempfile.TemporaryDirectory() as folder, following(run), ThreadPoolExecutor(run.jobs) as pool:
+            futures: list[Future[dict[str, Floats]]] = []
+            try:
+                futures += (
+                    pool.submit(self._chain, run, index, names, folder) for index in range(len(run.starts))
+                )
+                chains = [future.result() for future in futures]
+            except (RuntimeError, ValueError) as error:
+                raise StanFailure(str(error)) from error
+            finally:
+                _stop(futures, folder)
+        stacked = {name: np.array([chain[name] for chain in chains]) for name in chains[0]}
+        return Draws(
+            {name: stacked[name] for name in names},
+            {ours: stacked[theirs] for theirs, ours in STATISTICS.items()},
+        )
+
+    def _chain(self, run: Run, index: int, names: Sequence[str], folder: str) -> dict[str, Floats]:
+        options = run.options
+        found = self._model.sample(
+            self._data, chains=1, chain_ids=[index + 1], inits=dict(run.starts[index]), seed=options.seed,
+            iter_warmup=options.warmup, iter_sampling=options.draws, adapt_delta=run.acceptance, metric=run.metric,
+            output_dir=Path(folder) / str(index), sig_figs=DRAW_DIGITS, force_one_process_per_chain=True,
+            refresh=REFRESH, show_progress=False, show_console=True,
+        )  # fmt: skip
+        statistics = {name: values[:, 0].copy() for name, values in found.method_variables().items()}
+        return statistics | {name: found.stan_variable(name).copy() for name in names}
+
+
+def _stop(futures: Sequence[Future], folder: str) -> None:
+    """End the chains that write to `folder`. cmdstanpy would let them run on after an interrupt."""
+    running = [future for future in futures if not future.cancel()]
+    while wait(running, timeout=0.05).not_done:
+        for child in psutil.Process().children():
+            with suppress(psutil.Error):
+                if any(folder in argument for argument in child.cmdline()):
+                    child.kill()

@@ -1,9 +1,12 @@
 """The `stan` engine: Stan's compiler and algorithms as stanli ships them, with no C++ toolchain."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import stanli
 
 from magistan.arrays import Floats
+from magistan.stan.chains import REFRESH, STATISTICS, Draws, Run, following
 from magistan.stan.engines import Point, StanFailure, StanFiles
 
 
@@ -31,3 +34,21 @@ class Program:
             raise StanFailure(str(error)) from error
         parts = np.split(found.unconstrained, np.cumsum([len(values) for values in start.values()])[:-1])
         return dict(zip(start, parts, strict=True)), found.lp
+
+    def sample(self, run: Run, names: Sequence[str]) -> Draws:
+        """The chains are threads of this process, and stanli stops them itself at Ctrl-C."""
+        options = run.options
+        try:
+            with following(run):
+                found = self._model.sample(
+                    chains=len(run.starts), inits=np.array([_flat(start) for start in run.starts]),
+                    seed=options.seed, warmup=options.warmup, samples=options.draws, parallel_chains=run.jobs,
+                    delta=run.acceptance, metric=run.metric, refresh=REFRESH,
+                )  # fmt: skip
+        except RuntimeError as error:
+            raise StanFailure(str(error)) from error
+        columns = dict(zip(stanli.SAMPLER_COLUMNS, np.moveaxis(found.sampler_stats, -1, 0), strict=True))
+        return Draws(
+            {name: found.draws(name) for name in names},
+            {ours: columns[theirs] for theirs, ours in STATISTICS.items()},
+        )

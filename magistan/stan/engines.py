@@ -4,7 +4,7 @@ A program's parameters are all unconstrained vectors, so that every engine finds
 their names to their values, in the order of declaration.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -12,6 +12,7 @@ from typing import Any, Protocol
 
 from magistan.arrays import Floats
 from magistan.errors import InputError
+from magistan.stan.chains import Draws, Run
 
 Point = Mapping[str, Floats]
 
@@ -54,6 +55,9 @@ class Program(Protocol):
 
     def optimise(self, start: Point) -> tuple[Point, float]:
         """The mode that L-BFGS reaches from `start`, and its log density."""
+
+    def sample(self, run: Run, names: Sequence[str]) -> Draws:
+        """NUTS draws of the variables called `names`. Ctrl-C stops every chain and raises KeyboardInterrupt."""
 
 
 def load_program(engine: str, files: StanFiles) -> Program:

@@ -9,12 +9,14 @@ from magistan.manifold.problem import Problem
 from magistan.native.marginal import Evaluation, Marginal
 from magistan.native.optimise import Sensitivity, definite, sensitivity
 from magistan.stan.data import marginal_data
-from magistan.stan.engines import StanFailure, StanFiles, load_program
+from magistan.stan.engines import Point, StanFailure, StanFiles, load_program
 from magistan.stan.render import render
 
 MEMORY_BUDGET = 2**29  # bytes; past it the engine `auto` is `native`
 SETTLED = 0.03  # standard errors between the anchor and Stan's optimum
 MOST_RESTARTS = 8
+# Stan's tolerance is relative to the log density's size. At this size it is 0.005 standard errors, above rounding.
+DENSITY_SIZE = 1e4
 
 
 def embedded_memory(problem: Problem) -> int:
@@ -36,11 +38,26 @@ class StanOptimum:
     slopes: Sensitivity  # at the last anchor
 
 
+def _optimise(engine: str, files: StanFiles, value: float) -> tuple[Point, float]:
+    """Stan's mode and log density, where the negative log density at the start is about `value`."""
+    offset = DENSITY_SIZE - value
+    program = load_program(
+        engine, replace(files, data={**files.data, "constant": files.data["constant"] + offset})
+    )
+    try:
+        point, log_density = program.optimise(files.start)
+    except StanFailure:
+        # A line search fails where it already stands at the mode, so the gradient decides.
+        point, (log_density, gradient) = files.start, program.log_density(files.start)
+        if not np.linalg.norm(gradient) < SETTLED:
+            raise
+    return point, log_density + offset
+
+
 def optimise_in_stan(engine: str, marginal: Marginal, at: Evaluation, slopes: Sensitivity) -> StanOptimum:
     """Stan's optimum from `at`. The native engine only solves for the modes at the points that Stan reaches."""
     for _ in range(MOST_RESTARTS):
-        files = marginal_files(marginal, at, slopes)
-        point, log_density = load_program(engine, files).optimise(files.start)
+        point, log_density = _optimise(engine, marginal_files(marginal, at, slopes), at.value)
         step = slopes.directions @ point["move"]
         at = marginal.move(at.omega + step, at)
         if not np.isfinite(at.value):

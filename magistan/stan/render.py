@@ -33,7 +33,7 @@ def _environment() -> jinja2.Environment:
     )
 
 
-class _StanPrinter(Printer):
+class StanPrinter(Printer):
     times, divide = ".*", "./"
     functions = {Step: "above_zero", Larger: "fmax"}  # noqa: RUF012
 
@@ -90,7 +90,7 @@ def _function(function: LocalFunction, labels: list[str], states: int, names: Na
         for index, output in enumerate(function.outputs)
     ]
     flat = [expression for row in columns for expression in row]
-    terms, codes = straight_line(flat, _StanPrinter({name: names.of(name) for name in variables}))
+    terms, codes = straight_line(flat, StanPrinter({name: names.of(name) for name in variables}))
     codes = [
         f"rep_vector({code}, n)" if value.is_number else code for value, code in zip(flat, codes, strict=True)
     ]
@@ -202,13 +202,18 @@ def _noise_context(layout: Layout, likelihood: Likelihood, names: Names) -> dict
     return {"endpoints": endpoints, "groups": groups, "censored": bool(likelihood.side.any())}
 
 
-def render(program: str, layout: Layout, likelihood: Likelihood) -> str:
-    """The Stan code of the template called `program`."""
-    names = Names()
+def render(
+    program: str, layout: Layout, likelihood: Likelihood, names: Names | None = None, **extra: Any
+) -> str:
+    """The Stan code of the template called `program`.
+
+    `extra` is more context for it. Pass the `names` that any of that was printed with.
+    """
+    names = names or Names()
     context = (
         _model_context(layout, names)
         | _population_context(layout, names)
         | _noise_context(layout, likelihood, names)
     )
     template = _environment().get_template(f"{program}.stan.jinja")
-    return template.render(context, version=__version__, posterior=layout.system.posterior)
+    return template.render(context | extra, version=__version__, posterior=layout.system.posterior)

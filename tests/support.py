@@ -7,6 +7,10 @@ import numpy as np
 import pytest
 
 import magistan
+from magistan.estimators.laplace import find_mode, find_starts
+from magistan.estimators.stages import Work
+from magistan.model import numerics
+from magistan.options import Options
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "examples"
@@ -48,3 +52,15 @@ def errors_from(fit, truth):
 def distance(fit, other):
     """The largest difference between two fits' estimates, in standard errors."""
     return errors_from(fit, other.summary().estimate.to_dict()).abs().max(skipna=False)
+
+
+def prepared(sections, data):
+    """The `System` and `Study` that an estimator is given."""
+    model = magistan.Model(**sections)
+    return model._prepare(model._read(data), Options(posterior=model._posterior(None)))
+
+
+def mode_of(sections, data):
+    """The native engine's optimum, with its grid and curves."""
+    with numerics():
+        return find_mode(find_starts(*prepared(sections, data), Work()), Work())

@@ -2,10 +2,13 @@
 
 import numpy as np
 
+from magistan.arrays import Ints
 from magistan.data.phrases import listed, named
+from magistan.data.study import Study
 from magistan.estimators.stages import Stage
 from magistan.estimators.starts import Start
 from magistan.manifold.likelihood import Likelihood
+from magistan.manifold.system import System
 from magistan.native.integrate import predictions, solve_curves
 from magistan.native.mesh import MOST_CYCLES
 from magistan.results.estimates import natural_draws, quantities
@@ -18,12 +21,7 @@ CLOSE_RIVAL = 3.0  # in log-likelihood
 def check_fit(stage: Stage, starts: list[Start]) -> tuple[bool, list[str]]:
     """Whether the fit converged, and warnings."""
     system, study = stage.mesh.grid.system, stage.mesh.grid.study
-    warnings = []
-    if system.compared_parameters:
-        warnings.append(
-            f"A comparison holds {listed(system.compared_parameters)}, and the fit cannot see a comparison's effect "
-            "on a parameter, so the estimates may be wrong. Use a steep tanh in its place, or [doses] lag."
-        )
+    warnings = cautions(system, study, stage.mesh.cycles, starts)
     if not stage.optimum.converged:
         unsolved = [study.subjects[index] for index in stage.optimum.at.unsolved]
         cause = (
@@ -48,13 +46,24 @@ def check_fit(stage: Stage, starts: list[Start]) -> tuple[bool, list[str]]:
             "The fit did not converge: the estimates still moved when the grid was last refined, so they have no "
             "intervals. Look for a discontinuity in the equations, or a parameter that the data cannot determine."
         )
-    endless = [study.subjects[index] for index in np.flatnonzero(stage.mesh.cycles >= MOST_CYCLES)]
+    return settled, [*warnings, *_against_solver(stage)]
+
+
+def cautions(system: System, study: Study, cycles: Ints, starts: list[Start]) -> list[str]:
+    """Warnings that hold whatever the estimator. `cycles` are the subjects' run-ins to steady state."""
+    warnings = []
+    if system.compared_parameters:
+        warnings.append(
+            f"A comparison holds {listed(system.compared_parameters)}, and the fit cannot see a comparison's effect "
+            "on a parameter, so the estimates may be wrong. Use a steep tanh in its place, or [doses] lag."
+        )
+    endless = [study.subjects[index] for index in np.flatnonzero(cycles >= MOST_CYCLES)]
     if endless:
         warnings.append(
             f"Steady state was not reached within {MOST_CYCLES:,} doses for {named('subject', endless)}, so the "
             "estimates may be wrong. Check that every state that bears on the observations is eliminated."
         )
-    return settled, [*warnings, *_against_solver(stage), *_rivals(starts)]
+    return [*warnings, *_rivals(starts)]
 
 
 def _against_solver(stage: Stage) -> list[str]:

@@ -6,7 +6,7 @@ import sympy
 from magistan.arrays import Floats, Ints
 from magistan.manifold.grid import Grid
 from magistan.manifold.system import System
-from magistan.native.integrate import _march, predictions
+from magistan.native.integrate import march, predictions
 from magistan.spec.functions import TIME, Step
 
 # Taylor's series to this order is exact to rounding for a matrix whose norm is under 2 ** -HALVINGS_PAST_ONE.
@@ -68,7 +68,7 @@ def linear_curves(grid: Grid, phi: Floats) -> Floats:
         step = change[..., node]
         return x + (step[:, :states] * x).sum(axis=1) + step[:, states]
 
-    return _march(grid, phi, advance)
+    return march(grid, phi, advance)
 
 
 def by_exponential(grid: Grid, phi: Floats) -> Floats:

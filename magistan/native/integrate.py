@@ -17,7 +17,7 @@ ABSOLUTE_TOLERANCE = 1e-11
 Stepper = Callable[[Floats, Floats, Ints], Floats]
 
 
-def _march(grid: Grid, phi: Floats, advance: Stepper) -> Floats:
+def march(grid: Grid, phi: Floats, advance: Stepper) -> Floats:
     """x (states, ..., nodes) for φ (parameters, ..., subjects). `advance(x, θ, nodes)` takes steps that end there."""
     system, nodes, jumps = grid.system, grid.nodes, grid.jumps
     theta = system.natural(phi)
@@ -50,7 +50,7 @@ def rough_curves(grid: Grid, phi: Floats) -> Floats:
         matrix[states, states] += 1.0
         return x + grid.step[node] * times(invert(matrix)[0], slope.value)
 
-    return _march(grid, phi, advance)
+    return march(grid, phi, advance)
 
 
 def solve_curves(grid: Grid, phi: Floats, sizes: Floats) -> Floats:
@@ -82,7 +82,7 @@ def solve_curves(grid: Grid, phi: Floats, sizes: Floats) -> Floats:
         halves = np.array_split(np.arange(len(node)), 2)
         return np.hstack([advance(x[:, half], theta[:, half], node[half]) for half in halves])
 
-    return _march(grid, phi, advance)
+    return march(grid, phi, advance)
 
 
 def predictions(grid: Grid, phi: Floats, x: Floats) -> Floats:

@@ -145,16 +145,19 @@ def _signatures(timeline: Timeline) -> list[int]:
 
 
 def needed_cycles(survey: Survey, cycles: Ints, tolerance: float) -> Ints:
-    """Each subject's run-in, lengthened until what is left of the approach is under `tolerance` noise SDs."""
-    grid = survey.grid
-    # The last dose of a run-in may be lagged past the last observation, so the three before it are compared.
-    last, middle, first = (grid.jumps.node[grid.timeline.cycle == cycle] for cycle in (2, 3, 4))
-    if not len(last) or not len(last) == len(middle) == len(first):
-        return cycles
-    newer = survey.effect(survey.x[:, last] - survey.x[:, middle], last)
-    older = survey.effect(survey.x[:, middle] - survey.x[:, first], last)
-    ratio = np.clip(newer / (older + 1e-300), 1e-3, 0.999)
-    excess = newer * ratio / (1 - ratio) / tolerance
+    """Each subject's run-in, lengthened until the doses before it would add under `tolerance` noise SDs.
+
+    They would add about what the run-in has built up, carried from its first dose to the observations.
+    """
+    grid, timeline = survey.grid, survey.grid.timeline
+    doses = np.flatnonzero(timeline.cycle > 0)
+    _, begin, counts = np.unique(np.cumsum(timeline.reset)[doses], return_index=True, return_counts=True)
+    places = (begin, begin + np.minimum(counts - 1, 1), begin + counts - 1)
+    first, second, last = (grid.jumps.node[doses[place]] for place in places)
+    built = survey.x[:, last] - survey.x[:, first]
+    missing = survey.effect(built, first)
+    ratio = np.clip(missing / (survey.effect(built, second) + 1e-300), 1e-3, 0.999)
+    excess = missing / (1 - ratio**counts) / tolerance
     subject = grid.subject[last]
     extra = np.where(excess > 1, np.ceil(np.log(4 * excess + 1e-300) / -np.log(ratio)), 0)
     needed = cycles.copy()

@@ -1,0 +1,133 @@
+"""Simulated clinical studies, with the dosing and the noise that real ones have."""
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.families import TWO_COMPARTMENTS, two_compartment_curve
+from benchmarks.simulated import Dose, Simulated, log_normal_subjects, parameters, records, solve
+
+ORAL = {
+    "equations": {"gut": "-ka * gut", "central": "ka * gut - cl / v * central"},
+    "doses": {"into": "gut"},
+    "observations": {"DV": {"of": "central / v"}},
+}
+TYPICAL, SPREADS = {"ka": 1.5, "cl": 3.0, "v": 30.0}, {"ka": 0.5, "cl": 0.3, "v": 0.2}
+TIMES = np.array([0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 18, 24])
+
+
+def oral_curve(p, since, interval=np.inf):
+    """After a dose of 300, and earlier ones for ever at this `interval`. `p` may hold columns of subjects."""
+    ke = p.cl / p.v
+
+    def decay(rate):
+        return np.exp(-rate * np.maximum(since, 0)) / -np.expm1(-rate * interval)
+
+    return 300 / p.v * p.ka / (p.ka - ke) * (decay(ke) - decay(p.ka))
+
+
+def oral_study(seed, count=40, noisy=None, observation=None, times=TIMES, subjects=None):
+    """One dose each. `noisy(curves, random)` gives the values; by default it adds noise of SD 0.4."""
+    random = np.random.default_rng(seed)
+    drawn, truth = log_normal_subjects(TYPICAL, SPREADS, count, random)
+    subjects = drawn if subjects is None else subjects
+    curves = oral_curve(subjects.to_records(), times[:, None]).T
+    values = noisy(curves, random) if noisy else random.normal(curves, 0.4)
+    data = pd.DataFrame(
+        {
+            "ID": np.repeat(np.arange(1, count + 1), len(times) + 1),
+            "TIME": np.tile([0, *times], count),
+            "AMT": np.tile([300, *np.full(len(times), np.nan)], count),
+            "DV": np.insert(values, 0, np.nan, axis=1).ravel(),
+        }
+    )
+    observations = {"DV": ORAL["observations"]["DV"] | (observation or {})}
+    sections = ORAL | {"parameters": parameters(TYPICAL, SPREADS), "observations": observations}
+    return Simulated(sections, data, truth | ({} if noisy else {"additive(DV)": 0.4}), subjects)
+
+
+def _trial(seed, count, sections, typical, spreads, rows, noise):
+    """`rows(subject, p, noisy)` gives a subject's records. `noise` has the SD of each term."""
+    random = np.random.default_rng(seed)
+    subjects, truth = log_normal_subjects(typical, spreads, count, random)
+
+    def noisy(curve):
+        return random.normal(curve, np.hypot(noise.get("additive", 0), noise.get("proportional", 0) * curve))
+
+    data = pd.concat([rows(each.Index + 1, each, noisy) for each in subjects.itertuples()], ignore_index=True)
+    error = {"error": "combined" if len(noise) > 1 else next(iter(noise))}
+    observations = {"DV": sections["observations"]["DV"] | error}
+    sections = sections | {"parameters": parameters(typical, spreads), "observations": observations}
+    return Simulated(sections, data, truth | {f"{term}(DV)": sd for term, sd in noise.items()}, subjects)
+
+
+def infusion_study(seed, count=60):
+    """Two compartments, a loading infusion and then two slower ones, and 30 samples each."""
+    doses = [Dose(0, 100, 200), Dose(0.5, 150, 50), Dose(3.5, 90, 20)]
+    times = np.concatenate([np.arange(1, 17) / 2 - 0.25, 8 + np.geomspace(0.1, 28, 14)])
+    return _trial(
+        seed, count, TWO_COMPARTMENTS | {"observations": {"DV": {"of": "central / v1"}}},
+        {"cl": 5.0, "v1": 10.0, "q": 12.0, "v2": 40.0}, {"cl": 0.3, "v1": 0.3, "q": 0.25, "v2": 0.25},
+        lambda subject, p, noisy: records(subject, times, noisy(two_compartment_curve(p, times, doses)), doses),
+        {"proportional": 0.15},
+    )  # fmt: skip
+
+
+def lag_study(seed, count=40, lag_sd=0.3, noise=None):
+    """Lags that vary around the first sampling times."""
+    times = np.array([0.25, 0.5, 0.75, 1, 1.5, 2, 3, 5, 8, 12, 24])
+    return _trial(
+        seed, count, ORAL | {"doses": {"into": "gut", "lag": "tlag"}},
+        TYPICAL | {"tlag": 0.6}, SPREADS | ({"tlag": lag_sd} if lag_sd else {}),
+        lambda subject, p, noisy: records(subject, times, noisy(oral_curve(p, times - p.tlag)), [Dose(0, 300)]),
+        noise or {"additive": 0.3},
+    )  # fmt: skip
+
+
+def steady_study(seed, count=40, interval=12):
+    def rows(subject, p, noisy):
+        own = records(subject, TIMES, noisy(oral_curve(p, TIMES, interval)), [Dose(0, 300)])
+        return own.assign(SS=own.AMT.notna() * 1, II=own.AMT.notna() * interval)
+
+    return _trial(seed, count, ORAL, TYPICAL, SPREADS, rows, {"additive": 0.5})
+
+
+def repeated_study(seed, doses, count=20):
+    """A dose every 12 hours, and 12 samples spread over the whole course."""
+    after = np.array([0.5, 11.5, 2, 6] * 3)
+    number = np.linspace(0, doses - 1, len(after)).round()
+    times = 12 * number + after
+
+    def rows(subject, p, noisy):
+        curve = oral_curve(p, after, 12) - oral_curve(p, times + 12, 12)
+        own = records(subject, times, noisy(curve), [Dose(0, 300)])
+        return own.assign(ADDL=own.AMT.notna() * (doses - 1), II=own.AMT.notna() * 12)
+
+    return _trial(seed, count, ORAL, TYPICAL, SPREADS, rows, {"additive": 0.5})
+
+
+def target_mediated_study(seed, count=24):
+    """A stiff model: the drug binds its target at rates thousands of times that of its elimination."""
+    typical = {"kel": 0.05, "v": 3.0, "kon": 5.0, "koff": 2.0, "kint": 0.3, "kdeg": 0.5, "r0": 10.0}
+    times = np.geomspace(0.01, 40, 14)
+    sections = {
+        "equations": {
+            "drug": "-kel * drug - binding",
+            "target": "kdeg * (r0 - target) - binding / v",
+            "complex": "binding / v - kint * complex",
+        },
+        "definitions": {"binding": "kon * drug * target - koff * complex * v"},
+        "initial": {"target": "r0"},
+        "doses": {"into": "drug"},
+        "observations": {"DV": {"of": "drug / v"}},
+    }
+
+    def rows(subject, p, noisy):
+        def slope(x, t):
+            binding = p.kon * x[0] * x[1] - p.koff * x[2] * p.v
+            free = p.kdeg * (p.r0 - x[1])
+            return np.array([-p.kel * x[0] - binding, free - binding / p.v, binding / p.v - p.kint * x[2]])
+
+        doses = [Dose(0, (15, 60, 300)[subject % 3])]
+        return records(subject, times, noisy(solve(slope, [0, p.r0, 0], times, doses)[:, 0] / p.v), doses)
+
+    return _trial(seed, count, sections, typical, {"kel": 0.25, "v": 0.2, "r0": 0.2}, rows, {"proportional": 0.1})

@@ -9,11 +9,20 @@ from magistan.version import __version__
 if TYPE_CHECKING:
     from magistan.model import Model
     from magistan.results.fit import Fit
+    from magistan.studies.comparison import compare
+    from magistan.studies.replicates import replicate
+    from magistan.studies.validation import validate
 
 # Imported on first use, so that `magistan --help` is quick.
-_LATE = {"Fit": "magistan.results.fit", "Model": "magistan.model"}
+_LATE = {
+    "Fit": "magistan.results.fit",
+    "Model": "magistan.model",
+    "compare": "magistan.studies.comparison",
+    "replicate": "magistan.studies.replicates",
+    "validate": "magistan.studies.validation",
+}
 
-__all__ = ["Fit", "InputError", "Model", "__version__"]
+__all__ = ["Fit", "InputError", "Model", "__version__", "compare", "replicate", "validate"]
 
 
 def __getattr__(name: str) -> Any:

@@ -20,6 +20,7 @@ from magistan.estimators.signal import without_zero_predictions
 from magistan.manifold.system import System
 from magistan.options import METHODS, Options
 from magistan.results.fit import Fit
+from magistan.results.simulation import Simulation, simulate_model
 from magistan.spec.load import build_spec, load_spec
 from magistan.stan.engines import StanFiles
 
@@ -72,6 +73,17 @@ class Model:
             method, engine, self._posterior(posterior), seed, jobs, chains, warmup, draws, report
         )
         return self._fit(self._read(data), options)
+
+    def simulate(self, design: Data = None, *, seed: int = Options.seed) -> "pd.DataFrame":
+        """A data set from the true values in `[simulation]`.
+
+        The design is a data set whose measurements may be missing: each row that is no event gets them.
+        """
+        return self._simulate(self._read(design), seed).data
+
+    def _simulate(self, design: Table, seed: int) -> Simulation:
+        with numerics():
+            return simulate_model(self._spec, design, seed)
 
     def stan_code(
         self, data: Data = None, method: str = Options.method, *, posterior: str | None = None

@@ -57,6 +57,12 @@ class Fit:
             | {"left_out": {why: list(rows) for why, rows in account.left_out.items()}},
         } | ({"diagnostics": dict(result.diagnostics)} if result.diagnostics else {})
 
+    def to_arviz(self) -> Any:
+        """Draws, predictions and pointwise log-likelihoods in ArviZ's container."""
+        from magistan.results.inference_data import to_arviz
+
+        return to_arviz(self._result, self.seed)
+
     def __str__(self) -> str:
         return describe(self._result, self.method, self.seconds)
 

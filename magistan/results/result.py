@@ -21,3 +21,4 @@ class Result:
     warnings: tuple[str, ...]  # the estimator's own; those about the data are the study's
     diagnostics: Mapping[str, float] | None = None  # samplers only
     notes: tuple[str, ...] = ()  # facts that a reader needs and that are no cause for doubt, such as priors
+    stan_code: str | None = None  # the method's program for this model and data, for the report

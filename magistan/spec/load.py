@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,14 @@ from magistan.spec.model import Free, ModelSpec
 from magistan.spec.observations import read_endpoint
 from magistan.spec.options import read_data_options, read_settings
 from magistan.spec.parameters import read_initial, read_parameter, read_random
+from magistan.spec.simulation import read_simulation
 from magistan.spec.solution import read_solution
 from magistan.spec.syntax import check_name, parse
 from magistan.spec.toml_file import read_toml
 
 SECTIONS = (
     "equations", "parameters", "definitions", "initial", "observations", "random", "doses", "data",
-    "settings", "solution",
+    "settings", "solution", "simulation",
 )  # fmt: skip
 
 
@@ -56,7 +58,7 @@ def build_spec(
         *(endpoint.of for endpoint in endpoints),
         *(value for route in routes for value in (route.bioavailability, route.lag)),
     ]
-    return ModelSpec(
+    spec = ModelSpec(
         states=scope.states,
         equations=equations,
         parameters=parameters,
@@ -72,6 +74,7 @@ def build_spec(
         origin=origin,
         solution=solution,
     )
+    return replace(spec, simulation=read_simulation(model["simulation"], spec))
 
 
 def _require(section: Entry, content: str) -> None:

@@ -5,7 +5,7 @@ a parameter or a covariate, and `TIME`.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -123,6 +123,17 @@ class Settings:
     bandwidth: str = "likelihood"
 
 
+@dataclass(frozen=True)
+class TrueValues:
+    """The `[simulation]` section, on the scales of a fit's estimates."""
+
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    random_sd: Mapping[str, float] = field(default_factory=dict)
+    random_correlation: Mapping[frozenset[str], float] = field(default_factory=dict)
+    noise: Mapping[tuple[str, str], float] = field(default_factory=dict)  # by endpoint and term
+    initial: Mapping[str, tuple[float, ...]] = field(default_factory=dict)  # a mean and an SD
+
+
 @dataclass(frozen=True, eq=False)
 class ModelSpec:
     """`initial` has only the states that the user named; the others start at zero."""
@@ -141,3 +152,4 @@ class ModelSpec:
     sections: Mapping[str, Any]  # as the user gave them, in plain JSON types
     origin: str  # the file's name, or "the model", for messages
     solution: Mapping[str, sympy.Expr]  # the states that the user gave in closed form
+    simulation: TrueValues = field(default_factory=TrueValues)

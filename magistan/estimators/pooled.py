@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import sympy
+from scipy.sparse.csgraph import connected_components
 
 from magistan.arrays import Floats, Ints
 from magistan.data.study import Study
@@ -145,13 +147,19 @@ class _Lanes:
 
 
 def _may_oscillate(grid: Grid, phi: Floats, x: Floats) -> bool:
-    """False for linear systems in which states only feed each other, as compartments do."""
+    """False for a system that only relaxes: unforced, with no growth, and no feedback but a linear exchange."""
     system, states = grid.system, len(grid.system.states)
-    if any(row < states for _, row, _ in system.slope.function.second):
-        return True
+    function = system.slope.function
     theta = grid.nodes.spread(system.natural(np.repeat(phi[:, None], len(grid.nodes.counts), axis=1)))
     jacobian = system.slope(x, theta, grid.nodes.inputs, order=1).jacobian[:, :states] * grid.stretch
-    return bool((jacobian[~np.eye(states, dtype=bool)] < 0).any())
+    _, loop = connected_components((jacobian != 0).any(axis=2), connection="strong")
+    feedback = (loop[:, None] == loop) & ~np.eye(states, dtype=bool)
+    return bool(
+        any(output.has(sympy.sin, sympy.cos) for output in function.outputs)
+        or (np.einsum("ssn->sn", jacobian) > 0).any()
+        or (jacobian[feedback] < 0).any()
+        or any(row < states and feedback[output].any() for output, row, _ in function.second)
+    )
 
 
 def search(system: System, study: Study) -> list[PooledFit]:

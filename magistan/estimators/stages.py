@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from magistan.arrays import Floats
+from magistan.estimators.rescue import WORTHWHILE, rescue
 from magistan.estimators.starts import Start
 from magistan.manifold.likelihood import Likelihood
 from magistan.manifold.population import Layout
@@ -18,6 +19,7 @@ from magistan.native.optimise import Optimum, minimise
 STABLE = 0.05  # standard errors, that an estimate may move between the last two stages
 TOLERANCE = 0.01  # standard errors, that a stage's optimum may be from the true one
 MOST_STAGES = 7
+MOST_RESCUES = 4
 
 
 @dataclass(frozen=True)
@@ -57,9 +59,9 @@ def first_accuracy(subjects: int) -> Accuracy:
     return Accuracy(widest=0.01, slack=0.25 * subjects**-0.25, step=0.03 * subjects**-0.5)
 
 
-def lift(start: Start) -> Start:
+def lift(layout: Layout, omega: Floats) -> Floats:
     """Raise variances that wide slack may have pushed to zero, where the gradient could not move them."""
-    layout, omega = start.layout, start.omega.copy()
+    omega = omega.copy()
     rows, columns = layout.entries
     diagonal = layout.slices[1].start + np.flatnonzero(rows == layout.random[columns])
     signed = layout.slices[2].start + np.flatnonzero(~layout.logarithmic[layout.slices[2]])
@@ -67,33 +69,46 @@ def lift(start: Start) -> Start:
         omega[entries] = np.copysign(
             np.maximum(np.abs(omega[entries]), floor * layout.steps[entries]), omega[entries]
         )
-    return replace(start, omega=omega)
+    return omega
+
+
+def _rescued(stage: Stage, likelihood: Likelihood, accuracy: Accuracy, work: Work) -> Stage:
+    """The same stage, fitted again for as long as fresh starts for its worst subjects improve it."""
+    layout = stage.marginal.layout
+    for _ in range(MOST_RESCUES):
+        mesh = rescue(stage.mesh, likelihood, stage.optimum.at)
+        if mesh is None:
+            break
+        mesh, problem = adapt(mesh, stage.optimum.at.population, likelihood, accuracy)
+        again = fit_stage(mesh, problem, layout, stage.omega, work)
+        if not again.optimum.at.value < stage.optimum.at.value - WORTHWHILE / 4:
+            break
+        stage = again
+    return stage
 
 
 def tighten(start: Start, work: Work) -> Stage:
-    start = lift(start)
     layout, omega, study = start.layout, start.omega, start.mesh.grid.study
     insert = layout.system.spec.settings.insert
     mesh = replace(start.mesh if insert is None else start.mesh.with_insert(insert), visits=Counter())
     likelihood = Likelihood.of(layout.system.spec, study)
-    accuracy, stage = first_accuracy(len(study.subjects)), None
+    accuracy, stage, tightenings = first_accuracy(len(study.subjects)), None, 0
+    omega = lift(layout, omega)
     for number in range(1, 2 * MOST_STAGES):
         order = mesh.order
         mesh, problem = adapt(mesh, layout.population(omega), likelihood, accuracy)
         work.report(f"stage {number}: {len(mesh.grid.step):,} grid points")
         previous, stage = stage, fit_stage(mesh, problem, layout, omega, work, stage)
+        if stage.moved > 1 or not stage.optimum.converged:
+            stage = _rescued(stage, likelihood, accuracy, work)
         if previous and not np.isfinite(stage.optimum.at.value):
             return previous
         mesh, omega = stage.mesh, stage.omega
-        if stage.moved < STABLE or (
-            previous and not previous.optimum.converged and not stage.optimum.converged
-        ):
+        failing = previous and not previous.optimum.converged and not stage.optimum.converged
+        if stage.moved < STABLE or failing or tightenings == MOST_STAGES - 1:
             break
-        if previous is None or np.array_equal(
-            order, mesh.order
-        ):  # otherwise events were reordered: settle that first
-            accuracy = accuracy.tighter()
-            if accuracy.step < first_accuracy(len(study.subjects)).step * 4.0 ** (1 - MOST_STAGES):
-                break
+        # If events were reordered, that is settled first.
+        if previous is None or np.array_equal(order, mesh.order):
+            accuracy, tightenings = accuracy.tighter(), tightenings + 1
     assert stage is not None
     return stage

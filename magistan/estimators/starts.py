@@ -105,19 +105,20 @@ def _first_noise(layout: Layout, study: Study, prediction: Floats) -> Floats:
     return np.array(noise)
 
 
-def rough_fit(start: Start) -> tuple[Start, Optimum]:
-    """The mixed-effects optimum on a coarse grid."""
+def rough_fit(start: Start, to_beat: float = -np.inf) -> tuple[Start, Optimum]:
+    """The mixed-effects optimum on a coarse grid, unless it falls far short of the log-likelihood `to_beat`."""
     layout, mesh, omega = start.layout, start.mesh, start.omega
     likelihood = Likelihood.of(layout.system.spec, mesh.grid.study)
+    hopeless = 4 * DECISIVE - to_beat
     for _ in range(3):
         mesh, problem = adapt(mesh, layout.population(omega), likelihood, ROUGH)
         marginal = Marginal(problem, layout)
-        optimum = minimise(
-            marginal, marginal.start(omega, mesh.modes), ROUGH_TOLERANCE, patience=ROUGH_PATIENCE
-        )
+        at = marginal.start(omega, mesh.modes)
+        optimum = minimise(marginal, at, ROUGH_TOLERANCE, patience=ROUGH_PATIENCE, hopeless=hopeless)
         moved = np.abs((optimum.at.omega - omega) / layout.steps).max(initial=0)
         omega, mesh = optimum.at.omega, replace(mesh, modes=optimum.at.modes)
-        if moved < 1:  # otherwise the grid and slack were chosen for quite other curves
+        # After a long move, the grid and slack were chosen for quite other curves.
+        if moved < 1 or hopeless < optimum.at.value:
             break
     return Start(layout, omega, mesh, -optimum.at.value), optimum
 
@@ -164,9 +165,10 @@ def _contest(system: System, study: Study, pooled: list[PooledFit]) -> list[_Ent
     Mirror images have the same curves, so only the random effects' distribution favours one. The one with faster
     absorption comes first if they tie, or if the other owes a modest lead to switching a random effect off.
     """
-    entrants = []
+    entrants: list[_Entrant] = []
     for fit in pooled:
-        start, optimum = rough_fit(individual_start(system, study, fit))
+        to_beat = max((each.start.log_likelihood for each in entrants), default=-np.inf)
+        start, optimum = rough_fit(individual_start(system, study, fit), to_beat)
         entrants.append(_Entrant(start, optimum, replace(fit, phi=np.median(optimum.at.phi, axis=1))))
     entrants.sort(key=lambda each: -each.start.log_likelihood)
     best = entrants[0]

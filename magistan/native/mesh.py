@@ -50,8 +50,8 @@ class Mesh:
     visits: Counter = field(default_factory=Counter)  # how often each subject has been given each order
 
     @classmethod
-    def first(cls, system: System, study: Study, phi: Floats, z: Floats) -> "Mesh":
-        cycles = np.full(len(study.subjects), FIRST_CYCLES)
+    def first(cls, system: System, study: Study, phi: Floats, z: Floats, cycles: Ints | None = None) -> "Mesh":
+        cycles = np.full(len(study.subjects), FIRST_CYCLES) if cycles is None else cycles
         grid = first_grid(Grid.of_points(system, study, build_timeline(system, study, phi, cycles)), None)
         return cls(grid, Modes(np.nan_to_num(rough_curves(grid, phi)), z), phi, cycles)
 

@@ -54,8 +54,12 @@ def minimise(
     tolerance: float,
     curvature: Floats | None = None,
     patience: int = MOST_ITERATIONS,
+    hopeless: float = np.inf,
 ) -> Optimum:
-    """Descend from `at` until Newton's step is under `tolerance` standard errors long."""
+    """Descend from `at` until Newton's step is under `tolerance` standard errors long.
+
+    Give up if four times the fall that the step promises would still leave the value above `hopeless`.
+    """
     steps = marginal.layout.steps
     if not np.isfinite(at.value):
         return Optimum(at, np.diag(steps**-2.0), False)
@@ -63,23 +67,30 @@ def minimise(
     if curvature is None:
         curvature = definite(marginal.fisher(at), steps)
     reach = 1.0
+    surprises: list[tuple[Floats, Floats]] = []
     for _ in range(patience):
         decrement = at.gradient @ np.linalg.solve(curvature, at.gradient)
         if decrement < tolerance**2:
             return Optimum(at, curvature, True)
+        if at.value - 2 * decrement > hopeless:
+            break
         found = _search(marginal, at, curvature, reach)
         if found is None:
             if fresh:
                 break
-            curvature, fresh = definite(marginal.fisher(at), steps), True
+            curvature, fresh, surprises = definite(marginal.fisher(at), steps), True, []
             continue
         new, reach = found
-        fresh = decrement > SCORING_ABOVE
-        if fresh:
+        step, change = new.omega - at.omega, new.gradient - at.gradient
+        if decrement > SCORING_ABOVE:
+            # Fisher's matrix misses some curvature, and would overshoot along the same direction again and again.
             curvature = definite(marginal.fisher(new), steps)
+            surprises = [(s, c) for s, c in [*surprises[-2:], (step, change)] if s @ c > 1.5 * s @ curvature @ s]
+            for surprise in surprises:
+                curvature = _bfgs(curvature, *surprise)
         else:
-            curvature = _bfgs(curvature, new.omega - at.omega, new.gradient - at.gradient)
-        at = new
+            curvature = _bfgs(curvature, step, change)
+        at, fresh = new, decrement > SCORING_ABOVE and not surprises
     return Optimum(at, curvature, False)
 
 

@@ -187,7 +187,7 @@ def alternate(course: Course, start: Start) -> Alternation:
         if not np.isfinite(linear.misfit(fitted)[0]):
             break
         # The gradient cannot move a variance that is exactly zero, so the search starts just off it.
-        proposed = _mixed_step(linear, lift(replace(start, omega=fitted)).omega)
+        proposed = _mixed_step(linear, lift(layout, fitted))
         move = _same_signs(layout, proposed, omega) - omega
         curvature = definite(linear.hessian(omega + move), layout.steps)
         if move @ curvature @ move < SETTLED**2:

@@ -5,11 +5,11 @@ import numpy as np
 from magistan.data.phrases import listed
 from magistan.data.study import Study
 from magistan.errors import InputError
-from magistan.estimators.checks import _rivals
+from magistan.estimators.checks import cautions
 from magistan.estimators.confidence import assess
 from magistan.estimators.laplace import find_starts, working
 from magistan.estimators.lindstrom_bates import alternate
-from magistan.estimators.rivals import NOT_CONVERGED, cautions, gaussian_about
+from magistan.estimators.rivals import NOT_CONVERGED, gaussian_about
 from magistan.estimators.solutions import OTHER_METHODS, check_solution, closed_form
 from magistan.manifold.system import System
 from magistan.native.course import Course, state_sizes
@@ -75,8 +75,7 @@ def estimate(system: System, study: Study, options: Options) -> Result:
         warnings=(
             *[NOT_CONVERGED.format(cause)] * (not found.converged),
             *_unused_priors(system.spec),
-            *cautions(linear.course),
-            *_rivals(starts),
+            *cautions(system, study, linear.course.cycles, starts),
             *confidence.warnings,
         ),
         notes=(f"Closed form: {source}.",),

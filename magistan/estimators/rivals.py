@@ -1,16 +1,17 @@
-"""What MAGI-ME's rivals share: refusals, closing cautions, and the subjects' uncertainty about a mode."""
+"""What MAGI-ME's rivals share: refusals, and the subjects' uncertainty about a mode."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.data.phrases import listed, named
 from magistan.errors import InputError
 from magistan.manifold.population import Layout
-from magistan.native.course import Course, Information
-from magistan.native.mesh import MOST_CYCLES
+from magistan.native.course import Information
 from magistan.options import Options
 from magistan.results.uncertainty import Gaussian
-from magistan.stan.engines import check_installed
+from magistan.stan.engines import StanFailure, check_installed
 
 NOT_CONVERGED = (
     "The fit did not converge: {}. The estimates are where it stopped, and have no intervals. Simplify the model, "
@@ -29,21 +30,17 @@ def stan_engine(options: Options) -> str:
     return "stan" if options.engine == "auto" else options.engine
 
 
-def cautions(course: Course) -> list[str]:
-    """Features of a model that every method handles only roughly."""
-    system, subjects = course.grid.system, course.grid.study.subjects
-    warnings = []
-    if system.compared_parameters:
-        warnings.append(
-            f"A comparison holds {listed(system.compared_parameters)}, and the fit cannot see a comparison's effect "
-            "on a parameter, so the estimates may be wrong. Use a steep tanh in its place, or [doses] lag."
-        )
-    if endless := [subjects[index] for index in np.flatnonzero(course.cycles >= MOST_CYCLES)]:
-        warnings.append(
-            f"Steady state was not reached within {MOST_CYCLES:,} doses for {named('subject', endless)}, so the "
-            "estimates may be wrong. Check that every state that bears on the observations is eliminated."
-        )
-    return warnings
+@contextmanager
+def stan_failures(options: Options) -> Iterator[None]:
+    """These methods have no other engine to fall back on, so Stan's failure is one message."""
+    try:
+        yield
+    except StanFailure as error:
+        reason = " ".join(str(error).split())[:300]
+        raise InputError(
+            f"Stan failed on this model under the method {options.method}: {reason}. Give the parameters a guess, "
+            "or use the method laplace."
+        ) from None
 
 
 def gaussian_about(

@@ -14,6 +14,17 @@ ORDER, HALVINGS_PAST_ONE = 8, 4
 MOST_HALVINGS = 80  # past this the norm has overflowed in all but name
 
 
+def nonlinear_states(system: System) -> list[str]:
+    """The states whose equations are not linear in the states."""
+    function, states = system.equations.function, system.states
+    found = []
+    for row, (name, equation) in enumerate(zip(system.spec.states, function.outputs, strict=True)):
+        coefficients = [function.first.get((row, column), sympy.S.Zero) for column in range(len(states))]
+        if any(part.has_free(*states) for part in (*coefficients, *equation.atoms(Step))):
+            found.append(name)
+    return found
+
+
 def obstacle(system: System) -> str | None:
     """Why no closed form can be derived, or None if one can."""
 
@@ -23,13 +34,9 @@ def obstacle(system: System) -> str | None:
             return False
         return not part.args[0].atoms(Step) and not part.args[0].diff(TIME).has_free(TIME)
 
-    function = system.equations.function
-    for row, (name, equation) in enumerate(zip(system.spec.states, function.outputs, strict=True)):
-        coefficients = [
-            function.first.get((row, column), sympy.S.Zero) for column in range(len(system.states))
-        ]
-        if any(part.has_free(*system.states) for part in (*coefficients, *equation.atoms(Step))):
-            return f"the equation of {name} is not linear in the states"
+    if nonlinear := nonlinear_states(system):
+        return f"the equation of {nonlinear[0]} is not linear in the states"
+    for name, equation in zip(system.spec.states, system.equations.function.outputs, strict=True):
         switches = {step: sympy.Dummy() for step in equation.atoms(Step) if is_switch(step)}
         if equation.xreplace(switches).has_free(TIME):
             return f"the equation of {name} depends on t"

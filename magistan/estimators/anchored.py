@@ -1,0 +1,123 @@
+"""NUTS for the rivals: a pilot fit that chooses the coordinates, the run, and the draws as a `Result`."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from magistan.arrays import Floats
+from magistan.data.phrases import named
+from magistan.data.study import Study
+from magistan.errors import InputError
+from magistan.estimators.checks import cautions
+from magistan.estimators.laplace import Mode, find_starts
+from magistan.estimators.nuts import refit
+from magistan.estimators.rivals import gaussian_about, stan_failures
+from magistan.estimators.stages import Work, tighten
+from magistan.estimators.starts import Start
+from magistan.manifold.system import System
+from magistan.native.course import Course, by_solver, state_sizes
+from magistan.native.mesh import Mesh
+from magistan.native.optimise import sensitivity
+from magistan.options import Options
+from magistan.results.result import Result
+from magistan.results.uncertainty import Samples, Uncertainty
+from magistan.stan.anchor import Anchor
+from magistan.stan.chains import Run
+from magistan.stan.engines import StanFiles, load_program
+from magistan.stan.priors import Priors
+
+# The programs hold the events in one order, and the run-ins at one length. That fails a subject if more than one
+# of these many draws would have other predictions, by this many noise SDs, on a timeline of its own.
+CHECKED_DRAWS, MOST_LATENESS = 10, 0.5
+MOVABLE_METHODS = "laplace, numerical-map or nlme"
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """What a pilot fit leaves for a sampler. Only the default priors' units bear on the posterior."""
+
+    starts: list[Start]
+    mesh: Mesh
+    course: Course
+    priors: Priors
+    anchor: Anchor
+
+    @classmethod
+    def of(cls, system: System, study: Study, options: Options) -> "Preparation":
+        work = Work(options.report)
+        starts = find_starts(system, study, work)
+        stage = tighten(
+            starts[0], work
+        )  # the normalised fit, since a sampler's mass is there under either name
+        priors = Priors.weak(starts[0].layout, stage.omega)
+        plain = Mode(stage, sensitivity(stage.marginal, stage.optimum.at, stage.optimum.curvature), starts)
+        stage = refit(plain, priors.as_layout(jacobian=True)).stage
+        at, curvature, layout = stage.optimum.at, stage.optimum.curvature, priors.layout
+        course = Course.of(stage.mesh, by_solver(state_sizes(stage.mesh))).ordered(at.phi)
+        anchor = Anchor.at(course, layout, at.omega, at.phi, curvature)
+        gaussian = gaussian_about(layout, at.omega, np.linalg.inv(curvature), at.phi, anchor.information)
+        if study.records.steady.any():
+            for phi in _some_draws(gaussian, len(study.subjects)):
+                course = course.settled(phi, at.population.noise).ordered(at.phi)
+        if system.has_moving_events and (late := _late(course, gaussian, at.population.noise)):
+            raise InputError(
+                f"{system.spec.origin}: the method {options.method} cannot move a dose past another record, and the "
+                f"estimated lag or bioavailability may do so for {late}. Hold that parameter with value, or use "
+                f"{MOVABLE_METHODS}."
+            )
+        return cls(starts, stage.mesh, course, priors, anchor)
+
+    @property
+    def noise(self) -> Floats:
+        return self.anchor.layout.population(self.anchor.omega).noise
+
+
+def _some_draws(uncertainty: Uncertainty, subjects: int) -> Floats:
+    """φ (draws, parameters, subjects)."""
+    return uncertainty.draw(CHECKED_DRAWS, np.random.default_rng(0), np.arange(subjects))[1].transpose(
+        1, 0, 2
+    )
+
+
+def _late(course: Course, uncertainty: Uncertainty, noise: Floats) -> str:
+    """The subjects whom the course's timeline does not serve, in words; empty if there are none."""
+    subjects = course.grid.study.subjects
+    misses = sum(
+        course.lateness(phi, noise) > MOST_LATENESS for phi in _some_draws(uncertainty, len(subjects))
+    )
+    late = [subjects[index] for index in np.flatnonzero(np.greater(misses, 1))]
+    return named("subject", late) if late else ""
+
+
+def sample(
+    prepared: Preparation,
+    files: StanFiles,
+    engine: str,
+    options: Options,
+    notes: list[str],
+    warnings: list[str],
+) -> Result:
+    """Run a program whose parameters start with `move` and `scatter`, and are all nearly standard normal."""
+    from magistan.estimators.sampling import conclude_sampling
+
+    anchor, course, random = prepared.anchor, prepared.course, np.random.default_rng(options.seed)
+    system, study = course.grid.system, course.grid.study
+    starts = [
+        {name: random.uniform(-1, 1, len(values)) for name, values in files.start.items()}
+        for _ in range(options.chains)
+    ]
+    options.report("compiling in CmdStan" if engine == "cmdstan" else "building the Stan program")
+    with stan_failures(options):
+        draws = load_program(engine, files).sample(Run(starts, options), ["move", "scatter"])
+    options.report("diagnostics")
+    omega = anchor.omega_at(draws.values["move"])
+    phi = [list(map(anchor.phi_at, *chain)) for chain in zip(omega, draws.values["scatter"], strict=True)]
+    samples = Samples(omega, np.array(phi), draws.statistics)
+    warnings = [*warnings, *cautions(system, study, course.cycles, prepared.starts)]
+    if late := _late(course, samples, prepared.noise):
+        warnings.append(
+            f"The posterior is wrong for {late}: some draws move a dose past another record, or need a longer run-in "
+            f"to steady state, and the program can do neither. Use {MOVABLE_METHODS}."
+        )
+    result = conclude_sampling(study, prepared.priors, samples, engine, warnings, notes)
+    return replace(result, converged=result.converged and not late, stan_code=files.code)

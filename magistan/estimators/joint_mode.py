@@ -1,0 +1,182 @@
+"""The search for the joint mode of the population parameters and the random effects, in Stan."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import minimize
+
+from magistan.arrays import Floats
+from magistan.estimators.stages import lift
+from magistan.estimators.starts import FIRST_SD, TIE, Start
+from magistan.native.course import Course, by_solver, state_sizes
+from magistan.native.optimise import definite
+from magistan.stan.anchor import Anchor
+from magistan.stan.engines import Point, Program, StanFailure, StanFiles, load_program
+from magistan.stan.priors import Priors
+from magistan.stan.solver import Solver, solver_files
+
+TRIES = 20  # as in the paper
+# The paper's prior on Σ is inverse-Wishart with this times the identity. Here each entry is in its own units.
+WISHART_SCALE = 0.01
+SCATTER = 0.5  # the SD of a random start's fixed effects about the automatic ones, in `Layout.steps`
+FINAL_PRECISION = 1000  # how much tighter the solver is for the best try, so that differences can be taken
+SETTLED = 0.05  # standard errors, that Newton's step may be long at a mode
+MOST_RESTARTS = 6
+MOST_ITERATIONS = 300  # of SciPy's L-BFGS
+DIFFERENCE = 0.02  # in standard errors, for the Hessian
+
+
+@dataclass(frozen=True)
+class Joint:
+    """The Stan program in coordinates about one point."""
+
+    course: Course
+    anchor: Anchor
+    solver: Solver
+
+    @classmethod
+    def at_start(cls, start: Start) -> "Joint":
+        layout, mesh = start.layout, start.mesh
+        population = layout.population(start.omega)
+        phi = population.phi(mesh.modes.z)
+        course = Course.of(mesh, by_solver(state_sizes(mesh))).settled(phi, population.noise)
+        solver = Solver.for_curves(mesh, course.likelihood, phi, population.noise)
+        return cls(course, Anchor.at(course, layout, lift(layout, start.omega), phi), solver)
+
+    def moved(self, omega: Floats, phi: Floats) -> "Joint":
+        layout = self.anchor.layout
+        course = self.course.settled(phi, layout.population(omega).noise)
+        return Joint(course, Anchor.at(course, layout, omega, phi), self.solver)
+
+    @property
+    def files(self) -> StanFiles:
+        layout = self.anchor.layout
+        context = Priors(layout, ()).context | {"sampler": False}
+        data = {"wishart_scale": WISHART_SCALE * np.square(layout.sizes)}
+        return solver_files(self.course, self.anchor, self.solver, context, data)
+
+
+@dataclass(frozen=True)
+class Peak:
+    """Where one climb ended."""
+
+    omega: Floats
+    phi: Floats
+    log_density: float
+
+
+@dataclass(frozen=True)
+class JointMode:
+    joint: Joint  # anchored at the mode
+    log_density: float
+    hessian: Floats  # (ω, ω) by the anchor's `move`, with the random effects following
+    converged: bool
+
+
+def _climb(program: Program, anchor: Anchor, start: Point) -> Peak | None:
+    """None if the density is undefined at `start`."""
+    try:
+        point, log_density = program.optimise(start)
+    except StanFailure:
+        point, log_density = _climb_in_scipy(program, start)
+    if not np.isfinite(log_density):
+        return None
+    omega = anchor.omega_at(point["move"])
+    return Peak(omega, anchor.phi_at(omega, point["scatter"]), log_density)
+
+
+def _climb_in_scipy(program: Program, start: Point) -> tuple[Point, float]:
+    """On Stan's density. The embedded Stan gives up its point when a line search fails, even at the mode."""
+
+    def as_point(flat: Floats) -> Point:
+        return dict(zip(start, np.split(flat, [len(start["move"])]), strict=True))
+
+    def cost(flat: Floats) -> tuple[float, Floats]:
+        value, gradient = _density(program, as_point(flat))
+        return -value, -np.nan_to_num(gradient)
+
+    flat = np.concatenate(list(start.values()))
+    found = minimize(cost, flat, jac=True, method="L-BFGS-B", options={"maxfun": MOST_ITERATIONS})
+    return as_point(found.x), -float(found.fun)
+
+
+def _density(program: Program, point: Point) -> tuple[float, Floats]:
+    try:
+        value, gradient = program.log_density(point)
+        if np.isfinite(value + gradient.sum()):
+            return value, gradient
+    except StanFailure:
+        pass
+    return -np.inf, np.full(sum(map(len, point.values())), np.nan)
+
+
+def _typical_start(anchor: Anchor, fixed: Floats) -> Point:
+    """Every subject at these fixed effects, with wide variances. Free initial values keep their first fit."""
+    layout = anchor.layout
+    omega, (rows, columns) = anchor.omega.copy(), layout.entries
+    omega[layout.slices[0]] = fixed
+    omega[layout.slices[1]] = FIRST_SD * layout.sizes[rows] * (rows == layout.random[columns])
+    z = anchor.effects(anchor.omega, anchor.phi)
+    z[: len(layout.random)] = 0.0
+    return anchor.point(omega, z)
+
+
+def tries(
+    joint: Joint, engine: str, starts: list[Start], seed: int, report: Callable[[str], None]
+) -> list[Peak | None]:
+    """Climbs from the automatic start, from the other optima that its search found, and from random points."""
+    files, anchor, layout = joint.files, joint.anchor, joint.anchor.layout
+    fixed, random = layout.slices[0], np.random.default_rng(seed)
+    centres = [start.omega[fixed] for start in starts[1:TRIES]]
+    while len(centres) < TRIES - 1:
+        centres.append(random.normal(anchor.omega[fixed], SCATTER * layout.steps[fixed]))
+    program, peaks = load_program(engine, files), []
+    for number, start in enumerate([files.start, *(_typical_start(anchor, each) for each in centres)], 1):
+        report(f"optimising from start {number} of {TRIES}")
+        peaks.append(_climb(program, anchor, start))
+    return peaks
+
+
+def _examine(joint: Joint, program: Program, here: Point) -> JointMode:
+    """At the anchor, where `scatter` has unit curvature and none that is shared with `move`."""
+    size = joint.anchor.layout.size
+    value, gradient = _density(program, here)
+    hessian = np.zeros((size, size))
+    for index, step in enumerate(DIFFERENCE * np.eye(size)):
+        behind, ahead = (_density(program, {**here, "move": here["move"] + way * step})[1] for way in (-1, 1))
+        hessian[index] = (behind - ahead)[:size] / (2 * DIFFERENCE)
+    hessian = 0.5 * (hessian + hessian.T)
+    own, others = gradient[:size], gradient[size:]
+    decrement = own @ np.linalg.solve(definite(hessian, np.ones(size)), own)
+    # The subjects' steps do not add up in any one estimate.
+    settled = decrement < SETTLED**2 and np.abs(others).max() < SETTLED
+    return JointMode(joint, value, hessian, bool(settled and np.isfinite(hessian).all()))
+
+
+def polish(joint: Joint, engine: str, peak: Peak) -> JointMode:
+    """Climb again in coordinates about `peak`, with a precise solver and the events in their order there."""
+    joint = replace(joint, solver=joint.solver.tighter(FINAL_PRECISION))
+    for remaining in range(MOST_RESTARTS, -1, -1):
+        joint = joint.moved(peak.omega, peak.phi)
+        files = joint.files
+        program = load_program(engine, files)
+        mode = _examine(joint, program, files.start)
+        if mode.converged or not remaining or (higher := _climb(program, joint.anchor, files.start)) is None:
+            break
+        peak = higher
+    return mode
+
+
+def best_mode(joint: Joint, engine: str, peaks: list[Peak | None]) -> JointMode:
+    """The highest. The first try's wins a tie, so that a mirror image is not chosen by rounding."""
+    found = [peak for peak in peaks if peak]
+    if not found:
+        raise StanFailure(f"the density is undefined at all {len(peaks)} starts")
+    first, highest = found[0], max(found, key=lambda peak: peak.log_density)
+    mode = polish(joint, engine, first)
+    if highest.log_density > first.log_density + TIE:
+        other = polish(joint, engine, highest)
+        if other.log_density > mode.log_density + TIE:
+            return other
+    return mode

@@ -1,0 +1,126 @@
+"""The program that solves the equations with one of Stan's own solvers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from magistan.arrays import Floats
+from magistan.manifold.calculus import Printer, straight_line
+from magistan.manifold.grid import INSIDE
+from magistan.manifold.likelihood import Likelihood
+from magistan.manifold.system import System
+from magistan.native.course import Course, state_sizes
+from magistan.native.mesh import Mesh
+from magistan.spec.functions import Larger, Step
+from magistan.stan.anchor import Anchor
+from magistan.stan.engines import StanFiles
+from magistan.stan.render import Names, render
+from magistan.stan.study import study_data
+
+# Runge-Kutta steps stay stable up to about 3 over the fastest rate. The implicit solver costs about as much as
+# 300 of them for each segment, so it takes over past this much rate × time in an average segment.
+STIFF_ABOVE = 1000.0
+# The relative tolerance is this, or less if that is over NOISE_SHARE of the noise. On the paper's van der Pol
+# design it moves the log density by 0.004.
+LOOSEST, NOISE_SHARE, TIGHTEST = 1e-5, 1e-3, 1e-9
+# The absolute tolerance is the relative one times this share of the smallest state's size, or less.
+ABSOLUTE_SHARE = 0.01
+MOST_STEPS = 20_000  # between two points; a wild proposal fails here and is rejected
+
+
+class _ScalarPrinter(Printer):
+    functions = {Step: "is_above_zero", Larger: "fmax"}  # noqa: RUF012
+
+
+@dataclass(frozen=True)
+class Solver:
+    name: str  # of Stan's function
+    relative_tolerance: float
+    absolute_tolerance: float
+
+    @classmethod
+    def for_curves(cls, mesh: Mesh, likelihood: Likelihood, phi: Floats, noise: Floats) -> "Solver":
+        """The explicit solver, or the implicit one if the equations are stiff along the mesh's curves."""
+        grid, x = mesh.grid, mesh.modes.x
+        theta = grid.nodes.spread(grid.system.natural(phi))
+        jacobian = grid.system.slope(x, theta, grid.nodes.inputs, order=1).jacobian[:, : len(x)]
+        rates = np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0).transpose(2, 0, 1))
+        decay = np.maximum(-rates.real, 0).max(axis=1) @ grid.step
+        stiff = decay > STIFF_ABOVE * len(np.unique(grid.segment[~grid.starts]))
+        values = np.abs(grid.study.observations.value)
+        spread = likelihood.spread(values, noise)
+        largest = np.zeros(len(grid.system.spec.endpoints))
+        np.maximum.at(largest, likelihood.endpoint, values)
+        relative = np.clip(NOISE_SHARE * _least(spread / values), TIGHTEST, LOOSEST)
+        share = np.clip(_least(spread / largest[likelihood.endpoint]), TIGHTEST, ABSOLUTE_SHARE)
+        absolute = relative * share * state_sizes(mesh).min()
+        return cls("ode_bdf" if stiff else "ode_rk45", float(relative), float(absolute))
+
+    def tighter(self, times: float) -> "Solver":
+        return Solver(self.name, self.relative_tolerance / times, self.absolute_tolerance / times)
+
+    @property
+    def note(self) -> str:
+        why = ", since the equations are stiff" * (self.name == "ode_bdf")
+        return f"Solver: Stan's {self.name}{why}, with a relative tolerance of {self.relative_tolerance:.1g}."
+
+
+def _least(ratios: Floats) -> float:
+    return float(ratios[ratios > 0].min(initial=np.inf))
+
+
+def _equations(system: System, names: Names) -> dict[str, Any]:
+    """The right-hand side in scalars. It takes only the parameters that it uses: each costs a sensitivity."""
+    function = system.slope.function
+    used = set().union(*(output.free_symbols for output in function.outputs))
+    rows = [row for row, name in enumerate(system.theta) if name in used] or [0]
+    count, position = len(function.inputs), "position"
+    if system.switches.function.outputs:
+        position = f"fmin(fmax(position, inputs[{count + 1}]), inputs[{count + 2}])"
+    sources = {state: f"x[{index}]" for index, state in enumerate(system.states, 1)}
+    sources |= {system.theta[row]: f"theta[{index}]" for index, row in enumerate(rows, 1)}
+    sources |= {name: f"inputs[{index}]" for index, name in enumerate(function.inputs, 1)}
+    sources[function.inputs[0]] += f" + {position}"
+    variables = {name: names.of(name) for name in sources if name in used}
+    terms, slopes = straight_line(function.outputs, _ScalarPrinter(variables))
+    return {
+        "variables": [(local, sources[name]) for name, local in variables.items()],
+        "terms": terms,
+        "slopes": slopes,
+        "parameters": [row + 1 for row in rows],
+        "inputs": count + 2,
+        "uses_step": any(output.has(Step) for output in function.outputs),
+    }
+
+
+def solver_files(
+    course: Course, anchor: Anchor, solver: Solver, context: dict[str, Any], data: dict[str, Any]
+) -> StanFiles:
+    """`context` and `data` hold the priors, and say whether the program is for a `sampler`."""
+    grid, layout, names = course.grid, anchor.layout, Names()
+    timeline, first = grid.timeline, grid.jumps.node
+    equations = _equations(grid.system, names)
+    code = render(
+        "numerical",
+        layout,
+        course.likelihood,
+        names,
+        False,
+        equations=equations,
+        solver=solver.name,
+        **context,
+    )
+    inputs = np.vstack([grid.nodes.inputs[:, first], INSIDE * timeline.span, (1 - INSIDE) * timeline.span])
+    inputs[0] = 0.0 if grid.system.has_moving_events else timeline.start[:, 0]
+    own = {
+        "segment_edge": np.append(first, len(grid.step)),
+        "resets": timeline.reset.astype(int),
+        "position": grid.position,
+        "segment_inputs": inputs.T,
+        "relative_tolerance": solver.relative_tolerance,
+        "absolute_tolerance": solver.absolute_tolerance,
+        "most_steps": MOST_STEPS,
+    }
+    start = anchor.point(anchor.omega, anchor.effects(anchor.omega, anchor.phi))
+    return StanFiles(code, study_data(grid, layout, course.likelihood) | anchor.data | own | data, start)

@@ -7,8 +7,9 @@ import numpy as np
 from scipy.optimize import minimize
 
 from magistan.arrays import Floats
+from magistan.estimators.restarts import centres, restart
 from magistan.estimators.stages import lift
-from magistan.estimators.starts import FIRST_SD, TIE, Start
+from magistan.estimators.starts import TIE, Start
 from magistan.native.course import Course, by_solver, state_sizes
 from magistan.native.optimise import definite
 from magistan.stan.anchor import Anchor
@@ -19,7 +20,9 @@ from magistan.stan.solver import Solver, solver_files
 TRIES = 20  # as in the paper
 # The paper's prior on Σ is inverse-Wishart with this times the identity. Here each entry is in its own units.
 WISHART_SCALE = 0.01
-SCATTER = 0.5  # the SD of a random start's fixed effects about the automatic ones, in `Layout.steps`
+# A start is given up if, after least squares, its log-likelihood trails the best by this much for each observation.
+HOPELESS = 0.25
+SAME_POINT = 0.05  # in `Layout.sizes`; starts that least squares brings this close share one climb
 FINAL_PRECISION = 1000  # how much tighter the solver is for the best try, so that differences can be taken
 SETTLED = 0.05  # standard errors, that Newton's step may be long at a mode
 MOST_RESTARTS = 6
@@ -111,30 +114,30 @@ def _density(program: Program, point: Point) -> tuple[float, Floats]:
     return -np.inf, np.full(sum(map(len, point.values())), np.nan)
 
 
-def _typical_start(anchor: Anchor, fixed: Floats) -> Point:
-    """Every subject at these fixed effects, with wide variances. Free initial values keep their first fit."""
-    layout = anchor.layout
-    omega, (rows, columns) = anchor.omega.copy(), layout.entries
-    omega[layout.slices[0]] = fixed
-    omega[layout.slices[1]] = FIRST_SD * layout.sizes[rows] * (rows == layout.random[columns])
-    z = anchor.effects(anchor.omega, anchor.phi)
-    z[: len(layout.random)] = 0.0
-    return anchor.point(omega, z)
+def _climb_from(joint: Joint, engine: str) -> Peak | None:
+    files = joint.files
+    return _climb(load_program(engine, files), joint.anchor, files.start)
 
 
 def tries(
     joint: Joint, engine: str, starts: list[Start], seed: int, report: Callable[[str], None]
 ) -> list[Peak | None]:
-    """Climbs from the automatic start, from the other optima that its search found, and from random points."""
-    files, anchor, layout = joint.files, joint.anchor, joint.anchor.layout
-    fixed, random = layout.slices[0], np.random.default_rng(seed)
-    centres = [start.omega[fixed] for start in starts[1:TRIES]]
-    while len(centres) < TRIES - 1:
-        centres.append(random.normal(anchor.omega[fixed], SCATTER * layout.steps[fixed]))
-    program, peaks = load_program(engine, files), []
-    for number, start in enumerate([files.start, *(_typical_start(anchor, each) for each in centres)], 1):
-        report(f"optimising from start {number} of {TRIES}")
-        peaks.append(_climb(program, anchor, start))
+    """The mode that each start leads to, the automatic one first. None for a start that is given up."""
+    restarts = []
+    for number, centre in enumerate(centres(starts, TRIES - 1, seed), 2):
+        report(f"start {number} of {TRIES}")
+        restarts.append(restart(starts[0], centre))
+    report("optimising in Stan")
+    least = min((each.misfit for each in restarts if each), default=np.inf)
+    sizes = joint.anchor.layout.sizes[:, None]
+    peaks, climbed = [_climb_from(joint, engine)], list[tuple[Floats, Peak | None]]()
+    for each in restarts:
+        if each is None or each.misfit > least + HOPELESS:
+            peaks.append(None)
+            continue
+        known = [peak for phi, peak in climbed if np.abs((each.phi - phi) / sizes).max() < SAME_POINT]
+        peaks.append(known[0] if known else _climb_from(joint.moved(each.omega, each.phi), engine))
+        climbed.append((each.phi, peaks[-1]))
     return peaks
 
 

@@ -123,7 +123,7 @@ def _mixed_step(linear: Linear, omega: Floats) -> Floats:
     return np.concatenate([omega[:first], found.x * units])
 
 
-def _penalised_step(linear: Linear, omega: Floats) -> tuple[Linear, Floats]:
+def penalised_step(linear: Linear, omega: Floats, enough: float = SMALLEST_GAIN) -> tuple[Linear, Floats]:
     """The fixed and random effects by Gauss-Newton, with the variances and the observations' weights held."""
     layout, course = linear.layout, linear.course
     population, likelihood = layout.population(omega), course.likelihood
@@ -146,7 +146,7 @@ def _penalised_step(linear: Linear, omega: Floats) -> tuple[Linear, Floats]:
     gain = np.inf
     for remaining in range(MOST_STEPS, -1, -1):
         linear = Linear.at(course, layout, mean + factor @ z)
-        if not remaining or not gain > SMALLEST_GAIN:
+        if not remaining or not gain > enough:
             break
         information = replace(linear, prediction=weighing).information(noise)
         aim = linear.best_mean(replace(population, mean=mean), information)
@@ -157,7 +157,7 @@ def _penalised_step(linear: Linear, omega: Floats) -> tuple[Linear, Floats]:
             steps = information.effects(trial_mean, factor) - z
             shares = (share, share / 4) if share < 1 else (share,)
             costs = np.array([cost(trial_mean, z + each * steps) for each in shares])
-            if costs.min(axis=0).sum() < now.sum() + SMALLEST_GAIN:
+            if costs.min(axis=0).sum() < now.sum() + enough:
                 z = z + np.array(shares)[costs.argmin(axis=0)] * steps
                 mean, gain, now = trial_mean, now.sum() - costs.min(axis=0).sum(), costs.min(axis=0)
                 break
@@ -181,7 +181,7 @@ def alternate(course: Course, start: Start) -> Alternation:
         noise = layout.population(omega).noise
         if not np.isfinite(linear.misfit(omega)[0]):
             break
-        linear, fitted = _penalised_step(
+        linear, fitted = penalised_step(
             replace(linear, course=linear.course.settled(linear.phi, noise)), omega
         )
         if not np.isfinite(linear.misfit(fitted)[0]):

@@ -26,7 +26,9 @@ STIFF_ABOVE = 1000.0
 LOOSEST, NOISE_SHARE, TIGHTEST = 1e-5, 1e-3, 1e-9
 # The absolute tolerance is the relative one times this share of the smallest state's size, or less.
 ABSOLUTE_SHARE = 0.01
-MOST_STEPS = 20_000  # between two points; a wild proposal fails here and is rejected
+# Between two points a solver may take this many steps, and this many times what a whole segment should need.
+# A wild proposal then fails quickly, and is rejected.
+SPARE_STEPS, STEP_MARGIN = 500, 5
 
 
 class _ScalarPrinter(Printer):
@@ -38,6 +40,7 @@ class Solver:
     name: str  # of Stan's function
     relative_tolerance: float
     absolute_tolerance: float
+    most_steps: int
 
     @classmethod
     def for_curves(cls, mesh: Mesh, likelihood: Likelihood, phi: Floats, noise: Floats) -> "Solver":
@@ -46,8 +49,8 @@ class Solver:
         theta = grid.nodes.spread(grid.system.natural(phi))
         jacobian = grid.system.slope(x, theta, grid.nodes.inputs, order=1).jacobian[:, : len(x)]
         rates = np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0).transpose(2, 0, 1))
-        decay = np.maximum(-rates.real, 0).max(axis=1) @ grid.step
-        stiff = decay > STIFF_ABOVE * len(np.unique(grid.segment[~grid.starts]))
+        decay = np.maximum(-rates.real, 0).max(axis=1) * grid.step
+        stiff = decay.sum() > STIFF_ABOVE * len(np.unique(grid.segment[~grid.starts]))
         values = np.abs(grid.study.observations.value)
         spread = likelihood.spread(values, noise)
         largest = np.zeros(len(grid.system.spec.endpoints))
@@ -55,10 +58,12 @@ class Solver:
         relative = np.clip(NOISE_SHARE * _least(spread / values), TIGHTEST, LOOSEST)
         share = np.clip(_least(spread / largest[likelihood.endpoint]), TIGHTEST, ABSOLUTE_SHARE)
         absolute = relative * share * state_sizes(mesh).min()
-        return cls("ode_bdf" if stiff else "ode_rk45", float(relative), float(absolute))
+        steps = SPARE_STEPS + STEP_MARGIN * int(np.bincount(grid.segment, 1 + decay / 3 * (not stiff)).max())
+        return cls("ode_bdf" if stiff else "ode_rk45", float(relative), float(absolute), steps)
 
     def tighter(self, times: float) -> "Solver":
-        return Solver(self.name, self.relative_tolerance / times, self.absolute_tolerance / times)
+        steps = int(self.most_steps * times ** (1 / 3))  # both solvers are of a higher order than 3
+        return Solver(self.name, self.relative_tolerance / times, self.absolute_tolerance / times, steps)
 
     @property
     def note(self) -> str:
@@ -120,7 +125,7 @@ def solver_files(
         "segment_inputs": inputs.T,
         "relative_tolerance": solver.relative_tolerance,
         "absolute_tolerance": solver.absolute_tolerance,
-        "most_steps": MOST_STEPS,
+        "most_steps": solver.most_steps,
     }
     start = anchor.point(anchor.omega, anchor.effects(anchor.omega, anchor.phi))
     return StanFiles(code, study_data(grid, layout, course.likelihood) | anchor.data | own | data, start)

@@ -12,6 +12,7 @@ from magistan.estimators.checks import cautions
 from magistan.estimators.laplace import Mode, find_starts
 from magistan.estimators.nuts import refit
 from magistan.estimators.rivals import gaussian_about, stan_failures
+from magistan.estimators.sampling import conclude_sampling
 from magistan.estimators.stages import Work, tighten
 from magistan.estimators.starts import Start
 from magistan.manifold.system import System
@@ -98,8 +99,6 @@ def sample(
     warnings: list[str],
 ) -> Result:
     """Run a program whose parameters start with `move` and `scatter`, and are all nearly standard normal."""
-    from magistan.estimators.sampling import conclude_sampling
-
     anchor, course, random = prepared.anchor, prepared.course, np.random.default_rng(options.seed)
     system, study = course.grid.system, course.grid.study
     starts = [

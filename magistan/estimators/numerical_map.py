@@ -106,7 +106,7 @@ def estimate(system: System, study: Study, options: Options) -> Result:
         ),
         notes=(
             f"The joint mode, which {(heights > heights.max() - TIE).sum()} of {TRIES} starts reached. Its SDs and "
-            "noise are biased low, and it has no marginal likelihood.",
+            "noise are biased low, its intervals are too narrow, and it has no marginal likelihood.",
             *_prior_notes(anchor),
             mode.joint.solver.note,
         ),

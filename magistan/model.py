@@ -2,14 +2,12 @@
 
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
-
-import numpy as np
-from threadpoolctl import threadpool_limits
+from typing import TYPE_CHECKING, Any, TypeAlias, overload
 
 from magistan.data.build import build_study
 from magistan.data.read import read_table
@@ -20,6 +18,9 @@ from magistan.estimators.signal import without_zero_predictions
 from magistan.manifold.system import System
 from magistan.options import METHODS, Options
 from magistan.results.fit import Fit
+from magistan.results.groups import Groups, split_table
+from magistan.results.individuals import flagged
+from magistan.results.numerics import numerics
 from magistan.results.simulation import Simulation, simulate_model
 from magistan.spec.load import build_spec, load_spec
 from magistan.stan.engines import StanFiles
@@ -30,11 +31,8 @@ if TYPE_CHECKING:
 Data: TypeAlias = "pd.DataFrame | str | Path | None"
 
 
-@contextmanager
-def numerics() -> Iterator[None]:
-    """Searches overflow on purpose and check for it themselves, and threads only slow such small matrices."""
-    with np.errstate(all="ignore"), threadpool_limits(1):
-        yield
+def _report_group(report: Callable[[str], None], group: str, message: str) -> None:
+    report(f"{group}: {message}")
 
 
 class Model:
@@ -50,11 +48,18 @@ class Model:
         model._spec = load_spec(path)
         return model
 
-    def fit(
+    @overload
+    def fit(self, data: Data = ..., method: str = ..., *, by: None = ..., **options: Any) -> Fit: ...
+
+    @overload
+    def fit(self, data: Data = ..., method: str = ..., *, by: str, **options: Any) -> Groups: ...
+
+    def fit(  # type: ignore[misc]
         self,
         data: Data = None,
         method: str = Options.method,
         *,
+        by: str | None = None,
         engine: str = Options.engine,
         posterior: str | None = None,
         seed: int = Options.seed,
@@ -63,23 +68,26 @@ class Model:
         warmup: int = Options.warmup,
         draws: int = Options.draws,
         progress: Callable[[str], None] | None = None,
-    ) -> Fit:
+    ) -> Fit | Groups:
         """Fit to a DataFrame, a file, or by default the model's `[data] file`.
 
-        `chains`, `warmup` and `draws` are for samplers. `progress` is called with what the fit is doing.
+        `by` names a column, each of whose values gets a fit of its own. `chains`, `warmup` and `draws` are
+        for samplers. `progress` is called with what the fit is doing.
         """
         report = progress or Options.report
         options = Options(
             method, engine, self._posterior(posterior), seed, jobs, chains, warmup, draws, report
         )
-        return self._fit(self._read(data), options)
+        table = self._read(data)
+        return self._fit(table, options) if by is None else self._fit_groups(table, by, options)
 
     def simulate(self, design: Data = None, *, seed: int = Options.seed) -> "pd.DataFrame":
         """A data set from the true values in `[simulation]`.
 
         The design is a data set whose measurements may be missing: each row that is no event gets them.
         """
-        return self._simulate(self._read(design), seed).data
+        made = self._simulate(self._read(design), seed)
+        return flagged(made.data, list(made.study.warnings))
 
     def _simulate(self, design: Table, seed: int) -> Simulation:
         with numerics():
@@ -94,7 +102,9 @@ class Model:
     def _posterior(self, posterior: str | None) -> str:
         return "normalised" if posterior == "normalized" else posterior or self._spec.settings.posterior
 
-    def _read(self, data: Data) -> Table:
+    def _read(self, data: "Data | Table") -> Table:
+        if isinstance(data, Table):
+            return data
         source = self._spec.data.file if data is None else data
         if source is None:
             raise InputError(f"{self._spec.origin} names no data. Give a data file, or add [data] file.")
@@ -109,9 +119,27 @@ class Model:
         started = time.perf_counter()
         with numerics():
             result = estimator.estimate(*self._prepare(table, options), options)
-        return Fit(result, table, options.method, options.seed, time.perf_counter() - started)
+        seconds = time.perf_counter() - started
+        program = partial(self._program, table, options.method, options.posterior)
+        runs_stan = hasattr(estimator, "stan_program")
+        return Fit(result, table, options.method, options.seed, seconds, program if runs_stan else None)
 
-    def _stan_files(self, data: Data, method: str, posterior: str | None) -> StanFiles:
+    def _fit_groups(self, table: Table, by: str, options: Options) -> Groups:
+        tables, fits = split_table(self._spec, table, by), {}
+        try:
+            for name in tables:  # bad input in the last group is refused before the first is fitted
+                build_study(self._spec, tables[name])
+            for name in tables:
+                report = partial(_report_group, options.report, f"{by} = {name}")
+                fits[name] = self._fit(tables[name], replace(options, report=report))
+        except InputError as error:
+            raise InputError(f"{by} = {name}: {error}") from None
+        return Groups(by, fits)
+
+    def _program(self, table: Table, method: str, posterior: str) -> str:
+        return self._stan_files(table, method, posterior).code
+
+    def _stan_files(self, data: "Data | Table", method: str, posterior: str | None) -> StanFiles:
         options = Options(method, posterior=self._posterior(posterior))
         estimator = import_module(METHODS[method])
         if not hasattr(estimator, "stan_program"):

@@ -4,9 +4,12 @@ import json
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 NOT_CONVERGED = 1
 
@@ -31,3 +34,16 @@ def print_json(value: Any) -> None:
 def warn(warnings: Iterable[str]) -> None:
     for warning in warnings:
         click.echo(f"Warning: {warning}", err=True)
+
+
+def exit_unless(converged: bool) -> None:
+    if not converged:
+        sys.exit(NOT_CONVERGED)
+
+
+def print_csv(frame: "pd.DataFrame", decimal: str | None = None) -> None:
+    """A file or a pipe gets UTF-8, whatever the console's code page."""
+    from magistan.results.export import csv_text
+
+    text = csv_text(frame, decimal)
+    click.echo(text if sys.stdout.isatty() else text.encode("utf-8", "replace"), nl=False)

@@ -1,28 +1,58 @@
 """The `Fit` that every method returns."""
 
+import os
+from collections.abc import Callable
 from dataclasses import asdict
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from magistan.data.build import build_study
+from magistan.data.read import read_table
 from magistan.data.table import Table
+from magistan.errors import InputError
+from magistan.options import check_choice, check_whole
+from magistan.results.diagnostics import Diagnostics, diagnose, residual_table, shrinkage
 from magistan.results.estimates import estimates_json
+from magistan.results.individuals import Individuals, flagged
+from magistan.results.numerics import numerics
+from magistan.results.predictive_check import predictive_check
 from magistan.results.result import Result
+from magistan.results.simulation import simulate
 from magistan.results.text import describe
+from magistan.results.truth import fitted_truth
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
+
+PLOTS = ("subjects", "goodness", "predictive_check")
 
 
-class Fit:
+class Fit(Individuals):
     """A model fitted to a table of subjects."""
 
-    def __init__(self, result: Result, table: Table, method: str, seed: int, seconds: float) -> None:
-        self._result, self._table = result, table
-        self.method, self.seed, self.seconds = method, seed, seconds
+    def __init__(
+        self,
+        result: Result,
+        table: Table,
+        method: str,
+        seed: int,
+        seconds: float,
+        program: Callable[[], str] | None = None,
+    ) -> None:
+        """`program` writes the method's Stan program, for a result that does not hold it."""
+        super().__init__(result, seed)
+        self._table, self._program = table, program
+        self._versions: dict[str, str] = {}  # of the libraries that made a loaded fit
+        self.method, self.seconds = method, seconds
         self.engine, self.posterior = result.engine, result.layout.system.posterior
         self.converged, self.log_likelihood = result.converged, result.log_likelihood
-        self.warnings = [*result.study.warnings, *result.warnings]
+        # The paper posterior has no true likelihood.
+        deviance = -2 * self.log_likelihood if self.posterior != "paper" else np.nan
+        self.aic = deviance + 2 * result.layout.size
+        self.bic = deviance + float(np.log(len(result.study.observations.value))) * result.layout.size
 
     def summary(self) -> "pd.DataFrame":
         """The population estimates, with standard errors and 95% intervals on their natural scales.
@@ -41,6 +71,7 @@ class Fit:
     def to_dict(self) -> dict[str, Any]:
         """What `magistan fit --json` prints."""
         result, account = self._result, self._result.study.account
+        criteria = {"log_likelihood": self.log_likelihood, "aic": self.aic, "bic": self.bic}
         return {
             "converged": self.converged,
             "method": self.method,
@@ -49,7 +80,7 @@ class Fit:
             "seconds": self.seconds,
             "subjects": len(result.study.subjects),
             "observations": len(result.study.observations.value),
-            "log_likelihood": self.log_likelihood if np.isfinite(self.log_likelihood) else None,
+            **{name: value if np.isfinite(value) else None for name, value in criteria.items()},
             **estimates_json(result.estimates),
             "warnings": list(self.warnings),
             "notes": list(result.notes),
@@ -57,11 +88,107 @@ class Fit:
             | {"left_out": {why: list(rows) for why, rows in account.left_out.items()}},
         } | ({"diagnostics": dict(result.diagnostics)} if result.diagnostics else {})
 
+    def new_subject(self, data: Any) -> Individuals:
+        """Subjects that the fit has not seen, from their doses and samples, with the population held fixed.
+
+        The result has `subjects`, `predict` and `exposure`. For one subject the ID column may be left out.
+        """
+        from magistan.results.new_subjects import condition
+
+        with numerics():
+            return Individuals(condition(self._result, data, self.seed), self.seed)
+
+    def simulate(self, design: Any = None, *, seed: int | None = None) -> "pd.DataFrame":
+        """A data set of new subjects from the estimates, on a design or by default on the fit's own."""
+        spec, table, study = self._result.layout.system.spec, self._table, self._result.study
+        if design is not None:
+            table = read_table(design, spec.data)
+            study = build_study(spec, table, design=True)
+        with numerics():
+            made = simulate(fitted_truth(self._result), table, study, self.seed if seed is None else seed)
+        return flagged(made.data, [*self._unconverged, *(study.warnings if design is not None else ())])
+
+    def residuals(self) -> "pd.DataFrame":
+        """A row for each observation, with pred, ipred, iwres, cwres and npde."""
+        return flagged(self._residuals.copy(), self._unconverged)
+
+    def shrinkage(self) -> "pd.Series":
+        """Of each random effect and each endpoint's noise: 0 if subjects' own data determine them, 1 at worst."""
+        return shrinkage(self._result, self._diagnostics)
+
+    def predictive_check(self, bins: int | None = None, corrected: bool | None = None) -> "pd.DataFrame":
+        """The data's percentiles in bins of time, beside those of simulated studies with their 95% bands.
+
+        By default it is prediction-corrected if subjects differ in their doses or covariates.
+        """
+        if bins is not None:
+            check_whole("bins", bins, 1)
+        check, _ = predictive_check(self._result, self._table, self._diagnostics, bins, corrected)
+        return flagged(check, self._unconverged)
+
+    def plot(
+        self,
+        kind: str = "subjects",
+        *,
+        names: Any = None,
+        subjects: Any = None,
+        until: float | None = None,
+        log: bool = False,
+    ) -> "Figure":
+        """A Matplotlib figure of "subjects", "goodness" or "predictive_check".
+
+        `names` are observations, and for "subjects" also states or definitions. Of a large study it draws the
+        subjects that fit worst and a spread of the others, unless `subjects` lists some.
+        """
+        from magistan.results.figures import plot
+
+        check_choice("kind", kind, PLOTS)
+        if kind != "subjects" and (subjects is not None or until is not None):
+            raise InputError('subjects and until apply to the plot "subjects" only. Leave them out.')
+        return plot(self, kind, names, subjects, until, log)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML file."""
+        from magistan.results.report.page import write_report
+
+        write_report(self, path)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Save for `magistan.load`, in a folder that is new, is empty, or holds an earlier fit."""
+        from magistan.results.storage import save
+
+        save(self, folder)
+
     def to_arviz(self) -> Any:
         """Draws, predictions and pointwise log-likelihoods in ArviZ's container."""
         from magistan.results.inference_data import to_arviz
 
         return to_arviz(self._result, self.seed)
+
+    @property
+    def _unconverged(self) -> list[str]:
+        return (
+            []
+            if self.converged
+            else ["The fit did not converge, so this rests on the values where it stopped."]
+        )
+
+    @cached_property
+    def _diagnostics(self) -> Diagnostics:
+        return diagnose(self._result, self.seed)
+
+    @cached_property
+    def _residuals(self) -> "pd.DataFrame":
+        return residual_table(self._result, self._diagnostics)
+
+    @cached_property
+    def _stan_code(self) -> str | None:
+        return self._result.stan_code or (self._program() if self._program else None)
+
+    def _repr_html_(self) -> str:
+        from magistan.results.report.html import summary_html
+
+        return summary_html(self._result, self.method, self.seconds)
 
     def __str__(self) -> str:
         return describe(self._result, self.method, self.seconds)

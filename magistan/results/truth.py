@@ -10,6 +10,7 @@ from magistan.errors import InputError
 from magistan.manifold.population import Layout
 from magistan.manifold.system import System, to_estimation
 from magistan.results.estimates import Quantity, natural_draws, quantities
+from magistan.results.result import Result
 
 # A pivot of a correlation matrix within this of zero is zero: correlations are typed to a few digits only.
 SINGULAR = 1e-9
@@ -88,3 +89,9 @@ def _correlation_factor(system: System) -> Floats:
             "correlations at once. A pair that is left out counts as 0. Make them consistent."
         )
     return factor
+
+
+def fitted_truth(result: Result) -> Truth:
+    """A fit's estimates. Free initial values are normal, with the mean and SD of the fitted subjects'."""
+    starts = result.uncertainty.phi[len(result.layout.system.parameters) :]
+    return Truth(result.layout, result.uncertainty.omega, np.array([starts.mean(axis=1), starts.std(axis=1)]))

@@ -1,6 +1,5 @@
 """`magistan fit`."""
 
-import sys
 from typing import Any
 
 import click
@@ -13,18 +12,28 @@ from magistan.cli import arguments, output
 @arguments.model_and_data
 @arguments.method
 @arguments.fitting
+@click.option("--by", metavar="COLUMN", help="Fit each of this column's values alone, and compare them.")
+@click.option("--out", metavar="DIR", help="Save the fit in this folder.")
 @arguments.as_json
-def command(model: str, data: str | None, as_json: bool, **options: Any) -> None:
+def command(model: str, data: str | None, out: str | None, as_json: bool, **options: Any) -> None:
     """Fit a model and print its estimates.
 
-    MODEL is a TOML file. DATA is a CSV, TSV, space-separated or xlsx file; by default, the model's [data] file.
+    MODEL is a TOML file. DATA is a CSV, TSV, space-separated or xlsx file; by default, the model's
+    [data] file.
     """
+    if out is not None:
+        from magistan.results.folder import as_folder, check_target
+
+        check_target(as_folder(out))
     with output.progress() as progress:
         fit = magistan.Model.from_file(model).fit(data, progress=progress, **options)
-    if as_json:
-        output.print_json(fit.to_dict())
-    else:
-        click.echo(str(fit))
-    output.warn(fit.warnings)
-    if not fit.converged:
-        sys.exit(output.NOT_CONVERGED)
+    try:
+        if out is not None:
+            fit.save(out)
+    finally:  # a full disk must not lose the estimates too
+        if as_json:
+            output.print_json(fit.to_dict())
+        else:
+            click.echo(str(fit))
+        output.warn(fit.warnings)
+    output.exit_unless(fit.converged)

@@ -12,6 +12,7 @@ from magistan.results.curves.agenda import Lanes, Schedule
 from magistan.results.curves.flow import Flow, flow_of
 from magistan.results.curves.march import Piece, march
 from magistan.results.curves.steady import steady_states
+from magistan.results.numerics import numerics
 
 MOST_LANES = 8192  # in one batch: enough to hide Python's overhead, and few enough for the processor's cache
 MOST_EVENTS = 1_000_000  # over one batch's lanes
@@ -69,7 +70,7 @@ class _Reader:
             self.next[lane] += 1
 
 
-@np.errstate(all="ignore")
+@numerics()
 def curves_at(
     system: System, records: Records, phi: Floats, outputs: Sequence[sympy.Expr], record: Ints, time: Floats
 ) -> Floats:

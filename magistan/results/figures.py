@@ -1,0 +1,77 @@
+"""Which numbers go into each kind of plot."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from magistan.options import check_choice
+from magistan.results import plots
+from magistan.results.diagnostics import MEDIAN_DRAWS
+from magistan.results.individuals import flagged
+from magistan.results.numerics import numerics
+from magistan.results.predict import predict
+from magistan.results.predictive_check import predictive_check
+from magistan.results.scenario import Scenario
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from magistan.results.fit import Fit
+
+MOST_PANELS = 24
+BAND_DRAWS = 1000
+
+
+def telling_subjects(fit: "Fit", most: int) -> list[str]:
+    """All subjects if they are few. Otherwise the half of `most` that fit worst, and an even spread of the rest."""
+    study = fit._result.study
+    if len(study.subjects) <= most:
+        return list(study.subjects)
+    owner = study.records.subject[study.observations.record]
+    misfit = np.bincount(owner, np.nan_to_num(fit._diagnostics.iwres) ** 2) / np.bincount(owner)
+    order = np.argsort(-misfit, kind="stable")
+    worst = most // 2
+    rest = np.linspace(worst, len(order) - 1, most - worst).round().astype(int)
+    return [study.subjects[index] for index in sorted([*order[:worst], *order[rest]])]
+
+
+@numerics()
+def curve_tables(
+    fit: "Fit", names: list[str], subjects: Any, until: float | None = None
+) -> tuple["pd.DataFrame", "pd.DataFrame", list[str]]:
+    """Subjects' curves, the typical subject's on the same designs, and warnings."""
+    own = Scenario.of(fit._result, fit.seed, subjects, draws=BAND_DRAWS)
+    typical = Scenario(fit._result, fit.seed, own.courses, "typical", MEDIAN_DRAWS)
+    return predict(own, until, names=names), predict(typical, until, names=names), own.warnings
+
+
+def draw_check(figure: Figure, fit: "Fit", names: list[str], log: bool) -> None:
+    check, compared = predictive_check(fit._result, fit._table, fit._diagnostics, None, None)
+    plots.draw_predictive_check(
+        figure, check[check.name.isin(names)], fit._residuals.assign(observed=compared), log
+    )
+
+
+def plot(fit: "Fit", kind: str, names: Any, subjects: Any, until: float | None, log: bool) -> Figure:
+    """See `Fit.plot`. The figure is pyplot's, so that `show` and notebooks find it."""
+    from matplotlib import pyplot
+
+    residuals = fit._residuals
+    measured = list(dict.fromkeys(residuals.name))
+    names = measured if names is None else np.ravel(names).tolist() or measured
+    if kind == "subjects":
+        shown = telling_subjects(fit, max(2, MOST_PANELS // len(names))) if subjects is None else subjects
+        curves, typical, doubts = curve_tables(fit, names, shown, until)
+        seen = residuals if until is None else residuals[residuals.time <= until]
+        figure = pyplot.figure(layout="constrained")
+        plots.draw_curves(figure, flagged(curves, doubts), typical, seen, log)
+        return figure
+    for name in names:
+        check_choice("names", name, measured)
+    figure = pyplot.figure(layout="constrained")
+    if kind == "goodness":
+        plots.draw_goodness(figure, residuals[residuals.name.isin(names)], log)
+    else:
+        draw_check(figure, fit, names, log)
+    return figure

@@ -1,0 +1,157 @@
+"""A saved fit's folder. One rename of `fit.json` replaces the fit, so a reader finds the old one or the new."""
+
+import hashlib
+import json
+import os
+import re
+import secrets
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from magistan.errors import InputError
+from magistan.version import __version__
+
+FORMAT, VERSION = "magistan fit", 1
+MANIFEST, REPORT = "fit.json", "report.html"
+REPORT_MARK = '<meta name="generator" content="magistan'
+ABANDONED_AFTER = 3600  # seconds; a younger file that no fit names may belong to a save that is under way
+
+_OURS = re.compile(r"arrays-[0-9a-f]{16}\.npz|\.magistan-[0-9a-f]{16}\.tmp")
+_CLUTTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
+
+
+def as_folder(folder: Any) -> Path:
+    if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
+        raise InputError(f"{folder!r} is not the name of a folder. Give one, such as run1.")
+    return Path(os.path.expanduser(folder))
+
+
+def array_name(content: bytes) -> str:
+    return f"arrays-{hashlib.sha256(content).hexdigest()[:16]}.npz"
+
+
+def replace_file(path: Path, content: bytes) -> None:
+    """Write all of it or nothing."""
+    draft = path.with_name(f".magistan-{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+    with suppress(OSError):  # Windows cannot open a folder, and has no need to
+        handle = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+    except (FileNotFoundError, NotADirectoryError):
+        cause = f"it has no {MANIFEST}" if folder.is_dir() else "there is no such folder"
+        raise InputError(
+            f"{folder} is not a saved fit: {cause}. Give a folder that `fit --out` wrote."
+        ) from None
+    except (OSError, ValueError, RecursionError) as error:
+        raise damaged(
+            folder, f"{MANIFEST} cannot be read: {getattr(error, 'strerror', None) or error}"
+        ) from None
+    if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+        raise InputError(
+            f"{folder} is not a saved fit: magistan did not write its {MANIFEST}. Give another folder."
+        )
+    if not isinstance(manifest.get("format_version"), int):
+        raise damaged(folder, "it has no format version")
+    if manifest["format_version"] > VERSION:
+        raise InputError(
+            f"{folder} was saved in format {manifest['format_version']} by a newer magistan. This one, {__version__}, "
+            f"reads formats up to {VERSION}. Upgrade it: pip install --upgrade magistan."
+        )
+    return manifest
+
+
+def damaged(folder: Path, cause: str) -> InputError:
+    return InputError(f"{folder} is a damaged fit ({cause}). Copy the whole folder again, or fit again.")
+
+
+def read_arrays(folder: Path, name: str) -> bytes:
+    try:
+        content = (folder / name).read_bytes() if _OURS.fullmatch(name) else b""
+    except OSError as error:
+        raise damaged(folder, f"{name}: {error.strerror}") from None
+    if array_name(content) != name:
+        raise damaged(folder, f"{name} is not as it was written")
+    return content
+
+
+def _unwritable(folder: Path, error: Exception) -> InputError:
+    return InputError(
+        f"The fit cannot be saved in {folder} ({getattr(error, 'strerror', None) or error}). Nothing there was "
+        "replaced. Make room, or choose another folder."
+    )
+
+
+def check_target(folder: Path) -> set[str]:
+    """Refuse a folder that a fit cannot or must not be saved in. Returns the files of the fit that it holds."""
+    try:
+        nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+        if not nearest.is_dir():
+            raise InputError(
+                f"{nearest} is not a folder, so a fit cannot be saved in it. Choose another name."
+            )
+        if not os.access(nearest, os.W_OK | os.X_OK):
+            raise PermissionError(0, "Permission denied")
+        names = {path.name for path in folder.iterdir()} - _CLUTTER if folder.exists() else set()
+    except (OSError, ValueError) as error:
+        raise _unwritable(folder, error) from None
+    if MANIFEST in names:
+        try:
+            read_manifest(folder)
+        except InputError as error:
+            raise InputError(
+                f"{str(error).split('. ')[0]}, so it is not overwritten. Choose another folder."
+            ) from None
+        return set(_OURS.findall((folder / MANIFEST).read_text("utf-8", "replace")))
+    if not all(map(_OURS.fullmatch, names)):
+        raise InputError(
+            f"{folder} holds other files and no saved fit, so it is left alone. Choose a new or empty folder."
+        )
+    return set()
+
+
+def is_our_report(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return REPORT_MARK.encode() in file.read(1000)
+    return False
+
+
+def write_folder(folder: Path, manifest: Mapping[str, Any], arrays: Mapping[str, bytes]) -> None:
+    """The user's own files in the folder stay. The earlier fit's report goes with it."""
+    earlier = check_target(folder)
+    text = json.dumps({"format": FORMAT, "format_version": VERSION, **manifest}, allow_nan=False, indent=1)
+    # A list of plain values goes on one line. A newline cannot be part of a JSON string.
+    text = re.sub(r"\n +(?=[^ ])(?![{\"]\w*\": )", " ", text)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, content in arrays.items():
+            replace_file(folder / name, content)
+        replace_file(folder / MANIFEST, text.encode() + b"\n")
+    except (OSError, ValueError) as error:
+        for name in arrays.keys() - earlier:
+            with suppress(OSError, ValueError):
+                (folder / name).unlink()
+        raise _unwritable(folder, error) from None
+    for path in folder.iterdir():
+        with suppress(OSError):
+            spare = _OURS.fullmatch(path.name) and path.name not in arrays
+            stale = spare and (path.name in earlier or time.time() - path.stat().st_mtime > ABANDONED_AFTER)
+            if stale or (path.name == REPORT and is_our_report(path)):
+                path.unlink()

@@ -1,0 +1,172 @@
+"""A fit for each value of a column, and the probability that each parameter is greater in one than in another."""
+
+import os
+from collections.abc import Iterator, Mapping
+from itertools import permutations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from magistan.data.columns import Columns
+from magistan.data.events import read_events
+from magistan.data.phrases import listed, named
+from magistan.data.subjects import natural_order, place_rows
+from magistan.data.table import Table
+from magistan.errors import InputError
+from magistan.results.estimates import working_errors, working_values
+from magistan.results.exposure import probability
+from magistan.results.fit import Fit
+from magistan.results.numerics import numerics
+from magistan.results.text import aligned
+from magistan.results.uncertainty import Gaussian
+from magistan.spec.model import ModelSpec
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MOST_GROUPS = 20  # more is a covariate, and 190 comparisons of each parameter
+
+
+def split_table(spec: ModelSpec, table: Table, by: str) -> dict[str, Table]:
+    """Each group's rows. An empty cell has the value above it, as a covariate does."""
+    if not isinstance(by, str):
+        raise InputError(f"by = {by!r} cannot be used. Give the name of one column.")
+    columns = Columns(spec, table)
+    place, events = place_rows(columns), read_events(columns)
+    labels = columns.labels(columns.require(by, "by"))
+    order = np.argsort(place.subject, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(place.subject[order])) + 1):
+        given = np.flatnonzero(labels[rows] != "")
+        if not len(given):
+            columns.refuse(
+                place.subject == place.subject[rows[0]],
+                f"{by} is missing on every row of this subject. Give its group, or remove it.",
+            )
+        labels[rows] = labels[
+            rows[given[np.maximum(np.searchsorted(given, np.arange(len(rows)), "right") - 1, 0)]]
+        ]
+        parts = [rows[labels[rows] == label] for label in dict.fromkeys(labels[rows])]
+        for index, part in enumerate(parts):
+            # A period stands alone if it opens with a reset, or if the clock starts again for it.
+            start = place.time[rows[events.dose[rows]]].min(initial=np.inf)
+            start = min(start, np.nextafter(place.time[parts[index - 1]].max(), -np.inf))
+            afresh = not index or events.reset[part[0]] or place.time[part].min() <= start
+            if not afresh or (events.dose[rows].any() and not events.dose[part].any()):
+                columns.refuse(
+                    np.arange(len(table)) == part[0],
+                    f"{by} changes within the subject, and a group fitted alone would lack what happened before. "
+                    "Start each period with a reset (EVID = 3 or 4) and its own doses, or use the column as a covariate.",
+                )
+    names = natural_order(set(labels))
+    if not 2 <= len(names) <= MOST_GROUPS:
+        raise InputError(
+            f"{table.origin}: {by} has the {named('value', names)}, and a comparison needs from 2 to {MOST_GROUPS} "
+            "groups. Choose another column."
+        )
+    return {name: table.subset(labels == name) for name in names}
+
+
+def _greater(first: Fit, second: Fit) -> dict[str, float]:
+    """By each estimate's label. Two fits of separate data are independent."""
+    values = []
+    for fit in (first, second):
+        layout, uncertainty = fit._result.layout, fit._result.uncertainty
+        if isinstance(uncertainty, Gaussian):
+            omega = uncertainty.omega
+            values.append(
+                np.array(
+                    [working_values(layout, omega), working_errors(layout, omega, uncertainty.covariance)]
+                )
+            )
+        else:
+            values.append(np.sort(working_values(layout, np.concatenate(uncertainty.omega_draws)), axis=0))
+    ours, theirs = values
+    if isinstance(first._result.uncertainty, Gaussian):
+        shares = ndtr((ours[0] - theirs[0]) / np.hypot(ours[1], theirs[1]))
+    else:
+        shares = [np.searchsorted(b, a).mean() / len(b) for a, b in zip(ours.T, theirs.T, strict=True)]
+    sound = first.converged and second.converged
+    return {
+        one.quantity.label: float(share) if sound and np.isfinite(one.se + other.se) else np.nan
+        for one, other, share in zip(first._result.estimates, second._result.estimates, shares, strict=True)
+    }
+
+
+class Groups(Mapping[str, Fit]):
+    """Each group's `Fit`, under its value of the column `by` as text."""
+
+    def __init__(self, by: str, fits: Mapping[str, Fit]) -> None:
+        self.by, self.groups = by, dict(fits)
+        self.converged = all(fit.converged for fit in fits.values())
+        self.warnings = [
+            f"{by} = {name}: {warning}" for name, fit in fits.items() for warning in fit.warnings
+        ]
+        everyone, counts = np.unique(
+            [name for fit in fits.values() for name in fit._result.study.subjects], return_counts=True
+        )
+        if (counts > 1).any():
+            self.warnings.append(
+                f"More than one group has {named('subject', natural_order(set(everyone[counts > 1].tolist())))}. The "
+                f"comparison takes the groups as independent. To use the pairing, fit once with {by} as a covariate."
+            )
+
+    def __getitem__(self, name: Any) -> Fit:
+        if str(name) not in self.groups:
+            raise KeyError(f"{self.by} has no value {name!r}. The groups are {listed(self.groups)}.")
+        return self.groups[str(name)]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.groups)
+
+    def __len__(self) -> int:
+        return len(self.groups)
+
+    @property
+    def greater(self) -> dict[str, dict[str, float | None]]:
+        """`greater["ka"]["I>II"]` is the probability that ka is greater in I. None where either has no interval."""
+        found: dict[str, dict[str, float | None]] = {}
+        with numerics():
+            for first, second in permutations(self.groups, 2):
+                for label, share in _greater(self[first], self[second]).items():
+                    found.setdefault(label, {})[f"{first}>{second}"] = None if np.isnan(share) else share
+        return found
+
+    def summary(self) -> "pd.DataFrame":
+        """Each group's `Fit.summary`, one under another."""
+        import pandas as pd
+
+        return pd.concat({name: fit.summary() for name, fit in self.items()}, names=[self.by])
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `magistan fit --by COLUMN --json` prints."""
+        groups = {name: fit.to_dict() for name, fit in self.items()}
+        return {"groups": groups, "greater": self.greater, "warnings": list(self.warnings)}
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """All groups in one folder, which `magistan.load` opens."""
+        from magistan.results.storage import save
+
+        save(self, folder)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML file, with the comparison and then each group."""
+        from magistan.results.report.page import write_report
+
+        write_report(self, path)
+
+    def comparison(self) -> list[list[str]]:
+        """`greater` as a table of text, with each pair of groups once."""
+        names, greater = list(self), self.greater
+        pairs = [(a, b) for at, a in enumerate(names) for b in names[at + 1 :]]
+        rows = [["", *(f"P({a} > {b})" for a, b in pairs)]]
+        for label, shares in greater.items():
+            rows.append([label, *map(probability, np.array([shares[f"{a}>{b}"] for a, b in pairs], float))])
+        return rows
+
+    def __str__(self) -> str:
+        fits = [f"{self.by} = {name}\n{fit}" for name, fit in self.items()]
+        return "\n\n".join([*fits, "\n".join(aligned(self.comparison()))])
+
+    def __repr__(self) -> str:
+        return "\n".join([str(self), *(f"Warning: {warning}" for warning in self.warnings)])

@@ -1,0 +1,128 @@
+"""Fitted models side by side, when their likelihoods can be compared."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from magistan.data.phrases import listed
+from magistan.errors import InputError
+from magistan.results.fit import Fit
+from magistan.results.individuals import flagged
+from magistan.results.storage import load
+from magistan.results.text import aligned
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def rank(fits: Mapping[str, Any] | Iterable[Any]) -> "pd.DataFrame":
+    """Fits by AIC, best first. Give fits or their folders, in a list or in a dictionary of names.
+
+    One that did not converge comes last, and has no difference or weight.
+    """
+    import pandas as pd
+
+    named = _named(fits)
+    _check_comparable(named)
+    frame = pd.DataFrame(
+        [
+            (fit.converged, fit._result.layout.size, fit.log_likelihood, fit.aic, fit.bic)
+            for fit in named.values()
+        ],
+        index=pd.Index(list(named), name="model"),
+        columns=["converged", "parameters", "log_likelihood", "aic", "bic"],
+    )
+    for criterion in ("aic", "bic"):
+        counted = frame[criterion].where(frame.converged)
+        frame[f"delta_{criterion}"] = counted - counted.min()
+    frame["weight"] = np.exp(-frame.delta_aic / 2) / np.exp(-frame.delta_aic / 2).sum()
+    warnings = [
+        f"{name} did not converge, so it is not ranked." for name, fit in named.items() if not fit.converged
+    ]
+    if penalised := [name for name, fit in named.items() if fit._result.layout.has_prior]:
+        warnings.append(
+            f"Priors keep {listed(penalised)} from the likelihood's maximum, so AIC and BIC are too high there."
+        )
+    if len({fit.method for fit in named.values()}) > 1:
+        warnings.append(
+            "The fits are by different methods, whose approximations can differ as much as the models do."
+        )
+    return flagged(frame.sort_values("delta_aic", kind="stable"), warnings)
+
+
+def _named(fits: Any) -> dict[str, Fit]:
+    if isinstance(fits, str) or not isinstance(fits, Iterable):
+        fits = [fits]
+    if isinstance(fits, Mapping):
+        pairs = list(fits.items())
+    else:
+        pairs = [
+            (fit if isinstance(fit, str | os.PathLike) else f"fit {at}", fit)
+            for at, fit in enumerate(fits, 1)
+        ]
+    named = {str(name): load(fit) if isinstance(fit, str | os.PathLike) else fit for name, fit in pairs}
+    if len(named) < 2:
+        raise InputError("Ranking needs at least two different fits. Give more.")
+    for name, fit in named.items():
+        if not isinstance(fit, Fit):
+            raise InputError(
+                f"{name} is not a single fit. Of fits made by group, rank one group's fits at a time."
+            )
+    return named
+
+
+def _measurements(fit: Fit) -> np.ndarray:
+    """What the likelihood is the density of, in an order that depends on neither the file's nor the model's."""
+    study = fit._result.study
+    observed = study.observations
+    columns = [study.records.time[observed.record], observed.value, observed.lower, observed.upper]
+    table = np.nan_to_num(np.array(columns), nan=0.0)
+    return table[:, np.lexsort(table)]
+
+
+def _check_comparable(fits: dict[str, Fit]) -> None:
+    def flat_starts(fit: Fit) -> set[str]:
+        system = fit._result.layout.system
+        return {system.spec.states[start.state] for start in system.free_starts if not start.free.prior}
+
+    (first_name, first), *_ = fits.items()
+    for name, fit in fits.items():
+        if fit.posterior == "paper":
+            raise InputError(
+                f"{name} is from the paper posterior, which has no true likelihood to compare. Fit it again with "
+                "the normalised one."
+            )
+        if fit.converged and np.isnan(fit.log_likelihood):
+            raise InputError(
+                f"{name} is by {fit.method}, which gives no likelihood. Fit it again by laplace."
+            )
+        ours, theirs = _measurements(first), _measurements(fit)
+        if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-9, atol=0):
+            how = f"{ours.shape[1]:,} and {theirs.shape[1]:,} observations"
+            how = how if ours.shape != theirs.shape else "the values, times or censoring differ"
+            raise InputError(
+                f"{first_name} and {name} were fitted to different data ({how}), so their likelihoods cannot be "
+                "compared. Fit both to the same observations, and check the rows that each fit left out."
+            )
+        if flat_starts(fit) != flat_starts(first):
+            raise InputError(
+                f"{first_name} and {name} have different free initial values, whose flat priors make the likelihoods "
+                "depend on the units. Give those a prior, or make them random parameters."
+            )
+
+
+def ranking_text(frame: "pd.DataFrame") -> str:
+    columns = {"log_likelihood": "log-likelihood", "aic": "AIC", "delta_aic": "difference", "bic": "BIC",
+               "delta_bic": "difference", "weight": "AIC weight"}  # fmt: skip
+    rows = [
+        [name, str(row["parameters"]), *("-" if np.isnan(row[key]) else f"{row[key]:.2f}" for key in columns)]
+        for name, row in frame.to_dict("index").items()
+    ]
+    return "\n".join(aligned([["model", "parameters", *columns.values()], *rows]))
+
+
+def ranking_json(frame: "pd.DataFrame") -> dict[str, Any]:
+    rows = frame.reset_index().astype(object)
+    return {"models": rows.where(rows.notna(), None).to_dict("records"), "warnings": frame.attrs["warnings"]}

@@ -1,0 +1,214 @@
+"""Fits to JSON and NumPy arrays, and back without fitting. `docs/saved-fits.md` describes the format."""
+
+import io
+import os
+import platform
+import zipfile
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import asdict, replace
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from magistan.data.build import build_study, leave_out
+from magistan.data.study import Account, Study
+from magistan.data.table import Table
+from magistan.errors import InputError
+from magistan.manifold.population import Layout
+from magistan.manifold.system import System
+from magistan.results.estimates import Estimate, Quantity
+from magistan.results.fit import Fit
+from magistan.results.folder import array_name, as_folder, damaged, read_arrays, read_manifest, write_folder
+from magistan.results.groups import Groups
+from magistan.results.result import Result
+from magistan.results.subjects import STATISTICS
+from magistan.results.uncertainty import Gaussian, Samples, Uncertainty
+from magistan.spec.load import build_spec
+from magistan.spec.model import ModelSpec
+from magistan.version import __version__
+
+LIBRARIES = ("numpy", "scipy", "sympy", "pandas", "stanli", "cmdstanpy", "arviz")
+_GAUSSIAN = ("omega", "covariance", "phi", "phi_covariance", "phi_slope")
+_STATISTIC = "statistic_"
+
+
+def library_versions() -> dict[str, str]:
+    versions = {"magistan": __version__, "python": platform.python_version()}
+    for name in LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return versions
+
+
+def save(fitted: Fit | Groups, folder: str | os.PathLike[str]) -> None:
+    fits: Mapping[Any, Fit] = fitted if isinstance(fitted, Groups) else {None: fitted}
+    entries, arrays = [], {}
+    for group, fit in fits.items():
+        content = _pack(fit._result)
+        arrays[array_name(content)] = content
+        entries.append({"group": group, "arrays": array_name(content), **_describe(fit)})
+    spec = fit._result.layout.system.spec
+    manifest = {
+        "versions": fit._versions or library_versions(),
+        "model": {"origin": Path(spec.origin).name, "sections": spec.sections},
+        "by": fitted.by if isinstance(fitted, Groups) else None,
+        "fits": entries,
+    }
+    write_folder(as_folder(folder), manifest, arrays)
+
+
+def load(folder: str | os.PathLike[str]) -> Any:
+    """The `Fit` that was saved in a folder, or the `Groups` of a fit by groups."""
+    path = as_folder(folder)
+    manifest = read_manifest(path)
+    try:
+        spec = build_spec(manifest["model"]["sections"], manifest["model"]["origin"])
+        fits = {entry["group"]: _restore(spec, entry, path) for entry in manifest["fits"]}
+        for fit in fits.values():
+            fit._versions = dict(manifest["versions"])
+        return fits[None] if manifest["by"] is None else Groups(manifest["by"], fits)
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, zipfile.BadZipFile) as error:
+        raise damaged(path, f"its content is not as expected: {error!r}") from None
+
+
+def _number(value: float) -> float | str:
+    """JSON has no NaN or infinity, so they are written as the text that `float` reads."""
+    return value if isinstance(value, int) else float(value) if np.isfinite(value) else str(float(value))
+
+
+def _names(layout: Layout) -> dict[str, list[str]]:
+    """What each entry of ω and of φ is, so that a version which orders them otherwise cannot misread them."""
+    system = layout.system
+    phi = [f"{each.scale}({each.name})" for each in system.parameters]
+    phi += [f"initial({system.spec.states[start.state]})" for start in system.free_starts]
+    names = [parameter.name for parameter in system.parameters]
+    omega = [
+        *(phi[index] for index in layout.fixed),
+        *(
+            f"factor({names[row]},{names[layout.random[column]]})"
+            for row, column in zip(*layout.entries, strict=True)
+        ),
+        *(f"{term.name}({system.spec.endpoints[term.endpoint].name})" for term in layout.noise),
+    ]
+    return {
+        "omega": [
+            f"log({name})" if log else name for name, log in zip(omega, layout.logarithmic, strict=True)
+        ],
+        "phi": phi,
+    }
+
+
+def _observations(study: Study) -> np.ndarray:
+    """(observations, 4): the row, the endpoint, the time and the value."""
+    observed, records = study.observations, study.records
+    return np.column_stack(
+        [records.row[observed.record], observed.endpoint, records.time[observed.record], observed.value]
+    )
+
+
+def _pack(result: Result) -> bytes:
+    uncertainty = result.uncertainty
+    arrays: dict[str, Any] = {
+        "sizes": result.layout.sizes,
+        "levels": result.layout.levels,
+        "observations": _observations(result.study),
+    }
+    if isinstance(uncertainty, Gaussian):
+        arrays |= {name: getattr(uncertainty, name) for name in _GAUSSIAN}
+    else:
+        arrays |= {"omega_draws": uncertainty.omega_draws, "phi_draws": uncertainty.phi_draws}
+        arrays |= {_STATISTIC + name: values for name, values in uncertainty.statistics.items()}
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)
+    return buffer.getvalue()
+
+
+def _describe(fit: Fit) -> dict[str, Any]:
+    result = fit._result
+    return {
+        "method": fit.method,
+        "engine": result.engine,
+        "posterior": fit.posterior,
+        "seed": int(fit.seed),
+        "seconds": fit.seconds,
+        "converged": bool(result.converged),
+        "log_likelihood": _number(result.log_likelihood),
+        "estimates": [
+            each.quantity._asdict() | {name: _number(getattr(each, name)) for name in STATISTICS}
+            for each in result.estimates
+        ],
+        "warnings": result.warnings,
+        "notes": result.notes,
+        "diagnostics": result.diagnostics
+        and {name: _number(value) for name, value in result.diagnostics.items()},
+        **_names(result.layout),
+        "subjects": result.study.subjects,
+        "rows": asdict(result.study.account),
+        "data_warnings": result.study.warnings,
+        "stan_code": fit._stan_code,
+        "data": fit._table.to_json(),
+    }
+
+
+def _restore(spec: ModelSpec, entry: Mapping[str, Any], folder: Path) -> Fit:
+    with np.load(io.BytesIO(read_arrays(folder, entry["arrays"])), allow_pickle=False) as file:
+        arrays = dict(file)
+    table = Table.from_json(entry["data"])
+    study = _rebuild_study(spec, table, entry, arrays["observations"])
+    layout = Layout(System(spec, entry["posterior"]), arrays["sizes"], arrays["levels"])
+    same = list(study.subjects) == entry["subjects"] and np.array_equal(
+        _observations(study), arrays["observations"]
+    )
+    if not same or any(entry[key] != names for key, names in _names(layout).items()):
+        raise damaged(folder, "its model and data are not the ones that its estimates are for")
+    uncertainty: Uncertainty
+    if "omega_draws" in arrays:
+        statistics = {
+            name.removeprefix(_STATISTIC): arrays[name] for name in arrays if name.startswith(_STATISTIC)
+        }
+        uncertainty = Samples(arrays["omega_draws"], arrays["phi_draws"], statistics)
+    else:
+        uncertainty = Gaussian(*(arrays[name] for name in _GAUSSIAN))
+    diagnostics = entry["diagnostics"] and {
+        name: float(value) if isinstance(value, str) else value
+        for name, value in entry["diagnostics"].items()
+    }
+    result = Result(
+        study=study,
+        layout=layout,
+        uncertainty=uncertainty,
+        estimates=tuple(
+            Estimate(
+                Quantity(each["kind"], each["name"], each["scale"], each["term"]),
+                *(float(each[name]) for name in STATISTICS),
+            )
+            for each in entry["estimates"]
+        ),
+        engine=entry["engine"],
+        converged=entry["converged"],
+        log_likelihood=float(entry["log_likelihood"]),
+        warnings=tuple(entry["warnings"]),
+        diagnostics=diagnostics,
+        notes=tuple(entry["notes"]),
+        stan_code=entry["stan_code"],
+    )
+    return Fit(result, table, entry["method"], entry["seed"], entry["seconds"])
+
+
+def _rebuild_study(spec: ModelSpec, table: Table, entry: Mapping[str, Any], used: np.ndarray) -> Study:
+    """The table's study, less the observations that the estimator left out, with the fit's own account."""
+    study = build_study(spec, table)
+    key = [len(spec.endpoints), 1]
+    study = leave_out(
+        study, ~np.isin(_observations(study)[:, :2] @ key, used[:, :2] @ key), "the fit left them out"
+    )
+    rows = entry["rows"]
+    account = Account(
+        **rows | {"left_out": {why: tuple(numbers) for why, numbers in rows["left_out"].items()}}
+    )
+    return replace(study, account=account, warnings=tuple(entry["data_warnings"]))

@@ -34,6 +34,7 @@ class Run:
     options: Options  # its warm-up, draws, seed, jobs and report
     acceptance: float = 0.8  # Stan's adapt_delta
     metric: str = "diag_e"
+    depth: int = 10  # Stan's max_treedepth
 
     @property
     def jobs(self) -> int:

@@ -101,7 +101,8 @@ class Program:
         options = run.options
         found = self._model.sample(
             self._data, chains=1, chain_ids=[index + 1], inits=dict(run.starts[index]), seed=options.seed,
-            iter_warmup=options.warmup, iter_sampling=options.draws, adapt_delta=run.acceptance, metric=run.metric,
+            iter_warmup=options.warmup, iter_sampling=options.draws, adapt_delta=run.acceptance,
+            metric=run.metric, max_treedepth=run.depth,
             output_dir=Path(folder) / str(index), sig_figs=DRAW_DIGITS, force_one_process_per_chain=True,
             refresh=REFRESH, show_progress=False, show_console=True,
         )  # fmt: skip

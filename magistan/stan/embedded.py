@@ -43,7 +43,7 @@ class Program:
                 found = self._model.sample(
                     chains=len(run.starts), inits=np.array([_flat(start) for start in run.starts]),
                     seed=options.seed, warmup=options.warmup, samples=options.draws, parallel_chains=run.jobs,
-                    delta=run.acceptance, metric=run.metric, refresh=REFRESH,
+                    delta=run.acceptance, metric=run.metric, max_depth=run.depth, refresh=REFRESH,
                 )  # fmt: skip
         except RuntimeError as error:
             raise StanFailure(str(error)) from error

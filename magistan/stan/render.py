@@ -72,7 +72,7 @@ def observation_groups(likelihood: Likelihood) -> list[Group]:
     return [Group(int(each) // 2, bool(each % 2), np.flatnonzero(key == each)) for each in np.unique(key)]
 
 
-def _function(function: LocalFunction, labels: list[str], states: int, names: Names) -> dict[str, Any]:
+def _function(function: LocalFunction, labels: list[str], states: int, names: Names, derivatives: bool) -> dict[str, Any]:
     sources = [f"x[{index + 1}]" for index in range(states)]
     sources += [f"col(theta, {index + 1})" for index in range(len(function.variables) - states)]
     sources += [f"inputs[{index + 1}]" for index in range(len(function.inputs))]
@@ -82,11 +82,9 @@ def _function(function: LocalFunction, labels: list[str], states: int, names: Na
         for name, source in zip(function.variables + function.inputs, sources, strict=True)
         if name in used
     }
+    by = range(len(function.variables) if derivatives else 0)
     columns = [
-        [
-            output,
-            *(function.first.get((index, column), sympy.S.Zero) for column in range(len(function.variables))),
-        ]
+        [output, *(function.first.get((index, column), sympy.S.Zero) for column in by)]
         for index, output in enumerate(function.outputs)
     ]
     flat = [expression for row in columns for expression in row]
@@ -106,7 +104,7 @@ def _function(function: LocalFunction, labels: list[str], states: int, names: Na
     }
 
 
-def _model_context(layout: Layout, names: Names) -> dict[str, Any]:
+def _model_context(layout: Layout, names: Names, derivatives: bool) -> dict[str, Any]:
     system, spec = layout.system, layout.system.spec
     states, endpoints = [names(state) for state in spec.states], [names(each.name) for each in spec.endpoints]
     parts = [
@@ -116,11 +114,12 @@ def _model_context(layout: Layout, names: Names) -> dict[str, Any]:
     ]
     functions = [
         {"name": name, "sites": sites, "description": description}
-        | _function(compiled.function, labels, len(states), names)
+        | _function(compiled.function, labels, len(states), names, derivatives)
         for name, sites, description, compiled, labels in parts
     ]
     return {
         "functions": functions,
+        "derivatives": derivatives,
         "uses_step": any(function["uses_step"] for function in functions),
         "states": len(states),
         "parameters": [
@@ -203,15 +202,16 @@ def _noise_context(layout: Layout, likelihood: Likelihood, names: Names) -> dict
 
 
 def render(
-    program: str, layout: Layout, likelihood: Likelihood, names: Names | None = None, **extra: Any
+    program: str, layout: Layout, likelihood: Likelihood, names: Names | None = None, derivatives: bool = True, **extra: Any
 ) -> str:
     """The Stan code of the template called `program`.
 
-    `extra` is more context for it. Pass the `names` that any of that was printed with.
+    `extra` is more context for it. Pass the `names` that any of that was printed with. Without
+    `derivatives`, the model's functions give their values alone.
     """
     names = names or Names()
     context = (
-        _model_context(layout, names)
+        _model_context(layout, names, derivatives)
         | _population_context(layout, names)
         | _noise_context(layout, likelihood, names)
     )

@@ -1,0 +1,168 @@
+"""MAGI-MCMC: NUTS on the joint program, started from a Laplace fit and preconditioned by it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import psutil
+
+from magistan.arrays import Floats
+from magistan.data.phrases import named
+from magistan.data.study import Study
+from magistan.errors import InputError
+from magistan.estimators.checks import ODE_TOLERANCE, cautions, check_fit
+from magistan.estimators.efforts import Sampler, worth_more
+from magistan.estimators.laplace import Mode, conclude, find_mode, find_starts
+from magistan.estimators.rivals import stan_engine, stan_failures
+from magistan.estimators.stages import TOLERANCE, Work, lift
+from magistan.manifold.likelihood import Likelihood
+from magistan.manifold.population import Layout
+from magistan.manifold.system import System
+from magistan.native.marginal import Marginal
+from magistan.native.optimise import confirm, minimise
+from magistan.options import Options
+from magistan.results.curves.solve import predictions_at
+from magistan.results.result import Result
+from magistan.results.uncertainty import Samples
+from magistan.stan.engines import StanFiles
+from magistan.stan.joint import joint_files
+from magistan.stan.priors import Priors
+
+# This many draws are checked against a numerical solution. A subject fails if more than this share depart from it:
+# fewer could not move the ends of a 95% interval far.
+CHECKED_DRAWS, MOST_DEPARTURES = 200, 0.05
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """The Laplace fit that chose the grid and the default priors, and its optimum in the sampler's coordinates."""
+
+    priors: Priors
+    plain: Mode
+    centred: Mode
+
+    @classmethod
+    def of(cls, system: System, study: Study, options: Options) -> "Pilot":
+        work = Work(options.report)
+        plain = find_mode(find_starts(system, study, work), work)
+        priors = Priors.weak(plain.stage.marginal.layout, plain.stage.omega)
+        return cls(priors, plain, refit(plain, priors.as_layout(jacobian=True)))
+
+    @property
+    def files(self) -> StanFiles:
+        stage = self.centred.stage
+        optimum = stage.optimum
+        return joint_files(
+            stage.mesh.grid, stage.marginal.problem, self.priors, optimum.at, optimum.curvature
+        )
+
+
+def refit(mode: Mode, layout: Layout) -> Mode:
+    """The optimum under `layout`'s priors, with the same grid, slack and hyperparameters."""
+    stage = mode.stage
+    marginal = Marginal(stage.marginal.problem, layout)
+    omega = lift(layout, stage.omega)
+    at = marginal.move(omega, stage.optimum.at)
+    if not np.isfinite(at.value):
+        at = marginal.start(omega, stage.mesh.modes)
+    optimum, slopes = confirm(marginal, minimise(marginal, at, TOLERANCE), TOLERANCE)
+    mesh = replace(stage.mesh, modes=optimum.at.modes)
+    return replace(mode, stage=replace(stage, mesh=mesh, marginal=marginal, optimum=optimum), slopes=slopes)
+
+
+def _check_memory(files: StanFiles, options: Options) -> None:
+    """The embedded Stan holds every draw of every grid point twice."""
+    needed = 16 * options.chains * options.draws * sum(map(len, files.start.values()))
+    if needed > (free := psutil.virtual_memory().available):
+        raise InputError(
+            f"Sampling {files.data['N']:,} grid points would need {needed / 2**30:.1f} GB of memory, and "
+            f"{free / 2**30:.1f} GB are free. Lower --draws, or sample a subset of the subjects."
+        )
+
+
+def _departures(mode: Mode, samples: Samples, sampled: Floats) -> list[str]:
+    """A warning if the grid, which was made for the Laplace curves, does not serve the draws.
+
+    `sampled` (chains, draws, observations) are the predictions of the sampler's own curves.
+    """
+    grid, likelihood, layout = (
+        mode.stage.mesh.grid,
+        mode.stage.marginal.problem.misfit,
+        mode.stage.marginal.layout,
+    )
+    assert isinstance(likelihood, Likelihood)
+    chains, draws = sampled.shape[:2]
+    chosen = np.divmod(np.unique(np.linspace(0, chains * draws - 1, CHECKED_DRAWS).astype(int)), draws)
+    exact = predictions_at(grid.system, grid.study, samples.phi_draws[chosen].transpose(1, 0, 2))
+    # A censored observation far beyond its limit says nothing of the curve there.
+    size = np.where(
+        likelihood.side > 0, np.maximum(sampled[chosen], grid.study.observations.value), sampled[chosen]
+    )
+    distance = np.abs(exact - sampled[chosen]) / likelihood.spread(
+        size, layout.resolvable(samples.omega).noise
+    )
+    share = grid.observations.peak(~(distance < ODE_TOLERANCE)).mean(axis=0)
+    far = [grid.study.subjects[index] for index in np.flatnonzero(share > MOST_DEPARTURES)]
+    if not far:
+        return []
+    if grid.system.has_moving_events:
+        remedy = (
+            "The sampler cannot move a dose past a record, as an estimated lag or bioavailability may. Hold that "
+            "parameter with value, absorb through a transit state instead, or use the method laplace."
+        )
+    elif mode.stage.mesh.insert is not None:
+        remedy = "Raise [settings] insert, or remove it so that the grid is refined where needed."
+    else:
+        remedy = "Give priors to the parameters with wide intervals, or set a large [settings] insert."
+    return [
+        f"The posterior cannot be trusted: for {named('subject', far)}, up to {share.max():.0%} of the sampled curves "
+        f"depart from a numerical solution of the equations by over {ODE_TOLERANCE} noise SDs. {remedy}"
+    ]
+
+
+def sample(pilot: Pilot, engine: str, options: Options) -> Result:
+    from magistan.estimators.sampling import conclude_sampling  # ArviZ takes seconds to import
+
+    stage = pilot.centred.stage
+    system, study = stage.mesh.grid.system, stage.mesh.grid.study
+    if not np.isfinite(stage.optimum.at.value):
+        result = conclude(pilot.plain, "native")
+        unstarted = (
+            "NUTS was not run: no Laplace fit was found to start it from. The estimates are that search's."
+        )
+        return replace(result, converged=False, warnings=(unstarted, *result.warnings))
+    files, normalised = pilot.files, stage.marginal.problem.rows.normalised
+    if engine == "stan":
+        _check_memory(files, options)
+    if normalised or not stage.optimum.converged:
+        warnings = cautions(system, study, stage.mesh.cycles, pilot.plain.starts)
+    else:
+        warnings = check_fit(stage, pilot.plain.starts)[1]
+    options.report("compiling in CmdStan" if engine == "cmdstan" else "building the Stan program")
+    notes: list[str] = []
+    with stan_failures(options):
+        sampler = Sampler(engine, files, options)
+        for effort in sampler.efforts():
+            draws = sampler.run(effort, ["omega", "phi", *["prediction"] * normalised])
+            options.report("diagnostics")
+            samples = Samples(draws.values["omega"], draws.values["phi"].swapaxes(2, 3), draws.statistics)
+            settings = f"NUTS: {options.chains} × {options.draws:,} draws after {options.warmup:,} of warm-up, {effort}."
+            result = conclude_sampling(study, pilot.priors, samples, engine, warnings, [settings, *notes])
+            if not worth_more(effort, draws, result.converged):
+                break
+            notes.append(f"An earlier run ({effort}) failed its diagnostics, and its draws were discarded.")
+    departures = _departures(pilot.centred, samples, draws.values["prediction"]) if normalised else []
+    return replace(
+        result,
+        converged=result.converged and not departures,
+        warnings=(*departures, *result.warnings),
+        stan_code=files.code,
+    )
+
+
+def estimate(system: System, study: Study, options: Options) -> Result:
+    engine = stan_engine(options)
+    return sample(Pilot.of(system, study, options), engine, options)
+
+
+def stan_program(system: System, study: Study, options: Options) -> StanFiles:
+    return Pilot.of(system, study, options).files

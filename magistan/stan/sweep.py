@@ -1,0 +1,204 @@
+"""The equations as `chunks/sweep.stan.jinja` needs them to solve each value row for x.
+
+The states are solved for in blocks, each after those that it depends on. Most blocks of a pharmacokinetic model
+are linear in their own states, and need no iteration. Whatever a loop does not change is computed before it.
+States are numbered from 1.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from graphlib import TopologicalSorter
+from itertools import count, product
+
+import numpy as np
+import sympy
+from scipy.sparse.csgraph import connected_components
+
+from magistan.manifold.calculus import straight_line
+from magistan.manifold.problem import Problem
+from magistan.spec.functions import Step
+from magistan.stan.render import Names, StanPrinter
+
+
+@dataclass(frozen=True)
+class Code:
+    """Named results, and the terms that they share."""
+
+    terms: list[tuple[str, str]]
+    results: list[tuple[str, str]]
+
+
+@dataclass(frozen=True)
+class Block:
+    """`offsets` and `entries` name f and ∂f/∂x: at x = 0 if the block is linear, otherwise in `local`."""
+
+    states: list[int]
+    names: list[str]
+    linear: bool
+    given: Code  # what does not depend on the block's own states
+    local: Code
+    offsets: Mapping[int, str]
+    entries: Mapping[tuple[int, int], str]
+    fill: list[tuple[int, int]]  # the other entries of I - hJ that elimination uses
+    slopes: Code
+
+
+@dataclass(frozen=True)
+class Sweep:
+    states: list[str]
+    observed: list[int]
+    neighbours: int
+    subject_values: list[tuple[str, str]]
+    node_values: list[tuple[str, str]]
+    constants: Code
+    blocks: list[Block]
+
+    @property
+    def linear(self) -> bool:
+        return all(block.linear for block in self.blocks)
+
+
+class _Writer:
+    """Prints expressions, and names those that are taken out of a loop."""
+
+    def __init__(self, names: Mapping[sympy.Symbol, str]) -> None:
+        self.names, self._numbers = dict(names), count(1)
+
+    def name(self, expression: sympy.Expr, table: dict, stem: str) -> sympy.Symbol:
+        if expression.is_Symbol:
+            return expression
+        if expression not in table:
+            table[expression] = sympy.Dummy()
+            self.names[table[expression]] = f"{stem}{next(self._numbers)}"
+        return table[expression]
+
+    def lift(
+        self, expression: sympy.Expr, moving: Collection[sympy.Symbol], table: dict, stem: str
+    ) -> sympy.Expr:
+        """`expression` with its largest parts that hold nothing `moving` entered in `table`."""
+        if expression.is_number:
+            return expression
+        if expression.free_symbols.isdisjoint(moving):
+            return self.name(expression, table, stem)
+        if expression.is_Atom:
+            return expression
+        parts = list(expression.args)
+        if expression.is_Add or expression.is_Mul:
+            still = [part for part in parts if part.free_symbols.isdisjoint(moving)]
+            parts = [expression.func(*still), *(part for part in parts if part not in still)]
+        return expression.func(*(self.lift(part, moving, table, stem) for part in parts))
+
+    def code(self, results: Mapping[str, sympy.Expr]) -> Code:
+        terms, codes = straight_line(list(results.values()), StanPrinter(self.names))
+        codes = [
+            f"rep_vector({code}, S)" if value.is_number else code
+            for value, code in zip(results.values(), codes, strict=True)
+        ]
+        return Code(terms, list(zip(results, codes, strict=True)))
+
+    def table(self, table: dict) -> Code:
+        return self.code({self.names[name]: expression for expression, name in table.items()})
+
+
+def _in_order(states: tuple[sympy.Symbol, ...], slopes: list[sympy.Expr]) -> list[list[int]]:
+    """The states that depend on each other, each group after those that it needs."""
+    needs = np.array([[slope.has_free(state) for state in states] for slope in slopes])
+    _, group = connected_components(needs, connection="strong")
+    graph = {own: sorted(set(group[needs[group == own].any(axis=0)]) - {own}) for own in group}
+    return [np.flatnonzero(group == own).tolist() for own in TopologicalSorter(graph).static_order()]
+
+
+def _fill(states: list[int], entries: Collection[tuple[int, int]]) -> list[tuple[int, int]]:
+    present = {*entries, *((state, state) for state in states if len(states) > 1)}
+    for pivot, row, column in product(states, repeat=3):
+        if min(row, column) > pivot and {(row, pivot), (pivot, column)} <= present:
+            present.add((row, column))
+    return sorted(present - set(entries))
+
+
+def _block(writer: _Writer, own: Mapping[int, sympy.Symbol], slopes: dict, jacobian: dict) -> Block:
+    """`slopes` and `jacobian` hold these states' rows and columns alone."""
+    variables = set(own.values())
+    switches = set().union(*(slope.atoms(Step) for slope in slopes.values()))
+    linear = not any(part.free_symbols & variables for part in (*jacobian.values(), *switches))
+    given: dict = {}
+    local: dict = {}
+
+    def refer(expression: sympy.Expr) -> sympy.Symbol:
+        lifted = writer.lift(expression, variables, given, "given")
+        return writer.name(
+            lifted, given if lifted.is_number else local, "given" if lifted.is_number else "local"
+        )
+
+    zero = dict.fromkeys(variables if linear else (), sympy.S.Zero)
+    at_start = {row: slope.xreplace(zero) for row, slope in slopes.items()}
+    offsets = {row: refer(value) for row, value in at_start.items() if value != 0}
+    entries = {place: refer(value) for place, value in jacobian.items()}
+    if linear:
+        final = {
+            row: sympy.Add(
+                offsets.get(row, 0), *(entries[row, u] * own[u] for u in own if (row, u) in entries)
+            )
+            for row in own
+        }
+    else:
+        final = {row: writer.lift(slope, variables, given, "given") for row, slope in slopes.items()}
+    return Block(
+        states=list(own),
+        names=[writer.names[state] for state in own.values()],
+        linear=linear,
+        given=writer.table(given),
+        local=writer.table(local),
+        offsets={row: writer.names[name] for row, name in offsets.items()},
+        entries={place: writer.names[name] for place, name in entries.items()},
+        fill=_fill(list(own), entries),
+        slopes=writer.code({f"f{row}": value for row, value in final.items()}),
+    )
+
+
+def plan_sweep(problem: Problem, names: Names) -> Sweep:
+    system, nodes = problem.system, problem.nodes
+    function, states = system.slope.function, system.states
+    # Inputs that are zero throughout, such as the rate of a route without infusions, are left out.
+    absent = {
+        name: sympy.S.Zero for name, row in zip(function.inputs, nodes.inputs, strict=True) if not row.any()
+    }
+    used = set().union(*(output.xreplace(absent).free_symbols for output in function.outputs))
+    steady = (nodes.inputs == nodes.spread(nodes.inputs[:, nodes.edges[:-1]])).all(axis=1)
+    by_subject = {name: f"col(theta, {index})" for index, name in enumerate(system.theta, 1) if name in used}
+    by_node = {}
+    for index, name in enumerate(function.inputs):
+        if name in used and steady[index]:
+            by_subject[name] = f"lane_inputs[{index + 1}, 1]"
+        elif name in used:
+            by_node[name] = f"lane_inputs[{index + 1}, i]"
+    writer = _Writer({name: names.of(name) for name in (*states, *by_subject, *by_node)})
+    constants: dict = {}
+
+    def prepare(expression: sympy.Expr) -> sympy.Expr:
+        return writer.lift(expression.xreplace(absent), {*states, *by_node}, constants, "constant")
+
+    slopes, blocks = list(map(prepare, function.outputs)), []
+    for group in _in_order(states, slopes):
+        jacobian = {
+            (row + 1, column + 1): prepare(function.first.get((row, column), sympy.S.Zero))
+            for row, column in product(group, repeat=2)
+        }
+        blocks.append(
+            _block(
+                writer,
+                {row + 1: states[row] for row in group},
+                {row + 1: slopes[row] for row in group},
+                {place: value for place, value in jacobian.items() if value != 0},
+            )
+        )
+    seen = set().union(*(output.free_symbols for output in system.prediction.function.outputs))
+    return Sweep(
+        states=[names.of(state) for state in states],
+        observed=[index for index, state in enumerate(states, 1) if state in seen],
+        neighbours=problem.rows.width - 1,
+        subject_values=[(names.of(name), source) for name, source in by_subject.items()],
+        node_values=[(names.of(name), source) for name, source in by_node.items()],
+        constants=writer.table(constants),
+        blocks=blocks,
+    )

@@ -102,9 +102,7 @@ class Model:
     def _posterior(self, posterior: str | None) -> str:
         return "normalised" if posterior == "normalized" else posterior or self._spec.settings.posterior
 
-    def _read(self, data: "Data | Table") -> Table:
-        if isinstance(data, Table):
-            return data
+    def _read(self, data: Data) -> Table:
         source = self._spec.data.file if data is None else data
         if source is None:
             raise InputError(f"{self._spec.origin} names no data. Give a data file, or add [data] file.")
@@ -119,10 +117,7 @@ class Model:
         started = time.perf_counter()
         with numerics():
             result = estimator.estimate(*self._prepare(table, options), options)
-        seconds = time.perf_counter() - started
-        program = partial(self._program, table, options.method, options.posterior)
-        runs_stan = hasattr(estimator, "stan_program")
-        return Fit(result, table, options.method, options.seed, seconds, program if runs_stan else None)
+        return Fit(result, table, options.method, options.seed, time.perf_counter() - started)
 
     def _fit_groups(self, table: Table, by: str, options: Options) -> Groups:
         tables, fits = split_table(self._spec, table, by), {}
@@ -136,10 +131,7 @@ class Model:
             raise InputError(f"{by} = {name}: {error}") from None
         return Groups(by, fits)
 
-    def _program(self, table: Table, method: str, posterior: str) -> str:
-        return self._stan_files(table, method, posterior).code
-
-    def _stan_files(self, data: "Data | Table", method: str, posterior: str | None) -> StanFiles:
+    def _stan_files(self, data: Data, method: str, posterior: str | None) -> StanFiles:
         options = Options(method, posterior=self._posterior(posterior))
         estimator = import_module(METHODS[method])
         if not hasattr(estimator, "stan_program"):

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from magistan.results.fit import Fit
 
 MOST_PANELS = 24
-BAND_DRAWS = 1000
+BAND_DRAWS = 500  # enough for the eye
 
 
 def telling_subjects(fit: "Fit", most: int) -> list[str]:

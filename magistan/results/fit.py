@@ -1,7 +1,6 @@
 """The `Fit` that every method returns."""
 
 import os
-from collections.abc import Callable
 from dataclasses import asdict
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -33,18 +32,9 @@ PLOTS = ("subjects", "goodness", "predictive_check")
 class Fit(Individuals):
     """A model fitted to a table of subjects."""
 
-    def __init__(
-        self,
-        result: Result,
-        table: Table,
-        method: str,
-        seed: int,
-        seconds: float,
-        program: Callable[[], str] | None = None,
-    ) -> None:
-        """`program` writes the method's Stan program, for a result that does not hold it."""
+    def __init__(self, result: Result, table: Table, method: str, seed: int, seconds: float) -> None:
         super().__init__(result, seed)
-        self._table, self._program = table, program
+        self._table = table
         self._versions: dict[str, str] = {}  # of the libraries that made a loaded fit
         self.method, self.seconds = method, seconds
         self.engine, self.posterior = result.engine, result.layout.system.posterior
@@ -180,10 +170,6 @@ class Fit(Individuals):
     @cached_property
     def _residuals(self) -> "pd.DataFrame":
         return residual_table(self._result, self._diagnostics)
-
-    @cached_property
-    def _stan_code(self) -> str | None:
-        return self._result.stan_code or (self._program() if self._program else None)
 
     def _repr_html_(self) -> str:
         from magistan.results.report.html import summary_html

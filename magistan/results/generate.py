@@ -40,7 +40,8 @@ def add_noise(
     z = random.standard_normal(prediction.shape)
     heavy = np.isfinite(likelihood.df)
     z[..., heavy] = random.standard_t(likelihood.df[heavy], z[..., heavy].shape)
-    error = z * likelihood.scale(prediction, noise)
+    constant, factor = likelihood.parts(noise)  # `scale` needs observed values, which a design lacks
+    error = z * np.hypot(constant, factor * prediction)
     return np.where(likelihood.logarithmic, prediction * np.exp(error), prediction + error)
 
 

@@ -56,12 +56,14 @@ class Piece:
         start = front.time[chosen]
         share = (time - start) / np.maximum(self.end[chosen] - start, 1e-300)
         spread = (slice(None), *(None,) * (time.ndim - 1))
-        x = np.zeros(1)
-        for power in self.powers.take(chosen, axis=-1)[::-1]:
-            x = (x + power[spread]) * share
+        powers = self.powers.take(chosen, axis=-1)
+        x = powers[-1][spread] * share
+        for power in powers[-2::-1]:
+            x += power[spread]
+            x *= share
         x += front.x.take(chosen, axis=-1)[spread]
-        if (x < 0).any():  # by less than the solver's error, an amount is empty and not negative
-            x[(x < 0) & (x > -TOLERANCE * front.peak.take(chosen, axis=-1)[spread])] = 0.0
+        # An amount that is below zero by less than the solver's error is empty.
+        np.maximum(x, 0.0, out=x, where=x > -TOLERANCE * front.peak.take(chosen, axis=-1)[spread])
         return self.flow.outputs(x, time[None], front.given.take(chosen, axis=-1)).value
 
 

@@ -14,7 +14,7 @@ from magistan.results.curves.march import Piece, march
 from magistan.results.curves.steady import steady_states
 from magistan.results.numerics import numerics
 
-MOST_LANES = 8192  # in one batch: enough to hide Python's overhead, and few enough for the processor's cache
+MOST_LANES = 16384  # in one batch: enough to hide Python's overhead, and few enough for the processor's cache
 MOST_EVENTS = 1_000_000  # over one batch's lanes
 
 

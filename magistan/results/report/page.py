@@ -32,8 +32,8 @@ from magistan.version import __version__
 
 MOST_SUBJECTS = 60  # whose curves are drawn
 PANELS_ON_PAGE = 20
-LARGE_STUDY = 100  # subjects; past this the report makes do with fewer draws
-FEWER_DRAWS = 500
+# Its tables share this many draws among subjects and endpoints, within limits, so that a report takes seconds.
+ALL_DRAWS, FEWEST_DRAWS = 40_000, 400
 WIDE_RANGE = 30  # positive observations that span more than this factor are plotted on a log scale
 
 
@@ -79,7 +79,7 @@ def _section(fit: Fit) -> dict[str, Any]:
     result, residuals = fit._result, fit._residuals
     study = result.study
     names = [each.name for each in result.layout.system.spec.endpoints if (residuals.name == each.name).any()]
-    draws = DRAWS if len(study.subjects) <= LARGE_STUDY else FEWER_DRAWS
+    draws = int(np.clip(round(ALL_DRAWS / len(study.subjects) / len(names), -2), FEWEST_DRAWS, DRAWS))
     shown = figures.telling_subjects(fit, MOST_SUBJECTS)
     curves, typical, doubts = figures.curve_tables(fit, names, shown)
     labels = list(dict.fromkeys(curves.subject))
@@ -100,6 +100,7 @@ def _section(fit: Fit) -> dict[str, Any]:
         "doubts": list(dict.fromkeys([*scenario.warnings, *doubts])),
         "subjects": len(study.subjects),
         "shown": len(shown),
+        "draws": draws,
         "curves": {
             name: [
                 _picture(plots.draw_curves, page[page.name == name], typical, residuals, log[name])
@@ -122,7 +123,7 @@ def _section(fit: Fit) -> dict[str, Any]:
         "check": _picture(figures.draw_check, fit, names, all(log.values())),
         "exposure": {name: found for name, found in exposures.items() if found},
         "engine": fit.engine,
-        "stan_code": fit._stan_code,
+        "stan_code": result.stan_code,
     }
 
 

@@ -21,7 +21,7 @@ CLOSE_RIVAL = 3.0  # in log-likelihood
 def check_fit(stage: Stage, starts: list[Start]) -> tuple[bool, list[str]]:
     """Whether the fit converged, and warnings."""
     system, study = stage.mesh.grid.system, stage.mesh.grid.study
-    warnings = cautions(system, study, stage.mesh.cycles, starts)
+    warnings = cautions(system, study, stage.mesh.cycles, starts if stage.optimum.converged else [])
     if not stage.optimum.converged:
         unsolved = [study.subjects[index] for index in stage.optimum.at.unsolved]
         cause = (
@@ -38,8 +38,8 @@ def check_fit(stage: Stage, starts: list[Start]) -> tuple[bool, list[str]]:
     if not settled and system.posterior == "paper":
         settled = True
         warnings.append(
-            f"Under the paper posterior the estimates depend on the grid: they moved by {stage.moved:.2g} standard "
-            "errors when it was last halved. Choose a grid with [settings] insert, or use the normalised posterior."
+            "Under the paper posterior the estimates depend on the grid: they had not settled when it was last "
+            "halved. Choose a grid with [settings] insert, or use the normalised posterior."
         )
     elif not settled:
         warnings.append(
@@ -74,17 +74,15 @@ def _against_solver(stage: Stage) -> list[str]:
     size = np.where(
         likelihood.side > 0, np.maximum(at.prediction, grid.study.observations.value), at.prediction
     )
-    distance = np.abs(exact - at.prediction) / likelihood.spread(size, at.population.noise)
+    distance = np.abs(exact - at.prediction) / likelihood.spread(size, stage.marginal.layout.resolvable(at.omega).noise)
     worst = grid.observations.peak(np.nan_to_num(distance, nan=np.inf, posinf=np.inf))
     far = [grid.study.subjects[index] for index in np.flatnonzero(worst > ODE_TOLERANCE)]
     if not far:
         return []
-    if grid.system.posterior == "paper":
-        remedy = (
-            "The paper posterior holds curves to the equations only loosely; the normalised one is exact."
-        )
-    elif stage.mesh.insert is not None:
+    if stage.mesh.insert is not None and grid.system.posterior != "paper":
         remedy = "Raise [settings] insert, or remove it so that the grid is refined where needed."
+    elif grid.system.posterior == "paper":
+        remedy = "The paper posterior is there to reproduce the paper: use the normalised one for real data."
     else:
         remedy = "Look for a discontinuity or an unstable state in the equations, or set a large [settings] insert."
     amount = (

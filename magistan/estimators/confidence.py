@@ -6,7 +6,7 @@ import numpy as np
 
 from magistan.arrays import Flags, Floats
 from magistan.data.phrases import listed
-from magistan.manifold.population import Layout
+from magistan.manifold.population import FINEST_NOISE, Layout
 from magistan.results.estimates import Estimate, wald_estimates, working_errors
 
 # A standard error above this, on a log, logit or atanh scale, spans a factor of 2,500: the data say nothing.
@@ -57,10 +57,12 @@ def assess(
     doubtful[spreads] |= np.isin(layout.random, layout.entries[0][flat[entries]]) & (errors[spreads] > 0.5)
     # A spread is at zero, rather than unknown, if the data rule out a large one.
     sizes = np.ones(layout.size)
-    sizes[spreads], sizes[noise] = layout.sizes[layout.random], layout.steps[noise]
+    sizes[spreads], sizes[noise] = layout.sizes[layout.random], layout.noise_sizes
     small = np.array([each.se for each in estimates]) < 0.5 * sizes
     small[fixed] = False
-    small[noise] &= ~layout.logarithmic[noise]
+    vanished = np.abs(layout.values(omega)[noise]) < FINEST_NOISE * layout.noise_sizes
+    small[noise] &= vanished | ~layout.logarithmic[noise]
+    doubtful[noise] |= vanished
     names: dict[str, list[str]] = {"unknown": [], "random_sd": [], "noise": [], "random_correlation": []}
     for index in np.flatnonzero(doubtful):
         quantity = estimates[index].quantity
@@ -80,8 +82,8 @@ _WARNINGS = {
     "Hold a parameter with value, give it a prior, or simplify the model.",
     "random_sd": "The variance between subjects is at or near zero for {}, so no interval is given for the SD. The "
     "data show no such variation: consider removing random = true.",
-    "noise": "The noise term {} is at or near zero, so no interval is given for it. The other term explains the "
-    "noise: consider a simpler error model.",
+    "noise": "The noise term {} is at or near zero, so no interval is given for it. If there is another term, "
+    "remove this one; otherwise the model fits the data exactly, so give the noise as sd.",
     "random_correlation": "The data cannot determine {}, so no interval is given: the random effects' covariance is "
     "singular or nearly so, with a correlation at ±1 or a variance at zero. Consider fewer correlated effects.",
 }

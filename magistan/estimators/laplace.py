@@ -15,6 +15,7 @@ from magistan.estimators.paper import fit_paper
 from magistan.estimators.pooled import search
 from magistan.estimators.stages import TOLERANCE, Stage, Work, tighten
 from magistan.estimators.starts import Start, choose
+from magistan.manifold.likelihood import noise_terms
 from magistan.manifold.system import System
 from magistan.native.optimise import Sensitivity, confirm
 from magistan.native.quadratic import sandwich
@@ -22,6 +23,7 @@ from magistan.options import Options
 from magistan.results.result import Result
 from magistan.results.uncertainty import Gaussian
 from magistan.stan.engines import StanFailure, StanFiles, check_installed
+from magistan.stan.render import render
 from magistan.stan.marginal import MEMORY_BUDGET, embedded_memory, marginal_files, optimise_in_stan
 
 
@@ -44,6 +46,11 @@ def working(options: Options) -> Iterator[Work]:
 
 
 def find_starts(system: System, study: Study, work: Work) -> list[Start]:
+    if not noise_terms(system.spec) and not system.parameters:
+        raise InputError(
+            f"{system.spec.origin} leaves nothing to estimate: every parameter has a value and the noise has an sd. "
+            "Remove one of them."
+        )
     work.report("searching for starting values")
     return choose(system, study, search(system, study))
 
@@ -106,6 +113,7 @@ def conclude(mode: Mode, engine: str, notes: tuple[str, ...] = ()) -> Result:
         log_likelihood=float(at.log_likelihood) if np.isfinite(at.value) else np.nan,
         warnings=(*warnings, *confidence.warnings),
         notes=notes,
+        stan_code=render("marginal", layout, stage.marginal.problem.misfit),
     )
 
 

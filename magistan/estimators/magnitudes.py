@@ -126,7 +126,7 @@ def first_values(system: System, study: Study) -> dict[int, Floats]:
     return firsts
 
 
-def _relate_model(relations: _Relations, system: System, study: Study) -> None:
+def _relate_model(relations: _Relations, system: System, study: Study, lag: float) -> None:
     spec, size, constant = system.spec, relations.size, relations.constant
     firsts = first_values(system, study)
     for index, (state, equation) in enumerate(zip(system.states, spec.equations, strict=True)):
@@ -151,14 +151,13 @@ def _relate_model(relations: _Relations, system: System, study: Study) -> None:
             dose = constant(np.log(typical(amounts))) + size(route.bioavailability)
             relations.relate(dose - size(symbol(route.state)), MEASURED, 0.3)
         relations.relate(size(route.bioavailability) + constant(0.3), 1.0, 0.3)
-        # A lag starts short, since a dose that comes after an observation gets no pull from it.
-        relations.relate(size(route.lag) - constant(np.log(0.3 * relations.gap)), MEASURED, 0.2)
+        relations.relate(size(route.lag) - constant(np.log(lag * relations.gap)), MEASURED, 0.2)
 
 
-def draw_candidates(system: System, study: Study, count: int) -> Candidates:
-    """A guessed or held parameter has that value in every candidate."""
+def draw_candidates(system: System, study: Study, count: int, lag: float = 0.3) -> Candidates:
+    """A guessed or held parameter has that value in every candidate. `lag` is in short gaps between records."""
     relations = _Relations(system, study, count)
-    _relate_model(relations, system, study)
+    _relate_model(relations, system, study, lag)
     logs = np.clip(relations.solve()[len(system.states) :], -200, 200)
     phi, sizes = logs.copy(), np.ones(len(logs))
     for index, (name, scale) in enumerate(zip(system.theta, system.scales, strict=True)):

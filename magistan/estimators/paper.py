@@ -81,9 +81,10 @@ def fit_paper(start: Start, work: Work) -> Stage:
     for insert in INSERTS if settings.insert is None else (settings.insert,):
         mesh = mesh.with_insert(insert)
         work.report(f"{len(mesh.grid.step):,} grid points")
-        first = stage is None
-        stage = fit_stage(mesh, paper_problem(mesh, hyperparameters), layout, omega, work, stage)
-        if first and settings.bandwidth == "error":
+        previous, stage = stage, fit_stage(mesh, paper_problem(mesh, hyperparameters), layout, omega, work, stage)
+        if previous and not stage.optimum.converged:  # a long bandwidth on a fine grid leaves too few digits
+            return previous
+        if not previous and settings.bandwidth == "error":
             hyperparameters = _least_error_bandwidths(stage, hyperparameters)
             stage = fit_stage(
                 stage.mesh, paper_problem(stage.mesh, hyperparameters), layout, stage.omega, work

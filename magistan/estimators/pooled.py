@@ -31,6 +31,9 @@ NARROW, WIDE = (0.02, 0.02), (3.0, 1.0, 0.3)
 ROUGH_SD = 0.2  # of `RoughMisfit`'s residuals
 PRIOR_WIDTH = 5.0  # holds a parameter that the pool cannot determine near its candidate value
 SAME_OPTIMUM = 0.5  # in `sizes`
+CONTENDING = 3.0  # how far a pooled log-likelihood may be behind the best
+# A dose cannot pass an observation within one search, so an estimated lag gets a search from each of these.
+LAGS = (0.3, 1.3, 2.5, 5.0)
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,7 @@ class PooledFit:
     phi: Floats  # (parameters,)
     sizes: Floats  # (parameters,) as in `Layout`
     wide: bool  # whether it was found with wide slack
+    score: float  # a log-likelihood, comparable among those with the same slack
 
 
 def sample_of(study: Study, subjects: int, observations: int) -> Study:
@@ -162,61 +166,62 @@ def _may_oscillate(grid: Grid, phi: Floats, x: Floats) -> bool:
     )
 
 
-def search(system: System, study: Study) -> list[PooledFit]:
-    """The distinct pooled optima that are worth a mixed-effects fit, likeliest first."""
+def _optima(system: System, study: Study, pool: Study, lag: float) -> list[PooledFit]:
+    """Where the best candidates lead, with narrow slack and, if it may help, with wide."""
     unknown = sum(parameter.guess is None and parameter.value is None for parameter in system.parameters)
-    candidates = draw_candidates(system, study, CANDIDATES_EACH * max(unknown, 1))
-    pool = sample_of(study, POOLED_SUBJECTS, POOLED_OBSERVATIONS)
-    subjects = len(pool.subjects)
-    middle = np.median(candidates.phi, axis=1)
-    grid = Mesh.first(system, pool, np.repeat(middle[:, None], subjects, axis=1), np.empty(0)).grid
-    misfit = RoughMisfit.of(system, pool)
-    phi = np.repeat(candidates.phi[..., None], subjects, axis=2)
+    candidates = draw_candidates(system, study, CANDIDATES_EACH * max(unknown, 1), lag)
+    phi = np.repeat(candidates.phi[..., None], len(pool.subjects), axis=2)
+    grid, misfit = Mesh.first(system, pool, np.median(phi, axis=1), np.empty(0)).grid, RoughMisfit.of(system, pool)
     x = rough_curves(grid, phi)
     cost = misfit.terms(predictions(grid, phi, x), np.empty(0)).cost.sum(axis=1)
     cost[~np.isfinite(x).all(axis=(0, 2))] = np.inf
     best = np.argsort(cost)[: LANES_EACH * (unknown + 2) if unknown else 1]
     best = best[np.isfinite(cost[best])]
     if not len(best):
-        raise InputError(
-            f"{system.spec.origin}: the equations give no finite prediction at any starting value. Look for a "
-            "division by zero or the logarithm of zero, perhaps of a state that starts at its default of 0 or of "
-            "a column, and correct [initial] or give the parameters a guess."
-        )
-    fits: list[PooledFit] = []
-    families = [NARROW, WIDE] if _may_oscillate(grid, candidates.phi[:, best[0]], x[:, best[0]]) else [NARROW]
-    for schedule in families:
+        return []
+    fits = []
+    identity = np.array(system.scales) == "identity"
+    for schedule in [NARROW, WIDE] if _may_oscillate(grid, candidates.phi[:, best[0]], x[:, best[0]]) else [NARROW]:
         lanes = _Lanes(grid, misfit, candidates.phi[:, best], x[:, best], candidates.sizes)
         if schedule is WIDE:
             lanes.improve(10 * WIDE[0], 2, frozen=True)
         for slack in schedule:
             cost = lanes.improve(slack, 8)
-        found = lanes.population.phi(lanes.modes.z)
-        for lane in _contenders(cost, len(misfit.target)):
-            sizes = np.where(
-                np.array(system.scales) == "identity", _resize(found[:, lane], candidates.sizes), 1.0
-            )
-            same = [
-                index
-                for index, fit in enumerate(fits)
-                if (abs(fit.phi - found[:, lane]) < SAME_OPTIMUM * sizes).all()
-            ]
-            if not same and sum(fit.wide == (schedule is WIDE) for fit in fits) < (
-                2 if len(families) > 1 else 3
-            ):
-                fits.append(PooledFit(found[:, lane], sizes, schedule is WIDE))
-            elif same and schedule is WIDE and not fits[same[0]].wide:
-                fits[same[0]] = PooledFit(found[:, lane], sizes, True)
-    return fits or [PooledFit(candidates.phi[:, best[0]], candidates.sizes, False)]
+        # The pooled log-likelihood with the noise at its best, less a constant.
+        scores = np.nan_to_num(-0.5 * len(misfit.target) * np.log(np.maximum(cost, 1e-9)), nan=-1e300, neginf=-1e300)
+        for found, score in zip(lanes.population.phi(lanes.modes.z).T, scores, strict=True):
+            sizes = np.where(identity, _resize(found, candidates.sizes), 1.0)
+            fits.append(PooledFit(found, sizes, schedule is WIDE, score))
+    return fits
+
+
+def search(system: System, study: Study) -> list[PooledFit]:
+    """The distinct pooled optima that are worth a mixed-effects fit, likeliest first."""
+    pool = sample_of(study, POOLED_SUBJECTS, POOLED_OBSERVATIONS)
+    lagged = any(system.is_estimated(route.lag) for route in system.spec.routes)
+    found = [fit for lag in (LAGS if lagged else LAGS[:1]) for fit in _optima(system, study, pool, lag)]
+    if not found:
+        raise InputError(
+            f"{system.spec.origin}: the equations give no finite prediction at any starting value. Look for a "
+            "division by zero or the logarithm of zero, perhaps of a state that starts at its default of 0 or of "
+            "a column, and correct [initial] or give the parameters a guess."
+        )
+    families = sorted({fit.wide for fit in found})
+    fits: list[PooledFit] = []
+    for wide in families:
+        family = sorted((fit for fit in found if fit.wide == wide), key=lambda fit: -fit.score)
+        room = 2 if len(families) > 1 else 3
+        for fit in family:
+            if fit.score < family[0].score - CONTENDING:
+                break
+            same = [index for index, other in enumerate(fits) if (abs(other.phi - fit.phi) < SAME_OPTIMUM * fit.sizes).all()]
+            if not same and room:
+                fits, room = [*fits, fit], room - 1
+            elif same and wide and not fits[same[0]].wide:
+                fits[same[0]] = fit
+    return fits
 
 
 def _resize(phi: Floats, sizes: Floats) -> Floats:
     """Sizes once values are known. A size of exactly 1 marks a parameter that is itself a logarithm."""
     return np.where(sizes == 1, 1.0, np.maximum(np.abs(phi), 0.3 * sizes))
-
-
-def _contenders(cost: Floats, observations: int) -> Ints:
-    """The lanes whose pooled log-likelihood, with the noise at its best, is within a few units of the highest."""
-    order = np.argsort(cost)
-    behind = 0.5 * observations * np.log((cost[order] + 1e-9) / (cost[order[0]] + 1e-9))
-    return order[behind < 3.0]

@@ -79,7 +79,7 @@ def _rescued(stage: Stage, likelihood: Likelihood, accuracy: Accuracy, work: Wor
         mesh = rescue(stage.mesh, likelihood, stage.optimum.at)
         if mesh is None:
             break
-        mesh, problem = adapt(mesh, stage.optimum.at.population, likelihood, accuracy)
+        mesh, problem = adapt(mesh, layout.resolvable(stage.omega), likelihood, accuracy)
         again = fit_stage(mesh, problem, layout, stage.omega, work)
         if not again.optimum.at.value < stage.optimum.at.value - WORTHWHILE / 4:
             break
@@ -96,7 +96,7 @@ def tighten(start: Start, work: Work) -> Stage:
     omega = lift(layout, omega)
     for number in range(1, 2 * MOST_STAGES):
         order = mesh.order
-        mesh, problem = adapt(mesh, layout.population(omega), likelihood, accuracy)
+        mesh, problem = adapt(mesh, layout.resolvable(omega), likelihood, accuracy)
         work.report(f"stage {number}: {len(mesh.grid.step):,} grid points")
         previous, stage = stage, fit_stage(mesh, problem, layout, omega, work, stage)
         if stage.moved > 1 or not stage.optimum.converged:

@@ -89,7 +89,7 @@ def individual_start(system: System, study: Study, pooled: PooledFit) -> Start:
 
 def _first_noise(layout: Layout, study: Study, prediction: Floats) -> Floats:
     observed, noise = study.observations, []
-    for term in layout.noise:
+    for term, size in zip(layout.noise, layout.noise_sizes, strict=True):
         own = observed.endpoint == term.endpoint
         value, fitted = observed.value[own], prediction[own]
         relative = term.power or term.name == "lognormal"
@@ -100,7 +100,7 @@ def _first_noise(layout: Layout, study: Study, prediction: Floats) -> Floats:
             errors = errors[
                 (np.abs(fitted) >= np.median(np.abs(fitted)))[~observed.censored[own]] == bool(relative)
             ]
-        floor = 1e-3 * (1.0 if relative else layout.levels[term.endpoint])
+        floor = 1e-3 * size
         noise.append(max(1.2 * float(np.sqrt(np.mean(errors**2))), floor) if len(errors) else 100 * floor)
     return np.array(noise)
 
@@ -111,7 +111,7 @@ def rough_fit(start: Start, to_beat: float = -np.inf) -> tuple[Start, Optimum]:
     likelihood = Likelihood.of(layout.system.spec, mesh.grid.study)
     hopeless = 4 * DECISIVE - to_beat
     for _ in range(3):
-        mesh, problem = adapt(mesh, layout.population(omega), likelihood, ROUGH)
+        mesh, problem = adapt(mesh, layout.resolvable(omega), likelihood, ROUGH)
         marginal = Marginal(problem, layout)
         at = marginal.start(omega, mesh.modes)
         optimum = minimise(marginal, at, ROUGH_TOLERANCE, patience=ROUGH_PATIENCE, hopeless=hopeless)
@@ -152,6 +152,11 @@ class _Entrant:
         errors = working_errors(layout, self.start.omega, np.linalg.inv(self.optimum.curvature))
         return int((errors[layout.slices[1]][: len(layout.random)] > WIDEST_ERROR).sum())
 
+    def lies_apart_from(self, other: "_Entrant") -> bool:
+        """Whether some fixed effect is far outside the other's interval."""
+        layout, gap = self.start.layout, np.abs(self.start.omega - other.start.omega)
+        return bool((gap > np.maximum(SAME_OPTIMUM * layout.steps, 2 * other.optimum.errors))[layout.slices[0]].any())
+
     def mirrors(self, other: "_Entrant") -> bool:
         """Whether both give the subjects the same curves, to well within the noise."""
         at, grid = self.optimum.at, self.start.mesh.grid
@@ -179,9 +184,7 @@ def _contest(system: System, study: Study, pooled: list[PooledFit]) -> list[_Ent
             best = other
     distinct = [best]
     for each in entrants:
-        layout = each.start.layout
-        gaps = [np.abs((each.start.omega - other.start.omega) / layout.steps) for other in distinct]
-        if min(gap[layout.slices[0]].max(initial=0) for gap in gaps) > SAME_OPTIMUM:
+        if all(each.lies_apart_from(other) for other in distinct):
             distinct.append(each)
     return distinct
 

@@ -17,6 +17,9 @@ from magistan.spec.model import ModelSpec
 from magistan.spec.noise import NOISE_MODELS
 
 COMPLEX_STEP = 1e-100
+# Before a lagged dose the prediction is zero, and surely below a limit. To say so without dividing by zero, a
+# censored observation's scale (or prediction, if logarithmic) is never under this share of its limit.
+NEGLIGIBLE = 1e-6
 
 
 class Terms(NamedTuple):
@@ -104,6 +107,10 @@ class Likelihood:
         return tuple(map(np.flatnonzero, (self.logarithmic, np.isfinite(self.df), self.side)))  # type: ignore[return-value]
 
     @cached_property
+    def _least_variance(self) -> Floats:
+        return np.square(NEGLIGIBLE * self.value * (self.side != 0) * ~self.logarithmic)
+
+    @cached_property
     def information(self) -> tuple[Floats, Floats]:
         """Fisher's information about the location, and about the log scale, at scale 1."""
         return 1 - 2 / (self.df + 3), 2 - 6 / (self.df + 3)
@@ -115,7 +122,7 @@ class Likelihood:
     def scale(self, prediction: Floats, noise: Floats) -> Floats:
         """The noise's SD (the scale of a Student-t), on the noise's own scale."""
         constant, factor = self.parts(noise)
-        return np.sqrt(constant * constant + np.square(factor * prediction))
+        return np.sqrt(constant * constant + np.square(factor * prediction) + self._least_variance)
 
     def spread(self, prediction: Floats, noise: Floats) -> Floats:
         """`scale` in the units of the prediction."""
@@ -128,7 +135,8 @@ class Likelihood:
         centre, pull = prediction, 1 / scale  # pull is d centre / d prediction, over the scale
         if len(logarithmic):
             centre = prediction.copy()
-            positive = np.where(prediction[logarithmic].real > 0, prediction[logarithmic], np.nan)
+            least = np.where(self.side[logarithmic], NEGLIGIBLE * np.exp(self.value[logarithmic]), 0.0)
+            positive = np.where(prediction[logarithmic].real > least, prediction[logarithmic], least)
             centre[logarithmic] = np.log(positive)
             pull[logarithmic] /= positive
         z = (self.value - centre) / scale

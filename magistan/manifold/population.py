@@ -9,10 +9,12 @@ from scipy.special import multigammaln
 from magistan.arrays import Flags, Floats, Ints
 from magistan.manifold.likelihood import COMPLEX_STEP, NoiseTerm, noise_terms
 from magistan.manifold.system import System, to_estimation
+from magistan.spec.noise import NOISE_MODELS
 from magistan.spec.priors import log_density
 
 # A flat prior on a free initial value is a normal this many times wider than the state, less its constant.
 FLAT_WIDTH = 1e3
+FINEST_NOISE = 1e-4  # as a share of the observations
 
 
 @dataclass(frozen=True)
@@ -103,10 +105,16 @@ class Layout:
         )
 
     @cached_property
+    def noise_sizes(self) -> Floats:
+        """The value of each noise term that would be as large as the observations."""
+        endpoints = self.system.spec.endpoints
+        relative = [term.power or NOISE_MODELS[endpoints[term.endpoint].error].logarithmic for term in self.noise]
+        return np.where(relative, 1.0, self.levels[[term.endpoint for term in self.noise]])
+
+    @cached_property
     def steps(self) -> Floats:
         """A large step in each entry of ω, which makes tolerances independent of the user's units."""
-        noise = [1.0 if term.power else self.levels[term.endpoint] for term in self.noise]
-        sizes = np.concatenate([self.sizes[self.fixed], self.sizes[self.entries[0]], noise])
+        sizes = np.concatenate([self.sizes[self.fixed], self.sizes[self.entries[0]], self.noise_sizes])
         return np.where(self.logarithmic, 1.0, sizes)
 
     @cached_property
@@ -144,6 +152,12 @@ class Layout:
         return Population(
             mean[:, None], factor, noise, self.sizes, df or np.inf, len(self.random) if df else 0
         )
+
+    def resolvable(self, omega: Floats) -> Population:
+        """The population with no noise under `FINEST_NOISE`, since no grid can serve data that have none."""
+        population = self.population(omega)
+        floor = FINEST_NOISE * self.noise_sizes
+        return replace(population, noise=np.maximum(np.abs(population.noise), floor))
 
     def pack(self, mean: Floats, factor: Floats, noise: Floats) -> Floats:
         """The entries of ω picked from arrays shaped as a `Population`'s, with no logarithm taken."""

@@ -16,7 +16,7 @@ def windows(values: Floats, width: int, back: bool = False) -> Floats:
     padded = np.zeros((*values.shape[:-1], count + width - 1))
     first = width - 1 if back else 0
     padded[..., first : first + count] = values
-    size = padded.itemsize
+    size = padded.itemsize * bool(padded.size)
     strides = (*padded.strides[:-1], -size if back else size, size)
     return np.ndarray((*values.shape[:-1], width, count), float, padded, first * size, strides)
 

@@ -66,7 +66,7 @@ def minimise(
     fresh = curvature is None
     if curvature is None:
         curvature = definite(marginal.fisher(at), steps)
-    reach = 1.0
+    reach, stalls = 1.0, 0
     surprises: list[tuple[Floats, Floats]] = []
     for _ in range(patience):
         decrement = at.gradient @ np.linalg.solve(curvature, at.gradient)
@@ -81,6 +81,10 @@ def minimise(
             curvature, fresh, surprises = definite(marginal.fisher(at), steps), True, []
             continue
         new, reach = found
+        # Steps that promise much and gain next to nothing have met a kink, where a subject changes its mode.
+        stalls = stalls + 1 if at.value - new.value < 0.01 * min(decrement, 0.01) else 0
+        if stalls == 3:
+            return Optimum(new, curvature, False)
         step, change = new.omega - at.omega, new.gradient - at.gradient
         if decrement > SCORING_ABOVE:
             # Fisher's matrix misses some curvature, and would overshoot along the same direction again and again.

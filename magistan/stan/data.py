@@ -17,7 +17,7 @@ from magistan.stan.render import observation_groups
 
 # The band is factorised in groups of about this many unknowns: fewer make more calls, and more make more arithmetic.
 GROUP_SIZE = 16
-GAUSS_NEWTON_STEPS = 1
+GAUSS_NEWTON_STEPS = 2  # with one, the density is too high a standard error from the anchor
 
 
 def _subjects(sites: Sites) -> Ints:

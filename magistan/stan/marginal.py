@@ -12,7 +12,7 @@ from magistan.stan.data import marginal_data
 from magistan.stan.engines import Point, StanFailure, StanFiles, load_program
 from magistan.stan.render import render
 
-MEMORY_BUDGET = 2**29  # bytes; past it the engine `auto` is `native`
+MEMORY_BUDGET = 2**30  # bytes; past it the engine `auto` is `native`
 SETTLED = 0.03  # standard errors between the anchor and Stan's optimum
 MOST_RESTARTS = 8
 # Stan's tolerance is relative to the log density's size. At this size it is 0.005 standard errors, above rounding.
@@ -22,7 +22,7 @@ DENSITY_SIZE = 1e4
 def embedded_memory(problem: Problem) -> int:
     """Roughly, the bytes that the embedded Stan needs for the marginal program."""
     _, kinds, states, width, nodes = problem.rows.weights.shape
-    return 700 * nodes * states * width * kinds * (states + len(problem.system.theta) + 4)
+    return 2000 * nodes * states * width * kinds * (states + len(problem.system.theta) + 4)
 
 
 def marginal_files(marginal: Marginal, at: Evaluation, slopes: Sensitivity) -> StanFiles:
@@ -44,12 +44,15 @@ def _optimise(engine: str, files: StanFiles, value: float) -> tuple[Point, float
     program = load_program(
         engine, replace(files, data={**files.data, "constant": files.data["constant"] + offset})
     )
+    # At the mode a line search can fail, and along a ridge the optimiser can drift. There the gradient decides.
+    log_density, gradient = program.log_density(files.start)
+    point, stationary = files.start, np.linalg.norm(gradient) < SETTLED
     try:
-        point, log_density = program.optimise(files.start)
+        found = program.optimise(files.start)
+        if not stationary or np.linalg.norm(found[0]["move"]) < SETTLED:
+            point, log_density = found
     except StanFailure:
-        # A line search fails where it already stands at the mode, so the gradient decides.
-        point, (log_density, gradient) = files.start, program.log_density(files.start)
-        if not np.linalg.norm(gradient) < SETTLED:
+        if not stationary:
             raise
     return point, log_density + offset
 

@@ -28,7 +28,7 @@ class Options:
     seed: int = 1
     jobs: int | None = None  # None leaves it to the method
     chains: int = 4
-    warmup: int = 1000
+    warmup: int = 300  # samplers start whitened by a Laplace fit, so they have little to learn
     draws: int = 1000
     report: Callable[[str], None] = lambda message: None  # told what the fit is doing
 

@@ -74,7 +74,9 @@ def _against_solver(stage: Stage) -> list[str]:
     size = np.where(
         likelihood.side > 0, np.maximum(at.prediction, grid.study.observations.value), at.prediction
     )
-    distance = np.abs(exact - at.prediction) / likelihood.spread(size, stage.marginal.layout.resolvable(at.omega).noise)
+    distance = np.abs(exact - at.prediction) / likelihood.spread(
+        size, stage.marginal.layout.resolvable(at.omega).noise
+    )
     worst = grid.observations.peak(np.nan_to_num(distance, nan=np.inf, posinf=np.inf))
     far = [grid.study.subjects[index] for index in np.flatnonzero(worst > ODE_TOLERANCE)]
     if not far:

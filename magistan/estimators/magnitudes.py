@@ -13,6 +13,7 @@ import sympy
 
 from magistan.arrays import Floats
 from magistan.data.study import Study
+from magistan.manifold.population import Population
 from magistan.manifold.system import System, to_estimation
 from magistan.spec.functions import TIME, Larger, Step, symbol
 from magistan.spec.model import Free
@@ -179,3 +180,16 @@ def draw_candidates(system: System, study: Study, count: int, lag: float = 0.3) 
         if start.state in firsts:
             phi[index] = np.median(firsts[start.state])
     return Candidates(phi, sizes)
+
+
+def with_short_lags(system: System, study: Study, population: Population, z: Floats) -> Floats:
+    """z (effects, subjects) changed so that lags which vary end before the first samples.
+
+    A lag can grow past an observation that holds it back. It cannot shrink past one, which gives no pull.
+    """
+    varying = [index for index in system.lag_parameters if population.factor[index].any()]
+    if not varying:
+        return z
+    short = np.median(draw_candidates(system, study, 9).phi[varying], axis=1, keepdims=True)
+    change = np.minimum(short - population.phi(z)[varying], 0)
+    return z + np.linalg.pinv(population.factor[varying]) @ change

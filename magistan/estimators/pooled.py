@@ -51,10 +51,11 @@ class RoughMisfit:
         for index, endpoint in enumerate(system.spec.endpoints):
             own, model = observed.endpoint == index, NOISE_MODELS[endpoint.error]
             sizes = np.abs(observed.value[own & (observed.value != 0)])
-            if len(sizes):
-                knee[own] = (
-                    np.quantile(sizes, 0.03) if model.needs_signal else typical(sizes) / len(model.terms) ** 2
-                )
+            # Around a lag, small values say more about the lag than about anything else.
+            if model.needs_signal and len(sizes) and not system.lag_parameters:
+                knee[own] = np.quantile(sizes, 0.03)
+            else:
+                knee[own] = typical(sizes) / (1 if model.terms == ("additive",) else 4)
         below = observed.censored & (observed.value == observed.upper) & (observed.value > 0)
         return cls(observed.endpoint, knee, np.arcsinh(np.where(below, 0.5, 1.0) * observed.value / knee))
 
@@ -153,9 +154,9 @@ class _Lanes:
 def _may_oscillate(grid: Grid, phi: Floats, x: Floats) -> bool:
     """False for a system that only relaxes: unforced, with no growth, and no feedback but a linear exchange."""
     system, states = grid.system, len(grid.system.states)
-    function = system.slope.function
+    function = system.equations.function
     theta = grid.nodes.spread(system.natural(np.repeat(phi[:, None], len(grid.nodes.counts), axis=1)))
-    jacobian = system.slope(x, theta, grid.nodes.inputs, order=1).jacobian[:, :states] * grid.stretch
+    jacobian = system.equations(x, theta, grid.nodes.inputs, order=1).jacobian[:, :states]
     _, loop = connected_components((jacobian != 0).any(axis=2), connection="strong")
     feedback = (loop[:, None] == loop) & ~np.eye(states, dtype=bool)
     return bool(
@@ -171,7 +172,10 @@ def _optima(system: System, study: Study, pool: Study, lag: float) -> list[Poole
     unknown = sum(parameter.guess is None and parameter.value is None for parameter in system.parameters)
     candidates = draw_candidates(system, study, CANDIDATES_EACH * max(unknown, 1), lag)
     phi = np.repeat(candidates.phi[..., None], len(pool.subjects), axis=2)
-    grid, misfit = Mesh.first(system, pool, np.median(phi, axis=1), np.empty(0)).grid, RoughMisfit.of(system, pool)
+    grid, misfit = (
+        Mesh.first(system, pool, np.median(phi, axis=1), np.empty(0)).grid,
+        RoughMisfit.of(system, pool),
+    )
     x = rough_curves(grid, phi)
     cost = misfit.terms(predictions(grid, phi, x), np.empty(0)).cost.sum(axis=1)
     cost[~np.isfinite(x).all(axis=(0, 2))] = np.inf
@@ -181,14 +185,18 @@ def _optima(system: System, study: Study, pool: Study, lag: float) -> list[Poole
         return []
     fits = []
     identity = np.array(system.scales) == "identity"
-    for schedule in [NARROW, WIDE] if _may_oscillate(grid, candidates.phi[:, best[0]], x[:, best[0]]) else [NARROW]:
+    for schedule in (
+        [NARROW, WIDE] if _may_oscillate(grid, candidates.phi[:, best[0]], x[:, best[0]]) else [NARROW]
+    ):
         lanes = _Lanes(grid, misfit, candidates.phi[:, best], x[:, best], candidates.sizes)
         if schedule is WIDE:
             lanes.improve(10 * WIDE[0], 2, frozen=True)
         for slack in schedule:
             cost = lanes.improve(slack, 8)
         # The pooled log-likelihood with the noise at its best, less a constant.
-        scores = np.nan_to_num(-0.5 * len(misfit.target) * np.log(np.maximum(cost, 1e-9)), nan=-1e300, neginf=-1e300)
+        scores = np.nan_to_num(
+            -0.5 * len(misfit.target) * np.log(np.maximum(cost, 1e-9)), nan=-1e300, neginf=-1e300
+        )
         for found, score in zip(lanes.population.phi(lanes.modes.z).T, scores, strict=True):
             sizes = np.where(identity, _resize(found, candidates.sizes), 1.0)
             fits.append(PooledFit(found, sizes, schedule is WIDE, score))
@@ -198,8 +206,11 @@ def _optima(system: System, study: Study, pool: Study, lag: float) -> list[Poole
 def search(system: System, study: Study) -> list[PooledFit]:
     """The distinct pooled optima that are worth a mixed-effects fit, likeliest first."""
     pool = sample_of(study, POOLED_SUBJECTS, POOLED_OBSERVATIONS)
-    lagged = any(system.is_estimated(route.lag) for route in system.spec.routes)
-    found = [fit for lag in (LAGS if lagged else LAGS[:1]) for fit in _optima(system, study, pool, lag)]
+    found = [
+        fit
+        for lag in (LAGS if system.lag_parameters else LAGS[:1])
+        for fit in _optima(system, study, pool, lag)
+    ]
     if not found:
         raise InputError(
             f"{system.spec.origin}: the equations give no finite prediction at any starting value. Look for a "
@@ -214,7 +225,11 @@ def search(system: System, study: Study) -> list[PooledFit]:
         for fit in family:
             if fit.score < family[0].score - CONTENDING:
                 break
-            same = [index for index, other in enumerate(fits) if (abs(other.phi - fit.phi) < SAME_OPTIMUM * fit.sizes).all()]
+            same = [
+                index
+                for index, other in enumerate(fits)
+                if (abs(other.phi - fit.phi) < SAME_OPTIMUM * fit.sizes).all()
+            ]
             if not same and room:
                 fits, room = [*fits, fit], room - 1
             elif same and wide and not fits[same[0]].wide:

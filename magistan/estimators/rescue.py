@@ -6,9 +6,12 @@ import numpy as np
 from scipy.special import chdtri
 
 from magistan.arrays import Floats, Ints
+from magistan.estimators.magnitudes import with_short_lags
 from magistan.estimators.pooled import NARROW
 from magistan.manifold.conditionals import multistep_weights, normalised_rows
+from magistan.manifold.grid import Grid
 from magistan.manifold.likelihood import Likelihood
+from magistan.manifold.population import Population
 from magistan.manifold.problem import Problem
 from magistan.native.accuracy import level_slack
 from magistan.native.integrate import predictions, rough_curves
@@ -35,11 +38,9 @@ def _suspects(mesh: Mesh, likelihood: Likelihood, at: Evaluation) -> Ints:
     return np.sort(np.argsort(-excess)[: min(MOST_SUSPECTS, (excess > 1).sum())])
 
 
-def _best_effects(mesh: Mesh, at: Evaluation, subjects: Ints) -> tuple[Floats, Floats]:
-    """These subjects' best z from several starts on a coarse grid, and Q there."""
-    system, population, count = mesh.grid.system, at.population, len(subjects)
-    study, now = mesh.grid.study.select(subjects), at.modes.z[:, subjects]
-    grid = Mesh.first(system, study, population.phi(now), now, mesh.cycles[subjects]).grid
+def _best_effects(grid: Grid, population: Population, now: Floats) -> tuple[Floats, Floats]:
+    """Each subject's best z from several starts, one of them `now`, and Q there."""
+    system, study, count = grid.system, grid.study, now.shape[1]
     likelihood, random = Likelihood.of(system.spec, study), len(now) - len(system.free_starts)
     z = np.repeat(
         now[:, None], DRAWS, axis=1
@@ -74,11 +75,26 @@ def rescue(mesh: Mesh, likelihood: Likelihood, at: Evaluation) -> Mesh | None:
     now = grid.observations.total(likelihood.terms(at.prediction, population.noise).cost)
     now = np.nan_to_num(now + effect_cost(population, at.modes.z), nan=np.inf)
     now[at.unsolved] = np.inf
-    found, cost = _best_effects(mesh, at, subjects)
-    better = cost < now[subjects] - WORTHWHILE
-    if not better.any():
+    study, z = grid.study.select(subjects), at.modes.z.copy()
+    starts = [z[:, subjects]]
+    if grid.system.lag_parameters:
+        starts.append(with_short_lags(grid.system, study, population, starts[0]))
+    rescued = np.zeros(len(now), bool)
+    for start in starts:
+        coarse = Mesh.first(grid.system, study, population.phi(start), start, mesh.cycles[subjects])
+        found, cost = _best_effects(coarse.grid, population, start)
+        better = cost < now[subjects] - WORTHWHILE
+        z[:, subjects[better]], now[subjects[better]], rescued[subjects[better]] = (
+            found[:, better],
+            cost[better],
+            True,
+        )
+    if not rescued.any():
         return None
-    z = at.modes.z.copy()
-    z[:, subjects[better]] = found[:, better]
-    x = np.nan_to_num(rough_curves(grid, population.phi(z)))
-    return replace(mesh, modes=Modes(np.where(np.isin(grid.subject, subjects[better]), x, at.modes.x), z))
+    phi = population.phi(z)
+    if grid.system.has_moving_events:
+        return replace(mesh, modes=Modes(mesh.modes.x, z)).retimed(
+            phi, np.where(rescued, phi, mesh.order), mesh.cycles
+        )
+    x = np.where(rescued[grid.subject], np.nan_to_num(rough_curves(grid, phi)), at.modes.x)
+    return replace(mesh, modes=Modes(x, z))

@@ -25,7 +25,7 @@ def without_zero_predictions(system: System, study: Study) -> Study:
     fragile = np.array([NOISE_MODELS[each.error].needs_signal for each in spec.endpoints])[observed.endpoint]
     if not fragile.any():
         return study
-    lagged = any(system.is_estimated(route.lag) for route in spec.routes)
+    lagged = bool(system.lag_parameters)
     if lagged:
         lag = sympy.Float(SHORTEST_LAG * np.abs(study.records.time).max())
         routes = tuple(

@@ -13,7 +13,7 @@ from magistan.manifold.likelihood import Likelihood
 from magistan.manifold.population import Layout
 from magistan.manifold.problem import Problem
 from magistan.native.marginal import Marginal
-from magistan.native.mesh import Accuracy, Mesh, adapt
+from magistan.native.mesh import Accuracy, Mesh, adapt, is_in_order
 from magistan.native.optimise import Optimum, minimise
 
 STABLE = 0.05  # standard errors, that an estimate may move between the last two stages
@@ -95,7 +95,6 @@ def tighten(start: Start, work: Work) -> Stage:
     accuracy, stage, tightenings = first_accuracy(len(study.subjects)), None, 0
     omega = lift(layout, omega)
     for number in range(1, 2 * MOST_STAGES):
-        order = mesh.order
         mesh, problem = adapt(mesh, layout.resolvable(omega), likelihood, accuracy)
         work.report(f"stage {number}: {len(mesh.grid.step):,} grid points")
         previous, stage = stage, fit_stage(mesh, problem, layout, omega, work, stage)
@@ -105,10 +104,10 @@ def tighten(start: Start, work: Work) -> Stage:
             return previous
         mesh, omega = stage.mesh, stage.omega
         failing = previous and not previous.optimum.converged and not stage.optimum.converged
-        if stage.moved < STABLE or failing or tightenings == MOST_STAGES - 1:
+        ordered = is_in_order(mesh, stage.optimum.at.phi)
+        if (stage.moved < STABLE and ordered) or failing or tightenings == MOST_STAGES - 1:
             break
-        # If events were reordered, that is settled first.
-        if previous is None or np.array_equal(order, mesh.order):
+        if ordered or previous is None:  # otherwise the order of events is settled first
             accuracy, tightenings = accuracy.tighter(), tightenings + 1
     assert stage is not None
     return stage

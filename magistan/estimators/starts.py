@@ -7,7 +7,7 @@ import numpy as np
 from magistan.arrays import Floats
 from magistan.data.study import Study
 from magistan.estimators.confidence import WIDEST_ERROR
-from magistan.estimators.magnitudes import typical
+from magistan.estimators.magnitudes import typical, with_short_lags
 from magistan.estimators.pooled import (
     NARROW,
     SAME_OPTIMUM,
@@ -17,6 +17,7 @@ from magistan.estimators.pooled import (
     loose_slack,
     sample_of,
 )
+from magistan.estimators.rescue import rescue
 from magistan.manifold.conditionals import multistep_weights, normalised_rows
 from magistan.manifold.likelihood import Likelihood
 from magistan.manifold.population import Layout
@@ -24,15 +25,15 @@ from magistan.manifold.problem import Problem
 from magistan.manifold.system import System
 from magistan.native.integrate import predictions
 from magistan.native.marginal import Marginal
-from magistan.native.mesh import Accuracy, Mesh, adapt
+from magistan.native.mesh import Accuracy, Mesh, adapt, is_in_order
 from magistan.native.modes import Modes, improve
 from magistan.native.optimise import Optimum, minimise
 from magistan.results.estimates import working_errors
 
 FIRST_SD, SMALLEST_SD = 0.5, 0.1  # of random effects, in `Layout.sizes`
-ROUGH = Accuracy(widest=0.03, slack=0.5, step=0.1)
+ROUGH = Accuracy(widest=0.03, slack=0.5, step=0.1, most=20)
 ROUGH_TOLERANCE = 0.3  # standard errors
-ROUGH_PATIENCE = 30
+ROUGH_PATIENCE, ROUGH_ROUNDS = 30, 3
 CONTEST_SUBJECTS, CONTEST_OBSERVATIONS = 32, 300  # rival optima are compared on a sample of this size
 TIE, DECISIVE = 0.1, np.log(100)  # in log-likelihood; 100 to 1 is decisive on Jeffreys' scale
 
@@ -63,6 +64,7 @@ def individual_start(system: System, study: Study, pooled: PooledFit) -> Start:
     z = np.zeros((factor.shape[1], len(study.subjects)))
     free = np.arange(len(system.parameters), len(mean))
     z[len(random) :] = ((pooled.phi - mean)[free] / factor[free].sum(axis=1))[:, None]
+    z = with_short_lags(system, study, population, z)
     mesh, misfit = Mesh.first(system, study, population.phi(z), z), RoughMisfit.of(system, study)
     grid, modes = mesh.grid, mesh.modes
     multistep = multistep_weights(grid, np.ones(len(grid.step), int))
@@ -109,16 +111,21 @@ def rough_fit(start: Start, to_beat: float = -np.inf) -> tuple[Start, Optimum]:
     """The mixed-effects optimum on a coarse grid, unless it falls far short of the log-likelihood `to_beat`."""
     layout, mesh, omega = start.layout, start.mesh, start.omega
     likelihood = Likelihood.of(layout.system.spec, mesh.grid.study)
-    hopeless = 4 * DECISIVE - to_beat
-    for _ in range(3):
+    moving = layout.system.has_moving_events
+    # A new order of events can still gain a few units for each subject.
+    hopeless = 4 * DECISIVE + 3 * moving * len(mesh.cycles) - to_beat
+    for _ in range(ROUGH_ROUNDS):
         mesh, problem = adapt(mesh, layout.resolvable(omega), likelihood, ROUGH)
         marginal = Marginal(problem, layout)
         at = marginal.start(omega, mesh.modes)
         optimum = minimise(marginal, at, ROUGH_TOLERANCE, patience=ROUGH_PATIENCE, hopeless=hopeless)
-        moved = np.abs((optimum.at.omega - omega) / layout.steps).max(initial=0)
-        omega, mesh = optimum.at.omega, replace(mesh, modes=optimum.at.modes)
-        # After a long move, the grid and slack were chosen for quite other curves.
-        if moved < 1 or hopeless < optimum.at.value:
+        at, mesh = optimum.at, replace(mesh, modes=optimum.at.modes)
+        omega, moved = at.omega, np.abs((at.omega - omega) / layout.steps).max(initial=0)
+        if hopeless < at.value < np.inf:
+            break
+        if (moving or len(at.unsolved)) and (rescued := rescue(mesh, likelihood, at)):
+            mesh = rescued
+        elif moved < 1 and is_in_order(mesh, at.phi):  # otherwise the grid was made for quite other curves
             break
     return Start(layout, omega, mesh, -optimum.at.value), optimum
 
@@ -155,7 +162,9 @@ class _Entrant:
     def lies_apart_from(self, other: "_Entrant") -> bool:
         """Whether some fixed effect is far outside the other's interval."""
         layout, gap = self.start.layout, np.abs(self.start.omega - other.start.omega)
-        return bool((gap > np.maximum(SAME_OPTIMUM * layout.steps, 2 * other.optimum.errors))[layout.slices[0]].any())
+        return bool(
+            (gap > np.maximum(SAME_OPTIMUM * layout.steps, 2 * other.optimum.errors))[layout.slices[0]].any()
+        )
 
     def mirrors(self, other: "_Entrant") -> bool:
         """Whether both give the subjects the same curves, to well within the noise."""

@@ -108,7 +108,9 @@ class Layout:
     def noise_sizes(self) -> Floats:
         """The value of each noise term that would be as large as the observations."""
         endpoints = self.system.spec.endpoints
-        relative = [term.power or NOISE_MODELS[endpoints[term.endpoint].error].logarithmic for term in self.noise]
+        relative = [
+            term.power or NOISE_MODELS[endpoints[term.endpoint].error].logarithmic for term in self.noise
+        ]
         return np.where(relative, 1.0, self.levels[[term.endpoint for term in self.noise]])
 
     @cached_property

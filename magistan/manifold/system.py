@@ -108,6 +108,12 @@ class System:
         return bool(expression.free_symbols & set(self.theta))
 
     @cached_property
+    def lag_parameters(self) -> list[int]:
+        """The entries of φ that a lag depends on."""
+        used = set().union(*(route.lag.free_symbols for route in self.spec.routes))
+        return [index for index, name in enumerate(self.theta) if name in used]
+
+    @cached_property
     def has_moving_events(self) -> bool:
         """Whether a dose's start, or an infusion's end, can move with the parameters."""
         return any(
@@ -206,16 +212,6 @@ class System:
         steps = self._comparisons(outputs + self.jump.function.outputs)
         inside = set().union(*(step.free_symbols for step in steps))
         return [parameter.name for parameter in self.parameters if symbol(parameter.name) in inside]
-
-    @cached_property
-    def relevant_states(self) -> list[int]:
-        """The states that bear on a prediction, directly or through other states."""
-        found = set().union(*(endpoint.of.free_symbols for endpoint in self.spec.endpoints))
-        for _ in self.states:
-            for state, equation in zip(self.states, self.spec.equations, strict=True):
-                if state in found:
-                    found |= equation.free_symbols
-        return [index for index, state in enumerate(self.states) if state in found]
 
     def observed_directly(self) -> dict[int, int]:
         """For each state that an endpoint measures as it is, that endpoint."""

@@ -1,4 +1,4 @@
-"""The exact solution of equations that are linear in the states, with constant coefficients between events."""
+"""The exact solution of equations linear in the states, with coefficients constant between events."""
 
 import numpy as np
 import sympy

@@ -1,4 +1,4 @@
-"""Curves as a function of φ alone, for the estimators that solve the equations, and their linear approximation."""
+"""Predictions as a function of φ alone, for the estimators that solve the equations."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -77,7 +77,7 @@ class Course:
         return values[0], np.nan_to_num((ahead - behind).T / (2 * DIFFERENCE * sizes), posinf=0, neginf=0)
 
     def lateness(self, phi: Floats, noise: Floats) -> Floats:
-        """How far, in noise SDs, each subject's predictions move with events reordered and run-ins doubled."""
+        """The noise SDs that each subject's predictions move, with events reordered and run-ins doubled."""
         if not (self.grid.system.has_moving_events or self.grid.study.records.steady.any()):
             return np.zeros(len(self.cycles))
         better = self._rebuilt(phi, 2 * self.cycles).predict(phi)
@@ -122,6 +122,6 @@ class Information:
         return np.linalg.solve(self.curvature(factor), right[..., None])[..., 0].T
 
     def about_mean(self, factor: Floats) -> tuple[Floats, Floats]:
-        """The quadratic in the mean that is left when z is maximised or integrated out: its matrix and pull."""
+        """The matrix and pull of the quadratic in the mean that is left without z."""
         kept = np.eye(len(factor)) - self.matrix @ self.spread(factor)
         return (kept @ self.matrix).sum(axis=0), np.einsum("spq,sq->p", kept, self.pull)

@@ -22,8 +22,6 @@ FIRST_STEPS = 24  # a first grid has about this many steps for each subject, or 
 FIRST_CYCLES, MOST_CYCLES = 6, 1000  # doses before one at steady state
 MOST_PARTS = 4  # that one round cuts a step into; an error estimate that asks for more is not to be trusted
 MOST_ROUNDS = 8
-# Refinement stops at this many nodes for each point of the timeline. The closing check reports what is left.
-MOST_REFINEMENT = 400
 
 
 @dataclass(frozen=True)
@@ -33,9 +31,12 @@ class Accuracy:
     widest: float  # the slack as a share of the state's level: c
     slack: float
     step: float
+    most: int = (
+        400  # nodes for each point of the timeline; the closing check reports any error that this leaves
+    )
 
     def tighter(self) -> "Accuracy":
-        return Accuracy(self.widest / 2, self.slack / 2, self.step / 4)
+        return Accuracy(self.widest / 2, self.slack / 2, self.step / 4, self.most)
 
 
 @dataclass(frozen=True)
@@ -50,10 +51,21 @@ class Mesh:
     visits: Counter = field(default_factory=Counter)  # how often each subject has been given each order
 
     @classmethod
-    def first(cls, system: System, study: Study, phi: Floats, z: Floats, cycles: Ints | None = None) -> "Mesh":
+    def first(
+        cls, system: System, study: Study, phi: Floats, z: Floats, cycles: Ints | None = None
+    ) -> "Mesh":
         cycles = np.full(len(study.subjects), FIRST_CYCLES) if cycles is None else cycles
         grid = first_grid(Grid.of_points(system, study, build_timeline(system, study, phi, cycles)), None)
         return cls(grid, Modes(np.nan_to_num(rough_curves(grid, phi)), z), phi, cycles)
+
+    def retimed(self, phi: Floats, order: Floats, cycles: Ints) -> "Mesh":
+        """A coarse mesh on another timeline, with the curves at φ."""
+        system, study = self.grid.system, self.grid.study
+        grid = first_grid(
+            Grid.of_points(system, study, build_timeline(system, study, order, cycles)), self.insert
+        )
+        modes = Modes(np.nan_to_num(rough_curves(grid, phi)), self.modes.z)
+        return replace(self, grid=grid, modes=modes, order=order, cycles=cycles)
 
     def with_insert(self, insert: int) -> "Mesh":
         """The same curves on the grid with `insert` nodes between the timeline's points."""
@@ -90,7 +102,7 @@ def refine(mesh: Mesh, population: Population, misfit: Misfit, accuracy: Accurac
             break
         parts = np.clip(np.ceil(survey.excess(accuracy.step) ** (1 / 3.5)), 1, MOST_PARTS)
         points = np.bincount(grid.timeline.subject[grid.timeline.point_segment])
-        parts[grid.nodes.spread(grid.nodes.counts > MOST_REFINEMENT * points)] = 1
+        parts[grid.nodes.spread(grid.nodes.counts > accuracy.most * points)] = 1
         if parts.max() == 1:
             break
         finer, node, along = grid.subdivide(parts)
@@ -120,22 +132,33 @@ def adapt(mesh: Mesh, population: Population, misfit: Misfit, accuracy: Accuracy
 
 def _retime(mesh: Mesh, survey: Survey, accuracy: Accuracy) -> Mesh | None:
     """A mesh on a new timeline, if an event has passed another or a run-in is too short."""
-    system, study = mesh.grid.system, mesh.grid.study
     cycles, order = needed_cycles(survey, mesh.cycles, accuracy.step), mesh.order.copy()
-    if system.has_moving_events:
-        proposed = _signatures(build_timeline(system, study, survey.phi, mesh.cycles))
-        for subject, (old, new) in enumerate(zip(_signatures(mesh.grid.timeline), proposed, strict=True)):
-            # A mode that sits where two events meet would swap them for ever. Either order serves it.
-            if old != new and mesh.visits[subject, new] < 2:
-                mesh.visits[subject, new] += 1
-                order[:, subject] = survey.phi[:, subject]
+    for subject, signature in _new_orders(mesh, survey.phi):
+        mesh.visits[subject, signature] += 1
+        order[:, subject] = survey.phi[:, subject]
     if (cycles == mesh.cycles).all() and (order == mesh.order).all():
         return None
-    grid = first_grid(
-        Grid.of_points(system, study, build_timeline(system, study, order, cycles)), mesh.insert
+    return mesh.retimed(survey.phi, order, cycles)
+
+
+def _new_orders(mesh: Mesh, phi: Floats) -> list[tuple[int, int]]:
+    """The subjects whose events φ puts in another order, each with that order's signature."""
+    system, study = mesh.grid.system, mesh.grid.study
+    if not system.has_moving_events:
+        return []
+    orders = zip(
+        *map(_signatures, (mesh.grid.timeline, build_timeline(system, study, phi, mesh.cycles))), strict=True
     )
-    modes = Modes(np.nan_to_num(rough_curves(grid, survey.phi)), mesh.modes.z)
-    return replace(mesh, grid=grid, modes=modes, order=order, cycles=cycles)
+    # A mode that sits where two events meet would swap them for ever. Either order serves it.
+    return [
+        (subject, new)
+        for subject, (old, new) in enumerate(orders)
+        if old != new and mesh.visits[subject, new] < 2
+    ]
+
+
+def is_in_order(mesh: Mesh, phi: Floats) -> bool:
+    return not _new_orders(mesh, phi)
 
 
 def _signatures(timeline: Timeline) -> list[int]:

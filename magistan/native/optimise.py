@@ -89,7 +89,9 @@ def minimise(
         if decrement > SCORING_ABOVE:
             # Fisher's matrix misses some curvature, and would overshoot along the same direction again and again.
             curvature = definite(marginal.fisher(new), steps)
-            surprises = [(s, c) for s, c in [*surprises[-2:], (step, change)] if s @ c > 1.5 * s @ curvature @ s]
+            surprises = [
+                (s, c) for s, c in [*surprises[-2:], (step, change)] if s @ c > 1.5 * s @ curvature @ s
+            ]
             for surprise in surprises:
                 curvature = _bfgs(curvature, *surprise)
         else:

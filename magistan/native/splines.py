@@ -12,10 +12,11 @@ from magistan.native.course import DIFFERENCE, Course
 from magistan.native.integrate import solve_curves
 from magistan.native.mesh import MOST_PARTS, MOST_ROUNDS, first_grid
 
-# The penalty lets a curve stray from the equations by this share of its level, or by less, so that the effect on
-# a subject's observations adds up to this many noise SDs.
+# The penalty lets a curve stray from the equations by this share of its level, or by less, so that the effect
+# on a subject's observations adds up to this many noise SDs.
 WIDEST_SLACK, SLACK_EFFECT = 0.03, 0.5
-# Knots are added until the splines' own errors move a subject's observations by under this many noise SDs in all.
+# Knots are added until the splines' own errors move a subject's observations by under this many noise SDs in
+# all.
 SPLINE_EFFECT = 0.1
 ERROR_ORDER = 5  # a step's error goes with this power of its length
 
@@ -29,7 +30,7 @@ class Knots:
 
     @classmethod
     def place(cls, course: Course, phi: Floats, noise: Floats, sizes: Floats, insert: int | None) -> "Knots":
-        """At every observation and event, with `insert` more between them, or by default as many as φ's curves need."""
+        """At each observation and event, with `insert` more between, or as many as φ's curves need."""
 
         def on(grid: Grid) -> Knots:
             return cls(
@@ -79,8 +80,9 @@ class Knots:
     def residual_scales(self) -> tuple[Floats, Floats]:
         """The SDs (states, knots) that the penalty gives to x' - f at each knot, and to each step's defect.
 
-        A step of length h with slack s has the weight λ = h / s², and Simpson's rule shares its ∫ (x' - f)² among
-        its ends and its middle. The defect is 2h / 3 times x' - f at the middle. An SD is 0 where there is no step.
+        A step of length h with slack s has the weight λ = h / s², and Simpson's rule shares its ∫ (x' - f)²
+        among its ends and its middle. The defect is 2h / 3 times x' - f at the middle. An SD is 0 where there
+        is no step.
         """
         grid, slack = self.grid, self.survey.slack(WIDEST_SLACK, SLACK_EFFECT)
         at_end = np.square(grid.step / slack) / 6

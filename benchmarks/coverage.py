@@ -1,6 +1,7 @@
 """How often subjects' 95% intervals hold the truth, over simulated oral studies with the paper's design.
 
-Run as `python -m benchmarks.coverage`. The truth comes from the closed form, and shares no code with magistan.
+Run as `python -m benchmarks.coverage`. The truth comes from the closed form, and shares no code with
+magistan.
 """
 
 import argparse
@@ -15,8 +16,8 @@ from benchmarks.simulated import log_normal_subjects, parameters
 SUBJECTS, DOSE = 16, 400.0
 TIMES = np.array([0, 0.5, 1, 2, 2.5, 3, 4, 5, 6, 8, 10, 12])
 FORECAST = 18.0
-# The paper's estimates for its first treatment, with its spreads as log-normal ones. The noise is a tenth of the
-# typical peak.
+# The paper's estimates for its first treatment, with its spreads as log-normal ones. The noise is a tenth of
+# the typical peak.
 TYPICAL, SPREADS, NOISE = {"ke": 0.3, "ka": 1.0, "cl": 22.45}, {"ka": 0.5, "cl": 0.26}, 0.3
 TARGET = (0.92, 0.98)
 

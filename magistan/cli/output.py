@@ -41,9 +41,9 @@ def exit_unless(converged: bool) -> None:
         sys.exit(NOT_CONVERGED)
 
 
-def print_csv(frame: "pd.DataFrame", decimal: str | None = None) -> None:
+def print_csv(frame: "pd.DataFrame", decimal: str | None = None, digits: int = 10) -> None:
     """A file or a pipe gets UTF-8, whatever the console's code page."""
     from magistan.results.export import csv_text
 
-    text = csv_text(frame, decimal)
+    text = csv_text(frame, decimal, digits)
     click.echo(text if sys.stdout.isatty() else text.encode("utf-8", "replace"), nl=False)

@@ -61,7 +61,7 @@ def ask(
 ) -> dict[Any, "pd.DataFrame"]:
     """The answer of each group, or of a single fit under None. Warnings are printed."""
     options = {name: value for name, value in options.items() if value not in (None, ())}
-    fits = fitted if isinstance(fitted, magistan.Groups) else {None: fitted}
+    fits: Any = fitted if isinstance(fitted, magistan.Groups) else {None: fitted}
     if len(fits) > 1 and "subjects" in options:
         raise magistan.InputError(
             f"This fit has a group for each {fitted.by}. With --subject, name one by --group."

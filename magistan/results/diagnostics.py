@@ -114,7 +114,10 @@ def _whitened(shared: Floats, variance: Floats, values: Floats) -> Floats:
 
 
 def _npde(values: Floats, curves: Floats, variance: Floats) -> Floats:
-    """One subject's. Noise enters the covariance by its formula, so any number of observations can be whitened."""
+    """One subject's.
+
+    Noise enters the covariance by its formula, so any number of observations can be whitened.
+    """
     solved = np.isfinite(curves).all(axis=1)
     if solved.mean() < 0.5:
         return np.full(values.shape[1], np.nan)

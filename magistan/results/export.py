@@ -24,6 +24,6 @@ def csv_text(frame: "pd.DataFrame", decimal: str | None = None, digits: int = 10
         if kind.kind not in "biuf":
             frame.isetitem(column, frame.iloc[:, column].map(as_text))
     return frame.to_csv(
-        index=False, header=list(map(as_text, frame.columns)), float_format=f"%.{digits}g", lineterminator="\n",
-        sep=";" if decimal == "," else ",", decimal=decimal or ".",
+        index=False, header=list(map(as_text, frame.columns)), float_format=f"%.{digits}g",
+        lineterminator="\n", sep=";" if decimal == "," else ",", decimal=decimal or ".",
     )  # fmt: skip

@@ -75,7 +75,8 @@ def exposure_json(frame: "pd.DataFrame") -> dict[str, Any]:
             name: None if np.isnan(row[name]) else row[name] for name in PROBABILITIES if name in row
         }
 
-    return {"subjects": dict(zip(frame.index, map(entry, frame.to_dict("records")), strict=True))}
+    subjects = dict(zip(frame.index, map(entry, frame.to_dict("records")), strict=True))
+    return {"subjects": subjects, "warnings": frame.attrs["warnings"]}
 
 
 def with_interval(row: Any, name: str) -> str:

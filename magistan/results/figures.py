@@ -24,7 +24,10 @@ BAND_DRAWS = 500  # enough for the eye
 
 
 def telling_subjects(fit: "Fit", most: int) -> list[str]:
-    """All subjects if they are few. Otherwise the half of `most` that fit worst, and an even spread of the rest."""
+    """All subjects if they are few.
+
+    Otherwise the half of `most` that fit worst, and an even spread of the rest.
+    """
     study = fit._result.study
     if len(study.subjects) <= most:
         return list(study.subjects)

@@ -103,7 +103,7 @@ class Fit(Individuals):
         return flagged(self._residuals.copy(), self._unconverged)
 
     def shrinkage(self) -> "pd.Series":
-        """Of each random effect and each endpoint's noise: 0 if subjects' own data determine them, 1 at worst."""
+        """Of each random effect and each endpoint's noise: 0 with rich data, and 1 at worst."""
         return shrinkage(self._result, self._diagnostics)
 
     def predictive_check(self, bins: int | None = None, corrected: bool | None = None) -> "pd.DataFrame":

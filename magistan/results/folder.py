@@ -1,4 +1,7 @@
-"""A saved fit's folder. One rename of `fit.json` replaces the fit, so a reader finds the old one or the new."""
+"""A saved fit's folder.
+
+One rename of `fit.json` replaces the fit, so a reader finds the old one or the new.
+"""
 
 import hashlib
 import json
@@ -72,8 +75,8 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         raise damaged(folder, "it has no format version")
     if manifest["format_version"] > VERSION:
         raise InputError(
-            f"{folder} was saved in format {manifest['format_version']} by a newer magistan. This one, {__version__}, "
-            f"reads formats up to {VERSION}. Upgrade it: pip install --upgrade magistan."
+            f"{folder} was saved in format {manifest['format_version']} by a newer magistan. This one, "
+            f"{__version__}, reads formats up to {VERSION}. Upgrade it: pip install --upgrade magistan."
         )
     return manifest
 
@@ -94,13 +97,16 @@ def read_arrays(folder: Path, name: str) -> bytes:
 
 def _unwritable(folder: Path, error: Exception) -> InputError:
     return InputError(
-        f"The fit cannot be saved in {folder} ({getattr(error, 'strerror', None) or error}). Nothing there was "
-        "replaced. Make room, or choose another folder."
+        f"The fit cannot be saved in {folder} ({getattr(error, 'strerror', None) or error}). Nothing there "
+        "was replaced. Make room, or choose another folder."
     )
 
 
 def check_target(folder: Path) -> set[str]:
-    """Refuse a folder that a fit cannot or must not be saved in. Returns the files of the fit that it holds."""
+    """Refuse a folder that a fit cannot or must not be saved in.
+
+    Returns the files of the fit that it holds.
+    """
     try:
         nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
         if not nearest.is_dir():

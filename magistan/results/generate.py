@@ -20,7 +20,8 @@ def typical_phi(layout: Layout, omega: Floats) -> Floats:
 def new_phi(layout: Layout, omega: Floats, starts: Floats, random: np.random.Generator | None) -> Floats:
     """φ (parameters, draws, subjects) of new subjects at ω (draws, ω); with no generator, of typical ones.
 
-    The population says nothing of free initial values, so those are given: (free starts, draws or 1, subjects).
+    The population says nothing of free initial values, so those are given: (free starts, draws or 1,
+    subjects).
     """
     subjects, df = starts.shape[2], layout.system.spec.random.df
     phi = np.repeat(typical_phi(layout, omega)[..., None], subjects, axis=2)
@@ -48,7 +49,10 @@ def add_noise(
 def simulate_observations(
     layout: Layout, study: Study, omega: Floats, phi: Floats, random: np.random.Generator
 ) -> Floats:
-    """Uncensored observations (draws, observations) at ω (draws, ω) or (ω,) and φ (parameters, draws, subjects)."""
+    """Uncensored observations (draws, observations) at φ (parameters, draws, subjects).
+
+    ω is (draws, ω), or (ω,) for all draws.
+    """
     likelihood = Likelihood.of(layout.system.spec, study)
     predictions = predictions_at(layout.system, study, phi)
     noise = layout.values(omega)[..., layout.slices[2]]

@@ -1,4 +1,4 @@
-"""A fit for each value of a column, and the probability that each parameter is greater in one than in another."""
+"""A fit for each value of a column, and the probabilities that parameters differ between them."""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -55,14 +55,15 @@ def split_table(spec: ModelSpec, table: Table, by: str) -> dict[str, Table]:
             if not afresh or (events.dose[rows].any() and not events.dose[part].any()):
                 columns.refuse(
                     np.arange(len(table)) == part[0],
-                    f"{by} changes within the subject, and a group fitted alone would lack what happened before. "
-                    "Start each period with a reset (EVID = 3 or 4) and its own doses, or use the column as a covariate.",
+                    f"{by} changes within the subject, and a group fitted alone would lack what happened "
+                    "before. Start each period with a reset (EVID = 3 or 4) and its own doses, or use the "
+                    "column as a covariate.",
                 )
     names = natural_order(set(labels))
     if not 2 <= len(names) <= MOST_GROUPS:
         raise InputError(
-            f"{table.origin}: {by} has the {named('value', names)}, and a comparison needs from 2 to {MOST_GROUPS} "
-            "groups. Choose another column."
+            f"{table.origin}: {by} has the {named('value', names)}, and a comparison needs from 2 to "
+            f"{MOST_GROUPS} groups. Choose another column."
         )
     return {name: table.subset(labels == name) for name in names}
 
@@ -107,8 +108,9 @@ class Groups(Mapping[str, Fit]):
         )
         if (counts > 1).any():
             self.warnings.append(
-                f"More than one group has {named('subject', natural_order(set(everyone[counts > 1].tolist())))}. The "
-                f"comparison takes the groups as independent. To use the pairing, fit once with {by} as a covariate."
+                "More than one group has "
+                f"{named('subject', natural_order(set(everyone[counts > 1].tolist())))}. The comparison "
+                f"takes the groups as independent. To use the pairing, fit once with {by} as a covariate."
             )
 
     def __getitem__(self, name: Any) -> Fit:
@@ -124,7 +126,10 @@ class Groups(Mapping[str, Fit]):
 
     @property
     def greater(self) -> dict[str, dict[str, float | None]]:
-        """`greater["ka"]["I>II"]` is the probability that ka is greater in I. None where either has no interval."""
+        """`greater["ka"]["I>II"]` is the probability that ka is greater in I.
+
+        None where either has no interval.
+        """
         found: dict[str, dict[str, float | None]] = {}
         with numerics():
             for first, second in permutations(self.groups, 2):

@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 
 
 class FitWarning(UserWarning):
-    """A reason to doubt a table that was worked out from a model or a fit. It is also in the table's `attrs["warnings"]`."""
+    """A reason to doubt a table that was worked out from a model or a fit.
+
+    It is also in the table's `attrs["warnings"]`.
+    """
 
 
 def flagged(frame: "pd.DataFrame", messages: list[str]) -> "pd.DataFrame":
@@ -53,10 +56,10 @@ class Individuals:
         """Curves with 95% bands, without measurement noise: subject, time, name, estimate, lower, upper.
 
         Curves end at `until`, by default the subject's last record, or are given at `times` only. `names` are
-        observations, states or definitions; by default all observations and states. `doses` is a DataFrame or a
-        file, which replaces the recorded doses from its first time on. `who` is "subjects"; "typical", for a
-        subject without random effects on each one's doses and covariates; or "population", for the median and
-        95% range of new subjects.
+        observations, states or definitions; by default all observations and states. `doses` is a DataFrame or
+        a file, which replaces the recorded doses from its first time on. `who` is "subjects"; "typical", for
+        a subject without random effects on each one's doses and covariates; or "population", for the median
+        and 95% range of new subjects.
         """
         with numerics():
             scenario = Scenario.of(self._result, self.seed, subjects, doses, who, draws)

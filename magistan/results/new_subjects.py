@@ -49,17 +49,18 @@ def condition(result: Result, source: Any, seed: int) -> Result:
         z, effective = _sample(target, *_first_proposal(result, population), np.random.default_rng(seed))
         if effective < FEWEST_EFFECTIVE:
             raise InputError(
-                f"{study.origin}: no parameters could be found that explain subject {name}'s samples. Check their "
-                "units and times and the doses, or add the subject to the study's data and fit again."
+                f"{study.origin}: no parameters could be found that explain subject {name}'s samples. Check "
+                "their units and times and the doses, or add the subject to the study's data and fit again."
             )
         effects = np.median(z[: len(layout.random)], axis=1)
         if len(effects) and stats.f.sf(np.mean(effects**2), len(effects), min(population.df, 1e6)) < UNUSUAL:
             warnings.append(
-                f"Subject {name} is far outside the fitted population. Check the units of its doses, times and samples."
+                f"Subject {name} is far outside the fitted population. Check the units of its doses, times "
+                "and samples."
             )
         draws.append(population.phi(z).T)
     samples = Samples(np.tile(omega, (1, KEPT, 1)), np.stack(draws, axis=-1)[None], {})
-    return replace(result, study=study, uncertainty=samples, warnings=tuple(warnings))
+    return replace(result, study=study, uncertainty=samples, warnings=(*warnings, *result.warnings))
 
 
 def _read(spec: ModelSpec, source: Any) -> Study:
@@ -69,10 +70,12 @@ def _read(spec: ModelSpec, source: Any) -> Study:
     events = read_events(columns)
 
     def is_measured(endpoint: Endpoint) -> bool:
-        if not has_column(table, endpoint.column):
-            return endpoint.where is not None and select(columns, endpoint.where, ~events.any)[0].any()
-        numbers, text = columns.parsed(columns.require(endpoint.column, endpoint.name))
-        rows = (text | ~np.isnan(numbers)) & ~events.any & ~events.unmeasured
+        rows = ~events.any & ~events.unmeasured
+        if has_column(table, endpoint.column):
+            numbers, text = columns.parsed(columns.require(endpoint.column, endpoint.name))
+            rows &= text | ~np.isnan(numbers)
+        elif endpoint.where is None:  # with `where`, its values may be in DV
+            return False
         return bool((rows if endpoint.where is None else select(columns, endpoint.where, rows)[0]).any())
 
     present = np.flatnonzero([len(spec.endpoints) == 1 or is_measured(each) for each in spec.endpoints])
@@ -85,7 +88,7 @@ def _read(spec: ModelSpec, source: Any) -> Study:
 
 
 def _without_zero_predictions(result: Result, study: Study) -> Study:
-    """Less the samples that are zero whichever fitted subject's parameters this one has, such as a pre-dose one."""
+    """Less samples, such as one before any dose, whose prediction is zero at every fitted subject's φ."""
     system = result.layout.system
     fragile = np.array([NOISE_MODELS[each.error].needs_signal for each in system.spec.endpoints])
     phi = np.repeat(result.uncertainty.phi[:, :100, None], len(study.subjects), axis=2)
@@ -112,7 +115,7 @@ def _log_posterior(result: Result, population: Population, study: Study) -> Call
 
 
 def _first_proposal(result: Result, population: Population) -> tuple[Floats, Floats]:
-    """The mean and root covariance of z: the population's, and for free initial values the fitted subjects'."""
+    """The population's mean and root covariance of z; for free initial values, the fitted subjects'."""
     count, effects = len(result.layout.system.parameters), len(result.layout.random)
     starts, width = result.uncertainty.phi[count:], population.factor[count:, effects:].diagonal()
     mean = (starts.mean(axis=1) - population.mean[count:, 0]) / width
@@ -160,7 +163,7 @@ def _sample(
 
 
 def _flattening(log_weights: Floats) -> float:
-    """The largest power of the weights, up to 1, that leaves `ADAPTING_SHARE` of the usable draws effective."""
+    """The largest power of the weights, up to 1, that leaves `ADAPTING_SHARE` of the draws effective."""
     usable = log_weights[np.isfinite(log_weights)]
 
     def surplus(log_power: float) -> float:

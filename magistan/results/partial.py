@@ -14,9 +14,9 @@ def has_column(table: Table, name: str) -> bool:
 
 
 def read_partial(spec: ModelSpec, source: Any, anyone: str) -> tuple[ModelSpec, Table, bool]:
-    """The table, the model as it reads it, and whether it has IDs. Without them all rows are subject `anyone`.
+    """The table, the model as it reads it, and whether it has IDs.
 
-    A column may have its name in `[data]` or its usual one.
+    Without IDs all rows are subject `anyone`. A column may have its name in `[data]` or its usual one.
     """
     table = read_table(source, replace(spec.data, sheet=None))
     columns = {role: name for role, name in spec.data.columns.items() if has_column(table, name)}

@@ -43,7 +43,8 @@ def rank(fits: Mapping[str, Any] | Iterable[Any]) -> "pd.DataFrame":
     ]
     if penalised := [name for name, fit in named.items() if fit._result.layout.has_prior]:
         warnings.append(
-            f"Priors keep {listed(penalised)} from the likelihood's maximum, so AIC and BIC are too high there."
+            f"Priors keep {listed(penalised)} from the likelihood's maximum, so AIC and BIC are too high "
+            "there."
         )
     if len({fit.method for fit in named.values()}) > 1:
         warnings.append(
@@ -74,7 +75,7 @@ def _named(fits: Any) -> dict[str, Fit]:
 
 
 def _measurements(fit: Fit) -> np.ndarray:
-    """What the likelihood is the density of, in an order that depends on neither the file's nor the model's."""
+    """What the likelihood is the density of, in an order that neither the file nor the model affects."""
     study = fit._result.study
     observed = study.observations
     columns = [study.records.time[observed.record], observed.value, observed.lower, observed.upper]
@@ -91,8 +92,8 @@ def _check_comparable(fits: dict[str, Fit]) -> None:
     for name, fit in fits.items():
         if fit.posterior == "paper":
             raise InputError(
-                f"{name} is from the paper posterior, which has no true likelihood to compare. Fit it again with "
-                "the normalised one."
+                f"{name} is from the paper posterior, which has no true likelihood to compare. Fit it again "
+                "with the normalised one."
             )
         if fit.converged and np.isnan(fit.log_likelihood):
             raise InputError(
@@ -103,13 +104,14 @@ def _check_comparable(fits: dict[str, Fit]) -> None:
             how = f"{ours.shape[1]:,} and {theirs.shape[1]:,} observations"
             how = how if ours.shape != theirs.shape else "the values, times or censoring differ"
             raise InputError(
-                f"{first_name} and {name} were fitted to different data ({how}), so their likelihoods cannot be "
-                "compared. Fit both to the same observations, and check the rows that each fit left out."
+                f"{first_name} and {name} were fitted to different data ({how}), so their likelihoods "
+                "cannot be compared. Fit both to the same observations, and check the rows that each fit "
+                "left out."
             )
         if flat_starts(fit) != flat_starts(first):
             raise InputError(
-                f"{first_name} and {name} have different free initial values, whose flat priors make the likelihoods "
-                "depend on the units. Give those a prior, or make them random parameters."
+                f"{first_name} and {name} have different free initial values, whose flat priors make the "
+                "likelihoods depend on the units. Give those a prior, or make them random parameters."
             )
 
 

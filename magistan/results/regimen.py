@@ -30,9 +30,9 @@ def with_regimen(spec: ModelSpec, study: Study, courses: Courses, source: Any) -
     )
     if not spec.routes and not len(given):
         raise InputError(
-            f"{table.origin}: the model has no [doses], so a regimen can only change the columns that it reads "
-            f"({listed(each.column for each in spec.covariates) or 'none'}). Give one of those, or fit a "
-            "model with [doses]."
+            f"{table.origin}: the model has no [doses], so a regimen can only change the columns that it "
+            f"reads ({listed(each.column for each in spec.covariates) or 'none'}). Give one of those, or "
+            "fit a model with [doses]."
         )
     regimen = build_study(reader, table, design=True)
     plans = Courses.of(regimen)
@@ -42,8 +42,8 @@ def with_regimen(spec: ModelSpec, study: Study, courses: Courses, source: Any) -
         )
     if identified and (unknown := [name for name in regimen.subjects if name not in study.subjects]):
         raise InputError(
-            f"{table.origin}: the fit has no {named('subject', unknown)}. Use its IDs ({listed(study.subjects)}), "
-            "or leave out the ID column to give everyone the same regimen."
+            f"{table.origin}: the fit has no {named('subject', unknown)}. Use its IDs "
+            f"({listed(study.subjects)}), or leave out the ID column to give everyone the same regimen."
         )
     columns, warnings = Columns(reader, table), list(regimen.warnings)
     used = {*columns.roles.values(), *columns.covariates}
@@ -86,8 +86,8 @@ def _merged(spec: ModelSpec, old: Records, new: Records, given: Ints, where: str
     cut = new.time[0]
     if cut < old.time[0]:
         raise InputError(
-            f"{where.replace('{}', str(new.row[0]), 1)}: the time {cut:g} is before the subject's initial values "
-            f"hold, at {old.time[0]:g}. Start the regimen then or later."
+            f"{where.replace('{}', str(new.row[0]), 1)}: the time {cut:g} is before the subject's initial "
+            f"values hold, at {old.time[0]:g}. Start the regimen then or later."
         )
     kept = old.time < cut
     covariates = old.covariates.copy()
@@ -97,8 +97,8 @@ def _merged(spec: ModelSpec, old: Records, new: Records, given: Ints, where: str
     own = old.covariates[:, np.searchsorted(old.time, new.time, "right") - 1]
     own[given] = new.covariates
     old = replace(
-        old, reset=old.reset & (old.time <= cut), route=np.where(kept, old.route, -1), amount=old.amount * kept,
-        rate=old.rate * kept, steady=old.steady * kept, covariates=covariates,
+        old, reset=old.reset & (old.time <= cut), route=np.where(kept, old.route, -1),
+        amount=old.amount * kept, rate=old.rate * kept, steady=old.steady * kept, covariates=covariates,
     )  # fmt: skip
     both = _joined([old, replace(new, subject=np.full_like(new.subject, old.subject[0]), covariates=own)])
     order = np.argsort(both.time, kind="stable")

@@ -104,8 +104,9 @@ class Scenario:
         if failed.any():
             who = "the population" if self.pooled else named("subject", np.array(self.labels, object)[failed])
             self.warnings.append(
-                f"Some draws could not be solved for {who}: the curve grows without bound, is undefined, or has no "
-                f"steady state. They are left out, and where they are over {MOST_FAILED:.0%} there is no interval."
+                f"Some draws could not be solved for {who}: the curve grows without bound, is undefined, or "
+                f"has no steady state. They are left out, and where they are over {MOST_FAILED:.0%} there "
+                "is no interval."
             )
 
 

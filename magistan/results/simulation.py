@@ -71,8 +71,9 @@ def simulate(truth: Truth, table: Table, study: Study, seed: int) -> Simulation:
         subjects = study.records.subject[observed.record[~np.isfinite(values)]]
         raise InputError(
             f"{spec.origin}: the equations cannot be solved for simulated "
-            f"{named('subject', [study.subjects[index] for index in subjects])}: a curve grows without bound or is "
-            "undefined. Check the true values, and that no random effect can make a rate negative."
+            f"{named('subject', [study.subjects[index] for index in subjects])}: a curve grows without "
+            "bound or is undefined. Check the true values, and that no random effect can make a rate "
+            "negative."
         )
     return Simulation(_filled(Columns(spec, table), study, values), truth, study, phi[:, 0])
 
@@ -85,8 +86,8 @@ def _positions(table: Table, study: Study) -> Ints:
 def limits(columns: Columns, study: Study) -> Floats:
     """The limits (2, observations) below and above which a value is censored, which may be infinite.
 
-    They are the model's. Where it has none, a value that the data censor has its own, and if those agree for an
-    endpoint, its other values have that limit too, unless one of them lies beyond it.
+    They are the model's. Where it has none, a value that the data censor has its own, and if those agree for
+    an endpoint, its other values have that limit too, unless one of them lies beyond it.
     """
     observed, position = study.observations, _positions(columns.table, study)
     found = np.full((2, len(position)), np.nan)
@@ -161,6 +162,8 @@ def _filled(columns: Columns, study: Study, values: Floats) -> "pd.DataFrame":
         cells[put(columns.roles.get("cens"), "CENS", np.zeros(len(columns), int))][position] = side * (
             not in_cells
         )
+    if "mdv" in columns.roles:
+        cells[columns.roles["mdv"]][position] = 0
     if "limit" in columns.roles:
         put(columns.roles["limit"], "LIMIT", np.full(len(columns), np.nan))
     put(columns.find(MARK), MARK, np.ones(len(columns), int))

@@ -1,4 +1,4 @@
-"""Draws of the subjects' parameters, how draws become an estimate and an interval, and when they deserve none."""
+"""Draws of subjects' parameters, how draws become intervals, and when a fit deserves none."""
 
 from typing import TYPE_CHECKING
 
@@ -40,6 +40,8 @@ def subject_draws(result: Result, subject: int, count: int, seed: int) -> tuple[
     Every subject has the same draws of ω, and its own do not depend on who else is asked about.
     """
     layout, uncertainty = result.layout, result.uncertainty
+    if isinstance(uncertainty, Gaussian) and doubts(result):  # its spread means nothing, and may overflow
+        return np.tile(uncertainty.omega, (1 + count, 1)), np.tile(uncertainty.phi[:, [subject]], 1 + count)
     omega, phi = uncertainty.draw(count, np.random.default_rng(seed), np.array([subject]))
     omega, phi = (
         np.vstack([uncertainty.omega, omega]),
@@ -52,7 +54,7 @@ def subject_draws(result: Result, subject: int, count: int, seed: int) -> tuple[
 
 
 def keep_positive(result: Result, phi: Floats) -> Floats:
-    """φ (parameters, 1 + draws), with other draws in place of those that make a `positive` parameter negative."""
+    """φ (parameters, 1 + draws), with good draws in place of those with a negative `positive` parameter."""
     rows = np.flatnonzero([each.positive for each in result.layout.system.parameters])
     allowed = (phi[rows[phi[rows, 0] > 0]] > 0).all(axis=0)
     good, bad = np.flatnonzero(allowed[1:]) + 1, np.flatnonzero(~allowed)
@@ -64,7 +66,8 @@ def keep_positive(result: Result, phi: Floats) -> Floats:
 def summarise(result: Result, values: Floats, at_estimate: bool = True) -> Floats:
     """`STATISTICS` (4, ...) of values (..., 1 + draws) at the estimates and then at the draws.
 
-    The estimate is the draws' median for a sampler, whose separate medians of φ need not fit the data together.
+    The estimate is the draws' median for a sampler, whose separate medians of φ need not fit the data
+    together.
     """
     draws = np.sort(values[..., 1:], axis=-1)
     solved = (~np.isnan(draws)).sum(axis=-1)

@@ -35,7 +35,8 @@ class Truth:
 def stated_truth(system: System) -> Truth:
     """From `[simulation]`. A fixed effect falls back on its `guess`, and a free initial value on its prior.
 
-    `system` must not hold a parameter that the section gives another value: see `simulation.generating_system`.
+    `system` must not hold a parameter that the section gives another value: see
+    `simulation.generating_system`.
     """
     spec, stated = system.spec, system.spec.simulation
     layout = Layout(system, np.ones(len(system.theta)), np.ones(len(spec.endpoints)))

@@ -1,7 +1,7 @@
 """A checked model: what a model file means, with no trace of how it will be fitted.
 
-Expressions are SymPy expressions with every definition substituted. Their symbols are `symbol(name)` of a state,
-a parameter or a covariate, and `TIME`.
+Expressions are SymPy expressions with every definition substituted. Their symbols are `symbol(name)` of a
+state, a parameter or a covariate, and `TIME`.
 """
 
 from collections.abc import Mapping
@@ -42,7 +42,7 @@ class Free:
 
 @dataclass(frozen=True)
 class Covariate:
-    """A number taken from the data: a column, or with `text`, 1 where the column equals it and 0 elsewhere."""
+    """A number from the data: a column, or with `text`, 1 where the column equals it and 0 elsewhere."""
 
     name: str
     column: str
@@ -77,7 +77,10 @@ class Endpoint:
 
 @dataclass(frozen=True)
 class Route:
-    """Doses into one state. `compartments` are the CMT values that mean it, as text; empty means every dose."""
+    """Doses into one state.
+
+    `compartments` are the CMT values that mean it, as text; empty means every dose.
+    """
 
     state: str
     compartments: tuple[str, ...]
@@ -113,7 +116,10 @@ class DataOptions:
 
 @dataclass(frozen=True)
 class Settings:
-    """The `[settings]` section. `bandwidth` says how the `paper` posterior fits it: `likelihood` or `error`."""
+    """The `[settings]` section.
+
+    `bandwidth` says how the `paper` posterior fits it: `likelihood` or `error`.
+    """
 
     posterior: str = "normalised"
     nu: float = 2.01

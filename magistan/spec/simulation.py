@@ -66,7 +66,7 @@ def _correlations(table: Entry, spec: ModelSpec) -> dict[frozenset[str], float]:
 
 def _noise(table: Entry, spec: ModelSpec) -> dict[tuple[str, str], float]:
     terms = {each.name: NOISE_MODELS[each.error].terms for each in spec.endpoints if each.sd is None}
-    found = {}
+    found: dict[tuple[str, str], float] = {}
     for name, entry in _named(table, terms, "an observation whose noise is estimated"):
         if not isinstance(entry.value, dict):
             raise entry.expected("{ " + ", ".join(f"{term} = 0.1" for term in terms[name]) + " }")

@@ -57,7 +57,10 @@ def test_a_samplers_draws_are_saved(bolus, tmp_path):
 
 
 def test_a_fit_saved_in_format_1_still_opens():
-    """The folder was written once, by `magistan fit examples/theophylline.toml --out`. Never write it again."""
+    """The folder was written once, by `magistan fit examples/theophylline.toml --out`.
+
+    Never write it again.
+    """
     fit = magistan.load(SAVED / "format-1")
     assert fit.summary().estimate["ka"] == pytest.approx(1.619, abs=0.002)
     first = fit.exposure("conc", 0, 24, subjects=1).iloc[0]

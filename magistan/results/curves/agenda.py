@@ -1,4 +1,4 @@
-"""Each lane's events in its own order, which depends on the draw when a lag or a bioavailability is estimated.
+"""Each lane's events in its own order, which an estimated lag or bioavailability changes from draw to draw.
 
 The rules are those of `manifold/timeline.py`, which can hold only one order for a subject.
 """
@@ -31,7 +31,10 @@ class Lanes:
 
 @dataclass(frozen=True)
 class Agenda:
-    """Each array is (events, lanes), by time and then rank. A lane ends at its first event of infinite rank."""
+    """Each array is (events, lanes), by time and then rank.
+
+    A lane ends at its first event of infinite rank.
+    """
 
     time: Floats
     rank: Floats  # the record's index, for an event that happens at its record's time

@@ -15,8 +15,8 @@ from magistan.manifold.system import System
 from magistan.spec.functions import TIME
 from magistan.spec.keys import suggest
 
-# A state keeps its relative accuracy down to this share of its peak. An observed one is followed further, since a
-# trough may lie decades below the peak, while following an empty gut so far would only cost steps.
+# A state keeps its relative accuracy down to this share of its peak. An observed one is followed further,
+# since a trough may lie decades below the peak, while following an empty gut so far would only cost steps.
 HIDDEN_DEPTH, SHOWN_DEPTH = 1e-3, 1e-8
 
 
@@ -38,16 +38,16 @@ class Flow:
 
 @lru_cache(maxsize=16)
 def flow_of(system: System, outputs: tuple[sympy.Expr, ...], resolved: bool = False) -> Flow:
-    """With `resolved`, steps are short enough for the outputs to be polynomials on them, as the states are."""
+    """With `resolved`, steps are short enough for the outputs to be nearly polynomials on them."""
     equations = system.equations.function
     shown = system.compile(outputs, [TIME, *system.covariates]).function.outputs
     moving = {TIME, *system.states}
     # The error control then sees a curved output through its integral, carried as one more state.
     curved = [
         output
-        for output in shown
-        if resolved and (output.has_free(TIME) or any(output.diff(x).free_symbols & moving for x in system.states))
-    ]  # fmt: skip
+        for output in (shown if resolved else ())
+        if output.has_free(TIME) or any(output.diff(state).free_symbols & moving for state in system.states)
+    ]
     variables = (*system.states, *(sympy.Dummy() for _ in curved), TIME)
 
     def compiled(expressions: Iterable[sympy.Expr]) -> Compiled:

@@ -17,7 +17,8 @@ BORROWED_SIZE = 1e-6
 SHORTEST_STEP = 1e-13
 MOST_FORCED_STEPS = 200  # more is a curve on its way to infinity
 MOST_STEPS = 20_000  # between two events
-# A lane is stiff once so many explicit steps had step × fastest rate near the edge of stability, which is 3.3.
+# A lane is stiff once so many explicit steps had step × fastest rate near the edge of stability, which is
+# 3.3.
 STIFF_STEPS, NEAR_EDGE = 15, 2.0
 
 
@@ -75,7 +76,10 @@ def march(
     start: tuple[Floats, Floats],
     visit: Callable[[Piece], None] = lambda piece: None,
 ) -> Floats:
-    """The states (states, lanes) at each lane's end, or NaN, from `start`: times and states. `visit` sees each step."""
+    """The states (states, lanes) at each lane's end, or NaN, from `start`: times and states.
+
+    `visit` sees each step.
+    """
     time, x = start
     count = len(time)
     length = np.where(np.isinf(agenda.rank), agenda.time, -np.inf).max(axis=0) - time

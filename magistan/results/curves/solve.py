@@ -1,4 +1,7 @@
-"""Curves and predictions at draws of φ. Work arrays have a fixed size, so only the result grows with the task."""
+"""Curves and predictions at draws of φ.
+
+Work arrays have a fixed size, so only the result grows with the task.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -36,7 +39,10 @@ def batches(schedule: Schedule, phi: Floats, last: Ints, end: Floats) -> Iterato
 
 
 def run(flow: Flow, schedule: Schedule, lanes: Lanes, visit: Callable[[Piece], None]) -> Floats:
-    """Show `visit` every step of these lanes. Returns the states at their ends, which are NaN after a failure."""
+    """Show `visit` every step of these lanes.
+
+    Returns the states at their ends, which are NaN after a failure.
+    """
     x = np.zeros((len(flow.depth), len(lanes.first)))
     x[: len(flow.system.states)] = schedule.initial(lanes)
     steady = schedule.records.steady[lanes.first] > 0
@@ -76,8 +82,8 @@ def curves_at(
 ) -> Floats:
     """The `outputs` (outputs, draws, times) at φ (parameters, draws, subjects). NaN where the solver fails.
 
-    Each time lies after its `record` has happened and before the subject's next one does, which settles the side
-    of a dose. They are sorted by record and then by time.
+    Each time lies after its `record` has happened and before the subject's next one does, which settles the
+    side of a dose. They are sorted by record and then by time.
     """
     flow, schedule = flow_of(system, tuple(outputs)), Schedule(system, records)
     values = np.full((len(outputs), len(time), phi.shape[1]), np.nan)
@@ -89,7 +95,10 @@ def curves_at(
 
 
 def predictions_at(system: System, study: Study, phi: Floats) -> Floats:
-    """Each observation's prediction (draws, observations) at φ (parameters, draws, subjects). NaN on failure."""
+    """Each observation's prediction (draws, observations) at φ (parameters, draws, subjects).
+
+    NaN on failure.
+    """
     observed, outputs = study.observations, [endpoint.of for endpoint in system.spec.endpoints]
     record, place = np.unique(observed.record, return_inverse=True)
     values = curves_at(system, study.records, phi, outputs, record, study.records.time[record])

@@ -9,13 +9,17 @@ from magistan.results.curves.march import TOLERANCE, march
 
 SETTLED = 10 * TOLERANCE  # what is left of the approach, relative to each state
 MOST_CYCLES = 2100  # in all; a lane that has not settled by then has no steady state
-# An approach is geometric, and is skipped to its limit, if one ratio foretells the change to this share of 1 - ratio.
+# An approach is geometric, and is skipped to its limit, if one ratio foretells the change to this share of 1
+# - ratio.
 GEOMETRIC = 0.3
 NEGLIGIBLE = 1e-7  # of the largest state: such a state's own changes are the solver's noise
 
 
 def steady_states(flow: Flow, schedule: Schedule, lanes: Lanes, initial: Floats) -> Floats:
-    """(states, lanes), or NaN. A state that only accumulates, and that nothing reads, keeps its initial value."""
+    """(states, lanes), or NaN.
+
+    A state that only accumulates, and that nothing reads, keeps its initial value.
+    """
     system, records = flow.system, schedule.records
     expressions = [*system.spec.equations, *(endpoint.of for endpoint in system.spec.endpoints)]
     read = set().union(*(expression.free_symbols for expression in expressions))

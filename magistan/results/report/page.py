@@ -32,7 +32,8 @@ from magistan.version import __version__
 
 MOST_SUBJECTS = 60  # whose curves are drawn
 PANELS_ON_PAGE = 20
-# Its tables share this many draws among subjects and endpoints, within limits, so that a report takes seconds.
+# Its tables share this many draws among subjects and endpoints, within limits, so that a report takes
+# seconds.
 ALL_DRAWS, FEWEST_DRAWS = 40_000, 400
 WIDE_RANGE = 30  # positive observations that span more than this factor are plotted on a log scale
 

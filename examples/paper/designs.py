@@ -1,0 +1,72 @@
+"""The paper's three simulation designs, and the replicate studies that the tables run on them."""
+
+import sys
+import tomllib
+from argparse import Namespace
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import magistan
+
+HERE = Path(__file__).parent
+SAMPLERS = ("nuts", "numerical-mcmc", "collocation")
+SLOW = (*SAMPLERS, "numerical-map")
+CHAINS = {"chains": 2, "warmup": 150, "draws": 500}
+QUICK_CHAINS = {"chains": 1, "warmup": 20, "draws": 20}
+QUICK_SUBJECTS = 5
+
+
+@dataclass(frozen=True)
+class Design:
+    name: str  # of the model file
+    subjects: int
+    samples: int  # evenly spaced, from time 0
+    end: float
+
+    def model(self, posterior="normalised", grid=None):
+        """With `grid` points for each subject, or by default with as many as it needs."""
+        sections = tomllib.loads((HERE / f"{self.name}.toml").read_text(encoding="utf-8"))
+        insert = {"insert": (grid - 1) // (self.samples - 1) - 1} if grid else {}
+        return magistan.Model(**sections, settings={"posterior": posterior} | insert)
+
+    def table(self, quick=False):
+        subjects = np.arange(QUICK_SUBJECTS if quick else self.subjects) + 1
+        times = np.linspace(0, self.end, self.samples)
+        return pd.DataFrame({"ID": subjects.repeat(len(times)), "TIME": np.tile(times, len(subjects))})
+
+
+GROWTH = Design("growth", subjects=20, samples=21, end=1)
+VAN_DER_POL = Design("van_der_pol", subjects=25, samples=21, end=20)
+FITZHUGH_NAGUMO = Design("fitzhugh_nagumo", subjects=25, samples=41, end=20)
+
+
+@dataclass(frozen=True)
+class Arm:
+    """One method on one design. All arms of a design fit the same data sets."""
+
+    design: Design
+    method: str = "laplace"
+    posterior: str = "normalised"
+    grid: int | None = None
+
+    def run(self, arguments: Namespace):
+        """Tables share their arms through the results folder."""
+        name = f"{self.design.name}-{self.method}-{self.posterior}-{self.grid or 'auto'}"
+        slow, chains = self.method in SLOW, QUICK_CHAINS if arguments.quick else CHAINS
+        return magistan.replicate(
+            self.design.model(self.posterior, self.grid),
+            self.design.table(arguments.quick),
+            arguments.slow_replicates if slow else arguments.replicates,
+            self.method,
+            seed=arguments.seed,
+            folder=arguments.results / f"{name}-seed{arguments.seed}",
+            jobs=arguments.jobs,
+            scheduler=arguments.scheduler,
+            time_limit=arguments.time_limit,
+            engine="auto" if slow else "native",
+            progress=lambda message: print(f"{name}: {message}", file=sys.stderr),
+            **(chains if self.method in SAMPLERS else {}),
+        )

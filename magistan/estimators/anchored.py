@@ -27,8 +27,8 @@ from magistan.stan.chains import Run
 from magistan.stan.engines import StanFiles, load_program
 from magistan.stan.priors import Priors
 
-# The programs hold the events in one order, and the run-ins at one length. That fails a subject if more than one
-# of these many draws would have other predictions, by this many noise SDs, on a timeline of its own.
+# The programs hold the events in one order, and the run-ins at one length. That fails a subject if more than
+# one of these many draws would have other predictions, by this many noise SDs, on a timeline of its own.
 CHECKED_DRAWS, MOST_LATENESS = 10, 0.5
 MOVABLE_METHODS = "laplace, numerical-map or nlme"
 
@@ -62,9 +62,9 @@ class Preparation:
                 course = course.settled(phi, at.population.noise).ordered(at.phi)
         if system.has_moving_events and (late := _late(course, gaussian, at.population.noise)):
             raise InputError(
-                f"{system.spec.origin}: the method {options.method} cannot move a dose past another record, and the "
-                f"estimated lag or bioavailability may do so for {late}. Hold that parameter with value, or use "
-                f"{MOVABLE_METHODS}."
+                f"{system.spec.origin}: the method {options.method} cannot move a dose past another record, "
+                f"and the estimated lag or bioavailability may do so for {late}. Hold that parameter with "
+                f"value, or use {MOVABLE_METHODS}."
             )
         return cls(starts, stage.mesh, course, priors, anchor)
 
@@ -115,8 +115,8 @@ def sample(
     warnings = [*warnings, *cautions(system, study, course.cycles, prepared.starts)]
     if late := _late(course, samples, prepared.noise):
         warnings.append(
-            f"The posterior is wrong for {late}: some draws move a dose past another record, or need a longer run-in "
-            f"to steady state, and the program can do neither. Use {MOVABLE_METHODS}."
+            f"The posterior is wrong for {late}: some draws move a dose past another record, or need a "
+            f"longer run-in to steady state, and the program can do neither. Use {MOVABLE_METHODS}."
         )
     result = conclude_sampling(study, prepared.priors, samples, engine, warnings, notes)
     return replace(result, converged=result.converged and not late, stan_code=files.code)

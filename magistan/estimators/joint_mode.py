@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 
 from magistan.arrays import Floats
 from magistan.estimators.restarts import centres, restart
+from magistan.estimators.rivals import density
 from magistan.estimators.stages import lift
 from magistan.estimators.starts import TIE, Start
 from magistan.native.course import Course, by_solver, state_sizes
@@ -20,12 +21,14 @@ from magistan.stan.solver import Solver, solver_files
 TRIES = 20  # as in the paper
 # The paper's prior on Σ is inverse-Wishart with this times the identity. Here each entry is in its own units.
 WISHART_SCALE = 0.01
-# A start is given up if, after least squares, its log-likelihood trails the best by this much for each observation.
+# A start is given up if, after least squares, its log-likelihood trails the best by this much for each
+# observation.
 HOPELESS = 0.25
 SAME_POINT = 0.05  # in `Layout.sizes`; starts that least squares brings this close share one climb
 FINAL_PRECISION = 1000  # how much tighter the solver is for the best try, so that differences can be taken
 SETTLED = 0.05  # standard errors, that Newton's step may be long at a mode
-MOST_RESTARTS = 6
+MIRROR = 0.25  # two modes have the same curves if their mean squared distance is under this, in noise SDs
+MOST_RESTARTS, MOST_HALVINGS = 8, 6
 MOST_ITERATIONS = 300  # of SciPy's L-BFGS
 DIFFERENCE = 0.02  # in standard errors, for the Hessian
 
@@ -96,22 +99,12 @@ def _climb_in_scipy(program: Program, start: Point) -> tuple[Point, float]:
         return dict(zip(start, np.split(flat, [len(start["move"])]), strict=True))
 
     def cost(flat: Floats) -> tuple[float, Floats]:
-        value, gradient = _density(program, as_point(flat))
+        value, gradient = density(program, as_point(flat))
         return -value, -np.nan_to_num(gradient)
 
     flat = np.concatenate(list(start.values()))
     found = minimize(cost, flat, jac=True, method="L-BFGS-B", options={"maxfun": MOST_ITERATIONS})
     return as_point(found.x), -float(found.fun)
-
-
-def _density(program: Program, point: Point) -> tuple[float, Floats]:
-    try:
-        value, gradient = program.log_density(point)
-        if np.isfinite(value + gradient.sum()):
-            return value, gradient
-    except StanFailure:
-        pass
-    return -np.inf, np.full(sum(map(len, point.values())), np.nan)
 
 
 def _climb_from(joint: Joint, engine: str) -> Peak | None:
@@ -144,10 +137,10 @@ def tries(
 def _examine(joint: Joint, program: Program, here: Point) -> JointMode:
     """At the anchor, where `scatter` has unit curvature and none that is shared with `move`."""
     size = joint.anchor.layout.size
-    value, gradient = _density(program, here)
+    value, gradient = density(program, here)
     hessian = np.zeros((size, size))
     for index, step in enumerate(DIFFERENCE * np.eye(size)):
-        behind, ahead = (_density(program, {**here, "move": here["move"] + way * step})[1] for way in (-1, 1))
+        behind, ahead = (density(program, {**here, "move": here["move"] + way * step})[1] for way in (-1, 1))
         hessian[index] = (behind - ahead)[:size] / (2 * DIFFERENCE)
     hessian = 0.5 * (hessian + hessian.T)
     own, others = gradient[:size], gradient[size:]
@@ -158,21 +151,44 @@ def _examine(joint: Joint, program: Program, here: Point) -> JointMode:
 
 
 def polish(joint: Joint, engine: str, peak: Peak) -> JointMode:
-    """Climb again in coordinates about `peak`, with a precise solver and the events in their order there."""
+    """Climb again in coordinates about `peak`, with a precise solver and the events in their order there.
+
+    A subject whose lag meets a sampling time sits on a kink, where no gradient vanishes and each order of the
+    two events sends it to the other. So a climb that ends lower once the events are in order is halved.
+    """
     joint = replace(joint, solver=joint.solver.tighter(FINAL_PRECISION))
-    for remaining in range(MOST_RESTARTS, -1, -1):
-        joint = joint.moved(peak.omega, peak.phi)
-        files = joint.files
+
+    def examined(omega: Floats, phi: Floats) -> tuple[JointMode, Program, Point]:
+        moved = joint.moved(omega, phi)
+        files = moved.files
         program = load_program(engine, files)
-        mode = _examine(joint, program, files.start)
-        if mode.converged or not remaining or (higher := _climb(program, joint.anchor, files.start)) is None:
+        return _examine(moved, program, files.start), program, files.start
+
+    mode, program, here = examined(peak.omega, peak.phi)
+    for _ in range(MOST_RESTARTS):
+        anchor = mode.joint.anchor
+        if mode.converged or (aim := _climb(program, anchor, here)) is None:
             break
-        peak = higher
+        move = anchor.point(aim.omega, anchor.effects(aim.omega, aim.phi))["move"]
+        for share in 0.5 ** np.arange(MOST_HALVINGS):
+            found = examined(anchor.omega_at(share * move), anchor.phi + share * (aim.phi - anchor.phi))
+            still = share * np.abs(move).max(initial=0) < SETTLED
+            if found[0].log_density > mode.log_density:
+                mode, program, here = found
+                break
+            if still:
+                break
+        if still and joint.course.grid.system.has_moving_events:
+            return replace(mode, converged=bool(np.isfinite(mode.hessian).all()))
     return mode
 
 
 def best_mode(joint: Joint, engine: str, peaks: list[Peak | None]) -> JointMode:
-    """The highest. The first try's wins a tie, so that a mirror image is not chosen by rounding."""
+    """The highest, but for a mirror image of the first.
+
+    Mirror images have the same curves, so only the random effects' distribution favours one. The search for
+    starting values has judged that by the marginal likelihood, which is more than a joint mode can do.
+    """
     found = [peak for peak in peaks if peak]
     if not found:
         raise StanFailure(f"the density is undefined at all {len(peaks)} starts")
@@ -180,6 +196,14 @@ def best_mode(joint: Joint, engine: str, peaks: list[Peak | None]) -> JointMode:
     mode = polish(joint, engine, first)
     if highest.log_density > first.log_density + TIE:
         other = polish(joint, engine, highest)
-        if other.log_density > mode.log_density + TIE:
+        if other.log_density > mode.log_density + TIE and not (mode.converged and _mirrors(mode, other)):
             return other
     return mode
+
+
+def _mirrors(mode: JointMode, other: JointMode) -> bool:
+    course, anchor = mode.joint.course, mode.joint.anchor
+    prediction = course.predict(anchor.phi)
+    gap = other.joint.course.predict(other.joint.anchor.phi) - prediction
+    spread = course.likelihood.spread(prediction, anchor.layout.population(anchor.omega).noise)
+    return bool(np.mean(np.square(gap / spread)) < MIRROR)

@@ -1,6 +1,8 @@
 """Lindstrom and Bates's algorithm: penalised least squares, then a linear mixed model, in turn."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.optimize import minimize
@@ -13,7 +15,7 @@ from magistan.manifold.population import Layout, Population
 from magistan.native.course import Course, Information
 from magistan.native.optimise import definite
 
-MOST_ALTERNATIONS = 100
+MOST_ALTERNATIONS = 50
 SETTLED = 2e-3  # standard errors, that an estimate may move in the last alternation
 MOST_STEPS, MOST_HALVINGS = 12, 12  # of one penalised fit, and of one of its steps
 SMALLEST_GAIN = 1e-7  # in log-likelihood, for which a penalised fit takes another step
@@ -56,7 +58,7 @@ class Linear:
         return Information(matrix, total(weighted * self.response).T)
 
     def best_mean(self, population: Population, information: Information) -> Floats:
-        """The mean (parameters, 1) by generalised least squares. A direction that the data ignore stays put."""
+        """The mean (parameters, 1) by generalised least squares. What the data ignore stays put."""
         fixed, mean = self.layout.fixed, population.mean.copy()
         matrix, pull = information.about_mean(population.factor)
         curvature = definite(matrix[np.ix_(fixed, fixed)], self.layout.sizes[fixed])
@@ -64,7 +66,7 @@ class Linear:
         return mean
 
     def misfit(self, omega: Floats, profile: bool = False) -> tuple[float, Floats]:
-        """The linear mixed model's negative log-likelihood and its gradient; with `profile`, at the best mean."""
+        """The negative log-likelihood and its gradient; with `profile`, at the best mean."""
         layout, likelihood, sites = self.layout, self.course.likelihood, self.course.grid.observations
         population = layout.population(omega)
         factor, information = population.factor, self.information(population.noise)
@@ -92,7 +94,7 @@ class Linear:
         return float(value), gradient * layout.slopes(omega)
 
     def hessian(self, omega: Floats) -> Floats:
-        """As R's nlme has it: least squares for the fixed effects, and apart from them the variances' curvature."""
+        """As in R's nlme: least squares for the fixed effects, and a separate block for the variances."""
         layout, population = self.layout, self.layout.population(omega)
         fixed, variances = layout.slices[0], slice(layout.slices[1].start, None)
         matrix = self.information(population.noise).about_mean(population.factor)[0]
@@ -123,6 +125,20 @@ def _mixed_step(linear: Linear, omega: Floats) -> Floats:
     return np.concatenate([omega[:first], found.x * units])
 
 
+def _own_steps(cost: Callable[[Floats], Floats], z: Floats, steps: Floats) -> tuple[Floats, Floats]:
+    """Each subject's z, with its step halved for as long as that helps, and its cost.
+
+    A subject whose step overshoots then neither swings to and fro nor holds the others back.
+    """
+    best, least = z + steps, cost(z + steps)
+    for share in 0.5 ** np.arange(1, MOST_HALVINGS):
+        costs = cost(z + share * steps)
+        if not ((costs < least - SMALLEST_GAIN) | np.isinf(least)).any():
+            break
+        best, least = np.where(costs < least, z + share * steps, best), np.minimum(costs, least)
+    return best, least
+
+
 def penalised_step(linear: Linear, omega: Floats, enough: float = SMALLEST_GAIN) -> tuple[Linear, Floats]:
     """The fixed and random effects by Gauss-Newton, with the variances and the observations' weights held."""
     layout, course = linear.layout, linear.course
@@ -139,7 +155,8 @@ def penalised_step(linear: Linear, omega: Floats, enough: float = SMALLEST_GAIN)
         total = course.grid.observations.total(np.square(residual)) + np.square(z).sum(axis=0)
         return np.nan_to_num(total / 2, nan=np.inf, posinf=np.inf)
 
-    # The variances have changed, so each subject starts from its old φ or from the linear model's, if that is better.
+    # The variances have changed, so each subject starts from its old φ or from the linear model's, if that is
+    # better.
     starts = np.linalg.pinv(factor) @ (linear.phi - mean), linear.information(noise).effects(mean, factor)
     old, new = (cost(mean, z) for z in starts)
     z, now = np.where(new < old, starts[1], starts[0]), np.minimum(old, new)
@@ -151,15 +168,13 @@ def penalised_step(linear: Linear, omega: Floats, enough: float = SMALLEST_GAIN)
         information = replace(linear, prediction=weighing).information(noise)
         aim = linear.best_mean(replace(population, mean=mean), information)
         gain = 0.0
+        centre = information.effects(mean, factor)
         for share in 0.5 ** np.arange(MOST_HALVINGS):
             trial_mean = mean + share * (aim - mean)
-            # A subject whose own step overshoots takes a shorter one, and does not hold the others back.
-            steps = information.effects(trial_mean, factor) - z
-            shares = (share, share / 4) if share < 1 else (share,)
-            costs = np.array([cost(trial_mean, z + each * steps) for each in shares])
-            if costs.min(axis=0).sum() < now.sum() + enough:
-                z = z + np.array(shares)[costs.argmin(axis=0)] * steps
-                mean, gain, now = trial_mean, now.sum() - costs.min(axis=0).sum(), costs.min(axis=0)
+            following = z + information.effects(trial_mean, factor) - centre
+            trial_z, costs = _own_steps(partial(cost, trial_mean), following, centre - z)
+            if costs.sum() < now.sum() + enough:
+                mean, z, gain, now = trial_mean, trial_z, now.sum() - costs.sum(), costs
                 break
     return linear, layout.omega(mean[:, 0], factor, noise)
 
@@ -192,7 +207,8 @@ def alternate(course: Course, start: Start) -> Alternation:
         curvature = definite(linear.hessian(omega + move), layout.steps)
         if move @ curvature @ move < SETTLED**2:
             return Alternation(linear, omega + move, True)
-        # The two steps have no common objective and can swing for ever. Shorter moves have the same resting point.
+        # The two steps have no common objective and can swing for ever. Shorter moves have the same resting
+        # point.
         swings = move @ curvature @ before < -0.5 * (before @ curvature @ before)
         share = share / 2 if swings else min(1.0, 1.2 * share)
         omega, before = omega + share * move, move
@@ -200,7 +216,7 @@ def alternate(course: Course, start: Start) -> Alternation:
 
 
 def _same_signs(layout: Layout, omega: Floats, like: Floats) -> Floats:
-    """The same model as ω, with the signs that mean nothing (of noise terms, and of the factor's columns) as in `like`."""
+    """The same model as ω, with the signs of noise terms and of the factor's columns as in `like`."""
     _, entries, noise = layout.slices
     omega, columns = omega.copy(), layout.entries[1]
     omega[entries] *= np.where(np.bincount(columns, omega[entries] * like[entries]) < 0, -1, 1)[columns]

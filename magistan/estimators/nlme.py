@@ -36,15 +36,15 @@ def _unused_priors(spec: ModelSpec) -> list[str]:
     names = [each.name for each in spec.parameters if each.prior]
     names += [f"the noise of {each.name}" for each in spec.endpoints if each.prior]
     names += ["the random effects' covariance"] * bool(spec.random.prior)
-    message = f"nlme is maximum likelihood, so it leaves out the priors on {listed(names)}. The other methods use them."
+    message = f"nlme is maximum likelihood, so it leaves out the priors on {listed(names)}."
     return [message] * bool(names)
 
 
 def estimate(system: System, study: Study, options: Options) -> Result:
     if options.engine not in ("auto", "native"):
         raise InputError(
-            f"The method nlme runs no Stan program, so it cannot use the engine {options.engine}. Use the engine "
-            "auto or native."
+            f"The method nlme runs no Stan program, so it cannot use the engine {options.engine}. Use the "
+            "engine auto or native."
         )
     predictor, source = closed_form(system)
     _refuse_what_is_not_normal(system.spec, study)

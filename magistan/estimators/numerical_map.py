@@ -1,4 +1,4 @@
-"""Numerical-MAP: the joint mode of the population parameters and the random effects, with Stan's ODE solvers."""
+"""Numerical-MAP: the joint mode of the population and the random effects, with Stan's ODE solvers."""
 
 from dataclasses import replace
 
@@ -20,8 +20,9 @@ from magistan.stan.anchor import Anchor
 from magistan.stan.coordinates import free_slopes
 from magistan.stan.engines import StanFiles
 
-# A joint mode treats each subject's effects as known. Where what is unknown about them is over this share of a
-# variance, or where fitting them uses up this share of the residuals, an SD comes out a sixth too small or more.
+# A joint mode treats each subject's effects as known. Where what is unknown about them is over this share of
+# a variance, or where fitting them uses up this share of the residuals, an SD comes out a sixth too small or
+# more.
 MOST_IGNORED = 0.3
 
 
@@ -47,9 +48,10 @@ def _without_false_confidence(confidence: Confidence, degenerate: list[str]) -> 
     if not degenerate:
         return confidence
     warning = (
-        f"The joint mode underestimates {listed(degenerate)}, perhaps badly: it treats each subject's effects as "
-        "known, and these data leave them uncertain. Every interval would be too narrow, so none is given, and the "
-        "fixed effects may be biased. Use a method that integrates the effects out: laplace, nuts or numerical-mcmc."
+        f"The joint mode underestimates {listed(degenerate)}, perhaps badly: it treats each subject's "
+        "effects as known, and these data leave them uncertain. Every interval would be too narrow, so "
+        "none is given, and the fixed effects may be biased. Use a method that integrates the effects out: "
+        "laplace, nuts or numerical-mcmc."
     )
     return replace(
         confidence,
@@ -68,7 +70,8 @@ def _prior_notes(anchor: Anchor) -> list[str]:
         for block, names in zip(layout.blocks, layout.system.spec.random.blocks, strict=True)
     ]
     return [
-        f"Default priors on the random effects' covariance, without which there is no mode: {'; '.join(priors)}."
+        "Default priors on the random effects' covariance, without which there is no mode: "
+        f"{'; '.join(priors)}."
     ]
 
 
@@ -86,6 +89,7 @@ def estimate(system: System, study: Study, options: Options) -> Result:
     if mode.converged:
         confidence = _without_false_confidence(confidence, _degenerate(anchor, len(study.observations.value)))
     heights = np.array([peak.log_density for peak in peaks if peak])
+    reached = (np.abs(heights - heights[np.abs(heights - mode.log_density).argmin()]) < TIE).sum()
     # The warning about a mirror image must name the one that was not chosen.
     fixed = layout.slices[0]
     starts.sort(key=lambda start: np.square((start.omega - anchor.omega) / layout.steps)[fixed].sum())
@@ -105,7 +109,7 @@ def estimate(system: System, study: Study, options: Options) -> Result:
             *confidence.warnings,
         ),
         notes=(
-            f"The joint mode, which {(heights > heights.max() - TIE).sum()} of {TRIES} starts reached. Its SDs and "
+            f"The joint mode, which {reached} of {TRIES} starts reached. Its SDs and "
             "noise are biased low, its intervals are too narrow, and it has no marginal likelihood.",
             *_prior_notes(anchor),
             mode.joint.solver.note,

@@ -42,7 +42,7 @@ def _roughly(grid: Grid, phi: Floats) -> Floats:
 
 
 def restart(start: Start, centre: Floats) -> Restart | None:
-    """From every subject at these fixed effects, and at its first initial values. None if no curve exists there."""
+    """From every subject at these fixed effects and its first initial values. None if no curve exists."""
     layout, mesh = start.layout, start.mesh
     course, observed = Course(mesh.grid, mesh.cycles, _roughly), mesh.grid.study.observations.value
     (fixed, entries, _), (rows, columns) = layout.slices, layout.entries

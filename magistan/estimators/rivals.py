@@ -11,11 +11,11 @@ from magistan.manifold.population import Layout
 from magistan.native.course import Information
 from magistan.options import Options
 from magistan.results.uncertainty import Gaussian
-from magistan.stan.engines import StanFailure, check_installed
+from magistan.stan.engines import Point, Program, StanFailure, check_installed
 
 NOT_CONVERGED = (
-    "The fit did not converge: {}. The estimates are where it stopped, and have no intervals. Simplify the model, "
-    "give the parameters a guess, or use the method laplace."
+    "The fit did not converge: {}. The estimates are where it stopped, and have no intervals. Simplify the "
+    "model, give the parameters a guess, or use the method laplace."
 )
 
 
@@ -23,8 +23,8 @@ def stan_engine(options: Options) -> str:
     """The engine for a method that is a Stan program and nothing else."""
     if options.engine == "native":
         raise InputError(
-            f"The method {options.method} runs in Stan, so it has no native engine. Use the engine auto, stan or "
-            "cmdstan, or a method that has one: laplace or nlme."
+            f"The method {options.method} runs in Stan, so it has no native engine. Use the engine auto, "
+            "stan or cmdstan, or a method that has one: laplace or nlme."
         )
     check_installed(options.engine)
     return "stan" if options.engine == "auto" else options.engine
@@ -38,9 +38,20 @@ def stan_failures(options: Options) -> Iterator[None]:
     except StanFailure as error:
         reason = " ".join(str(error).split())[:300]
         raise InputError(
-            f"Stan failed on this model under the method {options.method}: {reason}. Give the parameters a guess, "
-            "or use the method laplace."
+            f"Stan failed on this model under the method {options.method}: {reason}. Give the parameters a "
+            "guess, or use the method laplace."
         ) from None
+
+
+def density(program: Program, point: Point) -> tuple[float, Floats]:
+    """The log density and its gradient; minus infinity where Stan cannot compute them."""
+    try:
+        value, gradient = program.log_density(point)
+        if np.isfinite(value + gradient.sum()):
+            return value, gradient
+    except StanFailure:
+        pass
+    return -np.inf, np.full(sum(map(len, point.values())), np.nan)
 
 
 def gaussian_about(

@@ -14,9 +14,11 @@ from magistan.native.integrate import solve_curves
 from magistan.spec.functions import TIME, symbol
 
 OTHER_METHODS = "laplace, nuts, numerical-map, numerical-mcmc or collocation"
-# A solution may differ from the solver's by this share of the state's peak, 1,000 times the solver's tolerance.
+# A solution may differ from the solver's by this share of the state's peak, 1,000 times the solver's
+# tolerance.
 AGREEMENT = 1e-4
-# It is also checked this far from the fit, in `Layout.sizes`, since a wrong formula can be right at one point.
+# It is also checked this far from the fit, in `Layout.sizes`, since a wrong formula can be right at one
+# point.
 NUDGE = 0.1
 CHECKS_PER_STEP = 3
 
@@ -35,8 +37,9 @@ def closed_form(system: System) -> tuple[Predictor, str]:
         return _by_solution(system), "the model's [solution]"
     if reason := obstacle(system):
         raise InputError(
-            f"{spec.origin}: the method nlme needs a closed-form solution, and none can be derived, since {reason}. "
-            f"Give {listed(missing)} in a [solution] section, or use a method that needs none: {OTHER_METHODS}."
+            f"{spec.origin}: the method nlme needs a closed-form solution, and none can be derived, since "
+            f"{reason}. Give {listed(missing)} in a [solution] section, or use a method that needs none: "
+            f"{OTHER_METHODS}."
         )
     return by_exponential, "the matrix exponential of the linear equations"
 
@@ -70,7 +73,8 @@ def check_solution(course: Course, phi: Floats, sizes: Floats, state_sizes: Floa
     for point in (phi, nudged):
         points = course.ordered(point).grid
         grid = points.subdivide(np.full(len(points.step), float(CHECKS_PER_STEP)))[0]
-        # At a jump the curve has two values, so only the observations and the inside of each step are compared.
+        # At a jump the curve has two values, so only the observations and the inside of each step are
+        # compared.
         inside = np.flatnonzero(~grid.starts & ~np.roll(grid.starts, -1))
         covariates = study.records.covariates[:, grid.timeline.record[grid.segment[inside]]]
         inputs = np.hstack([grid.observations.inputs, np.vstack([grid.time[inside], covariates])])
@@ -84,9 +88,10 @@ def check_solution(course: Course, phi: Floats, sizes: Floats, state_sizes: Floa
         state, site = np.unravel_index(error.argmax(), error.shape)
         if error[state, site] > AGREEMENT:
             raise InputError(
-                f"{spec.origin}: [solution] {list(spec.solution)[state]} does not solve the equations. For subject "
-                f"{study.subjects[subject[site]]} at t = {inputs[0, site]:g} it gives {given[state, site]:.6g}, and "
-                f"a numerical solution gives {solved[state, node[site]]:.6g}. {_remedy(system)}"
+                f"{spec.origin}: [solution] {list(spec.solution)[state]} does not solve the equations. For "
+                f"subject {study.subjects[subject[site]]} at t = {inputs[0, site]:g} it gives "
+                f"{given[state, site]:.6g}, and a numerical solution gives {solved[state, node[site]]:.6g}. "
+                f"{_remedy(system)}"
             )
 
 

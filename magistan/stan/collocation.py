@@ -61,6 +61,7 @@ def collocation_files(knots: Knots, likelihood: Likelihood, anchor: Anchor, prio
         "middle_inputs": knots.middle_inputs,
         "knot_scale": knot_scale,
         "defect_scale": defect_scale,
+        "newton_steps": 1,
         "x_guess": knots.survey.x,
     }
     if not linear:

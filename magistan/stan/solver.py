@@ -18,8 +18,8 @@ from magistan.stan.engines import StanFiles
 from magistan.stan.render import Names, render
 from magistan.stan.study import study_data
 
-# Runge-Kutta steps stay stable up to about 3 over the fastest rate. The implicit solver costs about as much as
-# 300 of them for each segment, so it takes over past this much rate × time in an average segment.
+# Runge-Kutta steps stay stable up to about 3 over the fastest rate. The implicit solver costs about as much
+# as 300 of them for each segment, so it takes over past this much rate × time in an average segment.
 STIFF_ABOVE = 1000.0
 # The relative tolerance is this, or less if that is over NOISE_SHARE of the noise. On the paper's van der Pol
 # design it moves the log density by 0.004.

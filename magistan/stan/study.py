@@ -17,8 +17,9 @@ def study_data(grid: Grid, layout: Layout, likelihood: Likelihood) -> dict[str, 
     groups = observation_groups(likelihood)
     bounded = (likelihood.side != 0) & np.isfinite(likelihood.far_limit)
     return {
-        "S": len(grid.study.subjects), "N": len(grid.step), "J": len(grid.jumps.node), "O": len(likelihood.value),
-        "M": len(grid.system.states), "P": len(mean), "Q": factor.shape[1], "W": layout.size,
+        "S": len(grid.study.subjects), "N": len(grid.step), "J": len(grid.jumps.node),
+        "O": len(likelihood.value), "M": len(grid.system.states), "P": len(mean), "Q": factor.shape[1],
+        "W": layout.size,
         "jump_subject": grid.timeline.subject + 1,
         "observation_subject": grid.subject[grid.observation_node] + 1,
         "observation_node": grid.observation_node + 1,

@@ -103,10 +103,9 @@ class Comparison:
 
         def entry(method: str, each: Outcome) -> dict[str, Any]:
             fit = each.fit.to_dict() if each.fit else {"converged": False, "method": method}
-            errors = each.curve_error and {
-                name: value if np.isfinite(value) else None for name, value in each.curve_error.items()
-            }
-            return fit | {"status": each.status, "error": each.error, "curve_error": errors}
+            known = each.curve_error or {}
+            errors = {name: value if np.isfinite(value) else None for name, value in known.items()}
+            return fit | {"status": each.status, "error": each.error, "curve_error": errors or None}
 
         return {"methods": {method: entry(method, each) for method, each in self.outcomes.items()}}
 
@@ -155,21 +154,24 @@ class Comparison:
 
     def _remarks(self) -> list[str]:
         remarks = [
-            "Curve error is the root mean square of the observations less the equations' solution at each method's "
-            "subject estimates. A method that overfits has a small one."
+            "Curve error is the root mean square of the observations less the equations' solution at each "
+            "method's subject estimates. A method that overfits has a small one."
         ] * bool(self.fits)
         for method, each in self.outcomes.items():
             remarks += [
                 f"{method}: {text}" for text in (each.fit._result.notes if each.fit else [each.error])
             ]
-        return [textwrap.fill(remark, LINE_WIDTH, subsequent_indent="  ") for remark in remarks]
+        return [
+            textwrap.fill(remark, LINE_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+            for remark in remarks
+        ]
 
     def __repr__(self) -> str:
         return "\n".join([str(self), *(f"Warning: {warning}" for warning in self.warnings)])
 
 
 def _curve_error(fit: Fit) -> dict[str, float]:
-    """From one solver for every method, so that no method is judged by its own approximation of the curves."""
+    """From one solver, so that no method is judged by its own approximation of the curves."""
     result = fit._result
     system, observed = result.layout.system, result.study.observations
     with numerics():
@@ -225,7 +227,8 @@ def compare(
 ) -> Comparison:
     """Fit by each of `methods` in turn, with the options of `Model.fit`.
 
-    A fault in the model, the data or the options raises `InputError`. A method that cannot fit them gets a row.
+    A fault in the model, the data or the options raises `InputError`. A method that cannot fit them gets a
+    row.
     """
     names, report = _method_names(methods), progress or Options.report
     options = Options(names[0], engine, model._posterior(posterior), seed, jobs, chains, warmup, draws)

@@ -19,8 +19,8 @@ from magistan.options import METHODS
 def command(model: str, data: str | None, plot: str | None, as_json: bool, **options: Any) -> None:
     """Fit by several estimators, and print them side by side.
 
-    A method that cannot fit the model gets a row with the reason. The exit status is 1 if a method failed or did
-    not converge, or if none applied.
+    A method that cannot fit the model gets a row with the reason. The exit status is 1 if a method failed or
+    did not converge, or if none applied.
     """
     if plot is not None:
         from magistan.studies.comparison_plot import check_destination

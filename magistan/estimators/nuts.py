@@ -13,6 +13,7 @@ from magistan.estimators.checks import ODE_TOLERANCE, cautions, check_fit
 from magistan.estimators.efforts import Sampler, worth_more
 from magistan.estimators.laplace import Mode, conclude, find_mode, find_starts
 from magistan.estimators.rivals import stan_engine, stan_failures
+from magistan.estimators.stability import stabilise
 from magistan.estimators.stages import TOLERANCE, Work, lift
 from magistan.manifold.likelihood import Likelihood
 from magistan.manifold.population import Layout
@@ -22,7 +23,7 @@ from magistan.native.optimise import confirm, minimise
 from magistan.options import Options
 from magistan.results.curves.solve import predictions_at
 from magistan.results.result import Result
-from magistan.results.uncertainty import Samples
+from magistan.results.uncertainty import Gaussian, Samples
 from magistan.stan.engines import StanFiles
 from magistan.stan.joint import joint_files
 from magistan.stan.priors import Priors
@@ -34,22 +35,28 @@ CHECKED_DRAWS, MOST_DEPARTURES = 200, 0.05
 
 @dataclass(frozen=True)
 class Pilot:
-    """The Laplace fit that chose the grid and the default priors, and its optimum in the sampler's coordinates."""
+    """The default priors, and the Laplace fit under them whose mode is that of the sampler's coordinates."""
 
     priors: Priors
-    plain: Mode
-    centred: Mode
+    mode: Mode
 
     @classmethod
     def of(cls, system: System, study: Study, options: Options) -> "Pilot":
         work = Work(options.report)
         plain = find_mode(find_starts(system, study, work), work)
         priors = Priors.weak(plain.stage.marginal.layout, plain.stage.omega)
-        return cls(priors, plain, refit(plain, priors.as_layout(jacobian=True)))
+        options.report("preparing the sampler")
+        mode = refit(plain, priors.as_layout(jacobian=True))
+        if mode.stage.optimum.converged:
+            gaussian = conclude(mode, "native").uncertainty
+            assert isinstance(gaussian, Gaussian)
+            if stage := stabilise(mode.stage, gaussian):
+                mode = refit(replace(mode, stage=stage), stage.marginal.layout)
+        return cls(priors, mode)
 
     @property
     def files(self) -> StanFiles:
-        stage = self.centred.stage
+        stage = self.mode.stage
         optimum = stage.optimum
         return joint_files(
             stage.mesh.grid, stage.marginal.problem, self.priors, optimum.at, optimum.curvature
@@ -122,21 +129,23 @@ def _departures(mode: Mode, samples: Samples, sampled: Floats) -> list[str]:
 def sample(pilot: Pilot, engine: str, options: Options) -> Result:
     from magistan.estimators.sampling import conclude_sampling  # ArviZ takes seconds to import
 
-    stage = pilot.centred.stage
+    stage = pilot.mode.stage
     system, study = stage.mesh.grid.system, stage.mesh.grid.study
     if not np.isfinite(stage.optimum.at.value):
-        result = conclude(pilot.plain, "native")
+        result = conclude(pilot.mode, "native")
         unstarted = (
             "NUTS was not run: no Laplace fit was found to start it from. The estimates are that search's."
         )
-        return replace(result, converged=False, warnings=(unstarted, *result.warnings))
+        return replace(
+            result, layout=pilot.priors.layout, converged=False, warnings=(unstarted, *result.warnings)
+        )
     files, normalised = pilot.files, stage.marginal.problem.rows.normalised
     if engine == "stan":
         _check_memory(files, options)
     if normalised or not stage.optimum.converged:
-        warnings = cautions(system, study, stage.mesh.cycles, pilot.plain.starts)
+        warnings = cautions(system, study, stage.mesh.cycles, pilot.mode.starts)
     else:
-        warnings = check_fit(stage, pilot.plain.starts)[1]
+        warnings = check_fit(stage, pilot.mode.starts)[1]
     options.report("compiling in CmdStan" if engine == "cmdstan" else "building the Stan program")
     notes: list[str] = []
     with stan_failures(options):
@@ -150,7 +159,7 @@ def sample(pilot: Pilot, engine: str, options: Options) -> Result:
             if not worth_more(effort, draws, result.converged):
                 break
             notes.append(f"An earlier run ({effort}) failed its diagnostics, and its draws were discarded.")
-    departures = _departures(pilot.centred, samples, draws.values["prediction"]) if normalised else []
+    departures = _departures(pilot.mode, samples, draws.values["prediction"]) if normalised else []
     return replace(
         result,
         converged=result.converged and not departures,

@@ -72,7 +72,9 @@ def observation_groups(likelihood: Likelihood) -> list[Group]:
     return [Group(int(each) // 2, bool(each % 2), np.flatnonzero(key == each)) for each in np.unique(key)]
 
 
-def _function(function: LocalFunction, labels: list[str], states: int, names: Names, derivatives: bool) -> dict[str, Any]:
+def _function(
+    function: LocalFunction, labels: list[str], states: int, names: Names, derivatives: bool
+) -> dict[str, Any]:
     sources = [f"x[{index + 1}]" for index in range(states)]
     sources += [f"col(theta, {index + 1})" for index in range(len(function.variables) - states)]
     sources += [f"inputs[{index + 1}]" for index in range(len(function.inputs))]
@@ -202,7 +204,12 @@ def _noise_context(layout: Layout, likelihood: Likelihood, names: Names) -> dict
 
 
 def render(
-    program: str, layout: Layout, likelihood: Likelihood, names: Names | None = None, derivatives: bool = True, **extra: Any
+    program: str,
+    layout: Layout,
+    likelihood: Likelihood,
+    names: Names | None = None,
+    derivatives: bool = True,
+    **extra: Any,
 ) -> str:
     """The Stan code of the template called `program`.
 

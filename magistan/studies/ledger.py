@@ -1,18 +1,17 @@
 """A study's folder: its plan, and a file for each finished replicate, from which a killed study resumes."""
 
 import json
-import os
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from magistan.data.phrases import listed
 from magistan.errors import InputError
+from magistan.results.folder import replace_file
 from magistan.studies.trial import FAILED, TIMED_OUT, Plan, Trial
 from magistan.version import __version__
 
 PLAN = "study.json"
-PARTIAL = ".partial"
 
 
 def _identity(plan: Plan) -> dict[str, Any]:
@@ -30,7 +29,7 @@ class Ledger:
         self._folder, identity = folder, _identity(plan)
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            if not any(path.suffix != PARTIAL for path in folder.iterdir()):
+            if all(path.name.startswith(".") for path in folder.iterdir()):  # such as a killed write's draft
                 self._write(PLAN, json.dumps(identity))
         except OSError as error:
             raise self._unwritable(error) from None
@@ -62,11 +61,8 @@ class Ledger:
             self._write(_name(trial.number), trial.to_json())
 
     def _write(self, name: str, text: str) -> None:
-        """Whole or not at all."""
-        partial = self._folder / f"{name}.{os.getpid()}{PARTIAL}"
         try:
-            partial.write_text(text, encoding="utf-8")
-            partial.replace(self._folder / name)
+            replace_file(self._folder / name, text.encode())
         except OSError as error:
             raise self._unwritable(error) from None
 

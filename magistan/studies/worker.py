@@ -43,7 +43,7 @@ class Worker:
             stderr=self._log,
             env=os.environ | ENVIRONMENT | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
             text=True,
-            start_new_session=True,  # Ctrl-C is for the parent to handle
+            process_group=0,  # Ctrl-C is for the parent to handle
         )
         self._answers: SimpleQueue[str] = SimpleQueue()
         self._ready = False

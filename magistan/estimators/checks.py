@@ -7,6 +7,7 @@ from magistan.data.phrases import listed, named
 from magistan.data.study import Study
 from magistan.estimators.stages import Stage
 from magistan.estimators.starts import Start
+from magistan.manifold.grid import Grid
 from magistan.manifold.likelihood import Likelihood
 from magistan.manifold.system import System
 from magistan.native.integrate import predictions, solve_curves
@@ -69,7 +70,8 @@ def cautions(system: System, study: Study, cycles: Ints, starts: list[Start]) ->
 def _against_solver(stage: Stage) -> list[str]:
     grid, at, likelihood = stage.mesh.grid, stage.optimum.at, stage.marginal.problem.misfit
     assert isinstance(likelihood, Likelihood)
-    exact = predictions(grid, at.phi, solve_curves(grid, at.phi, np.abs(at.modes.x).max(axis=1) + 1e-300))
+    points = Grid.of_points(grid.system, grid.study, grid.timeline)
+    exact = predictions(points, at.phi, solve_curves(points, at.phi, np.abs(at.modes.x).max(axis=1) + 1e-300))
     # A censored observation far beyond its limit says nothing of the curve there.
     size = np.where(
         likelihood.side > 0, np.maximum(at.prediction, grid.study.observations.value), at.prediction

@@ -1,7 +1,6 @@
 """The Laplace fit: starting values, the native optimum, Stan's optimum, standard errors and the closing checks."""
 
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -18,6 +17,7 @@ from magistan.estimators.starts import Start, choose
 from magistan.manifold.likelihood import noise_terms
 from magistan.manifold.system import System
 from magistan.native.optimise import Sensitivity, confirm
+from magistan.native.parallel import threads
 from magistan.native.quadratic import sandwich
 from magistan.options import Options
 from magistan.results.result import Result
@@ -38,11 +38,8 @@ class Mode:
 
 @contextmanager
 def working(options: Options) -> Iterator[Work]:
-    if (options.jobs or 1) == 1:
+    with threads(options.jobs or 1):
         yield Work(options.report)
-    else:
-        with ThreadPoolExecutor(options.jobs) as pool:
-            yield Work(options.report, pool.map)
 
 
 def find_starts(system: System, study: Study, work: Work) -> list[Start]:

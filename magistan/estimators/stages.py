@@ -1,7 +1,7 @@
 """The `normalised` fit: tighten the slack and refine the grid until the estimates stop moving."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,10 +24,9 @@ MOST_RESCUES = 4
 
 @dataclass(frozen=True)
 class Work:
-    """How a fit reports what it is doing, and how it runs batches of subjects."""
+    """How a fit reports what it is doing."""
 
     report: Callable[[str], None] = lambda message: None
-    mapper: Callable[..., Iterable] = map
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,7 @@ class Stage:
 def fit_stage(
     mesh: Mesh, problem: Problem, layout: Layout, omega: Floats, work: Work, before: Stage | None = None
 ) -> Stage:
-    marginal = Marginal(problem, layout, work.mapper)
+    marginal = Marginal(problem, layout)
     curvature = before.optimum.curvature if before and before.optimum.converged else None
     optimum = minimise(marginal, marginal.start(omega, mesh.modes), TOLERANCE, curvature)
     moved = np.abs((optimum.at.omega - omega) / optimum.errors).max(initial=0) if before else np.inf

@@ -49,6 +49,11 @@ class Sites:
             values = np.add.reduceat(values, self._runs, axis=-1)
         at_nodes[..., self.node[self._runs]] += values
 
+    def runs(self, size: int) -> list[Ints]:
+        """The units in runs of about `size` sites."""
+        run = self.edges[:-1] // size
+        return np.split(np.arange(len(run)), np.flatnonzero(np.diff(run)) + 1)
+
     def of_units(self, units: Ints) -> Ints:
         return ranges(self.edges[units], self.counts[units])
 

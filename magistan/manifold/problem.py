@@ -1,6 +1,5 @@
 """One discretised posterior: everything that stays fixed while the parameters are searched."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -42,6 +41,8 @@ class Problem:
 
     def take(self, units: Ints) -> "Problem":
         """These units alone, in this order. One may be taken many times."""
+        if np.array_equal(units, np.arange(self.units)):
+            return self
         shift = offsets(self.nodes.counts[units])[:-1] - self.nodes.edges[units]
         return Problem(
             self.system,
@@ -52,13 +53,10 @@ class Problem:
             self.misfit.take(self.observations.of_units(units)),
         )
 
-    def batches(self) -> Iterator[tuple[Ints, "Problem"]]:
+    def batches(self) -> list[Ints]:
         """The units in runs that are quick to solve together."""
         variables = len(self.system.slope.function.variables)
-        batch = self.nodes.edges[:-1] // max(BATCH_SIZE // variables**2, 1000)
-        runs = np.split(np.arange(self.units), np.flatnonzero(np.diff(batch)) + 1)
-        for units in runs:
-            yield units, self if len(runs) == 1 else self.take(units)
+        return self.nodes.runs(max(BATCH_SIZE // variables**2, 1000))
 
     def pooled(self) -> "Problem":
         """All units as one."""

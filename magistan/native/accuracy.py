@@ -17,7 +17,7 @@ LEVEL_FLOOR = 0.01
 # Past this step × rate the rows look back over one node only, which is stable at any step.
 STIFF_ABOVE = 3.0
 # Whatever the observations say, no step may err by more than this share of its state's peak.
-COARSEST = 2e-3
+COARSEST = 1e-2
 
 
 def peaks(size: Floats, counts: Ints) -> Floats:

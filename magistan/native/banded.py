@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import lapack
 
 from magistan.arrays import Flags, Floats, Ints
+from magistan.native import lapack
 
 
 def invert(matrices: Floats) -> tuple[Floats, Floats]:
@@ -46,22 +46,14 @@ def _pack(blocks: Floats) -> Floats:
     return band.reshape(nodes * states, -1)
 
 
-def _make_identity(band: Floats, first: int, stop: int) -> None:
-    band[first:stop] = 0.0
-    band[first:stop, 0] = 1.0
-
-
 def _substitute(band: Floats, right: Floats, edges: Ints, both_ways: bool) -> Floats:
     """Solve for right-hand sides (columns, states, nodes). A unit that overflows gets zeros."""
     columns, states, nodes = right.shape
-    flat = np.ascontiguousarray(right.transpose(0, 2, 1)).reshape(columns, -1)
+    solver = lapack.solve_factored if both_ways else lapack.solve_unit_triangular
 
     def solve(first: int, stop: int) -> Floats:
-        part = slice(edges[first] * states, edges[stop] * states)
-        if both_ways:
-            solution = lapack.dpbtrs(band[part].T, flat[:, part].T, lower=1)[0].T
-        else:
-            solution = lapack.dtbtrs(band[part].T, flat[:, part].T, uplo="L", diag="U")[0].T
+        solution = right[..., edges[first] : edges[stop]].transpose(0, 2, 1).copy().reshape(columns, -1)
+        solver(band[edges[first] * states : edges[stop] * states], solution)
         if np.isfinite(solution.sum()):
             return solution
         if stop - first == 1:
@@ -91,19 +83,15 @@ class Cholesky:
     @classmethod
     def of(cls, blocks: Floats, edges: Ints) -> "Cholesky":
         states = blocks.shape[1]
-        band, bounds = _pack(blocks), edges * states
-        failed = ~np.isfinite(np.add.reduceat(band.ravel(), bounds[:-1] * band.shape[1]))
-        for unit in np.flatnonzero(failed):
-            _make_identity(band, bounds[unit], bounds[unit + 1])
-        factor, info = lapack.dpbtrf(band.T, lower=1)
-        factor = factor.T
-        if info:
-            for unit, (first, stop) in enumerate(pairwise(bounds)):
-                own, info = lapack.dpbtrf(band[first:stop].T, lower=1)
-                factor[first:stop] = own.T
-                if info:
-                    failed[unit] = True
-                    _make_identity(factor, first, stop)
+        factor, bounds = _pack(blocks), edges * states
+        if np.isfinite(factor.sum()) and lapack.factorise(factor):
+            return cls(factor, states, edges, np.zeros(len(edges) - 1, bool))
+        factor, failed = _pack(blocks), np.zeros(len(edges) - 1, bool)
+        for unit, (first, stop) in enumerate(pairwise(bounds)):
+            own = factor[first:stop]
+            if not (np.isfinite(own.sum()) and lapack.factorise(own)):
+                failed[unit] = True
+                own[:] = np.eye(1, own.shape[1])
         return cls(factor, states, edges, failed)
 
     def solve(self, right: Floats) -> Floats:

@@ -31,7 +31,6 @@ class Laplace:
     information: Floats  # (parameters, parameters, units) Gauss-Newton's, about each subject's φ
     covariance: Floats  # (effects, effects, units) of z given the data
     leverage: Floats  # (observations,) the variance of the fitted prediction over the noise's
-    slack_leverage: Floats  # (observations,) the part of it that is due to slack
 
 
 def laplace(problem: Problem, population: Population, solution: Solution) -> Laplace:
@@ -88,11 +87,15 @@ def laplace(problem: Problem, population: Population, solution: Solution) -> Lap
     for index in range(len(by_noise)):
         change = likelihood.by_noise(point.prediction, population.noise, index)
         by_noise[index] = (change.cost + 0.5 * change.weight * variance - change.score * moved).sum()
-    slack_leverage = weight * (from_slack * direction[:states]).sum(axis=0)
     return Laplace(
-        value, by_mean.sum(axis=1), by_factor, by_noise, gauss.information, gauss.covariance,
-        weight * variance, slack_leverage,
-    )  # fmt: skip
+        value,
+        by_mean.sum(axis=1),
+        by_factor,
+        by_noise,
+        gauss.information,
+        gauss.covariance,
+        weight * variance,
+    )
 
 
 def _through_rows(

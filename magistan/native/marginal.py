@@ -1,6 +1,6 @@
 """The outer objective: the negative log marginal posterior of ω, over all subjects."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,6 +14,7 @@ from magistan.native.banded import invert, times
 from magistan.native.gradient import Laplace, laplace
 from magistan.native.joint import effect_derivatives
 from magistan.native.modes import Effort, Modes, best_of, find_modes
+from magistan.native.parallel import each
 from magistan.native.quadratic import sandwich
 
 
@@ -61,11 +62,12 @@ class Evaluation:
 
 
 class Marginal:
-    """Evaluates the objective and its gradient. `mapper` runs the batches, and may do so in parallel."""
+    """Evaluates the objective and its gradient."""
 
-    def __init__(self, problem: Problem, layout: Layout, mapper: Callable[..., Iterable] = map) -> None:
-        self.problem, self.layout, self.mapper = problem, layout, mapper
-        self._units, self._parts = zip(*problem.batches(), strict=True)
+    def __init__(self, problem: Problem, layout: Layout) -> None:
+        self.problem, self.layout = problem, layout
+        self._units = problem.batches()
+        self._parts = each(problem.take, self._units)
 
     def start(self, omega: Floats, modes: Modes) -> Evaluation:
         """The objective at ω, with the inner search started from any curves and effects."""
@@ -87,16 +89,16 @@ class Marginal:
         population = layout.population(omega)
 
         def solve(index: int) -> Batch:
-            with np.errstate(all="ignore"):
-                found = find_modes(self._parts[index], population, guess(index, population), effort)
-                newton = found.quadratic
-                modes = Modes(found.point.curves.x, found.point.z, found.modes.residuals)
-                return Batch(
-                    modes, laplace(self._parts[index], population, found), found.solved, found.point.prediction,
-                    newton.response[:-1], newton.score,
-                )  # fmt: skip
+            part = self._parts[index]
+            found = find_modes(part, population, guess(index, population), effort)
+            point, newton = found.point, found.quadratic
+            modes = Modes(point.curves.x, point.z, found.modes.residuals)
+            approximation = laplace(part, population, found)
+            return Batch(
+                modes, approximation, found.solved, point.prediction, newton.response[:-1], newton.score
+            )
 
-        batches = tuple(self.mapper(solve, range(len(self._parts))))
+        batches = tuple(each(solve, range(len(self._parts))))
         with np.errstate(all="ignore"):
             parts = [batch.laplace for batch in batches]
             misfit = sum(float(part.value.sum()) for part in parts) + self.problem.units * layout.template[2]

@@ -9,6 +9,7 @@ from magistan.manifold.population import Population
 from magistan.manifold.problem import Problem
 from magistan.native.banded import solve_triangular
 from magistan.native.joint import Curves, Point, evaluate, evaluate_curves, squares, value_row_jacobian
+from magistan.native.parallel import each
 from magistan.native.quadratic import Quadratic, expand
 
 # Newton's steps replace Gauss-Newton's once a step promises less than this.
@@ -186,9 +187,13 @@ def _solve_apart(
 def improve(problem: Problem, population: Population, modes: Modes, iterations: int) -> tuple[Modes, Floats]:
     """Rough modes, good enough to judge a grid or a starting value by, and Q (units,) there."""
     effort = Effort(ROUGH_TOLERANCE, iterations, newton=False)
-    found = []
-    for units, part in problem.batches():
-        point = find_modes(part, population.take(units), modes.take(problem, units), effort).point
-        found.append((point.curves.x, point.z, point.cost))
+
+    def solve(units: Ints) -> tuple[Floats, Floats, Floats]:
+        point = find_modes(
+            problem.take(units), population.take(units), modes.take(problem, units), effort
+        ).point
+        return point.curves.x, point.z, point.cost
+
+    found = each(solve, problem.batches())
     x, z, cost = (np.concatenate(arrays, axis=-1) for arrays in zip(*found, strict=True))
     return Modes(x, z), cost

@@ -89,9 +89,10 @@ def minimise(
         if decrement > SCORING_ABOVE:
             # Fisher's matrix misses some curvature, and would overshoot along the same direction again and again.
             curvature = definite(marginal.fisher(new), steps)
-            surprises = [
-                (s, c) for s, c in [*surprises[-2:], (step, change)] if s @ c > 1.5 * s @ curvature @ s
-            ]
+            overshot = (
+                step @ change > 2 * step @ curvature @ step and step @ change > -0.7 * step @ at.gradient
+            )
+            surprises = [*surprises[-2:], (step, change)] if overshot else surprises[1:]
             for surprise in surprises:
                 curvature = _bfgs(curvature, *surprise)
         else:

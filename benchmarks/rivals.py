@@ -13,7 +13,7 @@ from magistan.options import METHODS as MODULES
 from tests.support import errors_from
 
 METHODS = ("laplace", "nlme", "numerical-map", "numerical-mcmc", "collocation")
-SHORT_RUN = {"chains": 2, "warmup": 200, "draws": 600, "jobs": 1}
+SHORT_RUN = {"chains": 2, "warmup": 100, "draws": 300, "jobs": 1}
 
 
 def main(designs):

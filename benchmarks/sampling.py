@@ -33,7 +33,8 @@ def main():
     import_module("magistan.estimators.sampling")  # so that importing ArviZ is not timed
 
     print(
-        f"{'study':28}{'R-hat':>7}{'bulk ESS':>10}{'divergent':>11}{'CPU s':>7}{'ESS/s':>7}{'SE off':>8}  settings"
+        f"{'study':28}{'R-hat':>7}{'bulk ESS':>10}{'divergent':>11}"
+        f"{'CPU s':>7}{'ESS/s':>7}{'SE off':>8}  settings"
     )
     for case in arguments.cases:
         name, _, posterior = case.partition(":")
@@ -47,8 +48,8 @@ def main():
         found = report["diagnostics"]
         distance = "" if study else f"{from_reference(name, fit):.2f}"
         print(
-            f"{case:28}{found['max_r_hat']:7.3f}{found['min_ess']:10.0f}{found['divergences']:11}{seconds:7.0f}"
-            f"{found['min_ess'] / seconds:7.0f}{distance:>8}  {' '.join(report['notes'][1:])}",
+            f"{case:28}{found['max_r_hat']:7.3f}{found['min_ess']:10.0f}{found['divergences']:11}"
+            f"{seconds:7.0f}{found['min_ess'] / seconds:7.0f}{distance:>8}  {' '.join(report['notes'][1:])}",
             *fit.warnings,
             sep="\n  ",
             flush=True,

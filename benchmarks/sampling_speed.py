@@ -1,7 +1,7 @@
 """Effective draws per CPU second on the paper's growth design at grid 41: magistan against the plain program.
 
-Both run on the embedded Stan with the same simulated data, hyperparameters, priors and number of iterations. The
-plain program is started at the Laplace fit for nothing; magistan's time includes that fit.
+Both run on the embedded Stan with the same simulated data, hyperparameters, priors and number of iterations.
+The plain program is started at the Laplace fit for nothing; magistan's time includes that fit.
 """
 
 import argparse

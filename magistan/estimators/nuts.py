@@ -28,8 +28,8 @@ from magistan.stan.engines import StanFiles
 from magistan.stan.joint import joint_files
 from magistan.stan.priors import Priors
 
-# This many draws are checked against a numerical solution. A subject fails if more than this share depart from it:
-# fewer could not move the ends of a 95% interval far.
+# This many draws are checked against a numerical solution. A subject fails if more than this share depart
+# from it: fewer could not move the ends of a 95% interval far.
 CHECKED_DRAWS, MOST_DEPARTURES = 200, 0.05
 
 
@@ -42,6 +42,11 @@ class Pilot:
 
     @classmethod
     def of(cls, system: System, study: Study, options: Options) -> "Pilot":
+        if not system.theta:
+            raise InputError(
+                f"{system.spec.origin}: every parameter has a value, so there are no curves to sample. "
+                "Remove a value, or use the method laplace."
+            )
         work = Work(options.report)
         plain = find_mode(find_starts(system, study, work), work)
         priors = Priors.weak(plain.stage.marginal.layout, plain.stage.omega)
@@ -91,38 +96,36 @@ def _departures(mode: Mode, samples: Samples, sampled: Floats) -> list[str]:
 
     `sampled` (chains, draws, observations) are the predictions of the sampler's own curves.
     """
-    grid, likelihood, layout = (
-        mode.stage.mesh.grid,
-        mode.stage.marginal.problem.misfit,
-        mode.stage.marginal.layout,
-    )
+    grid, marginal = mode.stage.mesh.grid, mode.stage.marginal
+    likelihood, noise = marginal.problem.misfit, marginal.layout.resolvable(samples.omega).noise
     assert isinstance(likelihood, Likelihood)
     chains, draws = sampled.shape[:2]
     chosen = np.divmod(np.unique(np.linspace(0, chains * draws - 1, CHECKED_DRAWS).astype(int)), draws)
+    own = sampled[chosen]
     exact = predictions_at(grid.system, grid.study, samples.phi_draws[chosen].transpose(1, 0, 2))
     # A censored observation far beyond its limit says nothing of the curve there.
-    size = np.where(
-        likelihood.side > 0, np.maximum(sampled[chosen], grid.study.observations.value), sampled[chosen]
-    )
-    distance = np.abs(exact - sampled[chosen]) / likelihood.spread(
-        size, layout.resolvable(samples.omega).noise
-    )
+    size = np.where(likelihood.side > 0, np.maximum(own, grid.study.observations.value), own)
+    distance = np.abs(exact - own) / likelihood.spread(size, noise)
     share = grid.observations.peak(~(distance < ODE_TOLERANCE)).mean(axis=0)
     far = [grid.study.subjects[index] for index in np.flatnonzero(share > MOST_DEPARTURES)]
     if not far:
         return []
-    if grid.system.has_moving_events:
+    if grid.timeline.moves.any():
         remedy = (
-            "The sampler cannot move a dose past a record, as an estimated lag or bioavailability may. Hold that "
-            "parameter with value, absorb through a transit state instead, or use the method laplace."
+            "The sampler cannot move a dose past a record, as an estimated lag or bioavailability may. "
+            "Hold that parameter with value, absorb through a transit state instead, or use the method "
+            "laplace."
         )
     elif mode.stage.mesh.insert is not None:
         remedy = "Raise [settings] insert, or remove it so that the grid is refined where needed."
+    elif grid.timeline.cycle.any():
+        remedy = "Some draws need longer to reach steady state. Give the earlier doses with ADDL, not SS."
     else:
         remedy = "Give priors to the parameters with wide intervals, or set a large [settings] insert."
     return [
-        f"The posterior cannot be trusted: for {named('subject', far)}, up to {share.max():.0%} of the sampled curves "
-        f"depart from a numerical solution of the equations by over {ODE_TOLERANCE} noise SDs. {remedy}"
+        f"The posterior cannot be trusted: for {named('subject', far)}, up to {share.max():.0%} of the "
+        f"sampled curves depart from a numerical solution of the equations by over {ODE_TOLERANCE} noise "
+        f"SDs. {remedy}"
     ]
 
 
@@ -147,6 +150,7 @@ def sample(pilot: Pilot, engine: str, options: Options) -> Result:
     else:
         warnings = check_fit(stage, pilot.mode.starts)[1]
     options.report("compiling in CmdStan" if engine == "cmdstan" else "building the Stan program")
+    length = f"{options.chains} × {options.draws:,} draws after {options.warmup:,} of warm-up"
     notes: list[str] = []
     with stan_failures(options):
         sampler = Sampler(engine, files, options)
@@ -154,7 +158,7 @@ def sample(pilot: Pilot, engine: str, options: Options) -> Result:
             draws = sampler.run(effort, ["omega", "phi", *["prediction"] * normalised])
             options.report("diagnostics")
             samples = Samples(draws.values["omega"], draws.values["phi"].swapaxes(2, 3), draws.statistics)
-            settings = f"NUTS: {options.chains} × {options.draws:,} draws after {options.warmup:,} of warm-up, {effort}."
+            settings = f"NUTS: {length}, {effort}."
             result = conclude_sampling(study, pilot.priors, samples, engine, warnings, [settings, *notes])
             if not worth_more(effort, draws, result.converged):
                 break

@@ -1,4 +1,4 @@
-"""From any sampler's draws to a `Result`: estimates, ArviZ's diagnostics, and warnings with their remedies."""
+"""From any sampler's draws to a `Result`: estimates, ArviZ's diagnostics, and warnings with remedies."""
 
 from collections.abc import Iterator, Sequence
 
@@ -17,7 +17,8 @@ from magistan.stan.priors import Priors
 LARGEST_R_HAT = 1.01
 FEWEST_EFFECTIVE = 100  # for each chain
 SMALLEST_ENERGY_FRACTION = 0.3
-# Among hundreds of subjects' parameters a few pass 1.01 by chance. One whose chains are in different modes passes this.
+# Among hundreds of subjects' parameters a few pass 1.01 by chance. One whose chains are in different modes
+# passes this.
 LARGEST_SUBJECT_R_HAT = 1.05
 # A fixed effect whose posterior SD is over this share of its default prior's owes its interval to that prior.
 PRIOR_SHARE = 0.4
@@ -77,8 +78,8 @@ def _mixing_faults(labels: np.ndarray, mixing: Floats, sizes: Floats, chains: in
         worst = f"up to {mixing.max():.3f}" if np.isfinite(mixing).all() else "undefined"
         yield (
             f"The chains have not mixed for {listed(labels[bad])}: R-hat is {worst}, and should be under "
-            f"{LARGEST_R_HAT}. Raise --warmup and --draws. If that does not help, the posterior may have several "
-            "modes: give those parameters priors, or simplify the model."
+            f"{LARGEST_R_HAT}. Raise --warmup and --draws. If that does not help, the posterior may have "
+            "several modes: give those parameters priors, or simplify the model."
         )
     if (bad := ~(sizes >= FEWEST_EFFECTIVE * chains)).any():
         yield (
@@ -95,23 +96,24 @@ def _subject_faults(study: Study, samples: Samples) -> Iterator[str]:
     mixing = r_hat(own.reshape(*own.shape[:2], -1)).reshape(own.shape[2:]).max(axis=0)
     if len(bad := np.flatnonzero(mixing > LARGEST_SUBJECT_R_HAT)):
         yield (
-            f"The chains have not mixed for the parameters of {named('subject', (study.subjects[i] for i in bad))}: "
-            f"R-hat is up to {mixing[bad].max():.3f}. Raise --draws, and look at whether two different curves fit "
-            "the same data."
+            "The chains have not mixed for the parameters of "
+            f"{named('subject', (study.subjects[i] for i in bad))}: R-hat is up to {mixing[bad].max():.3f}. "
+            "Raise --draws, and look at whether two different curves fit the same data."
         )
 
 
 def _trajectory_faults(diagnostics: dict[str, float], draws: int) -> Iterator[str]:
     if diagnostics["divergences"]:
         yield (
-            f"{diagnostics['divergences']:,} of {draws:,} draws ended in a divergence, so the sampler may have missed "
-            "part of the posterior. Give priors to the parameters that the data determine poorly, remove a random "
-            "effect whose SD is near zero, or raise --warmup."
+            f"{diagnostics['divergences']:,} of {draws:,} draws ended in a divergence, so the sampler may "
+            "have missed part of the posterior. Give priors to the parameters that the data determine "
+            "poorly, remove a random effect whose SD is near zero, or raise --warmup."
         )
     if diagnostics.get("min_e_bfmi", 1.0) < SMALLEST_ENERGY_FRACTION:
         yield (
-            f"E-BFMI is {diagnostics['min_e_bfmi']:.2f}, and should be over {SMALLEST_ENERGY_FRACTION}: the sampler "
-            "explores the posterior's tails poorly. Raise --warmup, or give the SDs and the noise priors."
+            f"E-BFMI is {diagnostics['min_e_bfmi']:.2f}, and should be over {SMALLEST_ENERGY_FRACTION}: the "
+            "sampler explores the posterior's tails poorly. Raise --warmup, or give the SDs and the noise "
+            "priors."
         )
 
 
@@ -125,6 +127,6 @@ def _led_by_priors(priors: Priors, samples: Samples) -> Iterator[str]:
     ]
     if vague:
         yield (
-            f"The data say little about {listed(vague)}, so the default prior sets the estimate and its interval. "
-            "Give a prior of your own, hold the parameter with value, or simplify the model."
+            f"The data say little about {listed(vague)}, so the default prior sets the estimate and its "
+            "interval. Give a prior of your own, hold the parameter with value, or simplify the model."
         )

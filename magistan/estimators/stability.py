@@ -1,7 +1,8 @@
 """Rows that stay stable wherever the sampler may go, and not only at the Laplace curves.
 
-A row that looks back over several nodes blows up once step × rate passes about 9. A subject whose absorption the
-data say little about can have ten times the rate of its mode, and would meet that as a wall in the posterior.
+A row that looks back over several nodes blows up once step × rate passes about 9. A subject whose absorption
+the data say little about can have ten times the rate of its mode, and would meet that as a wall in the
+posterior.
 """
 
 from dataclasses import dataclass, replace
@@ -63,8 +64,11 @@ class _WarySurvey(Survey):
         return weights
 
     def parts(self, tolerance: float) -> Floats:
-        """What to cut each step into. Halving a segment's first step again and again leaves steps of every length,
-        so that some step damps what a dose sets off, however fast that is."""
+        """What to cut each step into.
+
+        Halving a segment's first step again and again leaves steps of every length, so that some step damps
+        what a dose sets off, however fast that is.
+        """
         parts = np.clip(np.ceil(np.cbrt(self.excess(tolerance) * self.changed)), 1, MOST_PARTS)
         return np.maximum(parts, 1 + (np.roll(self.grid.starts, 1) & (self.stiffness > FIRST_STEP)))
 
@@ -72,7 +76,8 @@ class _WarySurvey(Survey):
 def _plateaus(stage: Stage, gaussian: Gaussian) -> Floats:
     """How far (2, parameters, subjects), up and down, the population alone bounds each subject's parameters.
 
-    A likelihood that levels off, as it does once absorption is instant, leaves a tail that no curvature shows.
+    A likelihood that levels off, as it does once absorption is instant, leaves a tail that no curvature
+    shows.
     """
     layout, grid, misfit = stage.marginal.layout, stage.mesh.grid, stage.marginal.problem.misfit
     effects = layout.slices[1].start + np.arange(len(layout.random))
@@ -95,7 +100,7 @@ def _plateaus(stage: Stage, gaussian: Gaussian) -> Floats:
 
 
 def _extremes(stage: Stage, gaussian: Gaussian) -> Floats:
-    """φ (count, parameters, subjects) with one parameter at a time as far out as the margin does not cover."""
+    """φ (count, parameters, subjects) with one parameter at a time far out, less the margin."""
     shared = np.einsum("wps,wv,vps->ps", gaussian.phi_slope, gaussian.covariance, gaussian.phi_slope)
     spread = np.sqrt(np.abs(np.einsum("pps->ps", gaussian.phi_covariance) + shared))
     sizes, found = stage.marginal.layout.sizes[:, None], []

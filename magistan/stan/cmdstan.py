@@ -36,7 +36,7 @@ def installation() -> str:
 
 
 def executable(code: str) -> Path:
-    """The compiled program. Compiling takes minutes, so it is cached under a hash of the code and of CmdStan."""
+    """The compiled program. Compiling takes minutes, so it is cached by a hash of code and CmdStan."""
     key = hashlib.sha256(f"{installation()}\n{cmdstanpy.cmdstan_version()}\n{code}".encode()).hexdigest()[:24]
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "magistan"
     path = cache / f"program_{key}{'.exe' if os.name == 'nt' else ''}"
@@ -69,7 +69,8 @@ class Program:
 
     def optimise(self, start: Point) -> tuple[Point, float]:
         try:
-            # L-BFGS reports a failed line search when it already stands at the mode. The caller judges the point.
+            # L-BFGS reports a failed line search when it already stands at the mode. The caller judges the
+            # point.
             found = self._model.optimize(
                 self._data, inits=dict(start), seed=1, sig_figs=DIGITS, require_converged=False
             )

@@ -57,7 +57,7 @@ class Program(Protocol):
         """The mode that L-BFGS reaches from `start`, and its log density."""
 
     def sample(self, run: Run, names: Sequence[str]) -> Draws:
-        """NUTS draws of the variables called `names`. Ctrl-C stops every chain and raises KeyboardInterrupt."""
+        """NUTS draws of the variables called `names`. Ctrl-C stops every chain."""
 
 
 def load_program(engine: str, files: StanFiles) -> Program:

@@ -11,8 +11,8 @@ from magistan.spec.model import Prior
 from magistan.spec.priors import log_density
 from magistan.stan.coordinates import jacobian_powers, spreads, to_free
 
-# A default prior's SD. On a log scale its central 95% spans a factor of 130 each way. An SD or a noise term gets
-# this many times its rough size.
+# A default prior's SD. On a log scale its central 95% spans a factor of 130 each way. An SD or a noise term
+# gets this many times its rough size.
 WIDTH = 2.5
 # The same for a fixed effect on the identity scale, in multiples of its rough size.
 IDENTITY_WIDTH = 10.0

@@ -183,8 +183,9 @@ def _noise_context(layout: Layout, likelihood: Likelihood, names: Names) -> dict
                 sources[term.power] = number
         endpoints.append(
             {
-                "name": names(endpoint.name), "error": endpoint.error, "df": endpoint.df and float(endpoint.df),
-                "logarithmic": model.logarithmic, "sources": sources, "known": endpoint.sd is not None,
+                "name": names(endpoint.name), "error": endpoint.error, "logarithmic": model.logarithmic,
+                "df": endpoint.df and float(endpoint.df), "sources": sources,
+                "known": endpoint.sd is not None,
             }
         )  # fmt: skip
     groups, before = [], 0

@@ -18,7 +18,8 @@ NARROWEST = 0.75  # Laplace's width over the posterior's; the widest is its reci
 WIDTH_IN_SDS = float(np.ptp(ndtri(TAILS)))
 
 # A mode and a median of an SD differ even where Laplace's integral is exact. In a balanced normal model the
-# median of log SD lies this many of its posterior variances above the mode: 1 for the estimated mean, 2/3 for skew.
+# median of log SD lies this many of its posterior variances above the mode: 1 for the estimated mean, 2/3 for
+# skew.
 SKEW = 5 / 3
 LARGEST_ALLOWANCE = 1.0  # posterior SDs; beyond it the mode is a poor summary, whatever the cause
 # A band narrower than this share of a curve's widest belongs to a known value, such as zero before a dose.
@@ -36,7 +37,7 @@ def _acceptable(difference: Floats, ratio: Floats, expected: Floats | float = 0.
 
 
 def working_draws(nuts: Result) -> Floats:
-    """The population's quantities (draws, quantities) on their working scales; NaN if NUTS could not start."""
+    """The quantities (draws, quantities) on their working scales; NaN if NUTS could not start."""
     if not isinstance(nuts.uncertainty, Samples):
         return np.full((2, nuts.layout.size), np.nan)
     return np.concatenate(working_values(nuts.layout, nuts.uncertainty.omega_draws))
@@ -72,7 +73,7 @@ def parameter_table(laplace: Result, nuts: Result, centred: Floats) -> pd.DataFr
 
 
 def band_table(laplace: Result, nuts: Result, seed: int) -> pd.DataFrame:
-    """Both fits' curves of the observed quantities, with their 95% bands: a row for each subject, name and time."""
+    """Both fits' observed curves with their 95% bands: a row for each subject, name and time."""
     names = [endpoint.name for endpoint in nuts.layout.system.spec.endpoints]
     frames = []
     with warnings.catch_warnings():

@@ -37,7 +37,7 @@ LISTED_CURVES = 12  # the worst, in the text
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Validation:
-    """`difference` is Laplace less NUTS in posterior SDs, and `width_ratio` is Laplace's 95% width over NUTS's."""
+    """`difference` is Laplace less NUTS in posterior SDs, and `width_ratio` Laplace's width over NUTS's."""
 
     laplace: Fit
     nuts: Fit
@@ -156,8 +156,9 @@ class Validation:
             [
                 *lines,
                 "",
-                f"A difference is in posterior SDs and should be within {LARGEST_DIFFERENCE}, or more for an SD, whose "
-                f"mode lies under its median. A width ratio should be from {NARROWEST} to {1 / NARROWEST:.2f}.",
+                f"A difference is in posterior SDs and should be within {LARGEST_DIFFERENCE}, or more for "
+                f"an SD, whose mode lies under its median. A width ratio should be from {NARROWEST} to "
+                f"{1 / NARROWEST:.2f}.",
                 *result.notes,
                 ", ".join(f"{key} {value:.4g}" for key, value in (result.diagnostics or {}).items()),
                 "",

@@ -158,7 +158,7 @@ def test_a_lag_that_passes_a_sample_is_reported():
 
 
 def test_no_wall_stands_where_absorption_is_far_faster_than_at_the_mode():
-    """Half of the subjects have no sample before 12 hours, so their absorption rate is known only by its prior."""
+    """Half of the subjects have no sample before 12 hours, so only the prior bounds their absorption."""
     study = oral_study(2, count=12)
     data = study.data[(study.data.ID <= 6) | (study.data.TIME == 0) | (study.data.TIME >= 12)]
     with numerics():
@@ -183,6 +183,12 @@ def test_a_model_without_random_effects_is_sampled():
 def test_the_native_engine_is_refused():
     with pytest.raises(magistan.InputError, match="no native engine"):
         magistan.Model.from_file(THEOPHYLLINE).fit(method="nuts", engine="native")
+
+
+def test_a_model_with_known_curves_is_refused():
+    study = oral_study(1, count=2).changed(parameters={name: {"value": 2} for name in ("ka", "cl", "v")})
+    with pytest.raises(magistan.InputError, match="no curves to sample"):
+        magistan.Model(**study.sections).fit(study.data, "nuts")
 
 
 def test_more_draws_than_memory_holds_are_refused():

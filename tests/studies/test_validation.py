@@ -51,7 +51,7 @@ def exact_medians(values, noise):
 
 
 def test_one_noisy_sample_of_widely_spread_rates_fails():
-    """Many subjects have decayed fully or not at all, so their likelihoods are one-sided and far from normal."""
+    """Many subjects have decayed fully or not at all, so their likelihoods are one-sided."""
     random = np.random.default_rng(1)
     values = random.normal(np.exp(-np.exp(random.normal(0, 1.5, 60))), 0.2)
     model = magistan.Model(

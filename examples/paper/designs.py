@@ -14,8 +14,7 @@ import magistan
 HERE = Path(__file__).parent
 SAMPLERS = ("nuts", "numerical-mcmc", "collocation")
 SLOW = (*SAMPLERS, "numerical-map")
-CHAINS = {"chains": 2, "warmup": 150, "draws": 500}
-QUICK_CHAINS = {"chains": 1, "warmup": 20, "draws": 20}
+QUICK_CHAINS = (1, 20, 10)
 QUICK_SUBJECTS = 5
 
 
@@ -25,21 +24,34 @@ class Design:
     subjects: int
     samples: int  # evenly spaced, from time 0
     end: float
+    chains: tuple[int, int, int] = (2, 150, 500)  # a sampler's chains, warm-up and draws
+
+    def sections(self):
+        return tomllib.loads((HERE / f"{self.name}.toml").read_text(encoding="utf-8"))
+
+    @property
+    def observations(self):
+        return list(self.sections()["observations"])
 
     def model(self, posterior="normalised", grid=None):
         """With `grid` points for each subject, or by default with as many as it needs."""
-        sections = tomllib.loads((HERE / f"{self.name}.toml").read_text(encoding="utf-8"))
         insert = {"insert": (grid - 1) // (self.samples - 1) - 1} if grid else {}
-        return magistan.Model(**sections, settings={"posterior": posterior} | insert)
+        return magistan.Model(**self.sections(), settings={"posterior": posterior} | insert)
 
-    def table(self, quick=False):
+    def noiseless(self):
+        """A model that simulates the true curves."""
+        sections = self.sections()
+        sections["simulation"]["noise"] = {name: {"additive": 0} for name in self.observations}
+        return magistan.Model(**sections)
+
+    def table(self, quick=False, samples=None):
         subjects = np.arange(QUICK_SUBJECTS if quick else self.subjects) + 1
-        times = np.linspace(0, self.end, self.samples)
+        times = np.linspace(0, self.end, samples or self.samples)
         return pd.DataFrame({"ID": subjects.repeat(len(times)), "TIME": np.tile(times, len(subjects))})
 
 
 GROWTH = Design("growth", subjects=20, samples=21, end=1)
-VAN_DER_POL = Design("van_der_pol", subjects=25, samples=21, end=20)
+VAN_DER_POL = Design("van_der_pol", subjects=25, samples=21, end=20, chains=(1, 75, 100))
 FITZHUGH_NAGUMO = Design("fitzhugh_nagumo", subjects=25, samples=41, end=20)
 
 
@@ -55,7 +67,9 @@ class Arm:
     def run(self, arguments: Namespace):
         """Tables share their arms through the results folder."""
         name = f"{self.design.name}-{self.method}-{self.posterior}-{self.grid or 'auto'}"
-        slow, chains = self.method in SLOW, QUICK_CHAINS if arguments.quick else CHAINS
+        slow = self.method in SLOW
+        lengths = QUICK_CHAINS if arguments.quick else arguments.chains or self.design.chains
+        chains = dict(zip(("chains", "warmup", "draws"), lengths, strict=True))
         return magistan.replicate(
             self.design.model(self.posterior, self.grid),
             self.design.table(arguments.quick),

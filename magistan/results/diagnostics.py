@@ -68,7 +68,7 @@ def _diagnose(result: Result, subjects: Ints, random: np.random.Generator) -> tu
     pred, ipred = solved[:2]
     up, down = on_noise_scale(solved[2:]).reshape(2, effects, len(pred))
     slopes = (up - down) / (2 * NUDGE)
-    z = np.linalg.pinv(factor) @ (phi - typical[:, 0])
+    z = np.linalg.pinv(np.nan_to_num(factor)) @ (phi - typical[:, 0])
     owner = study.records.subject[observed.record]
     linearised = likelihood.value - on_noise_scale(ipred) + (slopes * z[:, owner]).sum(axis=0)
     if isinstance(result.uncertainty, Samples):

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.ticker import LogLocator, NullLocator
 from scipy.stats import norm
 
 from magistan.results.exposure import TITLES
@@ -19,6 +20,7 @@ WIDTH = 10.0  # inches
 MANY_POINTS = 400  # more are drawn fainter, and as pixels in a vector image
 MOST_NAMED = 40  # subjects, along one axis
 TREND_BINS = 8
+WIDEST_FINE_LOG = 1000  # a log axis that spans less than this factor has two labels in each decade
 
 
 def _style(axes: Any, title: str = "", x: str = "", y: str = "") -> None:
@@ -29,6 +31,16 @@ def _style(axes: Any, title: str = "", x: str = "", y: str = "") -> None:
     axes.set_ylabel(y, fontsize=9, parse_math=False)
     axes.tick_params(labelsize=8, length=2)
     axes.spines[["top", "right"]].set_visible(False)
+
+
+def _logarithmic(axes: Any, side: str) -> None:
+    getattr(axes, f"set_{side}scale")("log", nonpositive="mask")
+    axis = getattr(axes, f"{side}axis")
+    axis.set_major_formatter("{x:g}")
+    low, high = axis.get_data_interval()
+    if high < WIDEST_FINE_LOG * max(low, axis.get_minpos()):
+        axis.set_major_locator(LogLocator(subs=(1, 3)))
+    axis.set_minor_locator(NullLocator())
 
 
 def _points(axes: Any, x: Any, y: Any, censored: Any, colour: str = INK) -> None:
@@ -79,7 +91,7 @@ def draw_curves(
         _points(axes, seen.time, seen.observed, seen.censored)
         _style(axes, subject if len(names) == 1 else f"{subject}: {name}")
         if log and (top := own.estimate.max()) > 0:
-            axes.set_yscale("log", nonpositive="mask")
+            _logarithmic(axes, "y")
             axes.set_ylim(
                 bottom=max(axes.get_ylim()[0], min(1e-4 * top, seen.observed[seen.observed > 0].min() / 2))
             )
@@ -117,8 +129,8 @@ def draw_goodness(figure: Figure, residuals: "pd.DataFrame", log: bool = False) 
             _points(axes, own[column], own.observed, own.censored, BLUE)
             _style(axes, name, f"{label} prediction", "observed")
             if log:
-                axes.set_xscale("log", nonpositive="mask")
-                axes.set_yscale("log", nonpositive="mask")
+                _logarithmic(axes, "x")
+                _logarithmic(axes, "y")
             ends = min(axes.get_xlim()[0], axes.get_ylim()[0]), max(axes.get_xlim()[1], axes.get_ylim()[1])
             axes.plot(ends, ends, color=GREY, linewidth=0.9)
             axes.set(xlim=ends, ylim=ends)
@@ -168,7 +180,7 @@ def draw_predictive_check(
             )
         _style(axes, "", "time", f"{name}, prediction-corrected" if own.corrected.any() else name)
         if log:
-            axes.set_yscale("log", nonpositive="mask")
+            _logarithmic(axes, "y")
     entries = {
         "data: median": Line2D([], [], color=INK),
         "data: 5th, 95th percentile": Line2D([], [], color=INK, linestyle="--"),

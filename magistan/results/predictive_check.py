@@ -56,11 +56,12 @@ def designs_differ(result: Result) -> bool:
 
 
 def corrected_values(values: Floats, pred: Floats, bins: Ints) -> Floats:
-    """Values (..., observations) as if each had its bin's median prediction.
+    """Values (..., observations) as if each had its bin's mean prediction.
 
-    That is a ratio where predictions are positive, and a difference for an endpoint that has negative ones.
+    The median would jump between the levels of a study with two doses. The correction is a
+    ratio where predictions are positive, and a difference for an endpoint that has negative ones.
     """
-    middle = np.array([np.median(pred[bins == index]) for index in range(bins.max() + 1)])[bins]
+    middle = (np.bincount(bins, pred) / np.bincount(bins))[bins]
     if (pred < 0).any():
         return values + (middle - pred)
     return values * np.where((pred > 0) & (middle > 0), middle / pred, 1.0)

@@ -8,8 +8,10 @@ import numpy as np
 from magistan.arrays import Ints
 from magistan.data.build import build_study
 from magistan.data.columns import Columns
+from magistan.data.events import read_events
 from magistan.data.phrases import listed, named
 from magistan.data.study import Records, Study
+from magistan.data.subjects import place_rows
 from magistan.data.timeline import take
 from magistan.errors import InputError
 from magistan.results.courses import Courses
@@ -45,10 +47,7 @@ def with_regimen(spec: ModelSpec, study: Study, courses: Courses, source: Any) -
             f"{table.origin}: the fit has no {named('subject', unknown)}. Use its IDs "
             f"({listed(study.subjects)}), or leave out the ID column to give everyone the same regimen."
         )
-    columns, warnings = Columns(reader, table), list(regimen.warnings)
-    used = {*columns.roles.values(), *columns.covariates}
-    if unread := [name for at, name in enumerate(table.names) if name and at not in used]:
-        warnings.append(f"{table.origin}: a regimen has no use for the {named('column', unread)}.")
+    warnings = list(dict.fromkeys([*regimen.warnings, *_check_columns(Columns(reader, table))]))
     place = {name: index for index, name in enumerate(regimen.subjects)}
     parts, end, unchanged = [], courses.end.copy(), []
     for course, subject in enumerate(courses.owner):
@@ -67,6 +66,25 @@ def with_regimen(spec: ModelSpec, study: Study, courses: Courses, source: Any) -
             f"{table.origin} has no row for {named('subject', unchanged)}: the recorded doses hold."
         )
     return replace(courses, records=_joined(parts), end=end), warnings
+
+
+def _check_columns(columns: Columns) -> list[str]:
+    """Warnings about gaps and spare columns, which are usual in data but here may be a lost dose."""
+    place_rows(columns)
+    every, events = np.ones(len(columns), bool), read_events(columns)
+    if columns.spec.routes:
+        gaps = ~events.any & ~events.coded & np.isnan(columns.numbers(columns.roles["amount"], every))
+        problem = "the amount is missing. Give it, or write 0 for no dose."
+        (columns.warn if columns.covariates else columns.refuse)(gaps, problem)
+    if "addl" in columns.roles:
+        gaps = np.isnan(columns.numbers(columns.roles["addl"], every)) & (columns.code("ss", every) == 0)
+        columns.warn(gaps & (columns.code("ii", every) > 0), "ADDL is missing, so the dose is given once.")
+    used = {*columns.roles.values(), *columns.covariates}
+    if unread := [name for at, name in enumerate(columns.table.names) if name and at not in used]:
+        columns.warnings.append(
+            f"{columns.table.origin}: a regimen has no use for the {named('column', unread)}."
+        )
+    return columns.warnings
 
 
 def _joined(parts: list[Records]) -> Records:

@@ -86,6 +86,13 @@ def test_a_regimen_that_would_not_do_what_it_says_is_refused(theophylline, regim
         theophylline.predict(doses=pd.DataFrame(regimen))
 
 
+def test_a_gap_in_a_regimen_is_not_passed_over(bolus):
+    with pytest.raises(magistan.InputError, match=r"row 2 .*the amount is missing"):
+        bolus.predict(doses=pd.DataFrame({"TIME": [24, 36], "AMT": [1, None]}))
+    with pytest.warns(magistan.FitWarning, match="ADDL is missing"):
+        bolus.predict(doses=pd.DataFrame({"TIME": [24], "AMT": 1, "II": 12, "ADDL": None}), draws=40)
+
+
 def test_a_regimen_names_what_it_leaves_alone(bolus):
     regimen = pd.DataFrame({"ID": ["S1"], "TIME": 24, "AMT": 1, "WEIGHT": 80})
     with pytest.warns(magistan.FitWarning) as caught:

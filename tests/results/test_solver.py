@@ -11,7 +11,7 @@ from magistan.manifold.grid import Grid
 from magistan.manifold.system import System
 from magistan.manifold.timeline import build_timeline
 from magistan.native.integrate import predictions, solve_curves
-from magistan.results.curves import solve
+from magistan.results.curves import solve, steady
 from magistan.results.curves.solve import predictions_at
 from magistan.spec.load import build_spec
 
@@ -60,7 +60,8 @@ def test_steady_state_is_the_sum_of_all_earlier_doses(ke, lag):
     np.testing.assert_allclose(found, exact, rtol=1e-4, atol=1e-10)
 
 
-def test_saturated_elimination_has_no_steady_state():
+def test_saturated_elimination_has_no_steady_state(monkeypatch):
+    monkeypatch.setattr(steady, "MOST_CYCLES", 200)
     rows = [*samples([0], AMT=100, SS=1, II=12), *samples([6])]
     equations = {"central": "-top * central / (10 + central)"}
     system, study = prepare(rows, equations, ["top"], doses={"into": "central"})
@@ -118,3 +119,16 @@ def test_a_draw_that_explodes_spoils_no_other():
     system, study = prepare(samples([0.25, 1]), {"central": "k * central^2"}, ["k"], initial={"central": 1})
     found = predictions_at(system, study, np.log([[[0.5], [2.0]]]))
     np.testing.assert_allclose(found, [[1 / 0.875, 2], [2, np.nan]], rtol=1e-5)
+
+
+def test_a_pulse_is_not_stepped_over():
+    system, study = prepare(samples([100]), {"central": "a * exp(-(t - 37)^2)"}, ["a"])
+    assert predictions_at(system, study, np.zeros((1, 1, 1)))[0, 0] == pytest.approx(np.sqrt(np.pi), rel=1e-4)
+
+
+def test_a_switch_that_depends_on_a_parameter_is_found():
+    equations = {"central": "(t > on) - central"}
+    system, study = prepare(samples([5]), equations, ["on"])
+    on = np.linspace(0.3, 4, 20)
+    found = predictions_at(system, study, np.log(on)[None, :, None])[:, 0]
+    np.testing.assert_allclose(found, 1 - np.exp(on - 5), rtol=1e-4)

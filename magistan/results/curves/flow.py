@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 import sympy
@@ -30,7 +30,7 @@ class Flow:
     depth: Floats  # (states, 1); there may be more states than the model has
     route_state: Ints  # (routes,)
 
-    @property
+    @cached_property
     def timed(self) -> bool:
         """Whether the model's equations hold `t`."""
         return any(equation.has_free(TIME) for equation in self.system.spec.equations)

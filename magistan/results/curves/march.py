@@ -13,8 +13,11 @@ from magistan.results.curves.steppers import Step, explicit, implicit
 TOLERANCE = 1e-6  # relative, for one step: far below any interval's Monte Carlo error
 # A state that has been zero so far has no size of its own, and borrows this share of the largest one's.
 BORROWED_SIZE = 1e-6
-# Of the lane's length. Such a step is taken whatever its error, which gets past a discontinuity.
-SHORTEST_STEP = 1e-13
+# Of the time, which is a little above rounding. Such a step is taken whatever its error, which gets past a
+# discontinuity. Near time zero it is of `EARLIEST` times the lane's length.
+SHORTEST_STEP, EARLIEST = 1e-13, 1e-7
+# Of the lane's length, if the equations hold t: states at rest would otherwise step right over a pulse.
+LONGEST_TIMED_STEP = 0.02
 MOST_FORCED_STEPS = 200  # more is a curve on its way to infinity
 MOST_STEPS = 20_000  # between two events
 # A lane is stiff once so many explicit steps had step × fastest rate near the edge of stability, which is
@@ -32,7 +35,7 @@ class Front:
     given: Floats  # θ, covariates, rates
     peak: Floats  # each state's largest size so far
     step: Floats
-    shortest: Floats
+    length: Floats  # from the lane's start to its end
     event: Ints  # the next one
     counts: Ints  # steps since the last event, forced steps, steps near the edge of stability
 
@@ -85,9 +88,8 @@ def march(
     length = np.where(np.isinf(agenda.rank), agenda.time, -np.inf).max(axis=0) - time
     rates = np.zeros((len(flow.route_state), count))
     given = np.vstack([lanes.theta, schedule.records.covariates[:, lanes.first], rates])
-    shortest = SHORTEST_STEP * (length + np.abs(time))
     front = Front(
-        np.arange(count), x.copy(), time.copy(), given, np.abs(x), 0.01 * length, shortest,
+        np.arange(count), x.copy(), time.copy(), given, np.abs(x), 0.01 * length, length,
         np.zeros(count, np.intp), np.zeros((3, count), np.intp),
     )  # fmt: skip
     final = np.full_like(x, np.nan)
@@ -130,7 +132,8 @@ def _advance(flow: Flow, agenda: Agenda, front: Front, visit: Callable[[Piece], 
     weight = 1 / (size + floor + 1e-290)
     error = np.abs(trial.error * weight).max(axis=0) / TOLERANCE
     finite = np.isfinite(error + size.sum(axis=0))
-    forced = (step <= front.shortest) & ~(error <= 1)
+    shortest = SHORTEST_STEP * (np.abs(front.time) + EARLIEST * front.length)
+    forced = (step <= 1.1 * shortest) & ~(error <= 1)
     accepted = finite & ((error <= 1) | forced)
     arrived = accepted & reaches
     end = np.where(reaches, goal, front.time + step)
@@ -138,7 +141,9 @@ def _advance(flow: Flow, agenda: Agenda, front: Front, visit: Callable[[Piece], 
     visit(Piece(flow, front, trial.powers, end, np.where(reaches, agenda.rank.take(place), -1), accepted))
 
     factor = np.where(finite, np.clip(0.85 * np.maximum(error, 1e-10) ** -0.2, 0.1, 8.0), 0.1)
-    proposed = np.maximum(step * factor, front.shortest)
+    proposed = np.clip(
+        step * factor, shortest, LONGEST_TIMED_STEP * front.length + shortest if flow.timed else None
+    )
     front.step = np.where(arrived & (factor > 1), np.maximum(front.step, proposed), proposed)
     front.x, front.time = np.where(accepted, trial.end, front.x), np.where(accepted, end, front.time)
     nudge, response = np.abs(trial.probe * weight).max(axis=1)

@@ -96,7 +96,7 @@ def _section(fit: Fit) -> dict[str, Any]:
     criteria = [f"AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"] * bool(np.isfinite(fit.aic))
     return overview(result, fit.method, fit.seconds) | {
         "notes": [*criteria, *result.notes],
-        "simulated": MARK in fit._table.names,
+        "simulated": "1" in dict(zip(fit._table.names, fit._table.cells, strict=True)).get(MARK, ()),
         "account": account_lines(study.account),
         "doubts": list(dict.fromkeys([*scenario.warnings, *doubts])),
         "subjects": len(study.subjects),

@@ -130,4 +130,42 @@ def target_mediated_study(seed, count=24):
         doses = [Dose(0, (15, 60, 300)[subject % 3])]
         return records(subject, times, noisy(solve(slope, [0, p.r0, 0], times, doses)[:, 0] / p.v), doses)
 
-    return _trial(seed, count, sections, typical, {"kel": 0.25, "v": 0.2, "r0": 0.2}, rows, {"proportional": 0.1})
+    return _trial(
+        seed, count, sections, typical, {"kel": 0.25, "v": 0.2, "r0": 0.2}, rows, {"proportional": 0.1}
+    )
+
+
+def chain_study(seed, states, effects=2, count=20):
+    """Absorption through a chain of transit states. The first `effects` of eight parameters vary by subject."""
+    typical = {
+        "cl": 3.0,
+        "v": 30.0,
+        "ktr": 0.8 * (states - 1),
+        "base": 1.0,
+        "e0": 20.0,
+        "gain": 2.0,
+        "swing": 3.0,
+        "drift": 0.3,
+    }
+    spreads = dict.fromkeys(list(typical)[:effects], 0.25)
+    inflows = ["0", *(f"ktr * a{index}" for index in range(1, states))]
+    equations = {f"a{index}": f"{inflows[index - 1]} - ktr * a{index}" for index in range(1, states)}
+    sections = {
+        "equations": equations | {"central": f"{inflows[-1]} - cl / v * central"},
+        "doses": {"into": "a1"},
+        "parameters": parameters(typical, spreads),
+        "observations": {
+            "DV": {"of": "base + central / v"},
+            "effect": {"of": "e0 + gain * central / v + swing * sin(t) + drift * t"},
+        },
+    }
+    random, doses, frames = np.random.default_rng(seed), [Dose(0, 300)], []
+    subjects, truth = log_normal_subjects(typical, spreads, count, random)
+    for p in subjects.itertuples():
+        rates = p.ktr * (np.eye(states, k=-1) - np.eye(states))
+        rates[-1, -1] = -p.cl / p.v
+        level = solve(lambda x, t, rates=rates: rates @ x, np.zeros(states), TIMES, doses)[:, -1] / p.v
+        effect = p.e0 + p.gain * level + p.swing * np.sin(TIMES) + p.drift * TIMES
+        values = {"DV": random.normal(p.base + level, 0.2), "effect": random.normal(effect, 0.5)}
+        frames.append(records(p.Index + 1, TIMES, values, doses))
+    return Simulated(sections, pd.concat(frames, ignore_index=True), truth, subjects)

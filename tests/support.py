@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 
 import magistan
+from benchmarks.families import FAMILIES
+from benchmarks.simulated import paper_study
+from benchmarks.trials import infusion_study, lag_study, oral_study
 from magistan.estimators.laplace import find_mode, find_starts
 from magistan.estimators.stages import Work
 from magistan.model import numerics
@@ -64,3 +67,32 @@ def mode_of(sections, data):
     """The native engine's optimum, with its grid and curves."""
     with numerics():
         return find_mode(find_starts(*prepared(sections, data), Work()), Work())
+
+
+def observed(study, **keys):
+    """The study with these keys added to its endpoint."""
+    return study.changed(observations={"DV": study.sections["observations"]["DV"] | keys})
+
+
+def _with_priors():
+    study = observed(oral_study(0, 6), prior="inverse_gamma(2, 0.2)")
+    priors = {"ka": "normal(0, 1)", "cl": "student_t(3, 1, 1)", "v": "cauchy(3, 1)"}
+    return study.changed(
+        parameters={name: {"random": True, "prior": prior} for name, prior in priors.items()},
+        random={"correlated": [["cl", "v"]], "prior": "inverse_wishart(3, 0.1)"},
+    )
+
+
+# Small studies that between them reach every term of the objective.
+VARIETY = {
+    "priors": _with_priors,
+    "combined and censored": lambda: observed(
+        oral_study(0, 6), error="combined", lower_limit=2, upper_limit=9
+    ),
+    "student": lambda: observed(oral_study(0, 6), df=4, lower_limit=2).changed(random={"df": 5}),
+    "lognormal": lambda: observed(infusion_study(0, 4), error="lognormal", lower_limit=0.6),
+    "lag": lambda: lag_study(0, 6),
+    "nonlinear": lambda: FAMILIES["epidemic"](np.random.default_rng(0)),
+    "free initial values": lambda: paper_study("growth", 0),
+    "paper": lambda: paper_study("van_der_pol", 0, "paper", insert=1),
+}

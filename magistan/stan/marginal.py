@@ -13,6 +13,7 @@ from magistan.stan.engines import Point, StanFailure, StanFiles, load_program
 from magistan.stan.render import render
 
 MEMORY_BUDGET = 2**30  # bytes; past it the engine `auto` is `native`
+BYTES_EACH = 2000  # measured, for each weight of the rows and each variable
 SETTLED = 0.03  # standard errors between the anchor and Stan's optimum
 MOST_RESTARTS = 8
 # Stan's tolerance is relative to the log density's size. At this size it is 0.005 standard errors, above rounding.
@@ -22,7 +23,7 @@ DENSITY_SIZE = 1e4
 def embedded_memory(problem: Problem) -> int:
     """Roughly, the bytes that the embedded Stan needs for the marginal program."""
     _, kinds, states, width, nodes = problem.rows.weights.shape
-    return 2000 * nodes * states * width * kinds * (states + len(problem.system.theta) + 4)
+    return BYTES_EACH * nodes * states * width * kinds * (states + len(problem.system.theta) + 4)
 
 
 def marginal_files(marginal: Marginal, at: Evaluation, slopes: Sensitivity) -> StanFiles:

@@ -1,0 +1,125 @@
+"""One timed fit in a process of its own, by magistan or by a peer in R."""
+
+import json
+import os
+import resource
+import shutil
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks import trials
+from benchmarks.simulated import EXAMPLES, paper_study
+
+PEERS = Path(__file__).parent / "peers"
+ONE_CORE = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+STUDIES = {
+    "van_der_pol": partial(paper_study, "van_der_pol", 1),
+    "van_der_pol_paper": partial(paper_study, "van_der_pol", 1, "paper", tempering=False),
+    "subjects": partial(trials.oral_study, 1),
+    "doses": partial(trials.repeated_study, 1),
+    "states": partial(trials.chain_study, 1),
+    "stiff": partial(trials.target_mediated_study, 1),
+}
+
+
+@dataclass(frozen=True)
+class Run:
+    seconds: float  # of processor time
+    table: pd.DataFrame  # by label: `estimate`, and from magistan `se` and `truth`
+    wall: float = np.nan
+    peak: float = np.nan  # MB that the process held at most
+    added: float = np.nan  # of them, those that the fit added to the imports and the data
+    engine: str = ""
+
+    def distance(self, other):
+        """The largest difference from the values `other`, in standard errors; on the log scale if both are positive."""
+        own = self.table.loc[other.dropna().index]
+        by_log = np.log((other / own.estimate).where(lambda ratio: ratio > 0)) * own.estimate
+        return (by_log.fillna(other - own.estimate) / own.se).abs().max()
+
+
+def _output(command, folder=None):
+    done = subprocess.run(command, cwd=folder, env=ONE_CORE, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(f"{' '.join(map(str, command))} failed:\n{done.stderr[-2000:]}")
+    return done.stdout
+
+
+def by_magistan(study, *sizes, **options):
+    """`study` is a key of `STUDIES`, or a model file. The time is that of a first fit, without imports."""
+    found = json.loads(
+        _output([sys.executable, "-m", __spec__.name, json.dumps([str(study), sizes, options])])
+    )
+    return Run(**found | {"table": pd.DataFrame(found["table"])})
+
+
+def _by_r(script, *arguments, folder=None):
+    lines = [line.split() for line in _output(["Rscript", PEERS / script, *arguments], folder).splitlines()]
+    values = pd.Series({line[1]: float(line[2]) for line in lines if line[:1] == ["result"]})
+    return Run(values.pop("seconds"), values.to_frame("estimate"))
+
+
+def by_nlme(kind):
+    return _by_r("theophylline.R", kind)
+
+
+def by_tmb(folder):
+    """The van der Pol design under `paper`, with magistan's hyperparameters. It is compiled in `folder`, once."""
+    from magistan.manifold.hyperparameters import fit_process
+    from magistan.manifold.kernel import joint_covariance
+
+    y = STUDIES["van_der_pol_paper"]().data.pivot(index="ID", columns="TIME", values="y")
+    grid, nu = np.linspace(0, 20, 81), 2.01
+    arrays = {"time": grid, "observed": np.arange(0, 81, 4), "y": y.to_numpy()}
+    matrices = []
+    for variance, bandwidth in zip(
+        *fit_process(grid[::4], y.to_numpy(), nu, np.full(len(y), np.nan)), strict=True
+    ):
+        joint = variance * joint_covariance(grid / bandwidth, nu)
+        curve, cross, slope = joint[1::2, 1::2], joint[::2, 1::2] / bandwidth, joint[::2, ::2] / bandwidth**2
+        mean = np.linalg.solve(curve, cross.T).T
+        roots = [np.linalg.inv(np.linalg.cholesky(each)) for each in (curve, slope - mean @ cross.T)]
+        matrices.append([roots[0].T, mean.T, roots[1].T])  # R reads by column
+    arrays |= dict(zip(["curve_root", "slope_mean", "slope_root"], np.swapaxes(matrices, 0, 1), strict=True))
+    for name, array in arrays.items():
+        np.savetxt(folder / f"{name}.txt", np.ravel(array))
+    shutil.copy(PEERS / "van_der_pol.cpp", folder)
+    return _by_r("van_der_pol.R", folder=folder)
+
+
+def _megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def _fit_here(study, sizes, options):
+    import magistan.estimators.laplace
+    import magistan.model
+    import magistan.stan.embedded
+
+    simulated = STUDIES[study](*sizes) if study in STUDIES else None
+    before, wall, seconds = _megabytes(), time.perf_counter(), time.process_time()
+    model = magistan.Model(**simulated.sections) if simulated else magistan.Model.from_file(EXAMPLES / study)
+    fit = model.fit(simulated and simulated.data, **options)
+    seconds, wall = time.process_time() - seconds, time.perf_counter() - wall
+    if not fit.converged:
+        sys.exit(repr(fit))
+    table = fit.summary()[["estimate", "se"]].assign(
+        truth=pd.Series(simulated.truth if simulated else {}, dtype=float)
+    )
+    memory = {"peak": _megabytes(), "added": _megabytes() - before}
+    print(
+        json.dumps(
+            {"seconds": seconds, "table": table.to_dict(), "wall": wall, "engine": fit.engine} | memory
+        )
+    )
+
+
+if __name__ == "__main__":
+    _fit_here(*json.loads(sys.argv[1]))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -23,8 +24,8 @@ from magistan.options import Options
 from magistan.results.result import Result
 from magistan.results.uncertainty import Gaussian
 from magistan.stan.engines import StanFailure, StanFiles, check_installed
-from magistan.stan.render import render
 from magistan.stan.marginal import MEMORY_BUDGET, embedded_memory, marginal_files, optimise_in_stan
+from magistan.stan.render import render
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,7 @@ def conclude(mode: Mode, engine: str, notes: tuple[str, ...] = ()) -> Result:
         log_likelihood=float(at.log_likelihood) if np.isfinite(at.value) else np.nan,
         warnings=(*warnings, *confidence.warnings),
         notes=notes,
-        stan_code=render("marginal", layout, stage.marginal.problem.misfit),
+        stan_code=partial(render, "marginal", layout, stage.marginal.problem.misfit),
     )
 
 

@@ -18,7 +18,7 @@ from magistan.manifold.problem import Problem
 from magistan.manifold.system import System
 from magistan.native.accuracy import level_slack, peaks
 from magistan.native.integrate import predictions, rough_curves
-from magistan.native.mesh import Mesh
+from magistan.native.mesh import coarse_grid
 from magistan.native.modes import Modes, improve
 from magistan.spec.noise import NOISE_MODELS
 
@@ -172,10 +172,7 @@ def _optima(system: System, study: Study, pool: Study, lag: float) -> list[Poole
     unknown = sum(parameter.guess is None and parameter.value is None for parameter in system.parameters)
     candidates = draw_candidates(system, study, CANDIDATES_EACH * max(unknown, 1), lag)
     phi = np.repeat(candidates.phi[..., None], len(pool.subjects), axis=2)
-    grid, misfit = (
-        Mesh.first(system, pool, np.median(phi, axis=1), np.empty(0)).grid,
-        RoughMisfit.of(system, pool),
-    )
+    grid, misfit = coarse_grid(system, pool, np.median(phi, axis=1)), RoughMisfit.of(system, pool)
     x = rough_curves(grid, phi)
     cost = misfit.terms(predictions(grid, phi, x), np.empty(0)).cost.sum(axis=1)
     cost[~np.isfinite(x).all(axis=(0, 2))] = np.inf

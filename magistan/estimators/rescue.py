@@ -17,7 +17,7 @@ from magistan.native.accuracy import level_slack
 from magistan.native.integrate import predictions, rough_curves
 from magistan.native.joint import effect_cost
 from magistan.native.marginal import Evaluation
-from magistan.native.mesh import Mesh
+from magistan.native.mesh import Mesh, coarse_grid
 from magistan.native.modes import Modes, improve
 
 SUSPECT_BELOW = 0.01  # the chance of a subject's misfit, were the model right
@@ -81,8 +81,8 @@ def rescue(mesh: Mesh, likelihood: Likelihood, at: Evaluation) -> Mesh | None:
         starts.append(with_short_lags(grid.system, study, population, starts[0]))
     rescued = np.zeros(len(now), bool)
     for start in starts:
-        coarse = Mesh.first(grid.system, study, population.phi(start), start, mesh.cycles[subjects])
-        found, cost = _best_effects(coarse.grid, population, start)
+        coarse = coarse_grid(grid.system, study, population.phi(start), mesh.cycles[subjects])
+        found, cost = _best_effects(coarse, population, start)
         better = cost < now[subjects] - WORTHWHILE
         z[:, subjects[better]], now[subjects[better]], rescued[subjects[better]] = (
             found[:, better],

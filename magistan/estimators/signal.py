@@ -12,7 +12,7 @@ from magistan.errors import InputError
 from magistan.estimators.magnitudes import draw_candidates
 from magistan.manifold.system import System
 from magistan.native.integrate import predictions, rough_curves
-from magistan.native.mesh import Mesh
+from magistan.native.mesh import coarse_grid
 from magistan.spec.noise import NOISE_MODELS
 
 TRIALS = 3  # a prediction that is exactly zero at this many random parameter values is zero at all of them
@@ -33,7 +33,7 @@ def without_zero_predictions(system: System, study: Study) -> Study:
         )
         system = System(replace(spec, routes=routes), system.posterior)
     phi = np.repeat(draw_candidates(system, study, TRIALS).phi[..., None], len(study.subjects), axis=2)
-    grid = Mesh.first(system, study, phi[:, 0], np.empty(0)).grid
+    grid = coarse_grid(system, study, phi[:, 0])
     zero = fragile & (predictions(grid, phi, rough_curves(grid, phi)) == 0).all(axis=0)
     unbounded = observed.record[fragile & ~zero & ~observed.censored & (observed.value == 0)]
     if lagged and len(unbounded):

@@ -14,7 +14,8 @@ from magistan.manifold.population import Layout
 from magistan.manifold.problem import Problem
 from magistan.native.marginal import Marginal
 from magistan.native.mesh import Accuracy, Mesh, adapt, is_in_order
-from magistan.native.optimise import Optimum, minimise
+from magistan.native.modes import Effort
+from magistan.native.optimise import Optimum, inner_tolerance, minimise
 
 STABLE = 0.05  # standard errors, that an estimate may move between the last two stages
 TOLERANCE = 0.01  # standard errors, that a stage's optimum may be from the true one
@@ -48,7 +49,7 @@ def fit_stage(
 ) -> Stage:
     marginal = Marginal(problem, layout)
     curvature = before.optimum.curvature if before and before.optimum.converged else None
-    optimum = minimise(marginal, marginal.start(omega, mesh.modes), TOLERANCE, curvature)
+    optimum = minimise(marginal, marginal.start(omega, mesh.modes, Effort.tolerance if before else inner_tolerance(marginal, TOLERANCE)), TOLERANCE, curvature)
     moved = np.abs((optimum.at.omega - omega) / optimum.errors).max(initial=0) if before else np.inf
     return Stage(replace(mesh, modes=optimum.at.modes), marginal, optimum, float(moved))
 

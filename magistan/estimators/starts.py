@@ -24,10 +24,10 @@ from magistan.manifold.population import Layout
 from magistan.manifold.problem import Problem
 from magistan.manifold.system import System
 from magistan.native.integrate import predictions
-from magistan.native.marginal import Marginal
+from magistan.native.marginal import Evaluation, Marginal
 from magistan.native.mesh import Accuracy, Mesh, adapt, is_in_order
 from magistan.native.modes import Modes, improve
-from magistan.native.optimise import Optimum, minimise
+from magistan.native.optimise import Optimum, inner_tolerance, minimise
 from magistan.results.estimates import working_errors
 
 FIRST_SD, SMALLEST_SD = 0.5, 0.1  # of random effects, in `Layout.sizes`
@@ -107,43 +107,50 @@ def _first_noise(layout: Layout, study: Study, prediction: Floats) -> Floats:
     return np.array(noise)
 
 
-def rough_fit(start: Start, to_beat: float = -np.inf) -> tuple[Start, Optimum]:
+def _rough_posterior(start: Start) -> tuple[Mesh, Marginal, Evaluation]:
+    layout = start.layout
+    likelihood = Likelihood.of(layout.system.spec, start.mesh.grid.study)
+    mesh, problem = adapt(start.mesh, layout.resolvable(start.omega), likelihood, ROUGH)
+    marginal = Marginal(problem, layout)
+    return mesh, marginal, marginal.start(start.omega, mesh.modes, inner_tolerance(marginal, 10.0))
+
+
+def rough_fit(mesh: Mesh, marginal: Marginal, at: Evaluation, to_beat: float) -> tuple[Start, Optimum]:
     """The mixed-effects optimum on a coarse grid, unless it falls far short of the log-likelihood `to_beat`."""
-    layout, mesh, omega = start.layout, start.mesh, start.omega
+    layout = marginal.layout
     likelihood = Likelihood.of(layout.system.spec, mesh.grid.study)
     moving = layout.system.has_moving_events
     # A new order of events can still gain a few units for each subject.
     hopeless = 4 * DECISIVE + 3 * moving * len(mesh.cycles) - to_beat
-    for _ in range(ROUGH_ROUNDS):
-        mesh, problem = adapt(mesh, layout.resolvable(omega), likelihood, ROUGH)
-        marginal = Marginal(problem, layout)
-        at = marginal.start(omega, mesh.modes)
+    for remaining in range(ROUGH_ROUNDS - 1, -1, -1):
         optimum = minimise(marginal, at, ROUGH_TOLERANCE, patience=ROUGH_PATIENCE, hopeless=hopeless)
+        moved = np.abs((optimum.at.omega - at.omega) / layout.steps).max(initial=0)
         at, mesh = optimum.at, replace(mesh, modes=optimum.at.modes)
-        omega, moved = at.omega, np.abs((at.omega - omega) / layout.steps).max(initial=0)
-        if hopeless < at.value < np.inf:
+        if hopeless < at.value < np.inf or not remaining:
             break
         if (moving or len(at.unsolved)) and (rescued := rescue(mesh, likelihood, at)):
             mesh = rescued
         elif moved < 1 and is_in_order(mesh, at.phi):  # otherwise the grid was made for quite other curves
             break
-    return Start(layout, omega, mesh, -optimum.at.value), optimum
+        mesh, marginal, at = _rough_posterior(Start(layout, at.omega, mesh))
+    return Start(layout, at.omega, mesh, -at.value), optimum
 
 
 def choose(system: System, study: Study, pooled: list[PooledFit]) -> list[Start]:
     """Starts at the distinct optima that `pooled` leads to, best first. The first holds every subject."""
     if len(pooled) == 1:
         return [individual_start(system, study, pooled[0])]
-    sample = sample_of(study, CONTEST_SUBJECTS, CONTEST_OBSERVATIONS)
-    entrants = _contest(system, sample, pooled)
-    if sample is not study:
-        best = entrants[0].start.log_likelihood
+    size = 1
+    while True:
+        sample = sample_of(study, size * CONTEST_SUBJECTS, size * CONTEST_OBSERVATIONS)
+        entrants = _contest(system, sample, pooled)
+        starts, best = [each.start for each in entrants], entrants[0].start.log_likelihood
+        if sample is study:
+            return starts
         close = [each for each in entrants if each.start.log_likelihood > best - 2 * DECISIVE]
-        if any(abs(each.start.log_likelihood - best) > TIE for each in close):
-            return [each.start for each in _contest(system, study, [each.pooled for each in close])]
-        whole = replace(individual_start(system, study, entrants[0].pooled), log_likelihood=best)
-        return [whole, *(each.start for each in entrants[1:])]
-    return [each.start for each in entrants]
+        if all(abs(each.start.log_likelihood - best) <= TIE * size for each in close):
+            return [replace(individual_start(system, study, entrants[0].pooled), log_likelihood=best), *starts[1:]]
+        pooled, size = [each.pooled for each in close], 4 * size
 
 
 @dataclass(frozen=True)
@@ -180,9 +187,10 @@ def _contest(system: System, study: Study, pooled: list[PooledFit]) -> list[_Ent
     absorption comes first if they tie, or if the other owes a modest lead to switching a random effect off.
     """
     entrants: list[_Entrant] = []
-    for fit in pooled:
+    first_looks = [(_rough_posterior(individual_start(system, study, fit)), fit) for fit in pooled]
+    for posterior, fit in sorted(first_looks, key=lambda pair: pair[0][2].value):
         to_beat = max((each.start.log_likelihood for each in entrants), default=-np.inf)
-        start, optimum = rough_fit(individual_start(system, study, fit), to_beat)
+        start, optimum = rough_fit(*posterior, to_beat)
         entrants.append(_Entrant(start, optimum, replace(fit, phi=np.median(optimum.at.phi, axis=1))))
     entrants.sort(key=lambda each: -each.start.log_likelihood)
     best = entrants[0]

@@ -53,7 +53,10 @@ def multistep_weights(grid: Grid, neighbours: Ints) -> Floats:
     weights = np.zeros((2, most + 1, len(reach)))
     weights[X, 0] = 1.0
     weights[X, 1, grid.starts] = np.where(grid.timeline.reset, 0.0, -1.0)
-    for count in np.unique(reach[reach > 0]):
+    # Over one step, being exact for a quadratic leaves no choice: the row is the trapezoid rule.
+    weights[X, 1, reach == 1] = -1.0
+    weights[F, :2] = -0.5 * grid.step * (reach == 1)
+    for count in np.unique(reach[reach > 1]):
         nodes = np.flatnonzero(reach == count)
         steps, inverse = _distinct(-(distances[count::-1, nodes] / grid.step[nodes]).T)
         row = _kriging_row(steps, grid.system.spec.settings.nu)[inverse].T

@@ -40,6 +40,7 @@ class Evaluation:
     gradient: Floats
     log_likelihood: float
     batches: tuple[Batch, ...]
+    tolerance: float  # of the inner search
 
     def gather(self, part: Callable[[Batch], Floats]) -> Floats:
         return np.concatenate([part(batch) for batch in self.batches], axis=-1)
@@ -69,18 +70,18 @@ class Marginal:
         self._units = problem.batches()
         self._parts = each(problem.take, self._units)
 
-    def start(self, omega: Floats, modes: Modes) -> Evaluation:
+    def start(self, omega: Floats, modes: Modes, tolerance: float = Effort.tolerance) -> Evaluation:
         """The objective at ω, with the inner search started from any curves and effects."""
         starts = [modes.take(self.problem, units) for units in self._units]
-        return self._evaluate(omega, lambda index, _: starts[index], Effort(iterations=200))
+        return self._evaluate(omega, lambda index, _: starts[index], Effort(tolerance, iterations=200))
 
-    def move(self, omega: Floats, near: Evaluation) -> Evaluation:
+    def move(self, omega: Floats, near: Evaluation, tolerance: float = Effort.tolerance) -> Evaluation:
         """The objective at ω, with the inner search started from the modes that `near` predicts."""
 
         def predict(index: int, population: Population) -> Modes:
             return _predict(self._parts[index], near.batches[index], near.population, population)
 
-        return self._evaluate(omega, predict, Effort())
+        return self._evaluate(omega, predict, Effort(tolerance))
 
     def _evaluate(
         self, omega: Floats, guess: Callable[[int, Population], Modes], effort: Effort
@@ -92,7 +93,12 @@ class Marginal:
             part = self._parts[index]
             found = find_modes(part, population, guess(index, population), effort)
             point, newton = found.point, found.quadratic
-            modes = Modes(point.curves.x, point.z, found.modes.residuals)
+            # The last step is too short to need checking, and `laplace` allows for it.
+            last = found.solved & (newton.decrement < effort.tolerance)
+            z_step, nodes = np.where(last, newton.z_step, 0.0), part.nodes.spread(last)
+            x_step, aim = newton.move(part, population.factor @ z_step)
+            x, rows = point.curves.x + np.where(nodes, x_step, 0.0), np.where(nodes, aim, point.curves.residuals)
+            modes = Modes(x, point.z + z_step, rows)
             approximation = laplace(part, population, found)
             return Batch(
                 modes, approximation, found.solved, point.prediction, newton.response[:-1], newton.score
@@ -111,7 +117,7 @@ class Marginal:
                 )
         if not (all(batch.solved.all() for batch in batches) and np.isfinite(value + gradient.sum())):
             value = np.inf
-        return Evaluation(omega, population, value, gradient, -misfit, batches)
+        return Evaluation(omega, population, value, gradient, -misfit, batches, effort.tolerance)
 
     def fisher(self, at: Evaluation) -> Floats:
         """A cheap positive semi-definite stand-in for the Hessian, from the model linearised at the modes."""
@@ -173,8 +179,6 @@ def _predict(problem: Problem, batch: Batch, old: Population, new: Population) -
     gradient = gradient + new.factor.T @ (batch.score + times(information, new.phi(modes.z) - phi))
     z = modes.z - times(invert(curvature + sandwich(new.factor.T, information))[0], gradient)
     x = modes.x + np.einsum("psn,pn->sn", batch.response, problem.nodes.spread(new.phi(z) - phi))
-    if modes.residuals is None:
-        return Modes(x, z)
     everyone = np.ones(problem.units, bool)
     x, _ = best_of(problem, new, Modes(x, z, modes.residuals), np.full(problem.units, 1e-6), everyone)
     return Modes(x, z, modes.residuals)

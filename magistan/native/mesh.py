@@ -51,19 +51,14 @@ class Mesh:
     visits: Counter = field(default_factory=Counter)  # how often each subject has been given each order
 
     @classmethod
-    def first(
-        cls, system: System, study: Study, phi: Floats, z: Floats, cycles: Ints | None = None
-    ) -> "Mesh":
-        cycles = np.full(len(study.subjects), FIRST_CYCLES) if cycles is None else cycles
-        grid = first_grid(Grid.of_points(system, study, build_timeline(system, study, phi, cycles)), None)
+    def first(cls, system: System, study: Study, phi: Floats, z: Floats) -> "Mesh":
+        cycles = np.full(len(study.subjects), FIRST_CYCLES)
+        grid = coarse_grid(system, study, phi, cycles)
         return cls(grid, Modes(np.nan_to_num(rough_curves(grid, phi)), z), phi, cycles)
 
     def retimed(self, phi: Floats, order: Floats, cycles: Ints) -> "Mesh":
         """A coarse mesh on another timeline, with the curves at φ."""
-        system, study = self.grid.system, self.grid.study
-        grid = first_grid(
-            Grid.of_points(system, study, build_timeline(system, study, order, cycles)), self.insert
-        )
+        grid = coarse_grid(self.grid.system, self.grid.study, order, cycles, self.insert)
         modes = Modes(np.nan_to_num(rough_curves(grid, phi)), self.modes.z)
         return replace(self, grid=grid, modes=modes, order=order, cycles=cycles)
 
@@ -85,6 +80,14 @@ def first_grid(points: Grid, insert: int | None) -> Grid:
     length = np.abs(points.step * points.stretch)
     total = np.bincount(points.subject, length)[points.subject]
     return points.subdivide(np.maximum(2, np.round(FIRST_STEPS * length / (total + 1e-300))))[0]
+
+
+def coarse_grid(
+    system: System, study: Study, order: Floats, cycles: Ints | int = FIRST_CYCLES, insert: int | None = None
+) -> Grid:
+    """The first grid on the timeline that φ = `order` (parameters, subjects) gives."""
+    timeline = build_timeline(system, study, order, np.broadcast_to(cycles, len(study.subjects)))
+    return first_grid(Grid.of_points(system, study, timeline), insert)
 
 
 def _problem(survey: Survey, accuracy: Accuracy) -> Problem:

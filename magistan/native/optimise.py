@@ -6,6 +6,7 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.native.marginal import Evaluation, Marginal
+from magistan.native.modes import Effort
 
 # Added to the curvature, in units of `Layout.steps`, so that a direction the data ignore is left alone.
 RIDGE = 1e-3
@@ -101,6 +102,11 @@ def minimise(
     return Optimum(at, curvature, False)
 
 
+def inner_tolerance(marginal: Marginal, fall: float) -> float:
+    """For the modes, where the objective is to be compared on the scale of `fall`."""
+    return float(np.clip(1e-3 * fall / marginal.problem.units, Effort.tolerance, 1e-3))
+
+
 def _search(
     marginal: Marginal, at: Evaluation, curvature: Floats, reach: float
 ) -> tuple[Evaluation, float] | None:
@@ -108,7 +114,8 @@ def _search(
     steps = marginal.layout.steps
     step = _damped_step(curvature, at.gradient, steps, reach)
     for attempt in range(MOST_SHORTENINGS):
-        new, slope = marginal.move(at.omega + step, at), at.gradient @ step
+        slope = at.gradient @ step
+        new = marginal.move(at.omega + step, at, inner_tolerance(marginal, -slope))
         if new.value <= at.value + 1e-3 * slope:
             shortened = 2 * float(np.abs(step / steps).max()) + 0.02
             return new, min(1.0, shortened if attempt else 2 * reach)
@@ -151,7 +158,7 @@ def sensitivity(marginal: Marginal, at: Evaluation, curvature: Floats) -> Sensit
     x, z, phi = (np.empty((size, *array.shape)) for array in (at.modes.x, at.modes.z, at.phi))
     for index, direction in enumerate(directions.T):
         for step in (DIFFERENCE_STEP, -DIFFERENCE_STEP):
-            near = marginal.move(at.omega + step * direction, at) if np.isfinite(at.value) else at
+            near = marginal.move(at.omega + step * direction, at, DIFFERENCE_STEP**2 / 10) if np.isfinite(at.value) else at
             if np.isfinite(near.value):
                 break
         gradients[index] = (near.gradient - at.gradient) / step if np.isfinite(near.value) else np.nan
@@ -166,6 +173,8 @@ def confirm(marginal: Marginal, optimum: Optimum, tolerance: float) -> tuple[Opt
     steps = marginal.layout.steps
     for remaining in range(MOST_CONFIRMATIONS, -1, -1):
         at = optimum.at
+        if at.tolerance > Effort.tolerance and np.isfinite(at.value):
+            at = marginal.move(at.omega, at)
         slopes = sensitivity(marginal, at, optimum.curvature)
         if not optimum.converged or not np.isfinite(slopes.hessian).all():
             break

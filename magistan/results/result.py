@@ -1,6 +1,6 @@
 """What every estimator returns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from magistan.data.study import Study
@@ -21,4 +21,8 @@ class Result:
     warnings: tuple[str, ...]  # the estimator's own; those about the data are the study's
     diagnostics: Mapping[str, float] | None = None  # samplers only
     notes: tuple[str, ...] = ()  # facts that a reader needs and that are no cause for doubt, such as priors
-    stan_code: str | None = None  # the method's program for this model and data, for the report
+    stan_code: str | Callable[[], str] | None = None  # the method's program, or what renders it when wanted
+
+    @property
+    def program(self) -> str | None:
+        return self.stan_code() if callable(self.stan_code) else self.stan_code

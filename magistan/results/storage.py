@@ -150,7 +150,7 @@ def _describe(fit: Fit) -> dict[str, Any]:
         "subjects": result.study.subjects,
         "rows": asdict(result.study.account),
         "data_warnings": result.study.warnings,
-        "stan_code": result.stan_code,
+        "stan_code": result.program,
         "data": fit._table.to_json(),
     }
 

@@ -106,7 +106,7 @@ def test_a_subject_with_doses_and_no_observations_changes_nothing():
     assert fit.to_dict()["subjects"] == 12 and "subject 99 has no observations" in fit.warnings[0]
 
 
-@pytest.mark.parametrize("engine", ["native", "stan"])
+@pytest.mark.parametrize("engine", ["native", "auto"])
 def test_only_the_noise_may_be_left_to_estimate(engine):
     study = oral_study(
         3, 8, subjects=pd.DataFrame({name: [keys["value"]] * 8 for name, keys in HELD.items()})

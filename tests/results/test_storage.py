@@ -66,7 +66,7 @@ def test_a_fit_saved_in_format_1_still_opens():
     first = fit.exposure("conc", 0, 24, subjects=1).iloc[0]
     assert (first.cmax, first.auc) == pytest.approx((10.33, 125.3), rel=0.002)
     assert (first.auc_lower, first.auc_upper) == pytest.approx((116, 135), rel=0.01)
-    assert "model {" in fit._result.stan_code
+    assert "model {" in fit._result.program
 
 
 def test_saving_again_keeps_the_users_files_and_drops_the_old_report(bolus, theophylline, tmp_path):

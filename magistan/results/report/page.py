@@ -124,7 +124,7 @@ def _section(fit: Fit) -> dict[str, Any]:
         "check": _picture(figures.draw_check, fit, names, all(log.values())),
         "exposure": {name: found for name, found in exposures.items() if found},
         "engine": fit.engine,
-        "stan_code": result.stan_code,
+        "stan_code": result.program,
     }
 
 

@@ -5,16 +5,12 @@ import numpy as np
 from magistan.arrays import Ints
 from magistan.data.phrases import listed, named
 from magistan.data.study import Study
-from magistan.estimators.stages import Stage
+from magistan.estimators.stages import ODE_TOLERANCE, Stage, departure
 from magistan.estimators.starts import Start
-from magistan.manifold.grid import Grid
-from magistan.manifold.likelihood import Likelihood
 from magistan.manifold.system import System
-from magistan.native.integrate import predictions, solve_curves
 from magistan.native.mesh import MOST_CYCLES
 from magistan.results.estimates import natural_draws, quantities
 
-ODE_TOLERANCE = 0.2  # noise SDs between the fitted curve and the solver's
 UNSETTLED_ABOVE = 0.25  # standard errors, that an estimate moved in the last refinement
 CLOSE_RIVAL = 3.0  # in log-likelihood
 
@@ -68,18 +64,8 @@ def cautions(system: System, study: Study, cycles: Ints, starts: list[Start]) ->
 
 
 def _against_solver(stage: Stage) -> list[str]:
-    grid, at, likelihood = stage.mesh.grid, stage.optimum.at, stage.marginal.problem.misfit
-    assert isinstance(likelihood, Likelihood)
-    points = Grid.of_points(grid.system, grid.study, grid.timeline)
-    exact = predictions(points, at.phi, solve_curves(points, at.phi, np.abs(at.modes.x).max(axis=1) + 1e-300))
-    # A censored observation far beyond its limit says nothing of the curve there.
-    size = np.where(
-        likelihood.side > 0, np.maximum(at.prediction, grid.study.observations.value), at.prediction
-    )
-    distance = np.abs(exact - at.prediction) / likelihood.spread(
-        size, stage.marginal.layout.resolvable(at.omega).noise
-    )
-    worst = grid.observations.peak(np.nan_to_num(distance, nan=np.inf, posinf=np.inf))
+    grid = stage.mesh.grid
+    worst = departure(stage) if stage.departure is None else stage.departure
     far = [grid.study.subjects[index] for index in np.flatnonzero(worst > ODE_TOLERANCE)]
     if not far:
         return []
@@ -107,7 +93,7 @@ def _rivals(starts: list[Start]) -> list[str]:
             values = ", ".join(f"{each.name} = {value:.3g}" for each, value in pairs if each.kind == "fixed")
             warnings.append(
                 f"Another solution, such as the mirror image that swaps absorption and elimination, fits about as "
-                f"well (log-likelihood {lead:+.1f}): {values}. The intervals cover only the solution shown. To choose "
+                f"well or better (log-likelihood {lead:+.1f}): {values}. The intervals cover only the solution shown. To choose "
                 "the other, give those values as guess."
             )
     return warnings

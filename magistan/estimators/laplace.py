@@ -13,7 +13,7 @@ from magistan.estimators.checks import check_fit
 from magistan.estimators.confidence import assess
 from magistan.estimators.paper import fit_paper
 from magistan.estimators.pooled import search
-from magistan.estimators.stages import TOLERANCE, Stage, Work, tighten
+from magistan.estimators.stages import STABLE, TOLERANCE, Stage, Work, tighten
 from magistan.estimators.starts import Start, choose
 from magistan.manifold.likelihood import noise_terms
 from magistan.manifold.system import System
@@ -58,6 +58,8 @@ def find_mode(starts: list[Start], work: Work) -> Mode:
     stage = (fit_paper if starts[0].layout.system.posterior == "paper" else tighten)(starts[0], work)
     work.report("standard errors")
     optimum, slopes = confirm(stage.marginal, stage.optimum, TOLERANCE)
+    if (np.abs(optimum.at.omega - stage.omega) > STABLE * optimum.errors).any():
+        stage = replace(stage, departure=None)
     return Mode(
         replace(stage, optimum=optimum, mesh=replace(stage.mesh, modes=optimum.at.modes)), slopes, starts
     )
@@ -111,7 +113,7 @@ def conclude(mode: Mode, engine: str, notes: tuple[str, ...] = ()) -> Result:
         log_likelihood=float(at.log_likelihood) if np.isfinite(at.value) else np.nan,
         warnings=(*warnings, *confidence.warnings),
         notes=notes,
-        stan_code=partial(render, "marginal", layout, stage.marginal.problem.misfit),
+        stan_code=partial(render, "marginal", layout, stage.marginal.problem.likelihood),
     )
 
 

@@ -62,7 +62,7 @@ class _Relations:
         return np.concatenate([np.zeros(len(self.unknowns)), np.broadcast_to(logarithm, self.count)])
 
     def rate(self) -> Floats:
-        return self.constant(self.random.uniform(*self.rates, self.count))
+        return self.constant(self.random.uniform(self.rates[0], self.rates[1], self.count))
 
     def relate(self, difference: Floats, weight: float, scatter: float) -> None:
         self.relations.append(

@@ -100,18 +100,13 @@ def _covers(study: Study, subjects: Ints) -> bool:
     ) == len(set(observed.endpoint))
 
 
-def observed_states(system: System) -> list[int]:
-    seen = set().union(*(endpoint.of.free_symbols for endpoint in system.spec.endpoints))
-    return [index for index, state in enumerate(system.states) if state in seen]
-
-
 def loose_slack(grid: Grid, x: Floats, slack: float, copies: int = 1) -> Floats:
     """Row SDs for `copies` of the grid: `slack` for the observed states, and narrow for hidden ones and jumps."""
     counts = np.tile(grid.nodes.counts, copies)
     by_level = level_slack(x, counts)
     result = NARROW[-1] * by_level
     if slack > NARROW[-1]:
-        observed = observed_states(grid.system)
+        observed = grid.system.observed_states
         # Until a curve has reached the data, its level at a node says little about the data's.
         even = np.repeat(peaks(np.abs(x), counts) / np.sqrt(counts), counts, axis=1)
         wide = slack * np.maximum(by_level, 0.2 * even)

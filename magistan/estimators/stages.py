@@ -9,9 +9,11 @@ import numpy as np
 from magistan.arrays import Floats
 from magistan.estimators.rescue import WORTHWHILE, rescue
 from magistan.estimators.starts import Start
+from magistan.manifold.grid import Grid
 from magistan.manifold.likelihood import Likelihood
 from magistan.manifold.population import Layout
 from magistan.manifold.problem import Problem
+from magistan.native.integrate import predictions, solve_curves
 from magistan.native.marginal import Marginal
 from magistan.native.mesh import Accuracy, Mesh, adapt, is_in_order
 from magistan.native.modes import Effort
@@ -19,6 +21,7 @@ from magistan.native.optimise import Optimum, inner_tolerance, minimise
 
 STABLE = 0.05  # standard errors, that an estimate may move between the last two stages
 TOLERANCE = 0.01  # standard errors, that a stage's optimum may be from the true one
+ODE_TOLERANCE = 0.2  # noise SDs between the fitted curve and the solver's
 MOST_STAGES = 7
 MOST_RESCUES = 4
 
@@ -38,6 +41,7 @@ class Stage:
     marginal: Marginal
     optimum: Optimum
     moved: float = np.inf  # standard errors, since the stage before
+    departure: Floats | None = None  # from the function of that name, if it has been called
 
     @property
     def omega(self) -> Floats:
@@ -49,9 +53,33 @@ def fit_stage(
 ) -> Stage:
     marginal = Marginal(problem, layout)
     curvature = before.optimum.curvature if before and before.optimum.converged else None
-    optimum = minimise(marginal, marginal.start(omega, mesh.modes, Effort.tolerance if before else inner_tolerance(marginal, TOLERANCE)), TOLERANCE, curvature)
+    optimum = minimise(
+        marginal,
+        marginal.start(
+            omega, mesh.modes, Effort.tolerance if before else inner_tolerance(marginal, TOLERANCE)
+        ),
+        TOLERANCE,
+        curvature,
+    )
     moved = np.abs((optimum.at.omega - omega) / optimum.errors).max(initial=0) if before else np.inf
     return Stage(replace(mesh, modes=optimum.at.modes), marginal, optimum, float(moved))
+
+
+def departure(stage: Stage) -> Floats:
+    """Each subject's largest distance, in noise SDs, between its fitted predictions and an ODE solver's."""
+    grid, at, likelihood = stage.mesh.grid, stage.optimum.at, stage.marginal.problem.likelihood
+    # A censored observation far beyond its limit says nothing of the curve there.
+    size = np.where(
+        likelihood.side > 0, np.maximum(at.prediction, grid.study.observations.value), at.prediction
+    )
+    spread = likelihood.spread(size, stage.marginal.layout.resolvable(at.omega).noise)
+    # Proportional noise can ask for digits far below a curve's peak.
+    sizes = np.abs(at.modes.x).max(axis=1) * np.clip(1e3 * spread.min() / spread.max(), 1e-30, 1) + 1e-300
+    points = Grid.of_points(grid.system, grid.study, grid.timeline)
+    distance = (
+        np.abs(predictions(points, at.phi, solve_curves(points, at.phi, sizes)) - at.prediction) / spread
+    )
+    return grid.observations.peak(np.nan_to_num(distance, nan=np.inf, posinf=np.inf))
 
 
 def first_accuracy(subjects: int) -> Accuracy:
@@ -92,7 +120,9 @@ def tighten(start: Start, work: Work) -> Stage:
     insert = layout.system.spec.settings.insert
     mesh = replace(start.mesh if insert is None else start.mesh.with_insert(insert), visits=Counter())
     likelihood = Likelihood.of(layout.system.spec, study)
-    accuracy, stage, tightenings = first_accuracy(len(study.subjects)), None, 0
+    accuracy, tightenings = first_accuracy(len(study.subjects)), 0
+    stage: Stage | None = None
+    worst = np.inf
     omega = lift(layout, omega)
     for number in range(1, 2 * MOST_STAGES):
         mesh, problem = adapt(mesh, layout.resolvable(omega), likelihood, accuracy)
@@ -105,8 +135,14 @@ def tighten(start: Start, work: Work) -> Stage:
         mesh, omega = stage.mesh, stage.omega
         failing = previous and not previous.optimum.converged and not stage.optimum.converged
         ordered = is_in_order(mesh, stage.optimum.at.phi)
-        if (stage.moved < STABLE and ordered) or failing or tightenings == MOST_STAGES - 1:
+        if failing or tightenings == MOST_STAGES - 1:
             break
+        if stage.moved < STABLE and ordered:
+            distances = departure(stage)
+            stage, before, worst = replace(stage, departure=distances), worst, distances.max()
+            # Small errors can add up along a curve. Refinement goes on for as long as it helps.
+            if insert is not None or not ODE_TOLERANCE < worst < 0.7 * before:
+                break
         if ordered or previous is None:  # otherwise the order of events is settled first
             accuracy, tightenings = accuracy.tighter(), tightenings + 1
     assert stage is not None

@@ -35,7 +35,9 @@ ROUGH = Accuracy(widest=0.03, slack=0.5, step=0.1, most=20)
 ROUGH_TOLERANCE = 0.3  # standard errors
 ROUGH_PATIENCE, ROUGH_ROUNDS = 30, 3
 CONTEST_SUBJECTS, CONTEST_OBSERVATIONS = 32, 300  # rival optima are compared on a sample of this size
-TIE, DECISIVE = 0.1, np.log(100)  # in log-likelihood; 100 to 1 is decisive on Jeffreys' scale
+# Leads in log-likelihood. Absorption is taken to be the faster process at odds of 10 to 1. A mirror image that
+# switches off a random effect which the user asked for must lead by more than CLOSE, as must a sample's winner.
+TIE, USUAL_ODDS, CLOSE = 0.1, np.log(10), np.log(1e4)
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,7 @@ def rough_fit(mesh: Mesh, marginal: Marginal, at: Evaluation, to_beat: float) ->
     likelihood = Likelihood.of(layout.system.spec, mesh.grid.study)
     moving = layout.system.has_moving_events
     # A new order of events can still gain a few units for each subject.
-    hopeless = 4 * DECISIVE + 3 * moving * len(mesh.cycles) - to_beat
+    hopeless = 2 * CLOSE + 3 * moving * len(mesh.cycles) - to_beat
     for remaining in range(ROUGH_ROUNDS - 1, -1, -1):
         optimum = minimise(marginal, at, ROUGH_TOLERANCE, patience=ROUGH_PATIENCE, hopeless=hopeless)
         moved = np.abs((optimum.at.omega - at.omega) / layout.steps).max(initial=0)
@@ -147,9 +149,12 @@ def choose(system: System, study: Study, pooled: list[PooledFit]) -> list[Start]
         starts, best = [each.start for each in entrants], entrants[0].start.log_likelihood
         if sample is study:
             return starts
-        close = [each for each in entrants if each.start.log_likelihood > best - 2 * DECISIVE]
+        close = [each for each in entrants if each.start.log_likelihood > best - CLOSE]
         if all(abs(each.start.log_likelihood - best) <= TIE * size for each in close):
-            return [replace(individual_start(system, study, entrants[0].pooled), log_likelihood=best), *starts[1:]]
+            return [
+                replace(individual_start(system, study, entrants[0].pooled), log_likelihood=best),
+                *starts[1:],
+            ]
         pooled, size = [each.pooled for each in close], 4 * size
 
 
@@ -173,6 +178,27 @@ class _Entrant:
             (gap > np.maximum(SAME_OPTIMUM * layout.steps, 2 * other.optimum.errors))[layout.slices[0]].any()
         )
 
+    @property
+    def lingering(self) -> float:
+        """How long the states that feed the observed ones stay full, which is less where absorption is fast."""
+        grid = self.start.mesh.grid
+        size = np.abs(self.start.mesh.modes.x[grid.system.upstream_states]).sum(axis=0)
+        return float(
+            (size / (grid.nodes.spread(grid.nodes.peak(size)) + 1e-300) * grid.step * grid.stretch).sum()
+        )
+
+    def is_preferred_to(self, likelier: "_Entrant") -> bool:
+        """Whether this is the usual one of two mirror images, and the other's lead is too slight to count.
+
+        Mirror images have the same curves, so only the shape of the random effects' distribution favours one.
+        """
+        lead = likelier.start.log_likelihood - self.start.log_likelihood
+        if lead < TIE:
+            return self.lingering < likelier.lingering
+        if self.pooled.wide or self.lingering >= 0.8 * likelier.lingering or not self.mirrors(likelier):
+            return False
+        return lead < (CLOSE if likelier.collapsed > self.collapsed else USUAL_ODDS)
+
     def mirrors(self, other: "_Entrant") -> bool:
         """Whether both give the subjects the same curves, to well within the noise."""
         at, grid = self.optimum.at, self.start.mesh.grid
@@ -181,11 +207,7 @@ class _Entrant:
 
 
 def _contest(system: System, study: Study, pooled: list[PooledFit]) -> list[_Entrant]:
-    """The distinct optima by likelihood, but for mirror images that the data hardly tell apart.
-
-    Mirror images have the same curves, so only the random effects' distribution favours one. The one with faster
-    absorption comes first if they tie, or if the other owes a modest lead to switching a random effect off.
-    """
+    """The distinct optima, by likelihood but for a mirror image that `is_preferred_to` the likeliest."""
     entrants: list[_Entrant] = []
     first_looks = [(_rough_posterior(individual_start(system, study, fit)), fit) for fit in pooled]
     for posterior, fit in sorted(first_looks, key=lambda pair: pair[0][2].value):
@@ -193,22 +215,10 @@ def _contest(system: System, study: Study, pooled: list[PooledFit]) -> list[_Ent
         start, optimum = rough_fit(*posterior, to_beat)
         entrants.append(_Entrant(start, optimum, replace(fit, phi=np.median(optimum.at.phi, axis=1))))
     entrants.sort(key=lambda each: -each.start.log_likelihood)
-    best = entrants[0]
-    for other in entrants[1:]:
-        lead = entrants[0].start.log_likelihood - other.start.log_likelihood
-        owed = lead < DECISIVE and other.mirrors(best) and best.collapsed > other.collapsed
-        if (lead < TIE or owed) and _lingering(other.start) < _lingering(best.start):
-            best = other
+    preferred = [each for each in entrants[1:] if each.is_preferred_to(entrants[0])]
+    best = min(preferred, key=lambda each: each.lingering, default=entrants[0])
     distinct = [best]
     for each in entrants:
         if all(each.lies_apart_from(other) for other in distinct):
             distinct.append(each)
     return distinct
-
-
-def _lingering(start: Start) -> float:
-    """How long the states stay near their peaks. Of two mirror solutions, absorption faster than elimination has less."""
-    grid, size = start.mesh.grid, np.abs(start.mesh.modes.x)
-    return float(
-        (size / (grid.nodes.spread(grid.nodes.peak(size)) + 1e-300) * grid.step * grid.stretch).sum()
-    )

@@ -7,7 +7,7 @@ import numpy as np
 
 from magistan.arrays import Floats, Ints, offsets
 from magistan.manifold.grid import Grid, Sites
-from magistan.manifold.likelihood import Misfit
+from magistan.manifold.likelihood import Likelihood, Misfit
 from magistan.manifold.rows import Rows, X
 from magistan.manifold.system import System
 
@@ -33,6 +33,12 @@ class Problem:
     @property
     def units(self) -> int:
         return len(self.nodes.counts)
+
+    @property
+    def likelihood(self) -> Likelihood:
+        """The misfit, where it must be the model's own."""
+        assert isinstance(self.misfit, Likelihood)
+        return self.misfit
 
     @cached_property
     def jump_weights(self) -> Floats:

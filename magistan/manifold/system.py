@@ -213,6 +213,21 @@ class System:
         inside = set().union(*(step.free_symbols for step in steps))
         return [parameter.name for parameter in self.parameters if symbol(parameter.name) in inside]
 
+    @cached_property
+    def observed_states(self) -> list[int]:
+        """Those that a prediction holds."""
+        seen = set().union(*(endpoint.of.free_symbols for endpoint in self.spec.endpoints))
+        return [index for index, state in enumerate(self.states) if state in seen]
+
+    @cached_property
+    def upstream_states(self) -> list[int]:
+        """Those that no observed state bears on, directly or through others, such as a gut."""
+        reached = {self.states[index] for index in self.observed_states}
+        for _ in self.states:
+            pairs = zip(self.states, self.spec.equations, strict=True)
+            reached |= {state for state, equation in pairs if equation.free_symbols & reached}
+        return [index for index, state in enumerate(self.states) if state not in reached]
+
     def observed_directly(self) -> dict[int, int]:
         """For each state that an endpoint measures as it is, that endpoint."""
         return {

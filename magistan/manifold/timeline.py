@@ -16,7 +16,7 @@ from magistan.manifold.system import System
 
 # Times closer than this, relative to their size, differ only by rounding.
 SAME_TIME = 1e-11
-MOST_GRID_POINTS = 20_000_000
+MOST_GRID_POINTS = 5_000_000  # about 10 GB with two states
 
 _RECORD, _DOSE, _INFUSION_END, _SWITCH = range(4)
 

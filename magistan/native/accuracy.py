@@ -103,7 +103,7 @@ class Survey:
         counts = self.grid.nodes.counts
         by_level = level_slack(self.x, counts)
         importance = np.abs(np.einsum("ssn->sn", self.importance)) * np.repeat(counts, counts)
-        return np.clip(effect / np.sqrt(importance + 1e-300), 1e-9 * by_level, widest * by_level)
+        return np.clip(effect / np.sqrt(importance + 1e-300), 1e-40 * by_level, widest * by_level)
 
     def excess(self, tolerance: float) -> Floats:
         """Each step's truncation error (nodes,) over what it is allowed: `tolerance` noise SDs.

@@ -10,7 +10,7 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.manifold.conditionals import HALF_LOG_TWO_PI
-from magistan.manifold.likelihood import Likelihood, by_prediction
+from magistan.manifold.likelihood import by_prediction
 from magistan.manifold.population import Population
 from magistan.manifold.problem import Problem
 from magistan.manifold.rows import F, X, windows
@@ -36,8 +36,7 @@ class Laplace:
 def laplace(problem: Problem, population: Population, solution: Solution) -> Laplace:
     point, newton = solution.point, solution.quadratic
     nodes, sites, factor = problem.nodes, problem.observations, population.factor
-    likelihood = problem.misfit
-    assert isinstance(likelihood, Likelihood)
+    likelihood = problem.likelihood
     if point.curves.slope.second.shape[0] != len(problem.system.slope.function.second):
         curves = evaluate_curves(problem, point.curves.x, population.phi(point.z), order=2)
         point = evaluate(problem, population, curves, point.z, order=2)

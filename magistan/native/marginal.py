@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from magistan.arrays import Flags, Floats, Ints
-from magistan.manifold.likelihood import Likelihood
 from magistan.manifold.population import Layout, Population
 from magistan.manifold.problem import Problem
 from magistan.native.banded import invert, times
@@ -97,7 +96,10 @@ class Marginal:
             last = found.solved & (newton.decrement < effort.tolerance)
             z_step, nodes = np.where(last, newton.z_step, 0.0), part.nodes.spread(last)
             x_step, aim = newton.move(part, population.factor @ z_step)
-            x, rows = point.curves.x + np.where(nodes, x_step, 0.0), np.where(nodes, aim, point.curves.residuals)
+            x, rows = (
+                point.curves.x + np.where(nodes, x_step, 0.0),
+                np.where(nodes, aim, point.curves.residuals),
+            )
             modes = Modes(x, point.z + z_step, rows)
             approximation = laplace(part, population, found)
             return Batch(
@@ -153,8 +155,7 @@ class Marginal:
         return matrix
 
     def _noise_information(self, at: Evaluation) -> Floats:
-        likelihood, noise = self.problem.misfit, at.population.noise
-        assert isinstance(likelihood, Likelihood)
+        likelihood, noise = self.problem.likelihood, at.population.noise
         powers = np.array([term.power for term in self.layout.noise], int)
         own = likelihood.source[powers] == np.arange(len(noise))[:, None]
         share = own * np.square(at.prediction ** powers[:, None] / likelihood.scale(at.prediction, noise))

@@ -70,7 +70,7 @@ def minimise(
     reach, stalls = 1.0, 0
     surprises: list[tuple[Floats, Floats]] = []
     for _ in range(patience):
-        decrement = at.gradient @ np.linalg.solve(curvature, at.gradient)
+        decrement = float(at.gradient @ np.linalg.solve(curvature, at.gradient))
         if decrement < tolerance**2:
             return Optimum(at, curvature, True)
         if at.value - 2 * decrement > hopeless:
@@ -114,7 +114,7 @@ def _search(
     steps = marginal.layout.steps
     step = _damped_step(curvature, at.gradient, steps, reach)
     for attempt in range(MOST_SHORTENINGS):
-        slope = at.gradient @ step
+        slope = float(at.gradient @ step)
         new = marginal.move(at.omega + step, at, inner_tolerance(marginal, -slope))
         if new.value <= at.value + 1e-3 * slope:
             shortened = 2 * float(np.abs(step / steps).max()) + 0.02
@@ -158,7 +158,11 @@ def sensitivity(marginal: Marginal, at: Evaluation, curvature: Floats) -> Sensit
     x, z, phi = (np.empty((size, *array.shape)) for array in (at.modes.x, at.modes.z, at.phi))
     for index, direction in enumerate(directions.T):
         for step in (DIFFERENCE_STEP, -DIFFERENCE_STEP):
-            near = marginal.move(at.omega + step * direction, at, DIFFERENCE_STEP**2 / 10) if np.isfinite(at.value) else at
+            near = (
+                marginal.move(at.omega + step * direction, at, DIFFERENCE_STEP**2 / 10)
+                if np.isfinite(at.value)
+                else at
+            )
             if np.isfinite(near.value):
                 break
         gradients[index] = (near.gradient - at.gradient) / step if np.isfinite(near.value) else np.nan

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from magistan.manifold.likelihood import Likelihood
 from magistan.manifold.problem import Problem
 from magistan.native.marginal import Evaluation, Marginal
 from magistan.native.optimise import Sensitivity, definite, sensitivity
@@ -28,8 +27,7 @@ def embedded_memory(problem: Problem) -> int:
 
 def marginal_files(marginal: Marginal, at: Evaluation, slopes: Sensitivity) -> StanFiles:
     problem, layout = marginal.problem, marginal.layout
-    assert isinstance(problem.misfit, Likelihood)
-    code = render("marginal", layout, problem.misfit)
+    code = render("marginal", layout, problem.likelihood)
     return StanFiles(code, marginal_data(problem, layout, at, slopes), {"move": np.zeros(layout.size)})
 
 

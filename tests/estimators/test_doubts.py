@@ -122,3 +122,32 @@ def test_a_model_with_nothing_to_estimate_is_refused():
 def test_equations_that_are_undefined_everywhere_are_refused():
     with pytest.raises(magistan.InputError, match="no finite prediction"):
         fit_of(observed(STUDY, of="log(-1 - central) / v"))
+
+
+def mirrored(study):
+    """The same curves, with absorption and elimination swapped."""
+    true = study.truth
+    ka, cl = true["cl"] / true["v"], true["cl"]
+    return {"ka": ka, "cl": cl, "v": cl / true["ka"]}
+
+
+def test_of_two_equal_mirror_images_the_usual_one_is_shown_and_a_guess_gives_the_other():
+    study = STUDY.changed(parameters={name: {} for name in PARAMETERS})
+    usual = fit_of(study)
+    other = fit_of(
+        study.changed(parameters={name: {"guess": value} for name, value in mirrored(study).items()})
+    )
+    assert usual.summary().estimate["ka"] > 1 and "mirror" in usual.warnings[0]
+    assert other.summary().estimate["ka"] < 0.2
+    assert other.log_likelihood == pytest.approx(usual.log_likelihood, abs=0.05)
+
+
+def test_slow_absorption_is_found_where_the_data_show_it():
+    random = np.random.default_rng(0)
+    spreads = {"ka": 0.5, "cl": 0.3, "v": 0.2}
+    subjects = pd.DataFrame(
+        {name: value * random.lognormal(0, spreads[name], 30) for name, value in mirrored(STUDY).items()}
+    )
+    assert (
+        errors_from(fit_of(oral_study(0, 30, subjects=subjects)), mirrored(STUDY)).abs().max(skipna=False) < 3
+    )

@@ -7,7 +7,8 @@ import numpy as np
 from magistan.arrays import Flags, Floats
 from magistan.data.phrases import listed
 from magistan.manifold.population import FINEST_NOISE, Layout
-from magistan.results.estimates import Estimate, wald_estimates, working_errors
+from magistan.manifold.system import System
+from magistan.results.estimates import Estimate, Quantity, wald_estimates, working_errors
 
 # A standard error above this, on a log, logit or atanh scale, spans a factor of 2,500: the data say nothing.
 WIDEST_ERROR = 2.0
@@ -63,13 +64,14 @@ def assess(
     vanished = np.abs(layout.values(omega)[noise]) < FINEST_NOISE * layout.noise_sizes
     small[noise] &= vanished | ~layout.logarithmic[noise]
     doubtful[noise] |= vanished
-    names: dict[str, list[str]] = {"unknown": [], "random_sd": [], "noise": [], "random_correlation": []}
+    alone = np.diag(hessian if fisher is None else fisher) * layout.steps**2 < FLAT_BELOW
+    names: dict[str, list[str]] = {cause: [] for cause in _WARNINGS}
     for index in np.flatnonzero(doubtful):
         quantity = estimates[index].quantity
-        kind = quantity.kind if small[index] or quantity.kind == "random_correlation" else "unknown"
-        names[kind].append(quantity.name if kind == "random_sd" else quantity.label)
-    warnings = [_WARNINGS[kind].format(listed(found)) for kind, found in names.items() if found]
-    if not names["random_correlation"] and not names["random_sd"]:
+        cause = _cause(layout.system, quantity, small[index], alone[index])
+        names[cause].append(quantity.name if cause == "no variance" else quantity.label)
+    warnings = [_WARNINGS[cause].format(listed(found)) for cause, found in names.items() if found]
+    if not names["correlation"] and not names["no variance"]:
         warnings += _singular_blocks(layout, omega)
     estimates = tuple(
         each.without_interval() if bad else each for each, bad in zip(estimates, doubtful, strict=True)
@@ -77,14 +79,34 @@ def assess(
     return Confidence(covariance, estimates, tuple(warnings))
 
 
+def _cause(system: System, quantity: Quantity, small: bool, alone: bool) -> str:
+    """`small` if the data rule out a large value, and `alone` if it changes nothing even by itself."""
+    if quantity.kind == "random_correlation":
+        return "correlation"
+    if quantity.kind == "noise":
+        return "no noise" if small else "ridge"
+    if quantity.name in system.unused_parameters:
+        return "unused"
+    if quantity.kind == "random_sd":
+        return "no variance" if small else "spread"
+    return "edge" if alone and quantity.scale != "identity" else "ridge"
+
+
 _WARNINGS = {
-    "unknown": "The data cannot determine {}: very different values fit about as well, so no interval is given. "
+    "unused": "The data cannot determine {}, which the model never uses, so no interval is given. "
+    "Use the parameter or remove it.",
+    "ridge": "The data cannot determine {}: very different values fit about as well, so no interval is given. "
     "Hold a parameter with value, give it a prior, or simplify the model.",
-    "random_sd": "The variance between subjects is at or near zero for {}, so no interval is given for the SD. The "
-    "data show no such variation: consider removing random = true.",
-    "noise": "The noise term {} is at or near zero, so no interval is given for it. If there is another term, "
+    "edge": "The data cannot determine {}: the fit is best towards an end of its range, such as zero or infinity, "
+    'so no interval is given. If it may be negative, give it scale = "identity"; otherwise hold it with value, '
+    "or simplify the model.",
+    "spread": "The data cannot determine {}: very different values fit about as well, so no interval is given. "
+    "Remove random = true, or give [random] a prior.",
+    "no variance": "The variance between subjects is at or near zero for {}, so no interval is given for the SD. "
+    "The data show no such variation: consider removing random = true.",
+    "no noise": "The noise term {} is at or near zero, so no interval is given for it. If there is another term, "
     "remove this one; otherwise the model fits the data exactly, so give the noise as sd.",
-    "random_correlation": "The data cannot determine {}, so no interval is given: the random effects' covariance is "
+    "correlation": "The data cannot determine {}, so no interval is given: the random effects' covariance is "
     "singular or nearly so, with a correlation at ±1 or a variance at zero. Consider fewer correlated effects.",
 }
 

@@ -169,7 +169,13 @@ def _optima(system: System, study: Study, pool: Study, lag: float) -> list[Poole
     phi = np.repeat(candidates.phi[..., None], len(pool.subjects), axis=2)
     grid, misfit = coarse_grid(system, pool, np.median(phi, axis=1)), RoughMisfit.of(system, pool)
     x = rough_curves(grid, phi)
-    cost = misfit.terms(predictions(grid, phi, x), np.empty(0)).cost.sum(axis=1)
+    prediction = predictions(grid, phi, x)
+    if lag == LAGS[0] and not prediction.any() and pool.observations.value.any():
+        raise InputError(
+            f"{system.spec.origin}: every prediction is zero, whatever the parameters, since nothing enters the "
+            "states. Give [initial] values, or [doses] into and the column of amounts as [data] amount."
+        )
+    cost = misfit.terms(prediction, np.empty(0)).cost.sum(axis=1)
     cost[~np.isfinite(x).all(axis=(0, 2))] = np.inf
     best = np.argsort(cost)[: LANES_EACH * (unknown + 2) if unknown else 1]
     best = best[np.isfinite(cost[best])]

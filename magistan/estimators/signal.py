@@ -35,14 +35,19 @@ def without_zero_predictions(system: System, study: Study) -> Study:
     phi = np.repeat(draw_candidates(system, study, TRIALS).phi[..., None], len(study.subjects), axis=2)
     grid = coarse_grid(system, study, phi[:, 0])
     zero = fragile & (predictions(grid, phi, rough_curves(grid, phi)) == 0).all(axis=0)
-    unbounded = observed.record[fragile & ~zero & ~observed.censored & (observed.value == 0)]
-    if lagged and len(unbounded):
-        subjects = [study.subjects[index] for index in study.records.subject[unbounded]]
-        raise InputError(
-            f"{study.origin}, {named('row', study.records.row[unbounded].tolist())} "
-            f"({named('subject', subjects)}): a value of 0 under proportional noise becomes infinitely likely as "
-            'the lag approaches it. Give [observations] a lower_limit, or use error = "combined".'
-        )
+    suspect = fragile & ~zero & ~observed.censored & (observed.value == 0)
+    if suspect.any():
+        records, chosen = study.records, observed.record[suspect]
+        subjects = named("subject", [study.subjects[index] for index in records.subject[chosen]])
+        place = f"{study.origin}, {named('row', records.row[chosen].tolist())} ({subjects})"
+        remedy = 'If it stands for a value too low to measure, give [observations] a lower_limit; or use error = "combined".'
+        if lagged:
+            raise InputError(
+                f"{place}: a value of 0 under proportional noise becomes infinitely likely as the lag approaches "
+                f"it. {remedy}"
+            )
+        warning = f"{place}: a value of 0 is taken as measured, which inflates proportional noise. {remedy}"
+        study = replace(study, warnings=(*study.warnings, warning))
     return leave_out(
         study, zero, "the prediction is exactly zero, where proportional or log-normal noise has no density"
     )

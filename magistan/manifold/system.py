@@ -214,6 +214,12 @@ class System:
         return [parameter.name for parameter in self.parameters if symbol(parameter.name) in inside]
 
     @cached_property
+    def unused_parameters(self) -> list[str]:
+        parts = (self.equations, self.jump, self.prediction, self.dosing)
+        used = set().union(*(output.free_symbols for part in parts for output in part.function.outputs))
+        return [parameter.name for parameter in self.parameters if symbol(parameter.name) not in used]
+
+    @cached_property
     def observed_states(self) -> list[int]:
         """Those that a prediction holds."""
         seen = set().union(*(endpoint.of.free_symbols for endpoint in self.spec.endpoints))

@@ -151,3 +151,29 @@ def test_slow_absorption_is_found_where_the_data_show_it():
     assert (
         errors_from(fit_of(oral_study(0, 30, subjects=subjects)), mirrored(STUDY)).abs().max(skipna=False) < 3
     )
+
+
+def test_a_positive_parameter_that_should_be_negative_says_so():
+    study = oral_study(3, 16, subjects=oral_study(3, 16).subjects.assign(cl=np.linspace(5, 2, 16)))
+    study = replace(study, data=study.data.assign(WT=50 + 3 * study.data.ID)).changed(
+        parameters={"ka": {"random": True}, "v": {"random": True}, "base": {}, "power": {}},
+        definitions={"cl": "base * (WT / 70)^power"},
+    )
+    assert_doubts(fit_of(study), ["power"], 'scale = "identity"')
+
+
+def test_a_zero_under_proportional_noise_is_named():
+    data = STUDY.data.assign(DV=STUDY.data.DV.abs().where(STUDY.data.index != 11, 0.0))
+    fit = fit_of(observed(replace(STUDY, data=data), error="proportional"))
+    assert "row 12 (subject 1): a value of 0 is taken as measured" in fit.warnings[0]
+
+
+def test_one_subject_is_no_population():
+    assert any(
+        "One subject" in each for each in fit_of(replace(STUDY, data=STUDY.data.query("ID == 1"))).warnings
+    )
+
+
+def test_a_model_that_nothing_enters_is_refused():
+    with pytest.raises(magistan.InputError, match="every prediction is zero"):
+        fit_of(replace(STUDY, data=STUDY.data.drop(columns="AMT")).changed(doses={}))

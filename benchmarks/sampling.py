@@ -46,10 +46,11 @@ def main():
         fit = model.fit(study and study.data, "nuts", seed=arguments.seed, jobs=arguments.jobs)
         seconds, report = time.process_time() - started, fit.to_dict()
         found = report["diagnostics"]
+        notes = [note for note in report["notes"] if not note.startswith("Default priors")]
         distance = "" if study else f"{from_reference(name, fit):.2f}"
         print(
             f"{case:28}{found['max_r_hat']:7.3f}{found['min_ess']:10.0f}{found['divergences']:11}"
-            f"{seconds:7.0f}{found['min_ess'] / seconds:7.0f}{distance:>8}  {' '.join(report['notes'][1:])}",
+            f"{seconds:7.0f}{found['min_ess'] / seconds:7.0f}{distance:>8}  {' '.join(notes)}",
             *fit.warnings,
             sep="\n  ",
             flush=True,

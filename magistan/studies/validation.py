@@ -193,7 +193,10 @@ def validate(
     with numerics():
         pilot = Pilot.of(*model._prepare(table, options), options)
         mode = refit(pilot.mode, pilot.priors.as_layout(jacobian=False))
-        laplace = replace(conclude(mode, "native", pilot.priors.notes), layout=pilot.priors.layout)
+        # The marginal program lacks the default priors, so it is not this fit's.
+        laplace = replace(
+            conclude(mode, "native", pilot.priors.notes), layout=pilot.priors.layout, stan_code=None
+        )
         between = time.perf_counter()
         nuts = sample(pilot, engine, options)
         fits = (

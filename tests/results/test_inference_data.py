@@ -70,6 +70,7 @@ def test_several_endpoints_and_names_that_arviz_uses_itself():
     data = data.assign(twice=(2 * data.y[::-1].to_numpy() * 0.02 + 2 * data.y).where(data.TIME < 0.5))
     study = replace(study, data=data).changed(
         equations={"x": "-draw * x"},
+        simulation={},
         parameters={"draw": {"random": True}},
         observations={"y": {"of": "x"}, "twice": {"of": "2 * x", "lower_limit": 0.7}},
     )

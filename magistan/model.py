@@ -38,7 +38,12 @@ def _report_group(report: Callable[[str], None], group: str, message: str) -> No
 class Model:
     """A mixed-effects ODE model. The keyword arguments are the sections of a model file, as dictionaries."""
 
-    def __init__(self, **sections: Mapping[str, Any]) -> None:
+    def __init__(self, *misplaced: object, **sections: Mapping[str, Any]) -> None:
+        if misplaced:
+            raise InputError(
+                "Model takes its sections as keywords, as in Model(equations={...}). For a file, use "
+                'Model.from_file("model.toml").'
+            )
         self._spec = build_spec(sections)
 
     @classmethod

@@ -116,6 +116,8 @@ def check_target(folder: Path) -> set[str]:
         if not os.access(nearest, os.W_OK | os.X_OK):
             raise PermissionError(0, "Permission denied")
         names = {path.name for path in folder.iterdir()} - _CLUTTER if folder.exists() else set()
+    except InputError:
+        raise
     except (OSError, ValueError) as error:
         raise _unwritable(folder, error) from None
     if MANIFEST in names:

@@ -1,5 +1,6 @@
 """A new dosing regimen. From its first time on, it takes the place of a subject's recorded doses."""
 
+import os
 from dataclasses import fields, replace
 from typing import Any
 
@@ -22,6 +23,14 @@ from magistan.spec.model import Endpoint, ModelSpec
 
 def with_regimen(spec: ModelSpec, study: Study, courses: Courses, source: Any) -> tuple[Courses, list[str]]:
     """The courses under the doses and covariates of a table, and warnings. Without IDs it is for everyone."""
+    import pandas as pd
+
+    if not isinstance(source, pd.DataFrame | str | os.PathLike):
+        raise InputError(
+            f"doses must be a pandas DataFrame or a file's path, not {type(source).__name__}. Give one such "
+            "as "
+            'pd.DataFrame({"TIME": [0], "AMT": [100]}).'
+        )
     reader, table, identified = read_partial(spec, source, "all")
     given = np.flatnonzero([has_column(table, covariate.column) for covariate in spec.covariates])
     reader = replace(

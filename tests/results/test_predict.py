@@ -142,3 +142,13 @@ def test_a_new_subject_has_the_exact_posterior(bolus, samples):
 def test_a_new_subject_in_other_units_is_flagged(bolus):
     rows = pd.DataFrame({"TIME": [0, 1, 6], "AMT": [100, 0, 0], "conc": [None, 9000, 4000], "WT": 70})
     assert "far outside the fitted population" in bolus.new_subject(rows).warnings[0]
+
+
+def test_first_mistakes_get_the_remedy(bolus, tmp_path):
+    with pytest.raises(magistan.InputError, match="doses must be a pandas DataFrame"):
+        bolus.predict(doses={"TIME": [0], "AMT": [100]})
+    with pytest.raises(magistan.InputError, match="from_file"):
+        magistan.Model("model.toml")
+    (tmp_path / "file").touch()
+    with pytest.raises(magistan.InputError, match=r"is not a folder.*Choose another name\.$"):
+        bolus.save(tmp_path / "file")

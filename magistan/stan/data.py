@@ -1,71 +1,22 @@
-"""The data blocks of the Stan programs. Stan counts from 1."""
+"""The data of the marginal program. Stan counts from 1."""
 
 from typing import Any
 
 import numpy as np
 
-from magistan.arrays import Floats, Ints
+from magistan.arrays import Ints
 from magistan.manifold.conditionals import HALF_LOG_TWO_PI
 from magistan.manifold.grid import Sites
-from magistan.manifold.likelihood import Likelihood
 from magistan.manifold.population import Layout
 from magistan.manifold.problem import Problem
 from magistan.native.joint import effect_derivatives
 from magistan.native.marginal import Evaluation
 from magistan.native.optimise import Sensitivity
-from magistan.stan.render import observation_groups
+from magistan.stan.study import at_least_one_effect, study_data, subjects_of
 
 # The band is factorised in groups of about this many unknowns: fewer make more calls, and more make more arithmetic.
 GROUP_SIZE = 16
 GAUSS_NEWTON_STEPS = 2  # with one, the density is too high a standard error from the anchor
-
-
-def _subjects(sites: Sites) -> Ints:
-    return sites.spread(np.arange(1, len(sites.counts) + 1))
-
-
-def _at_least_one_effect(array: Floats, axis: int, fill: float = 0.0) -> Floats:
-    """A model without random effects gets one that acts on nothing, which spares the programs a special case."""
-    return array if array.shape[axis] else np.insert(array, 0, fill, axis=axis)
-
-
-def model_data(problem: Problem, layout: Layout, omega: Floats) -> dict[str, Any]:
-    """What `chunks/data.stan.jinja` declares."""
-    likelihood, rows = problem.misfit, problem.rows
-    assert isinstance(likelihood, Likelihood)
-    _, kinds, states, width, nodes = rows.weights.shape
-    mean, factor, flat_constant = layout.template
-    factor = _at_least_one_effect(factor, 1)
-    groups = observation_groups(likelihood)
-    bounded = (likelihood.side != 0) & np.isfinite(likelihood.far_limit)
-    z_curvature = effect_derivatives(
-        layout.population(omega), np.zeros((factor.shape[1], 1)), np.zeros(1, bool)
-    )[1]
-    constant = rows.constant.sum() - nodes * states * HALF_LOG_TWO_PI + likelihood.constant.sum()
-    return {
-        "S": problem.units, "N": nodes, "J": len(problem.jumps.node), "O": len(likelihood.value), "M": states,
-        "P": len(mean), "Q": factor.shape[1], "W": layout.size, "K": width, "R": kinds,
-        "node_subject": _subjects(problem.nodes),
-        "jump_subject": _subjects(problem.jumps),
-        "observation_subject": _subjects(problem.observations),
-        "observation_node": problem.observations.node + 1,
-        "slopes_at_inputs": problem.nodes.inputs,
-        "jumps_at_inputs": problem.jumps.inputs,
-        "endpoints_at_inputs": problem.observations.inputs,
-        "back": np.maximum(np.arange(nodes) - np.arange(width)[:, None], 0) + 1,
-        "weight": rows.weights,
-        "constant": constant + problem.units * flat_constant,
-        **{f"group{number}": group.members + 1 for number, group in enumerate(groups, 1)},
-        "ungroup": np.argsort(np.concatenate([group.members for group in groups])) + 1,
-        "value": likelihood.value,
-        "known_sd": likelihood.known.sum(axis=0),
-        "side": likelihood.side,
-        "far_limit": np.where(bounded, likelihood.far_limit, likelihood.value),
-        "bounded": bounded * 1.0,
-        "held_mean": mean,
-        "held_factor": factor,
-        "z_curvature": np.diag(z_curvature[..., 0]),
-    }  # fmt: skip
 
 
 def _at_nodes(sites: Sites, nodes: int) -> Ints:
@@ -99,9 +50,20 @@ def _band_groups(nodes: int, states: int, width: int) -> dict[str, Any]:
 def marginal_data(problem: Problem, layout: Layout, at: Evaluation, slopes: Sensitivity) -> dict[str, Any]:
     """The marginal program's data, anchored at the modes of `at`."""
     rows = problem.rows
-    _, _, states, width, nodes = rows.weights.shape
+    _, kinds, states, width, nodes = rows.weights.shape
     node_observation = _at_nodes(problem.observations, nodes)
-    return model_data(problem, layout, at.omega) | _band_groups(nodes, states, width) | {
+    z = at_least_one_effect(at.modes.z, 0)
+    z_curvature = effect_derivatives(at.population, z[:, :1], np.zeros(1, bool))[1]
+    constant = rows.constant.sum() - nodes * states * HALF_LOG_TWO_PI + problem.likelihood.constant.sum()
+    return study_data(problem, layout, problem.likelihood) | _band_groups(nodes, states, width) | {
+        "K": width,
+        "R": kinds,
+        "node_subject": subjects_of(problem.nodes),
+        "slopes_at_inputs": problem.nodes.inputs,
+        "back": np.maximum(np.arange(nodes) - np.arange(width)[:, None], 0) + 1,
+        "weight": rows.weights,
+        "constant": constant + problem.units * layout.template[2],
+        "z_curvature": np.diag(z_curvature[..., 0]),
         "ahead": np.minimum(np.arange(nodes) + np.arange(width)[:, None], nodes - 1) + 1,
         "by_column": rows.by_column,
         "precision": rows.precision,
@@ -115,6 +77,6 @@ def marginal_data(problem: Problem, layout: Layout, at: Evaluation, slopes: Sens
         "directions": slopes.directions,
         "x_mode": at.modes.x,
         "x_slope": slopes.x.transpose(1, 2, 0),
-        "z_mode": _at_least_one_effect(at.modes.z, 0).ravel(),
-        "z_slope": _at_least_one_effect(slopes.z, 1).reshape(layout.size, -1).T,
+        "z_mode": z.ravel(),
+        "z_slope": at_least_one_effect(slopes.z, 1).reshape(layout.size, -1).T,
     }  # fmt: skip

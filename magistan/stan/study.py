@@ -4,25 +4,34 @@ from typing import Any
 
 import numpy as np
 
-from magistan.manifold.grid import Grid
+from magistan.arrays import Floats, Ints
+from magistan.manifold.grid import Grid, Sites
 from magistan.manifold.likelihood import Likelihood
 from magistan.manifold.population import Layout
+from magistan.manifold.problem import Problem
 from magistan.stan.render import observation_groups
 
 
-def study_data(grid: Grid, layout: Layout, likelihood: Likelihood) -> dict[str, Any]:
-    mean, factor, _ = layout.template
-    # A model without random effects gets one that acts on nothing, which spares the programs a special case.
-    factor = factor if factor.shape[1] else np.zeros((len(mean), 1))
+def subjects_of(sites: Sites) -> Ints:
+    return sites.spread(np.arange(1, len(sites.counts) + 1))
+
+
+def at_least_one_effect(array: Floats, axis: int) -> Floats:
+    """A model without random effects gets one that acts on nothing, which spares the programs a special case."""
+    return array if array.shape[axis] else np.insert(array, 0, 0.0, axis=axis)
+
+
+def study_data(grid: Grid | Problem, layout: Layout, likelihood: Likelihood) -> dict[str, Any]:
+    mean, factor = layout.template[0], at_least_one_effect(layout.template[1], 1)
     groups = observation_groups(likelihood)
     bounded = (likelihood.side != 0) & np.isfinite(likelihood.far_limit)
     return {
-        "S": len(grid.study.subjects), "N": len(grid.step), "J": len(grid.jumps.node),
+        "S": len(grid.nodes.counts), "N": len(grid.nodes.node), "J": len(grid.jumps.node),
         "O": len(likelihood.value), "M": len(grid.system.states), "P": len(mean), "Q": factor.shape[1],
         "W": layout.size,
-        "jump_subject": grid.timeline.subject + 1,
-        "observation_subject": grid.subject[grid.observation_node] + 1,
-        "observation_node": grid.observation_node + 1,
+        "jump_subject": subjects_of(grid.jumps),
+        "observation_subject": subjects_of(grid.observations),
+        "observation_node": grid.observations.node + 1,
         "jumps_at_inputs": grid.jumps.inputs,
         "endpoints_at_inputs": grid.observations.inputs,
         **{f"group{number}": group.members + 1 for number, group in enumerate(groups, 1)},

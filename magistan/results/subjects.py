@@ -28,6 +28,8 @@ def doubts(result: Result) -> list[str]:
     remedy = "so there are no intervals or probabilities, and the estimates may be far off. See its warnings."
     if not result.converged:
         return [f"The fit did not converge, {remedy}"]
+    if result.estimates and all(np.isnan(each.se) for each in result.estimates):
+        return [f"The fit vouches for none of its own intervals, {remedy}"]
     unknown = [
         each.quantity.name for each in result.estimates if each.quantity.kind == "fixed" and np.isnan(each.se)
     ]

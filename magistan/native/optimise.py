@@ -14,6 +14,8 @@ RIDGE = 1e-3
 SCORING_ABOVE = 4.0
 MOST_ITERATIONS = 150
 MOST_SHORTENINGS = 8
+MOST_JUMPS = 3
+SMALLEST_JUMP, LARGEST_JUMP = 1e-3, 1.0  # in log-likelihood
 # The Hessian's differences go this many standard errors, but no further than this many `Layout.steps`.
 DIFFERENCE_STEP = 0.005
 MOST_CONFIRMATIONS = 3
@@ -67,7 +69,7 @@ def minimise(
     fresh = curvature is None
     if curvature is None:
         curvature = definite(marginal.fisher(at), steps)
-    reach, stalls = 1.0, 0
+    reach, stalls, jumps = 1.0, 0, 0
     surprises: list[tuple[Floats, Floats]] = []
     for _ in range(patience):
         decrement = float(at.gradient @ np.linalg.solve(curvature, at.gradient))
@@ -75,14 +77,15 @@ def minimise(
             return Optimum(at, curvature, True)
         if at.value - 2 * decrement > hopeless:
             break
-        found = _search(marginal, at, curvature, reach)
+        found = _search(marginal, at, curvature, reach, jumps < MOST_JUMPS)
         if found is None:
             if fresh:
                 break
             curvature, fresh, surprises = definite(marginal.fisher(at), steps), True, []
             continue
         new, reach = found
-        # Steps that promise much and gain next to nothing have met a kink, where a subject changes its mode.
+        jumps += new.value > at.value
+        # Steps that promise much and gain next to nothing have met a kink.
         stalls = stalls + 1 if at.value - new.value < 0.01 * min(decrement, 0.01) else 0
         if stalls == 3:
             return Optimum(new, curvature, False)
@@ -107,8 +110,19 @@ def inner_tolerance(marginal: Marginal, fall: float) -> float:
     return float(np.clip(1e-3 * fall / marginal.problem.units, Effort.tolerance, 1e-3))
 
 
+def _jump(at: Evaluation, new: Evaluation) -> float:
+    """The change in value that the gradients do not explain. The objective jumps where a subject changes its mode."""
+    return float(new.value - at.value - 0.5 * (at.gradient + new.gradient) @ (new.omega - at.omega))
+
+
+def _jumped_downhill(at: Evaluation, new: Evaluation, slope: float) -> bool:
+    """Whether a short step is a good one but for a small jump, behind which the descent can go on."""
+    rise = new.value - at.value
+    return -slope < 1 and rise < LARGEST_JUMP and rise - _jump(at, new) < 0.1 * slope
+
+
 def _search(
-    marginal: Marginal, at: Evaluation, curvature: Floats, reach: float
+    marginal: Marginal, at: Evaluation, curvature: Floats, reach: float, may_jump: bool
 ) -> tuple[Evaluation, float] | None:
     """A better point and the next step's reach, or None."""
     steps = marginal.layout.steps
@@ -116,7 +130,7 @@ def _search(
     for attempt in range(MOST_SHORTENINGS):
         slope = float(at.gradient @ step)
         new = marginal.move(at.omega + step, at, inner_tolerance(marginal, -slope))
-        if new.value <= at.value + 1e-3 * slope:
+        if new.value <= at.value + 1e-3 * slope or (may_jump and _jumped_downhill(at, new, slope)):
             shortened = 2 * float(np.abs(step / steps).max()) + 0.02
             return new, min(1.0, shortened if attempt else 2 * reach)
         best = -slope / (2 * (new.value - at.value - slope))  # of the parabola through both points
@@ -163,7 +177,7 @@ def sensitivity(marginal: Marginal, at: Evaluation, curvature: Floats) -> Sensit
                 if np.isfinite(at.value)
                 else at
             )
-            if np.isfinite(near.value):
+            if abs(_jump(at, near)) < SMALLEST_JUMP:
                 break
         gradients[index] = (near.gradient - at.gradient) / step if np.isfinite(near.value) else np.nan
         x[index], z[index] = (near.modes.x - at.modes.x) / step, (near.modes.z - at.modes.z) / step

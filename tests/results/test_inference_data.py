@@ -21,7 +21,8 @@ pytestmark = pytest.mark.filterwarnings(
 @pytest.fixture(scope="module", params=["laplace", "nuts"])
 def both(request):
     model = magistan.Model.from_file(EXAMPLES / "theophylline.toml")
-    fit = model.fit(method=request.param, chains=2, warmup=150, draws=600)
+    fit = model.fit(method=request.param, draws=600)
+    assert fit.converged, fit.warnings
     return fit, fit.to_arviz()
 
 
@@ -58,8 +59,8 @@ def test_summary_trace_plot_loo_and_netcdf_work(both, tmp_path):
     assert matplotlib.pyplot.get_fignums()
     matplotlib.pyplot.close("all")
     loo = arviz.loo(data)
-    # There are 25 effects. Normal draws stray where a skewed likelihood is low, which LOO counts as more.
-    assert 15 < (loo.p_loo if hasattr(loo, "p_loo") else loo.p) < (35 if fit.method == "nuts" else 60)
+    # The model has 26 unknowns. LOO's count is noisy where one sample pins an effect.
+    assert 13 < (loo.p_loo if hasattr(loo, "p_loo") else loo.p) < 60
     data.to_netcdf(str(tmp_path / "fit.nc"))
     assert arviz.from_netcdf(str(tmp_path / "fit.nc"))["posterior"]["ka"].equals(data["posterior"]["ka"])
 

@@ -127,7 +127,7 @@ def target_mediated_study(seed, count=24):
             free = p.kdeg * (p.r0 - x[1])
             return np.array([-p.kel * x[0] - binding, free - binding / p.v, binding / p.v - p.kint * x[2]])
 
-        doses = [Dose(0, (15, 60, 300)[subject % 3])]
+        doses = [Dose(0, (15, 150, 1500)[subject % 3])]
         return records(subject, times, noisy(solve(slope, [0, p.r0, 0], times, doses)[:, 0] / p.v), doses)
 
     return _trial(

@@ -6,6 +6,7 @@ least squares, with the rates and likenesses drawn at random, gives candidates t
 as the answer does.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -130,10 +131,14 @@ def first_values(system: System, study: Study) -> dict[int, Floats]:
 def _relate_model(relations: _Relations, system: System, study: Study, lag: float) -> None:
     spec, size, constant = system.spec, relations.size, relations.constant
     firsts = first_values(system, study)
+    # Terms with one coefficient share a rate. Along a chain, separate draws would average out and lose their range.
+    rates: dict[object, Floats] = defaultdict(relations.rate)
     for index, (state, equation) in enumerate(zip(system.states, spec.equations, strict=True)):
         for term in sympy.Add.make_args(equation):
             if term != 0:
-                relations.relate(size(term) - size(state) - relations.rate(), 1.0, 0.0)
+                coefficient = term.as_coeff_Mul()[1].as_independent(*system.states, as_Add=False)[0]
+                rate = rates[coefficient if system.is_estimated(coefficient) else (index, term)]
+                relations.relate(size(term) - size(state) - rate, 1.0, 0.0)
         initial = spec.initial.get(spec.states[index], 0)
         if isinstance(initial, Free) or initial == 0:
             continue

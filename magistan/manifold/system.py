@@ -214,6 +214,11 @@ class System:
         return [parameter.name for parameter in self.parameters if symbol(parameter.name) in inside]
 
     @cached_property
+    def is_linear(self) -> bool:
+        """In the states."""
+        return not any(row < len(self.states) for _, row, _ in self.equations.function.second)
+
+    @cached_property
     def unused_parameters(self) -> list[str]:
         parts = (self.equations, self.jump, self.prediction, self.dosing)
         used = set().union(*(output.free_symbols for part in parts for output in part.function.outputs))

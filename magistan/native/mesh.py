@@ -14,14 +14,15 @@ from magistan.manifold.population import Population
 from magistan.manifold.problem import Problem
 from magistan.manifold.system import System
 from magistan.manifold.timeline import Timeline, build_timeline
-from magistan.native.accuracy import Survey
-from magistan.native.integrate import rough_curves
+from magistan.native.accuracy import Survey, peaks
+from magistan.native.integrate import rough_curves, solve_curves
 from magistan.native.modes import Modes, improve
 
 FIRST_STEPS = 24  # a first grid has about this many steps for each subject, or more
 FIRST_CYCLES, MOST_CYCLES = 6, 1000  # doses before one at steady state
 MOST_PARTS = 4  # that one round cuts a step into; an error estimate that asks for more is not to be trusted
 MOST_ROUNDS = 8
+WILD = 300.0  # times the error allowed: more than one round can mend
 
 
 @dataclass(frozen=True)
@@ -95,21 +96,38 @@ def _problem(survey: Survey, accuracy: Accuracy) -> Problem:
     return Problem.on(survey.grid, rows, survey.misfit)
 
 
+def _tamed(survey: Survey, excess: Floats, tolerance: float) -> Survey:
+    """With a solver's curves for the subjects whose own are wilder.
+
+    On long steps nonlinear rows have spurious solutions. They survive refinement, which would go on without end.
+    """
+    nodes, worst = survey.grid.nodes, survey.grid.nodes.peak(excess)
+    sizes = np.median(peaks(np.abs(survey.x), nodes.counts), axis=1)
+    solved = solve_curves(survey.grid, survey.phi, sizes)
+    tamer = nodes.peak(replace(survey, x=solved).excess(tolerance)) < np.where(worst < WILD, 0, worst / 2)
+    tamer &= ~nodes.peak(np.isnan(solved).any(axis=0))
+    return replace(survey, x=np.where(nodes.spread(tamer), solved, survey.x))
+
+
 def refine(mesh: Mesh, population: Population, misfit: Misfit, accuracy: Accuracy) -> tuple[Mesh, Survey]:
     """Cut the steps whose error is too large, solving for the curves again while that changes much."""
     settled = mesh.insert is not None
     for _ in range(MOST_ROUNDS):
-        grid, (x, z) = mesh.grid, (mesh.modes.x, mesh.modes.z)
-        survey = Survey(grid, x, population.phi(z), misfit, population.noise)
+        grid, z = mesh.grid, mesh.modes.z
+        survey = Survey(grid, mesh.modes.x, population.phi(z), misfit, population.noise)
         if settled:
             break
-        parts = np.clip(np.ceil(survey.excess(accuracy.step) ** (1 / 3.5)), 1, MOST_PARTS)
+        excess = survey.excess(accuracy.step)
+        if excess.max() > WILD and not grid.system.is_linear:
+            survey = _tamed(survey, excess, accuracy.step)
+            mesh, excess = replace(mesh, modes=Modes(survey.x, z)), survey.excess(accuracy.step)
+        parts = np.clip(np.ceil(excess ** (1 / 3.5)), 1, MOST_PARTS)
         points = np.bincount(grid.timeline.subject[grid.timeline.point_segment])
         parts[grid.nodes.spread(grid.nodes.counts > accuracy.most * points)] = 1
         if parts.max() == 1:
             break
         finer, node, along = grid.subdivide(parts)
-        modes = Modes(grid.interpolate(x, np.nan_to_num(survey.slope), node, along), z)
+        modes = Modes(grid.interpolate(survey.x, np.nan_to_num(survey.slope), node, along), z)
         settled = parts.max() < MOST_PARTS
         if not settled:
             rough = Survey(finer, modes.x, survey.phi, misfit, population.noise)

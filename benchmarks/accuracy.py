@@ -22,20 +22,14 @@ def _worst(found, exact):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--models", type=Path, default=EXAMPLES, help="a folder of model files, named as the studies"
-    )
+    parser.add_argument("--models", type=Path, default=EXAMPLES, help="a folder of model files, named as the studies")
     folder = parser.parse_args().models
-    print(
-        "| Study | Samples each | Fixed effects | SDs | Noise | Log-likelihood |\n|---|---|---|---|---|---|"
-    )
+    print("| Study | Samples each | Fixed effects | SDs | Noise | Log-likelihood |\n|---|---|---|---|---|---|")
     for name, exact in json.loads((EXAMPLES.parent / "tests" / "reference.json").read_text()).items():
         if "fixed" in exact and (path := folder / f"{name}.toml").exists():
             found = magistan.Model.from_file(path).fit().to_dict()
             (found["noise"],) = found["noise"].values()
-            errors = " | ".join(
-                f"{_worst(found[kind], exact[kind]):.2f}" for kind in ("fixed", "random_sd", "noise")
-            )
+            errors = " | ".join(f"{_worst(found[kind], exact[kind]):.2f}" for kind in ("fixed", "random_sd", "noise"))
             gap = found["log_likelihood"] - exact["log_likelihood"]
             print(f"| {name} | {found['observations'] / found['subjects']:.1f} | {errors} | {gap:+.2f} |")
 

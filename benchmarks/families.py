@@ -40,9 +40,7 @@ def oral(random):
     }
 
     def curves(p):
-        x = solve(
-            lambda x, t: np.array([-p.ka * x[0], p.ka * x[0] - p.cl / p.v * x[1]]), [0, 0], times, doses
-        )
+        x = solve(lambda x, t: np.array([-p.ka * x[0], p.ka * x[0] - p.cl / p.v * x[1]]), [0, 0], times, doses)
         return [x[:, 1] / p.v]
 
     return _study(
@@ -92,9 +90,7 @@ def michaelis_menten(random):
     def curves(p):
         return [solve(lambda x, t: -p.vmax * x / (p.km * p.v + x), [0], times, doses)[:, 0] / p.v]
 
-    return _study(
-        random, sections, typical, {"vmax": 0.2, "v": 0.2}, times, curves, ("proportional", 0.1), doses
-    )
+    return _study(random, sections, typical, {"vmax": 0.2, "v": 0.2}, times, curves, ("proportional", 0.1), doses)
 
 
 def logistic(random):
@@ -114,9 +110,7 @@ def logistic(random):
     def curves(p):
         return [p.capacity / (1 + (p.capacity / p.x0 - 1) * np.exp(-p.r * times))]
 
-    return _study(
-        random, sections, typical, {"r": 0.15, "capacity": 0.2}, times, curves, ("additive", 0.03 * capacity)
-    )
+    return _study(random, sections, typical, {"r": 0.15, "capacity": 0.2}, times, curves, ("additive", 0.03 * capacity))
 
 
 def lotka_volterra(random):
@@ -139,9 +133,7 @@ def lotka_volterra(random):
 
         return solve(slope, [p.prey0, p.predators0], times).T
 
-    return _study(
-        random, sections, typical, {"birth": 0.1, "death": 0.1}, times, curves, ("proportional", 0.1)
-    )
+    return _study(random, sections, typical, {"birth": 0.1, "death": 0.1}, times, curves, ("proportional", 0.1))
 
 
 def epidemic(random):
@@ -162,12 +154,9 @@ def epidemic(random):
 
         return [solve(slope, [people - p.I0, p.I0], times)[:, 1]]
 
-    return _study(
-        random, sections, typical, {"beta": 0.15, "gamma": 0.1}, times, curves, ("proportional", 0.15)
-    )
+    return _study(random, sections, typical, {"beta": 0.15, "gamma": 0.1}, times, curves, ("proportional", 0.15))
 
 
 FAMILIES = {
-    each.__name__: each
-    for each in (oral, two_compartments, michaelis_menten, logistic, lotka_volterra, epidemic)
+    each.__name__: each for each in (oral, two_compartments, michaelis_menten, logistic, lotka_volterra, epidemic)
 }

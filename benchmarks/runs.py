@@ -54,9 +54,7 @@ def _output(command, folder=None):
 
 def by_magistan(study, *sizes, **options):
     """`study` is a key of `STUDIES`, or a model file. The time is that of a first fit, without imports."""
-    found = json.loads(
-        _output([sys.executable, "-m", __spec__.name, json.dumps([str(study), sizes, options])])
-    )
+    found = json.loads(_output([sys.executable, "-m", __spec__.name, json.dumps([str(study), sizes, options])]))
     return Run(**found | {"table": pd.DataFrame(found["table"])})
 
 
@@ -79,9 +77,7 @@ def by_tmb(folder):
     grid, nu = np.linspace(0, 20, 81), 2.01
     arrays = {"time": grid, "observed": np.arange(0, 81, 4), "y": y.to_numpy()}
     matrices = []
-    for variance, bandwidth in zip(
-        *fit_process(grid[::4], y.to_numpy(), nu, np.full(len(y), np.nan)), strict=True
-    ):
+    for variance, bandwidth in zip(*fit_process(grid[::4], y.to_numpy(), nu, np.full(len(y), np.nan)), strict=True):
         joint = variance * joint_covariance(grid / bandwidth, nu)
         curve, cross, slope = joint[1::2, 1::2], joint[::2, 1::2] / bandwidth, joint[::2, ::2] / bandwidth**2
         mean = np.linalg.solve(curve, cross.T).T
@@ -99,6 +95,8 @@ def _megabytes():
 
 
 def _fit_here(study, sizes, options):
+    import sympy.tensor.tensor  # noqa: F401 (SymPy imports it on first use)
+
     import magistan.estimators.laplace
     import magistan.model
     import magistan.stan.embedded
@@ -110,15 +108,9 @@ def _fit_here(study, sizes, options):
     seconds, wall = time.process_time() - seconds, time.perf_counter() - wall
     if not fit.converged:
         sys.exit(repr(fit))
-    table = fit.summary()[["estimate", "se"]].assign(
-        truth=pd.Series(simulated.truth if simulated else {}, dtype=float)
-    )
+    table = fit.summary()[["estimate", "se"]].assign(truth=pd.Series(simulated.truth if simulated else {}, dtype=float))
     memory = {"peak": _megabytes(), "added": _megabytes() - before}
-    print(
-        json.dumps(
-            {"seconds": seconds, "table": table.to_dict(), "wall": wall, "engine": fit.engine} | memory
-        )
-    )
+    print(json.dumps({"seconds": seconds, "table": table.to_dict(), "wall": wall, "engine": fit.engine} | memory))
 
 
 if __name__ == "__main__":

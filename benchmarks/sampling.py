@@ -19,9 +19,7 @@ def from_reference(name, fit):
     """The largest distance of a fixed effect from exact maximum likelihood, in its standard errors."""
     exact = json.loads((EXAMPLES.parent / "tests" / "reference.json").read_text(encoding="utf-8"))[name]
     medians = fit.summary().estimate
-    return max(
-        abs(np.log(medians[key] / each["estimate"])) / each["se"] for key, each in exact["fixed"].items()
-    )
+    return max(abs(np.log(medians[key] / each["estimate"])) / each["se"] for key, each in exact["fixed"].items())
 
 
 def main():
@@ -32,16 +30,11 @@ def main():
     arguments = parser.parse_args()
     import_module("magistan.estimators.sampling")  # so that importing ArviZ is not timed
 
-    print(
-        f"{'study':28}{'R-hat':>7}{'bulk ESS':>10}{'divergent':>11}"
-        f"{'CPU s':>7}{'ESS/s':>7}{'SE off':>8}  settings"
-    )
+    print(f"{'study':28}{'R-hat':>7}{'bulk ESS':>10}{'divergent':>11}{'CPU s':>7}{'ESS/s':>7}{'SE off':>8}  settings")
     for case in arguments.cases:
         name, _, posterior = case.partition(":")
         study = paper_study(name, arguments.seed, posterior) if posterior else None
-        model = (
-            magistan.Model(**study.sections) if study else magistan.Model.from_file(EXAMPLES / f"{name}.toml")
-        )
+        model = magistan.Model(**study.sections) if study else magistan.Model.from_file(EXAMPLES / f"{name}.toml")
         started = time.process_time()
         fit = model.fit(study and study.data, "nuts", seed=arguments.seed, jobs=arguments.jobs)
         seconds, report = time.process_time() - started, fit.to_dict()

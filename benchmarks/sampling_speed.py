@@ -39,9 +39,7 @@ def plain_files(pilot):
     points, samples = grid.nodes.counts[0], grid.observations.counts[0]
     fitted = fit_hyperparameters(pilot.mode.starts[0].mesh)
     matrices = [
-        dense_matrices(
-            grid.time[:points], variance * points / samples, bandwidth, layout.system.spec.settings.nu
-        )
+        dense_matrices(grid.time[:points], variance * points / samples, bandwidth, layout.system.spec.settings.nu)
         for variance, bandwidth in zip(fitted.variance[0], fitted.bandwidth[0], strict=True)
     ]
     data = dict(zip(("whiten_x", "slope_given_x", "whiten_slope"), np.swapaxes(matrices, 0, 1), strict=True))
@@ -71,9 +69,7 @@ def main():
     settings = vars(parser.parse_args()) | {"jobs": 1}
     study = paper_study("growth", settings["seed"], "paper")
     model, options = magistan.Model(**study.sections), Options(posterior="paper", **settings)
-    print(
-        f"{'':10}{'bulk ESS':>9}{'CPU s':>8}{'ESS/s':>8}{'steps':>7}{'R-hat':>7}  medians of eta, SD, noise"
-    )
+    print(f"{'':10}{'bulk ESS':>9}{'CPU s':>8}{'ESS/s':>8}{'steps':>7}{'R-hat':>7}  medians of eta, SD, noise")
 
     started = time.process_time()
     result = model.fit(study.data, "nuts", **settings)._result

@@ -70,10 +70,7 @@ def records(subject, times, values, doses=(), **columns):
 def log_normal_subjects(typical, spreads, count, random):
     """Each subject's parameters, and the truth by label."""
     subjects = pd.DataFrame(
-        {
-            name: value * np.exp(random.normal(0, spreads.get(name, 0), count))
-            for name, value in typical.items()
-        }
+        {name: value * np.exp(random.normal(0, spreads.get(name, 0), count)) for name, value in typical.items()}
     )
     return subjects, typical | {f"sd({name})": spread for name, spread in spreads.items()}
 
@@ -125,6 +122,4 @@ def paper_study(name, seed, posterior="normalised", **settings):
         frames.append(records(subject, design.times, dict(zip(sections["observations"], noisy, strict=True))))
     truth = design.mean | {f"sd({key})": sd for key, sd in zip(design.mean, design.spread, strict=True)}
     truth |= {f"additive({key})": design.noise for key in sections["observations"]}
-    return Simulated(
-        sections, pd.concat(frames, ignore_index=True), truth, pd.DataFrame(theta, columns=design.mean)
-    )
+    return Simulated(sections, pd.concat(frames, ignore_index=True), truth, pd.DataFrame(theta, columns=design.mean))

@@ -24,9 +24,7 @@ class Bench:
         rounds = [[runner() for runner in runners] for _ in range(self._repeats)]
         measures = ("seconds", "wall", "peak", "added")
         return [
-            replace(
-                runs[0], **{name: statistics.median(getattr(run, name) for run in runs) for name in measures}
-            )
+            replace(runs[0], **{name: statistics.median(getattr(run, name) for run in runs) for name in measures})
             for runs in zip(*rounds, strict=True)
         ]
 
@@ -44,7 +42,7 @@ class Bench:
             default,
             peer,
             20,
-            _from_truth(default, "theta"),
+            _from_truth(default),
         )
 
     def nlme(self):
@@ -73,16 +71,15 @@ class Bench:
             ratio, more = own.seconds / native.seconds, own.seconds - native.seconds
             measured = f"{ratio:.1f} times, {more:+.1f} s ({_seconds(own, native)})"
             work = f"{path.stem}, default (`{own.engine}`)"
-            _row(
-                work, "`native`", "at most 4, or +2 s", measured, ratio <= 4 or more <= 2, _apart(own, native)
-            )
+            _row(work, "`native`", "at most 4, or +2 s", measured, ratio <= 4 or more <= 2, _apart(own, native))
 
     def _tenfold(self, study, work):
         large, small = self._medians(
             *(lambda size=size: by_magistan(study, size, engine="native") for size in (1000, 100))
         )
         longer, larger = large.seconds / small.seconds, large.added / small.added
-        measured = f"time {longer:.1f} ({_seconds(large, small)}), memory {larger:.1f} ({large.added:.0f} MB, {small.added:.0f} MB)"
+        measured = f"time {longer:.1f} ({_seconds(large, small)}), "
+        measured += f"memory {larger:.1f} ({large.added:.0f} MB, {small.added:.0f} MB)"
         _row(work, f"100 {study}", "at most 12", measured, max(longer, larger) <= 12, _from_truth(large))
 
     def subjects(self):
@@ -92,9 +89,7 @@ class Bench:
         self._tenfold("doses", "1,000 doses for each of 20 subjects")
 
     def jobs(self):
-        one, two = self._medians(
-            *(lambda jobs=jobs: by_magistan("subjects", 10_000, jobs=jobs) for jobs in (1, 2))
-        )
+        one, two = self._medians(*(lambda jobs=jobs: by_magistan("subjects", 10_000, jobs=jobs) for jobs in (1, 2)))
         _row(
             "10,000 subjects",
             "",
@@ -114,19 +109,14 @@ class Bench:
             subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
             return time.perf_counter() - started
 
-        pairs = [
-            (seconds("-m", "magistan", "--help"), seconds("-c", "import pandas"))
-            for _ in range(self._repeats)
-        ]
+        pairs = [(seconds("-m", "magistan", "--help"), seconds("-c", "import pandas")) for _ in range(self._repeats)]
         own, pandas = map(statistics.median, zip(*pairs, strict=True))
         measured = f"{own / pandas:.2f} times its time ({own:.2f} s, {pandas:.2f} s)"
         _row("`magistan --help`", "`import pandas`", "at most 1", measured, own <= pandas, "")
 
     def growth(self):
         sizes = [(2, 2), (4, 2), (8, 2), (16, 2), (2, 1), (2, 4), (2, 8)]
-        runs = self._medians(
-            *(lambda size=size: by_magistan("states", *size, engine="native") for size in sizes)
-        )
+        runs = self._medians(*(lambda size=size: by_magistan("states", *size, engine="native") for size in sizes))
         for (states, effects), run in zip(sizes[1:], runs[1:], strict=True):
             measured = f"{run.seconds / runs[0].seconds:.1f} times its time ({_seconds(run, runs[0])})"
             _row(
@@ -140,10 +130,9 @@ class Bench:
 
     def stiff(self):
         (run,) = self._medians(lambda: by_magistan("stiff"))
-        within = run.distance(run.table.truth) < 3 and run.table.se.notna().all()
-        _row(
-            "Target-mediated disposition", "", "within 3 SE", f"{run.seconds:.1f} s", within, _from_truth(run)
-        )
+        distance = run.distance(run.table.truth)
+        within, agreement = distance < 3 and run.table.se.notna().all(), f"all within {distance:.1f} SE of the truth"
+        _row("Target-mediated disposition", "", "within 3 SE", f"{run.seconds:.1f} s", within, agreement)
 
 
 def _seconds(*runs):
@@ -154,8 +143,9 @@ def _apart(own, other):
     return f"{own.distance(other.table.estimate):.2f} SE apart"
 
 
-def _from_truth(run, prefix=""):
-    return f"{run.distance(run.table.truth[run.table.index.str.startswith(prefix)]):.1f} SE from the truth"
+def _from_truth(run):
+    """Of the fixed effects, whose labels have no brackets."""
+    return f"{run.distance(run.table.truth[~run.table.index.str.endswith(')')]):.1f} SE from the truth"
 
 
 def _row(work, against, target, measured, met, agreement):
@@ -183,9 +173,7 @@ def main():
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--repeats", type=int, default=3)
     real = [EXAMPLES / f"{name}.toml" for name in ("theophylline", "indomethacin", "phenobarbital")]
-    parser.add_argument(
-        "--models", nargs="+", type=Path, default=real, help="on which to compare the engines"
-    )
+    parser.add_argument("--models", nargs="+", type=Path, default=real, help="on which to compare the engines")
     arguments = parser.parse_args()
     print("| Work | Against | Target | Measured | Estimates |\n|---|---|---|---|---|")
     for part in arguments.parts:

@@ -21,19 +21,14 @@ def main():
     for kind in arguments.kinds:
         for seed in range(arguments.first_seed, arguments.first_seed + arguments.studies):
             study = FAMILIES[kind](np.random.default_rng(seed))
-            told = {
-                name: keys | {"guess": study.truth[name]}
-                for name, keys in study.sections["parameters"].items()
-            }
+            told = {name: keys | {"guess": study.truth[name]} for name, keys in study.sections["parameters"].items()}
             unaided, helped = (
                 magistan.Model(**each.sections).fit(each.data, engine="native")
                 for each in (study, study.changed(parameters=told))
             )
             # A start at the truth that fails is no standard to have reached.
             reached.append(
-                unaided.converged
-                and helped.converged
-                and unaided.log_likelihood > helped.log_likelihood - WITHIN
+                unaided.converged and helped.converged and unaided.log_likelihood > helped.log_likelihood - WITHIN
             )
             print(
                 f"{f'{kind} {seed}':22}{unaided.log_likelihood:11.2f}{helped.log_likelihood:12.2f}"

@@ -130,9 +130,7 @@ def target_mediated_study(seed, count=24):
         doses = [Dose(0, (15, 150, 1500)[subject % 3])]
         return records(subject, times, noisy(solve(slope, [0, p.r0, 0], times, doses)[:, 0] / p.v), doses)
 
-    return _trial(
-        seed, count, sections, typical, {"kel": 0.25, "v": 0.2, "r0": 0.2}, rows, {"proportional": 0.1}
-    )
+    return _trial(seed, count, sections, typical, {"kel": 0.25, "v": 0.2, "r0": 0.2}, rows, {"proportional": 0.1})
 
 
 def chain_study(seed, states, effects=2, count=20):

@@ -80,9 +80,7 @@ class Model:
         for samplers. `progress` is called with what the fit is doing.
         """
         report = progress or Options.report
-        options = Options(
-            method, engine, self._posterior(posterior), seed, jobs, chains, warmup, draws, report
-        )
+        options = Options(method, engine, self._posterior(posterior), seed, jobs, chains, warmup, draws, report)
         table = self._read(data)
         return self._fit(table, options) if by is None else self._fit_groups(table, by, options)
 
@@ -98,9 +96,7 @@ class Model:
         with numerics():
             return simulate_model(self._spec, design, seed)
 
-    def stan_code(
-        self, data: Data = None, method: str = Options.method, *, posterior: str | None = None
-    ) -> str:
+    def stan_code(self, data: Data = None, method: str = Options.method, *, posterior: str | None = None) -> str:
         """The Stan program that `method` runs on this model and data."""
         return self._stan_files(data, method, posterior).code
 

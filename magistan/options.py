@@ -47,6 +47,4 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
 
 def check_whole(name: str, value: object, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**31:
-        raise InputError(
-            f"{name} = {value!r} cannot be used. Give a whole number from {least} to {2**31 - 1:,}."
-        )
+        raise InputError(f"{name} = {value!r} cannot be used. Give a whole number from {least} to {2**31 - 1:,}.")

@@ -86,9 +86,7 @@ def _with_priors():
 # Small studies that between them reach every term of the objective.
 VARIETY = {
     "priors": _with_priors,
-    "combined and censored": lambda: observed(
-        oral_study(0, 6), error="combined", lower_limit=2, upper_limit=9
-    ),
+    "combined and censored": lambda: observed(oral_study(0, 6), error="combined", lower_limit=2, upper_limit=9),
     "student": lambda: observed(oral_study(0, 6), df=4, lower_limit=2).changed(random={"df": 5}),
     "lognormal": lambda: observed(infusion_study(0, 4), error="lognormal", lower_limit=0.6),
     "lag": lambda: lag_study(0, 6),

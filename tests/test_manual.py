@@ -88,9 +88,7 @@ def outputs(page, folder):
 
 def agrees(shown, printed):
     """Whether the words and counts are the same and the other numbers are close, times and spacing aside."""
-    ours, theirs = (
-        NUMBER.split(" ".join(re.sub(r" in [\d.]+ s ", " ", text).split())) for text in (shown, printed)
-    )
+    ours, theirs = (NUMBER.split(" ".join(re.sub(r" in [\d.]+ s ", " ", text).split())) for text in (shown, printed))
 
     def close(number, other, following):
         decimals = len(number.partition(".")[2])

@@ -25,9 +25,7 @@ def _with_default(name: str, kind: Any, help: str) -> Decorator:
 
 model_and_data = together(click.argument("model"), click.argument("data", required=False))
 method = _with_default("method", click.Choice(list(METHODS)), "The estimator.")
-engine = _with_default(
-    "engine", click.Choice(ENGINES), "auto is the embedded Stan, or native for a large problem."
-)
+engine = _with_default("engine", click.Choice(ENGINES), "auto is the embedded Stan, or native for a large problem.")
 posterior = click.option(
     "--posterior", type=click.Choice(POSTERIORS), help="[default: the model's, otherwise normalised]"
 )

@@ -18,12 +18,8 @@ folder = click.argument("folder", metavar="DIR")
 group = click.option("--group", metavar="VALUE", help="Only this group of a fit that was made with --by.")
 # Their names are the keywords of `predict` and `exposure`.
 scenario = arguments.together(
-    click.option(
-        "--doses", metavar="FILE", help="A regimen, which replaces the doses from its first time on."
-    ),
-    click.option(
-        "--subject", "subjects", metavar="ID", multiple=True, help="Only this subject. May be repeated."
-    ),
+    click.option("--doses", metavar="FILE", help="A regimen, which replaces the doses from its first time on."),
+    click.option("--subject", "subjects", metavar="ID", multiple=True, help="Only this subject. May be repeated."),
     click.option(
         "--who",
         type=click.Choice(["subjects", "typical", "population"]),
@@ -56,16 +52,12 @@ def working() -> Iterator[None]:
         yield
 
 
-def ask(
-    fitted: Any, question: Callable[..., "pd.DataFrame"], options: dict[str, Any]
-) -> dict[Any, "pd.DataFrame"]:
+def ask(fitted: Any, question: Callable[..., "pd.DataFrame"], options: dict[str, Any]) -> dict[Any, "pd.DataFrame"]:
     """The answer of each group, or of a single fit under None. Warnings are printed."""
     options = {name: value for name, value in options.items() if value not in (None, ())}
     fits: Any = fitted if isinstance(fitted, magistan.Groups) else {None: fitted}
     if len(fits) > 1 and "subjects" in options:
-        raise magistan.InputError(
-            f"This fit has a group for each {fitted.by}. With --subject, name one by --group."
-        )
+        raise magistan.InputError(f"This fit has a group for each {fitted.by}. With --subject, name one by --group.")
     with working():
         answers = {name: question(fit, **options) for name, fit in fits.items()}
     for name, frame in answers.items():
@@ -78,6 +70,4 @@ def print_tables(answers: dict[Any, "pd.DataFrame"]) -> None:
     """One CSV, with a last column for the group if there are groups."""
     import pandas as pd
 
-    output.print_csv(
-        pd.concat(frame if name is None else frame.assign(group=name) for name, frame in answers.items())
-    )
+    output.print_csv(pd.concat(frame if name is None else frame.assign(group=name) for name, frame in answers.items()))

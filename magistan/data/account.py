@@ -11,9 +11,7 @@ from magistan.data.timeline import starts
 NO_OBSERVATIONS = "the subject has no observations"
 
 
-def tally(
-    read: int, records: Records, observations: Observations, left_out: Iterable[tuple[int, str]]
-) -> Account:
+def tally(read: int, records: Records, observations: Observations, left_out: Iterable[tuple[int, str]]) -> Account:
     """The account of a study. A row keeps the first reason given for it, and a dose is never left out.
 
     A row with both a dose and a measurement counts as a dose.

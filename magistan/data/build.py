@@ -29,9 +29,7 @@ def build_study(spec: ModelSpec, table: Table, design: bool = False) -> Study:
     """
     if not len(table):
         skipped = f" (skipped: {listed(reason for _, reason in table.skipped)})" if table.skipped else ""
-        raise InputError(
-            f"{table.origin} is empty: it has no records{skipped}. Add one row for each, under a header."
-        )
+        raise InputError(f"{table.origin} is empty: it has no records{skipped}. Add one row for each, under a header.")
     columns = Columns(spec, table)
     for covariate in spec.covariates:
         covariate_column(columns, covariate)
@@ -77,9 +75,7 @@ def leave_out(study: Study, mask: Flags, reason: str) -> Study:
     rows = np.unique(records.row[lost]).tolist()
     place = f"{study.origin}, {named('row', rows)} ({named('subject', names[records.subject[lost]])})"
     if mask.all():
-        raise InputError(
-            f"{place}: every observation is left out, because {reason}. Check the model's doses."
-        )
+        raise InputError(f"{place}: every observation is left out, because {reason}. Check the model's doses.")
     warnings = [*study.warnings, f"{place}: left out, because {reason}."]
 
     observed = np.ones(len(names), bool)

@@ -26,9 +26,7 @@ def setting(columns: Columns, endpoint: Endpoint, key: str, rows: Flags) -> Floa
     return np.where(rows, np.nan if given is None or isinstance(given, str) else given, np.nan)
 
 
-def bounded_values(
-    columns: Columns, endpoint: Endpoint, column: int, rows: Flags
-) -> tuple[Floats, Floats, Floats]:
+def bounded_values(columns: Columns, endpoint: Endpoint, column: int, rows: Flags) -> tuple[Floats, Floats, Floats]:
     """The value, lower bound and upper bound, each (rows of the table,), as `Observations` has them."""
     side, stated = _written_bounds(columns, column, rows)
     number = columns.numbers(column, rows & (side == 0), _REMEDY)
@@ -41,18 +39,14 @@ def bounded_values(
         ),
     )
     low, high = (setting(columns, endpoint, key, rows) for key in ("lower_limit", "upper_limit"))
-    columns.refuse(
-        low >= high, f"the lower_limit of {endpoint.name} is not below its upper_limit. Correct one."
-    )
+    columns.refuse(low >= high, f"the lower_limit of {endpoint.name} is not below its upper_limit. Correct one.")
     side = np.where(number < low, BELOW, np.where(number > high, ABOVE, side))
     columns.refuse(
         side * cens < 0,
         lambda at: f"{columns.shown(column, at)}, but CENS puts it past the opposite limit. Correct one.",
     )
     side = np.where(side == 0, cens, side)
-    value = np.where(
-        np.isnan(stated), np.where(number < low, low, np.where(number > high, high, number)), stated
-    )
+    value = np.where(np.isnan(stated), np.where(number < low, low, np.where(number > high, high, number)), stated)
     value = np.where(np.isnan(value), np.where(side == BELOW, low, high), value)
     columns.refuse(
         rows & np.isnan(value),

@@ -91,9 +91,7 @@ class Columns:
             self._parsed[column] = np.array(values, dtype=float)[codes], text[codes]
         return self._parsed[column]
 
-    def numbers(
-        self, column: int | None, needed: Flags, remedy: str = NUMBER_REMEDY, finite: bool = True
-    ) -> Floats:
+    def numbers(self, column: int | None, needed: Flags, remedy: str = NUMBER_REMEDY, finite: bool = True) -> Floats:
         """The numbers in the needed rows. The other rows, missing cells and an absent column give NaN."""
         if column is None:
             return np.full(len(self), np.nan)

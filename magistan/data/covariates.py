@@ -80,9 +80,7 @@ def select(columns: Columns, condition: Condition, rows: Flags) -> tuple[Flags, 
         return rows, rows
     inputs = [_values(columns, covariate, rows) for covariate in condition.covariates]
     dummies = {symbol(covariate.name): sympy.Dummy() for covariate in condition.covariates}
-    function = sympy.lambdify(
-        list(dummies.values()), condition.expression.xreplace(dummies), modules=[_FUNCTIONS, np]
-    )
+    function = sympy.lambdify(list(dummies.values()), condition.expression.xreplace(dummies), modules=[_FUNCTIONS, np])
     with np.errstate(all="ignore"):
         result = np.broadcast_to(np.asarray(function(*inputs), dtype=float), rows.shape)
     unknown = rows & np.isnan([result, *inputs]).any(axis=0)

@@ -45,9 +45,7 @@ def _tidy(line: str, separator: str) -> str:
     return line.replace("\t", " ").strip() if separator == SPACES else line
 
 
-def _find_header(
-    lines: list[str], separators: tuple[str, ...], known: frozenset[str], origin: str
-) -> tuple[int, str]:
+def _find_header(lines: list[str], separators: tuple[str, ...], known: frozenset[str], origin: str) -> tuple[int, str]:
     """The line and separator that give the most known names, over rows of the same width."""
     filled = list(islice((at for at, line in enumerate(lines) if line.strip()), HEADER_SEARCH))
     plain = [at for at in filled if not lines[at].lstrip().startswith("#")]
@@ -72,9 +70,7 @@ def _find_header(
         if certain:
             break
     if not best[0]:
-        raise InputError(
-            f"{origin}: there is no header. Start the table with its column names, such as ID,TIME,DV."
-        )
+        raise InputError(f"{origin}: there is no header. Start the table with its column names, such as ID,TIME,DV.")
     return best[1], best[2]
 
 

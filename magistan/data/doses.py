@@ -42,17 +42,13 @@ def read_doses(columns: Columns, events: Events) -> Doses:
         lambda at: f"SS = {steady[at]:g} is not supported. Write 1 for a dose at steady state, otherwise 0.",
     )
     bare = ~events.coded & ~events.dose & bool(columns.spec.routes)
-    constant = (
-        (columns.code("ss", bare) == 1) & (columns.code("rate", bare) != 0) & (columns.code("ii", bare) == 0)
-    )
+    constant = (columns.code("ss", bare) == 1) & (columns.code("rate", bare) != 0) & (columns.code("ii", bare) == 0)
     columns.refuse(
         constant | ((steady == 1) & ~given),
         "SS = 1 with no amount, a constant infusion at steady state, is not supported. "
         "Give AMT, RATE and II, with AMT = RATE × II.",
     )
-    columns.refuse(
-        (rate > 0) & ~given, "the row has a RATE but no amount. Give the infusion's whole amount in AMT."
-    )
+    columns.refuse((rate > 0) & ~given, "the row has a RATE but no amount. Give the infusion's whole amount in AMT.")
     columns.refuse((steady == 1) & (interval <= 0), "SS = 1 needs the dosing interval. Give a positive II.")
     columns.refuse(
         (added < 0) | (added % 1 != 0),
@@ -77,9 +73,7 @@ def read_doses(columns: Columns, events: Events) -> Doses:
         "For dosing that has gone on for long, use SS = 1.",
     )
     if "addl" not in columns.roles and "ss" not in columns.roles:
-        columns.warn(
-            interval > 0, "II has no effect without an ADDL or SS column, so each dose is given once."
-        )
+        columns.warn(interval > 0, "II has no effect without an ADDL or SS column, so each dose is given once.")
     return Doses(route, events.amount, rate, steady * interval, interval, (added * given).astype(np.intp))
 
 

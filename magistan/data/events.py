@@ -83,9 +83,7 @@ def _check_amounts(columns: Columns, evid: Floats, amount: Floats, dose: Flags) 
         )
     name = columns.name(columns.roles["amount"])
     columns.refuse(dose & np.isnan(amount), f"the row is a dose, but {name} is missing. Give the amount.")
-    columns.refuse(
-        amount < 0, lambda at: f"{name} is negative ({amount[at]:g}). Give a dose as a positive amount."
-    )
+    columns.refuse(amount < 0, lambda at: f"{name} is negative ({amount[at]:g}). Give a dose as a positive amount.")
     columns.refuse(
         ~dose & (amount > 0),
         lambda at: (
@@ -111,8 +109,7 @@ def _check_doses_are_covariates(columns: Columns, dose: Flags, given: Flags) -> 
         if role in columns.roles and columns.roles[role] not in columns.covariates:
             columns.refuse(
                 dose & (columns.code(role, dose) != 0),
-                f"{columns.name(columns.roles[role])} describes a dose, but the model has no [doses]. "
-                + remedy,
+                f"{columns.name(columns.roles[role])} describes a dose, but the model has no [doses]. " + remedy,
             )
     if not given.all() and columns.ids is not None:
         stated = np.flatnonzero(~np.isnan(columns.numbers(amount, np.ones(len(columns), bool))))

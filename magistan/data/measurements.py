@@ -79,9 +79,7 @@ def _source(columns: Columns, endpoint: Endpoint, design: bool) -> int | None:
         remedy += f'Name its column with column = "{close or "..."}"'
         if not told_apart and columns.usual("dv"):
             remedy += ", or if the endpoints share DV, select each one's rows with where"
-        raise columns.absent(
-            f"there is no column {endpoint.column!r} for [observations] {endpoint.name}", remedy + "."
-        )
+        raise columns.absent(f"there is no column {endpoint.column!r} for [observations] {endpoint.name}", remedy + ".")
     return column
 
 

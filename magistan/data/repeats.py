@@ -27,9 +27,9 @@ def added_doses(records: Records, added: Ints, interval: Floats) -> tuple[Ints, 
     stopped = (following < len(stops)) & (records.subject[stop] == records.subject[origin])
     keep = ~stopped | (time < np.maximum(records.time[stop], records.time[stop - 1]))
     # Time may run on past a reset that rounding puts just after the dose.
-    keep &= ~(
-        stopped & records.reset[stop] & np.isclose(time, records.time[stop], rtol=_ROUNDING, atol=0)
-    ) | (records.time[stop] < records.time[stop - 1])
+    keep &= ~(stopped & records.reset[stop] & np.isclose(time, records.time[stop], rtol=_ROUNDING, atol=0)) | (
+        records.time[stop] < records.time[stop - 1]
+    )
     return origin[keep], time[keep]
 
 

@@ -71,9 +71,7 @@ class Study:
         kept = np.isin(self.records.subject, subjects)
         measured = kept[self.observations.record]
         records = Records(*(getattr(self.records, field.name)[..., kept] for field in fields(Records)))
-        observed = Observations(
-            *(getattr(self.observations, field.name)[measured] for field in fields(Observations))
-        )
+        observed = Observations(*(getattr(self.observations, field.name)[measured] for field in fields(Observations)))
         return replace(
             self,
             subjects=tuple(self.subjects[index] for index in subjects),

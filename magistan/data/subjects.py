@@ -56,9 +56,7 @@ def natural_order(names: set[str]) -> tuple[str, ...]:
 
 def _parts(name: str) -> tuple[tuple[int, str], ...]:
     parts = _DIGITS.split(name.casefold())
-    return tuple(
-        (len(part.lstrip("0")), part.lstrip("0")) if at % 2 else (0, part) for at, part in enumerate(parts)
-    )
+    return tuple((len(part.lstrip("0")), part.lstrip("0")) if at % 2 else (0, part) for at, part in enumerate(parts))
 
 
 def _warn_of_lookalikes(columns: Columns, subjects: tuple[str, ...]) -> None:

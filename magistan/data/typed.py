@@ -59,9 +59,7 @@ def workbook_sheet(raw: bytes, wanted: str | None, known: frozenset[str], origin
     for title, rows in sheets.items():
         filled = [at for at, (_, cells) in enumerate(rows) if any(cells)][:HEADER_SEARCH]
         if filled:
-            scores = [
-                (header_score(rows[at][1], known), sum(map(bool, rows[at][1])) > 1, -at) for at in filled
-            ]
+            scores = [(header_score(rows[at][1], known), sum(map(bool, rows[at][1])) > 1, -at) for at in filled]
             headers[title] = max(scores)
     if not headers:
         raise InputError(f"{origin} is empty. It needs a header and one row for each record.")

@@ -47,9 +47,7 @@ class Preparation:
     def of(cls, system: System, study: Study, options: Options) -> "Preparation":
         work = Work(options.report)
         starts = find_starts(system, study, work)
-        stage = tighten(
-            starts[0], work
-        )  # the normalised fit, since a sampler's mass is there under either name
+        stage = tighten(starts[0], work)  # the normalised fit, since a sampler's mass is there under either name
         priors = Priors.weak(starts[0].layout, stage.omega)
         plain = Mode(stage, sensitivity(stage.marginal, stage.optimum.at, stage.optimum.curvature), starts)
         stage = refit(plain, priors.as_layout(jacobian=True)).stage
@@ -75,17 +73,13 @@ class Preparation:
 
 def _some_draws(uncertainty: Uncertainty, subjects: int) -> Floats:
     """φ (draws, parameters, subjects)."""
-    return uncertainty.draw(CHECKED_DRAWS, np.random.default_rng(0), np.arange(subjects))[1].transpose(
-        1, 0, 2
-    )
+    return uncertainty.draw(CHECKED_DRAWS, np.random.default_rng(0), np.arange(subjects))[1].transpose(1, 0, 2)
 
 
 def _late(course: Course, uncertainty: Uncertainty, noise: Floats) -> str:
     """The subjects whom the course's timeline does not serve, in words; empty if there are none."""
     subjects = course.grid.study.subjects
-    misses = sum(
-        course.lateness(phi, noise) > MOST_LATENESS for phi in _some_draws(uncertainty, len(subjects))
-    )
+    misses = sum(course.lateness(phi, noise) > MOST_LATENESS for phi in _some_draws(uncertainty, len(subjects)))
     late = [subjects[index] for index in np.flatnonzero(np.greater(misses, 1))]
     return named("subject", late) if late else ""
 

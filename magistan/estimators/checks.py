@@ -21,11 +21,7 @@ def check_fit(stage: Stage, starts: list[Start]) -> tuple[bool, list[str]]:
     warnings = cautions(system, study, stage.mesh.cycles, starts if stage.optimum.converged else [])
     if not stage.optimum.converged:
         unsolved = [study.subjects[index] for index in stage.optimum.at.unsolved]
-        cause = (
-            f"no curve could be fitted to {named('subject', unsolved)}"
-            if unsolved
-            else "no optimum was reached"
-        )
+        cause = f"no curve could be fitted to {named('subject', unsolved)}" if unsolved else "no optimum was reached"
         return False, [
             f"The fit did not converge: {cause}. The estimates are where it stopped, and have no intervals. Check "
             "the equations and the data's units, simplify the model, or give the parameters a guess.",
@@ -80,9 +76,7 @@ def _against_solver(stage: Stage) -> list[str]:
         remedy = "The paper posterior is there to reproduce the paper: use the normalised one for real data."
     else:
         remedy = "Look for a discontinuity or an unstable state in the equations, or set a large [settings] insert."
-    amount = (
-        f"by up to {worst.max():.2g} noise SDs" if np.isfinite(worst.max()) else "or the solver fails there"
-    )
+    amount = f"by up to {worst.max():.2g} noise SDs" if np.isfinite(worst.max()) else "or the solver fails there"
     return [
         f"The fitted curve departs from a numerical solution of the equations for {named('subject', far)}, {amount}, "
         f"so the estimates may be biased. {remedy}"
@@ -98,7 +92,7 @@ def _rivals(starts: list[Start]) -> list[str]:
             values = ", ".join(f"{each.name} = {value:.3g}" for each, value in pairs if each.kind == "fixed")
             warnings.append(
                 f"Another solution, such as the mirror image that swaps absorption and elimination, fits about as "
-                f"well or better (log-likelihood {lead:+.1f}): {values}. The intervals cover only the solution shown. To choose "
-                "the other, give those values as guess."
+                f"well or better (log-likelihood {lead:+.1f}): {values}. The intervals cover only the solution shown. "
+                "To choose the other, give those values as guess."
             )
     return warnings

@@ -32,8 +32,7 @@ def _with_enough_steps(files: StanFiles, system: System, engine: str) -> StanFil
         return files
     random = np.random.default_rng(0)
     points = [
-        {name: random.standard_normal(len(values)) for name, values in files.start.items()}
-        for _ in range(PROBES)
+        {name: random.standard_normal(len(values)) for name, values in files.start.items()} for _ in range(PROBES)
     ]
     choices = [replace(files, data={**files.data, "newton_steps": count}) for count in NEWTON_STEPS]
 
@@ -50,9 +49,7 @@ def _with_enough_steps(files: StanFiles, system: System, engine: str) -> StanFil
             "stiff and nonlinear for the splines to follow the parameters. Use laplace, numerical-map or "
             "numerical-mcmc."
         )
-    return next(
-        choice for choice in choices if np.median(np.nan_to_num(best - heights(choice), nan=0)) < ENOUGH
-    )
+    return next(choice for choice in choices if np.median(np.nan_to_num(best - heights(choice), nan=0)) < ENOUGH)
 
 
 def _program(prepared: Preparation, engine: str) -> tuple[StanFiles, Knots]:

@@ -38,9 +38,7 @@ def _inverse(matrix: Floats, steps: Floats) -> tuple[Floats, Flags]:
     return inverse, np.linalg.norm(vectors[:, flat], axis=1) > SHARE
 
 
-def assess(
-    layout: Layout, omega: Floats, hessian: Floats, converged: bool, fisher: Floats | None = None
-) -> Confidence:
+def assess(layout: Layout, omega: Floats, hessian: Floats, converged: bool, fisher: Floats | None = None) -> Confidence:
     """`fisher`, if given, is exactly singular along a ridge, where a Hessian by differences is only nearly so."""
     fixed, entries, noise = layout.slices
     covariance, flat = _inverse(hessian, layout.steps)
@@ -73,9 +71,7 @@ def assess(
     warnings = [_WARNINGS[cause].format(listed(found)) for cause, found in names.items() if found]
     if not names["correlation"] and not names["no variance"]:
         warnings += _singular_blocks(layout, omega)
-    estimates = tuple(
-        each.without_interval() if bad else each for each, bad in zip(estimates, doubtful, strict=True)
-    )
+    estimates = tuple(each.without_interval() if bad else each for each, bad in zip(estimates, doubtful, strict=True))
     return Confidence(covariance, estimates, tuple(warnings))
 
 

@@ -89,9 +89,7 @@ class Sampler:
 
     def run(self, effort: Effort, names: list[str], chains: int | None = None, **changes: object) -> Draws:
         """`changes` are to the options."""
-        program = (
-            self._program if effort.pace == 1 else load_program(self._engine, self._with(pace=effort.pace))
-        )
+        program = self._program if effort.pace == 1 else load_program(self._engine, self._with(pace=effort.pace))
         starts = [{**start, "residual": start["residual"] / effort.pace} for start in self._starts[:chains]]
         options = replace(self._options, **changes)  # type: ignore[arg-type]
         return program.sample(Run(starts, options, effort.acceptance, effort.metric, effort.depth), names)

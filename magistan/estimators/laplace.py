@@ -60,9 +60,7 @@ def find_mode(starts: list[Start], work: Work) -> Mode:
     optimum, slopes = confirm(stage.marginal, stage.optimum, TOLERANCE)
     if (np.abs(optimum.at.omega - stage.omega) > STABLE * optimum.errors).any():
         stage = replace(stage, departure=None)
-    return Mode(
-        replace(stage, optimum=optimum, mesh=replace(stage.mesh, modes=optimum.at.modes)), slopes, starts
-    )
+    return Mode(replace(stage, optimum=optimum, mesh=replace(stage.mesh, modes=optimum.at.modes)), slopes, starts)
 
 
 def _in_stan(mode: Mode, options: Options) -> tuple[Mode, str, tuple[str, ...]]:
@@ -84,12 +82,8 @@ def _in_stan(mode: Mode, options: Options) -> tuple[Mode, str, tuple[str, ...]]:
         reason = " ".join(str(error).split())[:300]
         if automatic:
             return mode, "native", (f"The native engine was used, since Stan failed: {reason}.",)
-        raise InputError(
-            f"The {engine} engine failed on this model: {reason}. Use the native engine."
-        ) from None
-    stage = replace(
-        stage, optimum=replace(stage.optimum, at=found.at), mesh=replace(stage.mesh, modes=found.at.modes)
-    )
+        raise InputError(f"The {engine} engine failed on this model: {reason}. Use the native engine.") from None
+    stage = replace(stage, optimum=replace(stage.optimum, at=found.at), mesh=replace(stage.mesh, modes=found.at.modes))
     return replace(mode, stage=stage, slopes=found.slopes), engine, ()
 
 
@@ -100,9 +94,7 @@ def conclude(mode: Mode, engine: str, notes: tuple[str, ...] = ()) -> Result:
     phi_covariance = sandwich(at.population.factor, at.gather(lambda batch: batch.laplace.covariance))
     phi_slope = np.einsum("dw,dps->wps", np.linalg.inv(slopes.directions), slopes.phi)
     confidence = assess(layout, at.omega, slopes.hessian, converged, stage.marginal.fisher(at))
-    gaussian = Gaussian(
-        at.omega, confidence.covariance, at.phi, *map(np.nan_to_num, (phi_covariance, phi_slope))
-    )
+    gaussian = Gaussian(at.omega, confidence.covariance, at.phi, *map(np.nan_to_num, (phi_covariance, phi_slope)))
     return Result(
         study=stage.mesh.grid.study,
         layout=layout,

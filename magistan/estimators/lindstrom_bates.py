@@ -196,9 +196,7 @@ def alternate(course: Course, start: Start) -> Alternation:
         noise = layout.population(omega).noise
         if not np.isfinite(linear.misfit(omega)[0]):
             break
-        linear, fitted = penalised_step(
-            replace(linear, course=linear.course.settled(linear.phi, noise)), omega
-        )
+        linear, fitted = penalised_step(replace(linear, course=linear.course.settled(linear.phi, noise)), omega)
         if not np.isfinite(linear.misfit(fitted)[0]):
             break
         # The gradient cannot move a variance that is exactly zero, so the search starts just off it.

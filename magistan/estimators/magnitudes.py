@@ -43,9 +43,7 @@ class _Relations:
         self.count, self.random = count, np.random.default_rng(0)
         self.relations: list[Floats] = []
         self.exponents: set[sympy.Symbol] = set()  # identity parameters that are themselves logarithms
-        self.identity = {
-            name for name, scale in zip(system.theta, system.scales, strict=True) if scale == "identity"
-        }
+        self.identity = {name for name, scale in zip(system.theta, system.scales, strict=True) if scale == "identity"}
         self.known = dict(zip(system.covariates, map(typical, study.records.covariates), strict=True))
         for parameter in system.spec.parameters:
             given = parameter.guess if parameter.value is None else parameter.value
@@ -66,9 +64,7 @@ class _Relations:
         return self.constant(self.random.uniform(self.rates[0], self.rates[1], self.count))
 
     def relate(self, difference: Floats, weight: float, scatter: float) -> None:
-        self.relations.append(
-            weight * (difference + self.constant(self.random.normal(0, scatter, self.count)))
-        )
+        self.relations.append(weight * (difference + self.constant(self.random.normal(0, scatter, self.count))))
 
     def size(self, expression: sympy.Expr) -> Floats:
         if expression.is_number or expression in self.known:

@@ -69,10 +69,7 @@ def _prior_notes(anchor: Anchor) -> list[str]:
         f"diag({', '.join(f'{WISHART_SCALE * size**2:.3g}' for size in layout.sizes[layout.random[block]])}))"
         for block, names in zip(layout.blocks, layout.system.spec.random.blocks, strict=True)
     ]
-    return [
-        "Default priors on the random effects' covariance, without which there is no mode: "
-        f"{'; '.join(priors)}."
-    ]
+    return [f"Default priors on the random effects' covariance, without which there is no mode: {'; '.join(priors)}."]
 
 
 def estimate(system: System, study: Study, options: Options) -> Result:
@@ -96,9 +93,7 @@ def estimate(system: System, study: Study, options: Options) -> Result:
     return Result(
         study=study,
         layout=layout,
-        uncertainty=gaussian_about(
-            layout, anchor.omega, confidence.covariance, anchor.phi, anchor.information
-        ),
+        uncertainty=gaussian_about(layout, anchor.omega, confidence.covariance, anchor.phi, anchor.information),
         estimates=confidence.estimates,
         engine=engine,
         converged=mode.converged,

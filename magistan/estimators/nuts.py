@@ -63,9 +63,7 @@ class Pilot:
     def files(self) -> StanFiles:
         stage = self.mode.stage
         optimum = stage.optimum
-        return joint_files(
-            stage.mesh.grid, stage.marginal.problem, self.priors, optimum.at, optimum.curvature
-        )
+        return joint_files(stage.mesh.grid, stage.marginal.problem, self.priors, optimum.at, optimum.curvature)
 
 
 def refit(mode: Mode, layout: Layout) -> Mode:
@@ -136,12 +134,8 @@ def sample(pilot: Pilot, engine: str, options: Options) -> Result:
     system, study = stage.mesh.grid.system, stage.mesh.grid.study
     if not np.isfinite(stage.optimum.at.value):
         result = conclude(pilot.mode, "native")
-        unstarted = (
-            "NUTS was not run: no Laplace fit was found to start it from. The estimates are that search's."
-        )
-        return replace(
-            result, layout=pilot.priors.layout, converged=False, warnings=(unstarted, *result.warnings)
-        )
+        unstarted = "NUTS was not run: no Laplace fit was found to start it from. The estimates are that search's."
+        return replace(result, layout=pilot.priors.layout, converged=False, warnings=(unstarted, *result.warnings))
     files, normalised = pilot.files, stage.marginal.problem.rows.normalised
     if engine == "stan":
         _check_memory(files, options)

@@ -135,13 +135,9 @@ class _Lanes:
         counts = np.tile(grid.nodes.counts, self.count)
         peak = np.repeat(peaks(np.abs(x), counts), counts, axis=1)
         for start in grid.system.free_starts:  # pooled subjects share one value, loosely
-            scale[start.state] = np.where(
-                np.tile(resets, self.count), 0.3 * peak[start.state], scale[start.state]
-            )
+            scale[start.state] = np.where(np.tile(resets, self.count), 0.3 * peak[start.state], scale[start.state])
         problem = replace(self.problem, rows=normalised_rows(np.tile(self.multistep, self.count), scale))
-        population = (
-            replace(self.population, factor=0 * self.population.factor) if frozen else self.population
-        )
+        population = replace(self.population, factor=0 * self.population.factor) if frozen else self.population
         self.modes, cost = improve(problem, population, self.modes, iterations)
         return cost - 0.5 * np.square(self.modes.z).sum(axis=0)
 
@@ -183,18 +179,14 @@ def _optima(system: System, study: Study, pool: Study, lag: float) -> list[Poole
         return []
     fits = []
     identity = np.array(system.scales) == "identity"
-    for schedule in (
-        [NARROW, WIDE] if _may_oscillate(grid, candidates.phi[:, best[0]], x[:, best[0]]) else [NARROW]
-    ):
+    for schedule in [NARROW, WIDE] if _may_oscillate(grid, candidates.phi[:, best[0]], x[:, best[0]]) else [NARROW]:
         lanes = _Lanes(grid, misfit, candidates.phi[:, best], x[:, best], candidates.sizes)
         if schedule is WIDE:
             lanes.improve(10 * WIDE[0], 2, frozen=True)
         for slack in schedule:
             cost = lanes.improve(slack, 8)
         # The pooled log-likelihood with the noise at its best, less a constant.
-        scores = np.nan_to_num(
-            -0.5 * len(misfit.target) * np.log(np.maximum(cost, 1e-9)), nan=-1e300, neginf=-1e300
-        )
+        scores = np.nan_to_num(-0.5 * len(misfit.target) * np.log(np.maximum(cost, 1e-9)), nan=-1e300, neginf=-1e300)
         for found, score in zip(lanes.population.phi(lanes.modes.z).T, scores, strict=True):
             sizes = np.where(identity, _resize(found, candidates.sizes), 1.0)
             fits.append(PooledFit(found, sizes, schedule is WIDE, score))
@@ -204,11 +196,7 @@ def _optima(system: System, study: Study, pool: Study, lag: float) -> list[Poole
 def search(system: System, study: Study) -> list[PooledFit]:
     """The distinct pooled optima that are worth a mixed-effects fit, likeliest first."""
     pool = sample_of(study, POOLED_SUBJECTS, POOLED_OBSERVATIONS)
-    found = [
-        fit
-        for lag in (LAGS if system.lag_parameters else LAGS[:1])
-        for fit in _optima(system, study, pool, lag)
-    ]
+    found = [fit for lag in (LAGS if system.lag_parameters else LAGS[:1]) for fit in _optima(system, study, pool, lag)]
     if not found:
         raise InputError(
             f"{system.spec.origin}: the equations give no finite prediction at any starting value. Look for a "
@@ -224,9 +212,7 @@ def search(system: System, study: Study) -> list[PooledFit]:
             if fit.score < family[0].score - CONTENDING:
                 break
             same = [
-                index
-                for index, other in enumerate(fits)
-                if (abs(other.phi - fit.phi) < SAME_OPTIMUM * fit.sizes).all()
+                index for index, other in enumerate(fits) if (abs(other.phi - fit.phi) < SAME_OPTIMUM * fit.sizes).all()
             ]
             if not same and room:
                 fits, room = [*fits, fit], room - 1

@@ -29,9 +29,7 @@ WORTHWHILE = 2.0  # in log density
 def _suspects(mesh: Mesh, likelihood: Likelihood, at: Evaluation) -> Ints:
     sites, noise = mesh.grid.observations, at.population.noise
     terms = likelihood.terms(at.prediction, noise)
-    least = np.where(
-        likelihood.side == 0, np.log(likelihood.scale(at.prediction, noise)) + likelihood.constant, 0
-    )
+    least = np.where(likelihood.side == 0, np.log(likelihood.scale(at.prediction, noise)) + likelihood.constant, 0)
     misfit = 2 * sites.total(terms.cost - least) + np.square(at.modes.z).sum(axis=0)
     excess = np.nan_to_num(misfit / chdtri(sites.counts, SUSPECT_BELOW), nan=np.inf)
     excess[at.unsolved] = np.inf
@@ -42,9 +40,7 @@ def _best_effects(grid: Grid, population: Population, now: Floats) -> tuple[Floa
     """Each subject's best z from several starts, one of them `now`, and Q there."""
     system, study, count = grid.system, grid.study, now.shape[1]
     likelihood, random = Likelihood.of(system.spec, study), len(now) - len(system.free_starts)
-    z = np.repeat(
-        now[:, None], DRAWS, axis=1
-    )  # the first draw stays where it is, with its curve solved afresh
+    z = np.repeat(now[:, None], DRAWS, axis=1)  # the first draw stays where it is, with its curve solved afresh
     z[:random, 1:] = np.random.default_rng(0).standard_normal((random, DRAWS - 1, 1))
     z[:random, 1] = 0.0
     phi = population.mean[..., None] + np.einsum("pq,qds->pds", population.factor, z)
@@ -93,8 +89,6 @@ def rescue(mesh: Mesh, likelihood: Likelihood, at: Evaluation) -> Mesh | None:
         return None
     phi = population.phi(z)
     if grid.system.has_moving_events:
-        return replace(mesh, modes=Modes(mesh.modes.x, z)).retimed(
-            phi, np.where(rescued, phi, mesh.order), mesh.cycles
-        )
+        return replace(mesh, modes=Modes(mesh.modes.x, z)).retimed(phi, np.where(rescued, phi, mesh.order), mesh.cycles)
     x = np.where(rescued[grid.subject], np.nan_to_num(rough_curves(grid, phi)), at.modes.x)
     return replace(mesh, modes=Modes(x, z))

@@ -66,6 +66,4 @@ def gaussian_about(
     steps = 1e-5 * layout.steps
     slope = [(modes(omega + step) - modes(omega - step)) / (2 * step.sum()) for step in np.diag(steps)]
     spread = information.spread(layout.population(omega).factor).transpose(1, 2, 0)
-    return Gaussian(
-        omega, covariance, phi, np.nan_to_num(spread), np.nan_to_num(slope).reshape(-1, *phi.shape)
-    )
+    return Gaussian(omega, covariance, phi, np.nan_to_num(spread), np.nan_to_num(slope).reshape(-1, *phi.shape))

@@ -28,9 +28,7 @@ def without_zero_predictions(system: System, study: Study) -> Study:
     lagged = bool(system.lag_parameters)
     if lagged:
         lag = sympy.Float(SHORTEST_LAG * np.abs(study.records.time).max())
-        routes = tuple(
-            replace(each, lag=lag) if system.is_estimated(each.lag) else each for each in spec.routes
-        )
+        routes = tuple(replace(each, lag=lag) if system.is_estimated(each.lag) else each for each in spec.routes)
         system = System(replace(spec, routes=routes), system.posterior)
     phi = np.repeat(draw_candidates(system, study, TRIALS).phi[..., None], len(study.subjects), axis=2)
     grid = coarse_grid(system, study, phi[:, 0])
@@ -40,7 +38,9 @@ def without_zero_predictions(system: System, study: Study) -> Study:
         records, chosen = study.records, observed.record[suspect]
         subjects = named("subject", [study.subjects[index] for index in records.subject[chosen]])
         place = f"{study.origin}, {named('row', records.row[chosen].tolist())} ({subjects})"
-        remedy = 'If it stands for a value too low to measure, give [observations] a lower_limit; or use error = "combined".'
+        remedy = (
+            'If it stands for a value too low to measure, give [observations] a lower_limit; or use error = "combined".'
+        )
         if lagged:
             raise InputError(
                 f"{place}: a value of 0 under proportional noise becomes infinitely likely as the lag approaches "

@@ -43,9 +43,7 @@ class _WarySurvey(Survey):
         for phi in self.extremes:
             jacobian = system.slope(self.x, nodes.spread(system.natural(phi)), nodes.inputs, order=1).jacobian
             by_state = jacobian[:, : len(self.x)]
-            largest = np.fmax(
-                largest, np.sqrt(np.abs(by_state * by_state.swapaxes(0, 1))).sum(axis=1).max(axis=0)
-            )
+            largest = np.fmax(largest, np.sqrt(np.abs(by_state * by_state.swapaxes(0, 1))).sum(axis=1).max(axis=0))
         return largest * self.grid.step
 
     @cached_property
@@ -86,9 +84,7 @@ def _plateaus(stage: Stage, gaussian: Gaussian) -> Floats:
     noise, reach = layout.resolvable(gaussian.omega).noise, np.zeros((2, *gaussian.phi.shape))
 
     def cost(phi: Floats) -> Floats:
-        return grid.observations.total(
-            misfit.terms(predictions(grid, phi, rough_curves(grid, phi)), noise).cost
-        )
+        return grid.observations.total(misfit.terms(predictions(grid, phi, rough_curves(grid, phi)), noise).cost)
 
     best = cost(gaussian.phi)
     for (side, sign), (row, spread) in product(enumerate((1, -1)), zip(layout.random, widest, strict=True)):

@@ -55,9 +55,7 @@ def fit_stage(
     curvature = before.optimum.curvature if before and before.optimum.converged else None
     optimum = minimise(
         marginal,
-        marginal.start(
-            omega, mesh.modes, Effort.tolerance if before else inner_tolerance(marginal, TOLERANCE)
-        ),
+        marginal.start(omega, mesh.modes, Effort.tolerance if before else inner_tolerance(marginal, TOLERANCE)),
         TOLERANCE,
         curvature,
     )
@@ -69,16 +67,12 @@ def departure(stage: Stage) -> Floats:
     """Each subject's largest distance, in noise SDs, between its fitted predictions and an ODE solver's."""
     grid, at, likelihood = stage.mesh.grid, stage.optimum.at, stage.marginal.problem.likelihood
     # A censored observation far beyond its limit says nothing of the curve there.
-    size = np.where(
-        likelihood.side > 0, np.maximum(at.prediction, grid.study.observations.value), at.prediction
-    )
+    size = np.where(likelihood.side > 0, np.maximum(at.prediction, grid.study.observations.value), at.prediction)
     spread = likelihood.spread(size, stage.marginal.layout.resolvable(at.omega).noise)
     # Proportional noise can ask for digits far below a curve's peak.
     sizes = np.abs(at.modes.x).max(axis=1) * np.clip(1e3 * spread.min() / spread.max(), 1e-30, 1) + 1e-300
     points = Grid.of_points(grid.system, grid.study, grid.timeline)
-    distance = (
-        np.abs(predictions(points, at.phi, solve_curves(points, at.phi, sizes)) - at.prediction) / spread
-    )
+    distance = np.abs(predictions(points, at.phi, solve_curves(points, at.phi, sizes)) - at.prediction) / spread
     return grid.observations.peak(np.nan_to_num(distance, nan=np.inf, posinf=np.inf))
 
 
@@ -94,9 +88,7 @@ def lift(layout: Layout, omega: Floats) -> Floats:
     diagonal = layout.slices[1].start + np.flatnonzero(rows == layout.random[columns])
     signed = layout.slices[2].start + np.flatnonzero(~layout.logarithmic[layout.slices[2]])
     for entries, floor in ((diagonal, 0.02), (signed, 0.002)):
-        omega[entries] = np.copysign(
-            np.maximum(np.abs(omega[entries]), floor * layout.steps[entries]), omega[entries]
-        )
+        omega[entries] = np.copysign(np.maximum(np.abs(omega[entries]), floor * layout.steps[entries]), omega[entries])
     return omega
 
 

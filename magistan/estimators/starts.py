@@ -60,9 +60,7 @@ def individual_start(system: System, study: Study, pooled: PooledFit) -> Start:
     mean[layout.fixed] = pooled.phi[layout.fixed]
     random, effects = layout.random, np.arange(len(layout.random))
     factor[random, effects] = FIRST_SD * layout.sizes[random]
-    population = replace(
-        layout.population(layout.omega(mean, factor, np.ones(len(layout.noise)))), df=np.inf, heavy=0
-    )
+    population = replace(layout.population(layout.omega(mean, factor, np.ones(len(layout.noise)))), df=np.inf, heavy=0)
     z = np.zeros((factor.shape[1], len(study.subjects)))
     free = np.arange(len(system.parameters), len(mean))
     z[len(random) :] = ((pooled.phi - mean)[free] / factor[free].sum(axis=1))[:, None]
@@ -101,9 +99,7 @@ def _first_noise(layout: Layout, study: Study, prediction: Floats) -> Floats:
         scale = (np.abs(value) + np.abs(fitted)) / 2 if relative else np.ones(len(value))
         errors = np.nan_to_num((value - fitted) / scale)[~observed.censored[own]]
         if terms > 1:  # each term is read off the half of the data that it governs
-            errors = errors[
-                (np.abs(fitted) >= np.median(np.abs(fitted)))[~observed.censored[own]] == bool(relative)
-            ]
+            errors = errors[(np.abs(fitted) >= np.median(np.abs(fitted)))[~observed.censored[own]] == bool(relative)]
         floor = 1e-3 * size
         noise.append(max(1.2 * float(np.sqrt(np.mean(errors**2))), floor) if len(errors) else 100 * floor)
     return np.array(noise)
@@ -174,18 +170,14 @@ class _Entrant:
     def lies_apart_from(self, other: "_Entrant") -> bool:
         """Whether some fixed effect is far outside the other's interval."""
         layout, gap = self.start.layout, np.abs(self.start.omega - other.start.omega)
-        return bool(
-            (gap > np.maximum(SAME_OPTIMUM * layout.steps, 2 * other.optimum.errors))[layout.slices[0]].any()
-        )
+        return bool((gap > np.maximum(SAME_OPTIMUM * layout.steps, 2 * other.optimum.errors))[layout.slices[0]].any())
 
     @property
     def lingering(self) -> float:
         """How long the states that feed the observed ones stay full, which is less where absorption is fast."""
         grid = self.start.mesh.grid
         size = np.abs(self.start.mesh.modes.x[grid.system.upstream_states]).sum(axis=0)
-        return float(
-            (size / (grid.nodes.spread(grid.nodes.peak(size)) + 1e-300) * grid.step * grid.stretch).sum()
-        )
+        return float((size / (grid.nodes.spread(grid.nodes.peak(size)) + 1e-300) * grid.step * grid.stretch).sum())
 
     def is_preferred_to(self, likelier: "_Entrant") -> bool:
         """Whether this is the usual one of two mirror images, and the other's lead is too slight to count.

@@ -131,9 +131,7 @@ def _is_reciprocal(power: sympy.Expr) -> bool:
     return bool(power.exp.is_Number and power.exp < 0)
 
 
-def straight_line(
-    expressions: Sequence[sympy.Expr], printer: Printer
-) -> tuple[list[tuple[str, str]], list[str]]:
+def straight_line(expressions: Sequence[sympy.Expr], printer: Printer) -> tuple[list[tuple[str, str]], list[str]]:
     """Code that computes each repeated function call, power and sum once: named terms, then the results."""
     uses: dict[sympy.Expr, int] = {}
 

@@ -54,9 +54,7 @@ class Compiled:
         function = self.function
         targets = {f"value[{index}]": output for index, output in enumerate(function.outputs)}
         if order > 0:
-            targets |= {
-                f"jacobian[{row}, {column}]": value for (row, column), value in function.first.items()
-            }
+            targets |= {f"jacobian[{row}, {column}]": value for (row, column), value in function.first.items()}
         if order > 1:
             targets |= {f"second[{index}]": value for index, value in enumerate(function.second.values())}
         places = {

@@ -54,9 +54,7 @@ def noise_terms(spec: ModelSpec) -> tuple[NoiseTerm, ...]:
         NoiseTerm(index, name, power)
         for index, endpoint in enumerate(spec.endpoints)
         if endpoint.sd is None
-        for name, power in zip(
-            NOISE_MODELS[endpoint.error].terms, NOISE_MODELS[endpoint.error].powers, strict=True
-        )
+        for name, power in zip(NOISE_MODELS[endpoint.error].terms, NOISE_MODELS[endpoint.error].powers, strict=True)
     )
 
 

@@ -56,9 +56,7 @@ class Layout:
     def random(self) -> Ints:
         """The parameters with a random effect, in the order of z."""
         names = [parameter.name for parameter in self.system.parameters]
-        return np.array(
-            [names.index(name) for block in self.system.spec.random.blocks for name in block], int
-        )
+        return np.array([names.index(name) for block in self.system.spec.random.blocks for name in block], int)
 
     @cached_property
     def blocks(self) -> list[Ints]:
@@ -70,11 +68,7 @@ class Layout:
     def entries(self) -> tuple[Ints, Ints]:
         """The row (in φ) and the column (in z) of each estimated entry of the factor."""
         pairs = [
-            (self.random[row], column)
-            for block in self.blocks
-            for row in block
-            for column in block
-            if column <= row
+            (self.random[row], column) for block in self.blocks for row in block for column in block if column <= row
         ]
         rows, columns = np.array(pairs, int).reshape(-1, 2).T
         return rows, columns
@@ -108,9 +102,7 @@ class Layout:
     def noise_sizes(self) -> Floats:
         """The value of each noise term that would be as large as the observations."""
         endpoints = self.system.spec.endpoints
-        relative = [
-            term.power or NOISE_MODELS[endpoints[term.endpoint].error].logarithmic for term in self.noise
-        ]
+        relative = [term.power or NOISE_MODELS[endpoints[term.endpoint].error].logarithmic for term in self.noise]
         return np.where(relative, 1.0, self.levels[[term.endpoint for term in self.noise]])
 
     @cached_property
@@ -123,9 +115,7 @@ class Layout:
     def template(self) -> tuple[Floats, Floats, float]:
         """The mean and factor without their estimated entries, and each subject's constant for flat priors."""
         system = self.system
-        held = [
-            0.0 if each.value is None else to_estimation(each.scale, each.value) for each in system.parameters
-        ]
+        held = [0.0 if each.value is None else to_estimation(each.scale, each.value) for each in system.parameters]
         mean = np.concatenate([held, np.zeros(len(system.free_starts))])
         factor = np.zeros((len(mean), len(self.random) + len(system.free_starts)))
         constant = 0.0
@@ -151,9 +141,7 @@ class Layout:
         mean, factor = self.template[0].copy(), self.template[1].copy()
         mean[self.fixed], factor[self.entries] = fixed, entries
         df = self.system.spec.random.df
-        return Population(
-            mean[:, None], factor, noise, self.sizes, df or np.inf, len(self.random) if df else 0
-        )
+        return Population(mean[:, None], factor, noise, self.sizes, df or np.inf, len(self.random) if df else 0)
 
     def resolvable(self, omega: Floats) -> Population:
         """The population with no noise under `FINEST_NOISE`, since no grid can serve data that have none."""
@@ -196,9 +184,7 @@ class Layout:
         if spec.random.prior:
             factor = self.random_factor(omega)
             for block in self.blocks:
-                total = total + _inverse_wishart(
-                    factor[..., block[:, None], block], *spec.random.prior.arguments
-                )
+                total = total + _inverse_wishart(factor[..., block[:, None], block], *spec.random.prior.arguments)
         return total
 
     def prior_gradient(self, omega: Floats) -> Floats:

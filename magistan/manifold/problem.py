@@ -70,6 +70,4 @@ class Problem:
         def pool(sites: Sites) -> Sites:
             return replace(sites, counts=np.array([len(sites.node)]))
 
-        return replace(
-            self, nodes=pool(self.nodes), jumps=pool(self.jumps), observations=pool(self.observations)
-        )
+        return replace(self, nodes=pool(self.nodes), jumps=pool(self.jumps), observations=pool(self.observations))

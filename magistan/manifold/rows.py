@@ -51,9 +51,7 @@ class Rows:
         """[v, w, l, state, j] couples v (X or F) at node j + l with w at node j."""
         ahead = windows(self.by_column, self.width)
         bands = [
-            np.einsum(
-                "vrsdn,wrsdn->vwsn", ahead[..., : self.width - lag, lag, :], self.by_column[..., lag:, :]
-            )
+            np.einsum("vrsdn,wrsdn->vwsn", ahead[..., : self.width - lag, lag, :], self.by_column[..., lag:, :])
             for lag in range(self.width)
         ]
         return np.stack(bands, axis=2)

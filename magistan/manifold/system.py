@@ -58,9 +58,7 @@ class System:
         self.theta = tuple(symbol(parameter.name) for parameter in self.parameters) + tuple(
             sympy.Dummy(f"initial_{spec.states[start.state]}") for start in self.free_starts
         )
-        self.scales = tuple(parameter.scale for parameter in self.parameters) + ("identity",) * len(
-            self.free_starts
-        )
+        self.scales = tuple(parameter.scale for parameter in self.parameters) + ("identity",) * len(self.free_starts)
 
     def _free_starts(self) -> Iterable[FreeStart]:
         # The paper estimates the start of an observed state, unless the model says what it is.
@@ -117,8 +115,7 @@ class System:
     def has_moving_events(self) -> bool:
         """Whether a dose's start, or an infusion's end, can move with the parameters."""
         return any(
-            self.is_estimated(route.lag) or self.is_estimated(route.bioavailability)
-            for route in self.spec.routes
+            self.is_estimated(route.lag) or self.is_estimated(route.bioavailability) for route in self.spec.routes
         )
 
     @cached_property
@@ -152,9 +149,7 @@ class System:
         """An event's time. Inputs: a base, each route's weight on lag, then on bioavailability, covariates."""
         routes = self.spec.routes
         base = sympy.Dummy(label)
-        weights = [
-            sympy.Dummy(f"{label}_{kind}_{route.state}") for kind in ("lag", "length") for route in routes
-        ]
+        weights = [sympy.Dummy(f"{label}_{kind}_{route.state}") for kind in ("lag", "length") for route in routes]
         own = {covariate: sympy.Dummy(f"{label}_{covariate.name}") for covariate in self.covariates}
         moving = (
             weight * output.xreplace(own)

@@ -221,9 +221,7 @@ def _walk(builder: _Builder, events: _Events, occasion: list[tuple], last: int, 
         elif kind == _SWITCH:
             builder.broken = True
         elif events.rate[record] == 0:
-            amounts = tuple(
-                events.amount[record] * (route == index) for index in range(len(builder.no_input))
-            )
+            amounts = tuple(events.amount[record] * (route == index) for index in range(len(builder.no_input)))
             builder.jump(record, amounts=amounts, cycle=cycle)
         else:
             if kind == _INFUSION_END:

@@ -80,9 +80,7 @@ class Survey:
         """W (states, states, nodes): an error e at a node moves later predictions by √(eᵀWe) noise SDs in all."""
         grid, states = self.grid, len(self.x)
         sites, endpoint = grid.observations, self.misfit.endpoint
-        values = grid.system.prediction(
-            self.x[:, sites.node], self._theta[:, sites.node], sites.inputs, order=1
-        )
+        values = grid.system.prediction(self.x[:, sites.node], self._theta[:, sites.node], sites.inputs, order=1)
         own = np.arange(len(endpoint))
         direction = values.jacobian[endpoint, :states, own].T
         weight = self.misfit.terms(values.value[endpoint, own], self.noise).weight
@@ -116,15 +114,11 @@ class Survey:
         between = grid.system.slope(middle, self._theta, inputs).value
         increments = grid.step / 6 * (np.roll(slope, 1, axis=1) + 4 * between + slope)
         weights, width = self.multistep, self.multistep.shape[1]
-        error = (np.cumsum(weights[X], axis=0) * windows(np.nan_to_num(increments), width, back=True)).sum(
-            axis=1
-        )
+        error = (np.cumsum(weights[X], axis=0) * windows(np.nan_to_num(increments), width, back=True)).sum(axis=1)
         error += (weights[F] * windows(np.nan_to_num(slope), width, back=True)).sum(axis=1)
         # The cubic overshoots along fast directions by (step × rate)², which two implicit steps undo.
         error = times(self._implicit, times(self._implicit, error))
         peak = grid.nodes.spread(peaks(np.abs(self.x), grid.nodes.counts))
         excess = np.maximum(self.effect(error) / tolerance, (np.abs(error) / peak).max(axis=0) / COARSEST)
         growth = grid.step * np.einsum("ssn->sn", self._slope[1]).max(axis=0)  # the rows are singular near 2
-        return np.where(
-            grid.starts, 0.0, np.nan_to_num(np.maximum(excess, np.maximum(growth, 0) ** 3), posinf=0)
-        )
+        return np.where(grid.starts, 0.0, np.nan_to_num(np.maximum(excess, np.maximum(growth, 0) ** 3), posinf=0))

@@ -52,9 +52,7 @@ def laplace(problem: Problem, population: Population, solution: Solution) -> Lap
     if problem.rows.normalised:
         diagonal_inverse, pivots = invert(value_row_jacobian(problem, point.curves.slope, width=1)[0])
         value -= nodes.total(np.log(np.abs(pivots)).sum(axis=0))
-        by_slope[:, :states] -= problem.rows.weights[F, 0, :, 0][:, None] * diagonal_inverse.transpose(
-            1, 0, 2
-        )
+        by_slope[:, :states] -= problem.rows.weights[F, 0, :, 0][:, None] * diagonal_inverse.transpose(1, 0, 2)
     local = problem.system.slope.pull_back(point.curves.slope, by_slope)  # G's gradient in v at each node
     problem.jumps.add_to(local, problem.system.jump.pull_back(point.curves.jump, by_jump))
 

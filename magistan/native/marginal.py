@@ -82,9 +82,7 @@ class Marginal:
 
         return self._evaluate(omega, predict, Effort(tolerance))
 
-    def _evaluate(
-        self, omega: Floats, guess: Callable[[int, Population], Modes], effort: Effort
-    ) -> Evaluation:
+    def _evaluate(self, omega: Floats, guess: Callable[[int, Population], Modes], effort: Effort) -> Evaluation:
         layout = self.layout
         population = layout.population(omega)
 
@@ -102,9 +100,7 @@ class Marginal:
             )
             modes = Modes(x, point.z + z_step, rows)
             approximation = laplace(part, population, found)
-            return Batch(
-                modes, approximation, found.solved, point.prediction, newton.response[:-1], newton.score
-            )
+            return Batch(modes, approximation, found.solved, point.prediction, newton.response[:-1], newton.score)
 
         batches = tuple(each(solve, range(len(self._parts))))
         with np.errstate(all="ignore"):
@@ -135,16 +131,12 @@ class Marginal:
         matrix = np.zeros((layout.size, layout.size))
         matrix[fixed, fixed] = marginal.sum(axis=2)[np.ix_(layout.fixed, layout.fixed)]
         mixed = cross[np.ix_(rows, columns)]
-        both = marginal[np.ix_(rows, rows)] * effects[np.ix_(columns, columns)] + mixed * mixed.transpose(
-            1, 0, 2
-        )
+        both = marginal[np.ix_(rows, rows)] * effects[np.ix_(columns, columns)] + mixed * mixed.transpose(1, 0, 2)
         # Near a variance of zero that term vanishes, and the slope in Σ itself is the curvature in its factor.
         score = at.gather(lambda batch: batch.score)
         by_covariance = (marginal.sum(axis=2) - score @ score.T)[np.ix_(rows, rows)]
         same_column = columns[:, None] == columns
-        matrix[entries, entries] = both.sum(axis=2) + _positive_part(
-            by_covariance * same_column, layout.steps[entries]
-        )
+        matrix[entries, entries] = both.sum(axis=2) + _positive_part(by_covariance * same_column, layout.steps[entries])
         matrix[noise, noise] = self._noise_information(at)
         slopes = layout.slopes(at.omega)
         matrix *= np.outer(slopes, slopes)

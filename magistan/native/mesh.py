@@ -32,9 +32,7 @@ class Accuracy:
     widest: float  # the slack as a share of the state's level: c
     slack: float
     step: float
-    most: int = (
-        400  # nodes for each point of the timeline; the closing check reports any error that this leaves
-    )
+    most: int = 400  # nodes for each point of the timeline; the closing check reports any error that this leaves
 
     def tighter(self) -> "Accuracy":
         return Accuracy(self.widest / 2, self.slack / 2, self.step / 4, self.most)
@@ -167,15 +165,9 @@ def _new_orders(mesh: Mesh, phi: Floats) -> list[tuple[int, int]]:
     system, study = mesh.grid.system, mesh.grid.study
     if not system.has_moving_events:
         return []
-    orders = zip(
-        *map(_signatures, (mesh.grid.timeline, build_timeline(system, study, phi, mesh.cycles))), strict=True
-    )
+    orders = zip(*map(_signatures, (mesh.grid.timeline, build_timeline(system, study, phi, mesh.cycles))), strict=True)
     # A mode that sits where two events meet would swap them for ever. Either order serves it.
-    return [
-        (subject, new)
-        for subject, (old, new) in enumerate(orders)
-        if old != new and mesh.visits[subject, new] < 2
-    ]
+    return [(subject, new) for subject, (old, new) in enumerate(orders) if old != new and mesh.visits[subject, new] < 2]
 
 
 def is_in_order(mesh: Mesh, phi: Floats) -> bool:

@@ -90,9 +90,7 @@ def best_of(
     return np.where(problem.nodes.spread(better), restored.x, curves.x), np.minimum(restored_cost, cost)
 
 
-def _line_search(
-    problem: Problem, population: Population, here: Solution, reach: Floats
-) -> tuple[Modes, Floats]:
+def _line_search(problem: Problem, population: Population, here: Solution, reach: Floats) -> tuple[Modes, Floats]:
     """Each unsolved unit's next point, and the share of the full step that it took (0 if none helped)."""
     quadratic, point, nodes = here.quadratic, here.point, problem.nodes
     searching = ~here.solved & ~quadratic.failed
@@ -160,17 +158,13 @@ def find_modes(problem: Problem, population: Population, modes: Modes, effort: E
         near = (quadratic.decrement < NEWTON_BELOW) & (~stuck | close)
         exact = np.where(active, near & effort.newton, exact)
         # A unit whose step had to be shortened starts its next search from about that length.
-        length = np.abs(population.factor @ quadratic.z_step / population.sizes[:, None]).max(
-            axis=0, initial=0
-        )
+        length = np.abs(population.factor @ quadratic.z_step / population.sizes[:, None]).max(axis=0, initial=0)
         shortened = active & ~stuck & (taken < np.minimum(1.0, reach / (length + 1e-300)))
         reach = np.where(shortened, np.maximum(1.5 * taken * length, 1e-3), np.minimum(2 * reach, 1.0))
     return Solution(modes, point, quadratic, solved)
 
 
-def _solve_apart(
-    problem: Problem, population: Population, modes: Modes, effort: Effort, active: Flags
-) -> Modes:
+def _solve_apart(problem: Problem, population: Population, modes: Modes, effort: Effort, active: Flags) -> Modes:
     units = np.flatnonzero(active)
     found = find_modes(problem.take(units), population.take(units), modes.take(problem, units), effort)
     nodes = problem.nodes.of_units(units)
@@ -189,9 +183,7 @@ def improve(problem: Problem, population: Population, modes: Modes, iterations: 
     effort = Effort(ROUGH_TOLERANCE, iterations, newton=False)
 
     def solve(units: Ints) -> tuple[Floats, Floats, Floats]:
-        point = find_modes(
-            problem.take(units), population.take(units), modes.take(problem, units), effort
-        ).point
+        point = find_modes(problem.take(units), population.take(units), modes.take(problem, units), effort).point
         return point.curves.x, point.z, point.cost
 
     found = each(solve, problem.batches())

@@ -93,9 +93,7 @@ def minimise(
         if decrement > SCORING_ABOVE:
             # Fisher's matrix misses some curvature, and would overshoot along the same direction again and again.
             curvature = definite(marginal.fisher(new), steps)
-            overshot = (
-                step @ change > 2 * step @ curvature @ step and step @ change > -0.7 * step @ at.gradient
-            )
+            overshot = step @ change > 2 * step @ curvature @ step and step @ change > -0.7 * step @ at.gradient
             surprises = [*surprises[-2:], (step, change)] if overshot else surprises[1:]
             for surprise in surprises:
                 curvature = _bfgs(curvature, *surprise)
@@ -173,9 +171,7 @@ def sensitivity(marginal: Marginal, at: Evaluation, curvature: Floats) -> Sensit
     for index, direction in enumerate(directions.T):
         for step in (DIFFERENCE_STEP, -DIFFERENCE_STEP):
             near = (
-                marginal.move(at.omega + step * direction, at, DIFFERENCE_STEP**2 / 10)
-                if np.isfinite(at.value)
-                else at
+                marginal.move(at.omega + step * direction, at, DIFFERENCE_STEP**2 / 10) if np.isfinite(at.value) else at
             )
             if abs(_jump(at, near)) < SMALLEST_JUMP:
                 break
@@ -212,9 +208,7 @@ def _off_saddle(marginal: Marginal, at: Evaluation, hessian: Floats) -> Evaluati
     values, vectors = np.linalg.eigh(hessian * np.outer(steps, steps))
     if not len(values) or values[0] >= 0:
         return None
-    direction = (
-        -np.copysign(min(0.5, (-values[0]) ** -0.5), vectors[:, 0] @ (at.gradient * steps)) * vectors[:, 0]
-    )
+    direction = -np.copysign(min(0.5, (-values[0]) ** -0.5), vectors[:, 0] @ (at.gradient * steps)) * vectors[:, 0]
     for share in (1.0, 0.3, 0.1):
         trial = marginal.move(at.omega + share * direction * steps, at)
         if trial.value < at.value - GOOD_ENOUGH**2:

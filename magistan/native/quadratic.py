@@ -107,9 +107,7 @@ def expand(
     z_step = -times(covariance, z_gradient)
     decrement = -nodes.total((right[-1] * response[-1]).sum(axis=0)) - (z_gradient * z_step).sum(axis=0)
     failed = cholesky.failed | ~(pivots > 0).all(axis=0) | ~np.isfinite(decrement + point.cost)
-    return Quadratic(
-        cholesky, response, residuals, information, score, covariance, pivots, z_step, decrement, failed
-    )
+    return Quadratic(cholesky, response, residuals, information, score, covariance, pivots, z_step, decrement, failed)
 
 
 def sandwich(outer: Floats, matrices: Floats) -> Floats:

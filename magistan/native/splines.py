@@ -87,9 +87,7 @@ class Knots:
         grid, slack = self.grid, self.survey.slack(WIDEST_SLACK, SLACK_EFFECT)
         at_end = np.square(grid.step / slack) / 6
         precision = at_end + np.roll(at_end, -1, axis=1)
-        return np.where(precision > 0, precision, np.inf) ** -0.5, np.where(
-            grid.starts, 0.0, slack * np.sqrt(2 / 3)
-        )
+        return np.where(precision > 0, precision, np.inf) ** -0.5, np.where(grid.starts, 0.0, slack * np.sqrt(2 / 3))
 
     def response(self, parameter_sizes: Floats) -> Floats:
         """The solution's derivative (parameters, states, knots) by φ."""

@@ -158,15 +158,12 @@ def shrinkage(result: Result, diagnostics: Diagnostics) -> "pd.Series":
     ]
     ratios = np.sqrt(np.square(effects).mean(axis=1)) / np.linalg.norm(layout.random_factor(omega), axis=1)
     found = {
-        f"sd({layout.system.parameters[index].name})": ratio
-        for index, ratio in zip(layout.random, ratios, strict=True)
+        f"sd({layout.system.parameters[index].name})": ratio for index, ratio in zip(layout.random, ratios, strict=True)
     }
     df = layout.system.spec.random.df
     found = {name: ratio / _student_sd(df) for name, ratio in found.items()}
     for index, endpoint in enumerate(layout.system.spec.endpoints):
-        own = diagnostics.iwres[
-            (result.study.observations.endpoint == index) & ~result.study.observations.censored
-        ]
+        own = diagnostics.iwres[(result.study.observations.endpoint == index) & ~result.study.observations.censored]
         found[f"noise({endpoint.name})"] = np.sqrt(np.square(own).sum() / len(own)) / _student_sd(endpoint.df)
     return 1 - pd.Series(found, name="shrinkage", dtype=float)
 

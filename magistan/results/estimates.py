@@ -92,9 +92,7 @@ def working_values(layout: Layout, omega: Floats) -> Floats:
     covariance = factor @ np.swapaxes(factor, -1, -2)
     variance = np.diagonal(covariance, axis1=-2, axis2=-1) + 1e-300
     first, second = np.array(_pairs(layout), int).reshape(-1, 2).T
-    correlation = (
-        covariance[..., first, second] / np.sqrt(variance[..., first]) / np.sqrt(variance[..., second])
-    )
+    correlation = covariance[..., first, second] / np.sqrt(variance[..., first]) / np.sqrt(variance[..., second])
     parts = [
         omega[..., fixed],
         0.5 * np.log(variance),
@@ -122,29 +120,21 @@ def wald_estimates(layout: Layout, omega: Floats, covariance: Floats) -> tuple[E
         for quantity, value, error in zip(quantities(layout), values, errors, strict=True):
             slope = quantity.natural(value + COMPLEX_STEP * 1j).imag / COMPLEX_STEP
             lower, upper = quantity.natural(value + error * ndtri(TAILS)).tolist()
-            estimates.append(
-                Estimate(quantity, float(quantity.natural(value)), float(slope * error), lower, upper)
-            )
+            estimates.append(Estimate(quantity, float(quantity.natural(value)), float(slope * error), lower, upper))
     return tuple(estimates)
 
 
 def natural_draws(layout: Layout, omega: Floats) -> Floats:
     """The `quantities` (quantities, ...) on their natural scales, at ω (..., ω)."""
     values = np.moveaxis(working_values(layout, omega), -1, 0)
-    return np.array(
-        [quantity.natural(value) for quantity, value in zip(quantities(layout), values, strict=True)]
-    )
+    return np.array([quantity.natural(value) for quantity, value in zip(quantities(layout), values, strict=True)])
 
 
 def sampled_estimates(layout: Layout, samples: Samples) -> tuple[Estimate, ...]:
     """Posterior medians, SDs and central intervals."""
     return tuple(
-        Estimate(
-            quantity, float(np.median(draws)), float(draws.std(ddof=1)), *np.quantile(draws, TAILS).tolist()
-        )
-        for quantity, draws in zip(
-            quantities(layout), natural_draws(layout, samples.omega_draws), strict=True
-        )
+        Estimate(quantity, float(np.median(draws)), float(draws.std(ddof=1)), *np.quantile(draws, TAILS).tolist())
+        for quantity, draws in zip(quantities(layout), natural_draws(layout, samples.omega_draws), strict=True)
     )
 
 

@@ -32,15 +32,11 @@ def common_window(scenario: Scenario, start: Any, end: Any) -> Floats:
     return np.repeat([[start], [end]], len(scenario.courses.labels), axis=1)
 
 
-def exposure(
-    scenario: Scenario, of: str, window: Floats, above: Any = None, below: Any = None
-) -> "pd.DataFrame":
+def exposure(scenario: Scenario, of: str, window: Floats, above: Any = None, below: Any = None) -> "pd.DataFrame":
     """A row for each subject, over `window` (2, courses)."""
     system, courses = scenario.result.layout.system, scenario.courses
     output = named_curves(system, [of])[of]
-    high, low = (
-        np.nan if x is None else check_number(name, x) for name, x in (("above", above), ("below", below))
-    )
+    high, low = (np.nan if x is None else check_number(name, x) for name, x in (("above", above), ("below", below)))
     parts = (
         measures_at(system, courses.select(run).records, scenario.phi(run), output, window[:, run])
         for run in runs(len(courses.labels), scenario.each * (len(system.theta) + 20))
@@ -51,9 +47,7 @@ def exposure(
         summaries.append(summarise(scenario.result, values, at_estimate=not scenario.pooled))
         peak, _, trough, _ = values[..., 1:]
         solved = np.isfinite(peak)
-        shares.append(
-            [*(np.sum([peak > high, trough < low], axis=-1) / solved.sum(axis=-1)), ~solved.all(axis=-1)]
-        )
+        shares.append([*(np.sum([peak > high, trough < low], axis=-1) / solved.sum(axis=-1)), ~solved.all(axis=-1)])
     summary, (*probabilities, failed) = np.concatenate(summaries, axis=-1), np.concatenate(shares, axis=-1)
     scenario.note_failures(failed > 0)
     frame = wide_table(scenario.labels, list(MEASURES), summary)
@@ -68,12 +62,9 @@ def exposure_json(frame: "pd.DataFrame") -> dict[str, Any]:
 
     def entry(row: dict[str, float]) -> dict[str, Any]:
         measures = {
-            name: interval_json(row[name], **{key: row[f"{name}_{key}"] for key in STATISTICS[1:]})
-            for name in MEASURES
+            name: interval_json(row[name], **{key: row[f"{name}_{key}"] for key in STATISTICS[1:]}) for name in MEASURES
         }
-        return measures | {
-            name: None if np.isnan(row[name]) else row[name] for name in PROBABILITIES if name in row
-        }
+        return measures | {name: None if np.isnan(row[name]) else row[name] for name in PROBABILITIES if name in row}
 
     subjects = dict(zip(frame.index, map(entry, frame.to_dict("records")), strict=True))
     return {"subjects": subjects, "warnings": frame.attrs["warnings"]}
@@ -82,16 +73,12 @@ def exposure_json(frame: "pd.DataFrame") -> dict[str, Any]:
 def with_interval(row: Any, name: str) -> str:
     """Such as `10.3 (9.66 to 11.0)`, from a row of a wide table."""
     lower, upper = row[f"{name}_lower"], row[f"{name}_upper"]
-    return number(row[name], 3) + (
-        f" ({number(lower, 3)} to {number(upper, 3)})" if np.isfinite(lower) else ""
-    )
+    return number(row[name], 3) + (f" ({number(lower, 3)} to {number(upper, 3)})" if np.isfinite(lower) else "")
 
 
 def probability(value: float) -> str:
     """Draws cannot show that something is impossible or certain."""
-    return (
-        "-" if np.isnan(value) else "<0.01" if value < 0.01 else ">0.99" if value > 0.99 else f"{value:.2f}"
-    )
+    return "-" if np.isnan(value) else "<0.01" if value < 0.01 else ">0.99" if value > 0.99 else f"{value:.2f}"
 
 
 def exposure_text(frame: "pd.DataFrame", above: float | None, below: float | None) -> str:
@@ -101,6 +88,4 @@ def exposure_text(frame: "pd.DataFrame", above: float | None, below: float | Non
         [label, *(with_interval(row, name) for name in MEASURES), *(probability(row[name]) for name in asked)]
         for label, row in zip(frame.index, frame.to_dict("records"), strict=True)
     ]
-    return "\n".join(
-        aligned([["subject", *(f"{title} (95%)" for title in TITLES.values()), *asked.values()], *rows])
-    )
+    return "\n".join(aligned([["subject", *(f"{title} (95%)" for title in TITLES.values()), *asked.values()], *rows]))

@@ -51,9 +51,7 @@ def curve_tables(
 
 def draw_check(figure: Figure, fit: "Fit", names: list[str], log: bool) -> None:
     check, compared = predictive_check(fit._result, fit._table, fit._diagnostics, None, None)
-    plots.draw_predictive_check(
-        figure, check[check.name.isin(names)], fit._residuals.assign(observed=compared), log
-    )
+    plots.draw_predictive_check(figure, check[check.name.isin(names)], fit._residuals.assign(observed=compared), log)
 
 
 def plot(fit: "Fit", kind: str, names: Any, subjects: Any, until: float | None, log: bool) -> Figure:

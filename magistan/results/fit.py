@@ -74,8 +74,7 @@ class Fit(Individuals):
             **estimates_json(result.estimates),
             "warnings": list(self.warnings),
             "notes": list(result.notes),
-            "rows": asdict(account)
-            | {"left_out": {why: list(rows) for why, rows in account.left_out.items()}},
+            "rows": asdict(account) | {"left_out": {why: list(rows) for why, rows in account.left_out.items()}},
         } | ({"diagnostics": dict(result.diagnostics)} if result.diagnostics else {})
 
     def new_subject(self, data: Any) -> Individuals:
@@ -157,11 +156,7 @@ class Fit(Individuals):
 
     @property
     def _unconverged(self) -> list[str]:
-        return (
-            []
-            if self.converged
-            else ["The fit did not converge, so this rests on the values where it stopped."]
-        )
+        return [] if self.converged else ["The fit did not converge, so this rests on the values where it stopped."]
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:

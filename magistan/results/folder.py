@@ -60,17 +60,11 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         manifest = json.loads((folder / MANIFEST).read_bytes())
     except (FileNotFoundError, NotADirectoryError):
         cause = f"it has no {MANIFEST}" if folder.is_dir() else "there is no such folder"
-        raise InputError(
-            f"{folder} is not a saved fit: {cause}. Give a folder that `fit --out` wrote."
-        ) from None
+        raise InputError(f"{folder} is not a saved fit: {cause}. Give a folder that `fit --out` wrote.") from None
     except (OSError, ValueError, RecursionError) as error:
-        raise damaged(
-            folder, f"{MANIFEST} cannot be read: {getattr(error, 'strerror', None) or error}"
-        ) from None
+        raise damaged(folder, f"{MANIFEST} cannot be read: {getattr(error, 'strerror', None) or error}") from None
     if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
-        raise InputError(
-            f"{folder} is not a saved fit: magistan did not write its {MANIFEST}. Give another folder."
-        )
+        raise InputError(f"{folder} is not a saved fit: magistan did not write its {MANIFEST}. Give another folder.")
     if not isinstance(manifest.get("format_version"), int):
         raise damaged(folder, "it has no format version")
     if manifest["format_version"] > VERSION:
@@ -110,9 +104,7 @@ def check_target(folder: Path) -> set[str]:
     try:
         nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
         if not nearest.is_dir():
-            raise InputError(
-                f"{nearest} is not a folder, so a fit cannot be saved in it. Choose another name."
-            )
+            raise InputError(f"{nearest} is not a folder, so a fit cannot be saved in it. Choose another name.")
         if not os.access(nearest, os.W_OK | os.X_OK):
             raise PermissionError(0, "Permission denied")
         names = {path.name for path in folder.iterdir()} - _CLUTTER if folder.exists() else set()
@@ -124,9 +116,7 @@ def check_target(folder: Path) -> set[str]:
         try:
             read_manifest(folder)
         except InputError as error:
-            raise InputError(
-                f"{str(error).split('. ')[0]}, so it is not overwritten. Choose another folder."
-            ) from None
+            raise InputError(f"{str(error).split('. ')[0]}, so it is not overwritten. Choose another folder.") from None
         return set(_OURS.findall((folder / MANIFEST).read_text("utf-8", "replace")))
     if not all(map(_OURS.fullmatch, names)):
         raise InputError(

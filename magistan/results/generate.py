@@ -34,9 +34,7 @@ def new_phi(layout: Layout, omega: Floats, starts: Floats, random: np.random.Gen
 
 
 @np.errstate(all="ignore")
-def add_noise(
-    likelihood: Likelihood, prediction: Floats, noise: Floats, random: np.random.Generator
-) -> Floats:
+def add_noise(likelihood: Likelihood, prediction: Floats, noise: Floats, random: np.random.Generator) -> Floats:
     """Uncensored observations, shaped as `prediction` (..., observations)."""
     z = random.standard_normal(prediction.shape)
     heavy = np.isfinite(likelihood.df)

@@ -43,9 +43,7 @@ def split_table(spec: ModelSpec, table: Table, by: str) -> dict[str, Table]:
                 place.subject == place.subject[rows[0]],
                 f"{by} is missing on every row of this subject. Give its group, or remove it.",
             )
-        labels[rows] = labels[
-            rows[given[np.maximum(np.searchsorted(given, np.arange(len(rows)), "right") - 1, 0)]]
-        ]
+        labels[rows] = labels[rows[given[np.maximum(np.searchsorted(given, np.arange(len(rows)), "right") - 1, 0)]]]
         parts = [rows[labels[rows] == label] for label in dict.fromkeys(labels[rows])]
         for index, part in enumerate(parts):
             # A period stands alone if it opens with a reset, or if the clock starts again for it.
@@ -76,9 +74,7 @@ def _greater(first: Fit, second: Fit) -> dict[str, float]:
         if isinstance(uncertainty, Gaussian):
             omega = uncertainty.omega
             values.append(
-                np.array(
-                    [working_values(layout, omega), working_errors(layout, omega, uncertainty.covariance)]
-                )
+                np.array([working_values(layout, omega), working_errors(layout, omega, uncertainty.covariance)])
             )
         else:
             values.append(np.sort(working_values(layout, np.concatenate(uncertainty.omega_draws)), axis=0))
@@ -100,9 +96,7 @@ class Groups(Mapping[str, Fit]):
     def __init__(self, by: str, fits: Mapping[str, Fit]) -> None:
         self.by, self.groups = by, dict(fits)
         self.converged = all(fit.converged for fit in fits.values())
-        self.warnings = [
-            f"{by} = {name}: {warning}" for name, fit in fits.items() for warning in fit.warnings
-        ]
+        self.warnings = [f"{by} = {name}: {warning}" for name, fit in fits.items() for warning in fit.warnings]
         everyone, counts = np.unique(
             [name for fit in fits.values() for name in fit._result.study.subjects], return_counts=True
         )

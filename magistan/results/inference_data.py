@@ -111,14 +111,10 @@ def to_arviz(result: Result, seed: int) -> Any:
     members = {name: np.flatnonzero(observed.endpoint == index) for index, name in enumerate(endpoints)}
     prefixes = {name: f"{name}_" for name in endpoints} | {whole: ""}
     everything = members | {whole: np.arange(len(observed.value))}
-    population = {
-        _variable(each.label): draws for each, draws in zip(quantities(layout), values, strict=True)
-    }
+    population = {_variable(each.label): draws for each, draws in zip(quantities(layout), values, strict=True)}
     groups = {
         "posterior": population | individual,
-        "sample_stats": {
-            key: each.astype(_TYPES.get(key, float)) for key, each in samples.statistics.items()
-        },
+        "sample_stats": {key: each.astype(_TYPES.get(key, float)) for key, each in samples.statistics.items()},
         "log_likelihood": {whole: density},
         "posterior_predictive": {name: replicate[..., own] for name, own in members.items()},
         "observed_data": {name: observed.value[own] for name, own in members.items()},

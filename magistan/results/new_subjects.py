@@ -29,9 +29,7 @@ from magistan.spec.noise import NOISE_MODELS
 
 PROPOSALS = 4000  # in each round
 PROPOSAL_DF = 6  # heavier tails than the posterior's keep the weights bounded
-ADAPTING_SHARE = (
-    0.1  # weights are flattened until this share of a round is effective, so the proposal moves safely
-)
+ADAPTING_SHARE = 0.1  # weights are flattened until this share of a round is effective, so the proposal moves safely
 MOST_ADAPTING_ROUNDS, MOST_FINAL_ROUNDS = 25, 25
 KEPT = 4000  # draws, and the effective number that is aimed at
 FEWEST_EFFECTIVE = 200  # with fewer, an interval's ends rest on five draws
@@ -55,8 +53,7 @@ def condition(result: Result, source: Any, seed: int) -> Result:
         effects = np.median(z[: len(layout.random)], axis=1)
         if len(effects) and stats.f.sf(np.mean(effects**2), len(effects), min(population.df, 1e6)) < UNUSUAL:
             warnings.append(
-                f"Subject {name} is far outside the fitted population. Check the units of its doses, times "
-                "and samples."
+                f"Subject {name} is far outside the fitted population. Check the units of its doses, times and samples."
             )
         draws.append(population.phi(z).T)
     samples = Samples(np.tile(omega, (1, KEPT, 1)), np.stack(draws, axis=-1)[None], {})
@@ -82,9 +79,7 @@ def _read(spec: ModelSpec, source: Any) -> Study:
     if not len(present):  # the data layer says what is missing
         present = np.arange(len(spec.endpoints))
     study = build_study(replace(spec, endpoints=tuple(spec.endpoints[index] for index in present)), table)
-    return replace(
-        study, observations=replace(study.observations, endpoint=present[study.observations.endpoint])
-    )
+    return replace(study, observations=replace(study.observations, endpoint=present[study.observations.endpoint]))
 
 
 def _without_zero_predictions(result: Result, study: Study) -> Study:
@@ -99,9 +94,7 @@ def _without_zero_predictions(result: Result, study: Study) -> Study:
 def _log_posterior(result: Result, population: Population, study: Study) -> Callable[[Floats], Floats]:
     """Of one subject's standardised effects z (effects, `PROPOSALS`), up to a constant."""
     system, heavy = result.layout.system, population.heavy
-    repeated = Likelihood.of(system.spec, study).take(
-        np.tile(np.arange(len(study.observations.value)), PROPOSALS)
-    )
+    repeated = Likelihood.of(system.spec, study).take(np.tile(np.arange(len(study.observations.value)), PROPOSALS))
 
     def density(z: Floats) -> Floats:
         predictions = predictions_at(system, study, population.phi(z)[..., None])

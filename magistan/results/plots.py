@@ -55,9 +55,7 @@ def _points(axes: Any, x: Any, y: Any, censored: Any, colour: str = INK) -> None
 
 
 def _legend(figure: Figure, entries: dict[str, Any]) -> None:
-    figure.legend(
-        entries.values(), entries, loc="outside upper center", ncols=len(entries), frameon=False, fontsize=9
-    )
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=len(entries), frameon=False, fontsize=9)
 
 
 def _marks(censored: bool) -> dict[str, Any]:
@@ -92,9 +90,7 @@ def draw_curves(
         _style(axes, subject if len(names) == 1 else f"{subject}: {name}")
         if log and (top := own.estimate.max()) > 0:
             _logarithmic(axes, "y")
-            axes.set_ylim(
-                bottom=max(axes.get_ylim()[0], min(1e-4 * top, seen.observed[seen.observed > 0].min() / 2))
-            )
+            axes.set_ylim(bottom=max(axes.get_ylim()[0], min(1e-4 * top, seen.observed[seen.observed > 0].min() / 2)))
     for axes in grid[len(panels) :]:
         axes.remove()
     figure.supxlabel("time", fontsize=9)
@@ -157,9 +153,7 @@ def draw_goodness(figure: Figure, residuals: "pd.DataFrame", log: bool = False) 
         _style(grid[5], f"mean {npde.mean():.2f}, variance {npde.var():.2f}", "NPDE", "density")
 
 
-def draw_predictive_check(
-    figure: Figure, check: "pd.DataFrame", observed: "pd.DataFrame", log: bool = False
-) -> None:
+def draw_predictive_check(figure: Figure, check: "pd.DataFrame", observed: "pd.DataFrame", log: bool = False) -> None:
     """A panel for each name in the check."""
     names = list(dict.fromkeys(check.name))
     figure.set_size_inches(WIDTH, 0.4 + 4.0 * len(names))
@@ -171,13 +165,9 @@ def draw_predictive_check(
             axes.fill_between(
                 rows.time, rows.lower, rows.upper, color=colour, alpha=0.22, linewidth=len(rows) == 1 and 8
             )
-            axes.plot(
-                rows.time, rows.observed, line, color=INK, linewidth=1.2, marker="_" if len(rows) == 1 else ""
-            )
+            axes.plot(rows.time, rows.observed, line, color=INK, linewidth=1.2, marker="_" if len(rows) == 1 else "")
             outside = rows[(rows.observed < rows.lower) | (rows.observed > rows.upper)]
-            axes.plot(
-                outside.time, outside.observed, "o", color="#b3001b", markerfacecolor="none", markersize=8
-            )
+            axes.plot(outside.time, outside.observed, "o", color="#b3001b", markerfacecolor="none", markersize=8)
         _style(axes, "", "time", f"{name}, prediction-corrected" if own.corrected.any() else name)
         if log:
             _logarithmic(axes, "y")
@@ -186,16 +176,12 @@ def draw_predictive_check(
         "data: 5th, 95th percentile": Line2D([], [], color=INK, linestyle="--"),
         "model: median": Patch(color=ORANGE, alpha=0.22, linewidth=0),
         "model: 5th, 95th": Patch(color=BLUE, alpha=0.22, linewidth=0),
-        "outside its 95% band": Line2D(
-            [], [], color="#b3001b", marker="o", markerfacecolor="none", linestyle=""
-        ),
+        "outside its 95% band": Line2D([], [], color="#b3001b", marker="o", markerfacecolor="none", linestyle=""),
     }
     _legend(figure, entries)
 
 
-def draw_exposure(
-    figure: Figure, frame: "pd.DataFrame", measures: Sequence[str] = ("cmax", "cmin", "auc")
-) -> None:
+def draw_exposure(figure: Figure, frame: "pd.DataFrame", measures: Sequence[str] = ("cmax", "cmin", "auc")) -> None:
     """Subjects in the order of their Cmax, with intervals."""
     frame, named = frame.sort_values("cmax"), len(frame) <= MOST_NAMED
     figure.set_size_inches(WIDTH, 1.2 + 0.17 * len(frame) if named else 4.5)

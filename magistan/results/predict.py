@@ -75,9 +75,7 @@ def _separate(scenario: Scenario, outputs: Sequence[sympy.Expr], grids: list[Flo
     courses = scenario.courses
     record = np.concatenate([courses.record_at(course, grid) for course, grid in enumerate(grids)])
     time, system = np.concatenate(grids), scenario.result.layout.system
-    for run in runs(
-        len(time), scenario.draws * (2 * len(outputs) + len(system.theta) * len(grids) // len(time))
-    ):
+    for run in runs(len(time), scenario.draws * (2 * len(outputs) + len(system.theta) * len(grids) // len(time))):
         own = np.unique(courses.records.subject[record[run]])
         first = courses.edges[own[0]]
         values = curves_at(

@@ -46,12 +46,8 @@ def designs_differ(result: Result) -> bool:
     """Whether a typical subject's curve depends on whose doses and covariates it is given."""
     records = result.study.records
     events = np.flatnonzero((records.route >= 0) | records.reset)
-    columns = np.vstack([records.time, records.route, records.amount, records.rate, records.steady])[
-        :, events
-    ]
-    schedules = {
-        part.tobytes() for part in np.split(columns.T, np.flatnonzero(np.diff(records.subject[events])) + 1)
-    }
+    columns = np.vstack([records.time, records.route, records.amount, records.rate, records.steady])[:, events]
+    schedules = {part.tobytes() for part in np.split(columns.T, np.flatnonzero(np.diff(records.subject[events])) + 1)}
     return len(schedules) > 1 or bool(np.ptp(records.covariates, axis=1).any())
 
 
@@ -94,9 +90,7 @@ def predictive_check(
                 PERCENTILES, np.percentile(values[:, members], PERCENTILES, axis=1), strict=True
             ):
                 solved = found[1:][np.isfinite(found[1:])]
-                band = (
-                    np.quantile(solved, [0.5, *TAILS]) if 2 * len(solved) > len(found) else np.full(3, np.nan)
-                )
+                band = np.quantile(solved, [0.5, *TAILS]) if 2 * len(solved) > len(found) else np.full(3, np.nan)
                 rows.append((*where, percentile, found[0], *band, corrected))
     columns = [
         "name",

@@ -27,10 +27,7 @@ def rank(fits: Mapping[str, Any] | Iterable[Any]) -> "pd.DataFrame":
     named = _named(fits)
     _check_comparable(named)
     frame = pd.DataFrame(
-        [
-            (fit.converged, fit._result.layout.size, fit.log_likelihood, fit.aic, fit.bic)
-            for fit in named.values()
-        ],
+        [(fit.converged, fit._result.layout.size, fit.log_likelihood, fit.aic, fit.bic) for fit in named.values()],
         index=pd.Index(list(named), name="model"),
         columns=["converged", "parameters", "log_likelihood", "aic", "bic"],
     )
@@ -38,18 +35,13 @@ def rank(fits: Mapping[str, Any] | Iterable[Any]) -> "pd.DataFrame":
         counted = frame[criterion].where(frame.converged)
         frame[f"delta_{criterion}"] = counted - counted.min()
     frame["weight"] = np.exp(-frame.delta_aic / 2) / np.exp(-frame.delta_aic / 2).sum()
-    warnings = [
-        f"{name} did not converge, so it is not ranked." for name, fit in named.items() if not fit.converged
-    ]
+    warnings = [f"{name} did not converge, so it is not ranked." for name, fit in named.items() if not fit.converged]
     if penalised := [name for name, fit in named.items() if fit._result.layout.has_prior]:
         warnings.append(
-            f"Priors keep {listed(penalised)} from the likelihood's maximum, so AIC and BIC are too high "
-            "there."
+            f"Priors keep {listed(penalised)} from the likelihood's maximum, so AIC and BIC are too high there."
         )
     if len({fit.method for fit in named.values()}) > 1:
-        warnings.append(
-            "The fits are by different methods, whose approximations can differ as much as the models do."
-        )
+        warnings.append("The fits are by different methods, whose approximations can differ as much as the models do.")
     return flagged(frame.sort_values("delta_aic", kind="stable"), warnings)
 
 
@@ -59,18 +51,13 @@ def _named(fits: Any) -> dict[str, Fit]:
     if isinstance(fits, Mapping):
         pairs = list(fits.items())
     else:
-        pairs = [
-            (fit if isinstance(fit, str | os.PathLike) else f"fit {at}", fit)
-            for at, fit in enumerate(fits, 1)
-        ]
+        pairs = [(fit if isinstance(fit, str | os.PathLike) else f"fit {at}", fit) for at, fit in enumerate(fits, 1)]
     named = {str(name): load(fit) if isinstance(fit, str | os.PathLike) else fit for name, fit in pairs}
     if len(named) < 2:
         raise InputError("Ranking needs at least two different fits. Give more.")
     for name, fit in named.items():
         if not isinstance(fit, Fit):
-            raise InputError(
-                f"{name} is not a single fit. Of fits made by group, rank one group's fits at a time."
-            )
+            raise InputError(f"{name} is not a single fit. Of fits made by group, rank one group's fits at a time.")
     return named
 
 
@@ -96,9 +83,7 @@ def _check_comparable(fits: dict[str, Fit]) -> None:
                 "with the normalised one."
             )
         if fit.converged and np.isnan(fit.log_likelihood):
-            raise InputError(
-                f"{name} is by {fit.method}, which gives no likelihood. Fit it again by laplace."
-            )
+            raise InputError(f"{name} is by {fit.method}, which gives no likelihood. Fit it again by laplace.")
         ours, theirs = _measurements(first), _measurements(fit)
         if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-9, atol=0):
             how = f"{ours.shape[1]:,} and {theirs.shape[1]:,} observations"

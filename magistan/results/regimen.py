@@ -48,9 +48,7 @@ def with_regimen(spec: ModelSpec, study: Study, courses: Courses, source: Any) -
     regimen = build_study(reader, table, design=True)
     plans = Courses.of(regimen)
     if len(plans.labels) > len(regimen.subjects):
-        raise InputError(
-            f"{table.origin}: time starts again at a reset. Give one regimen, in which it runs on."
-        )
+        raise InputError(f"{table.origin}: time starts again at a reset. Give one regimen, in which it runs on.")
     if identified and (unknown := [name for name in regimen.subjects if name not in study.subjects]):
         raise InputError(
             f"{table.origin}: the fit has no {named('subject', unknown)}. Use its IDs "
@@ -71,9 +69,7 @@ def with_regimen(spec: ModelSpec, study: Study, courses: Courses, source: Any) -
             records = _merged(spec, records, new, given, where)
         parts.append(records)
     if unchanged:
-        warnings.append(
-            f"{table.origin} has no row for {named('subject', unchanged)}: the recorded doses hold."
-        )
+        warnings.append(f"{table.origin} has no row for {named('subject', unchanged)}: the recorded doses hold.")
     return replace(courses, records=_joined(parts), end=end), warnings
 
 
@@ -90,9 +86,7 @@ def _check_columns(columns: Columns) -> list[str]:
         columns.warn(gaps & (columns.code("ii", every) > 0), "ADDL is missing, so the dose is given once.")
     used = {*columns.roles.values(), *columns.covariates}
     if unread := [name for at, name in enumerate(columns.table.names) if name and at not in used]:
-        columns.warnings.append(
-            f"{columns.table.origin}: a regimen has no use for the {named('column', unread)}."
-        )
+        columns.warnings.append(f"{columns.table.origin}: a regimen has no use for the {named('column', unread)}.")
     return columns.warnings
 
 
@@ -118,9 +112,7 @@ def _merged(spec: ModelSpec, old: Records, new: Records, given: Ints, where: str
         )
     kept = old.time < cut
     covariates = old.covariates.copy()
-    covariates[np.ix_(given, ~kept)] = new.covariates[
-        :, np.searchsorted(new.time, old.time[~kept], "right") - 1
-    ]
+    covariates[np.ix_(given, ~kept)] = new.covariates[:, np.searchsorted(new.time, old.time[~kept], "right") - 1]
     own = old.covariates[:, np.searchsorted(old.time, new.time, "right") - 1]
     own[given] = new.covariates
     old = replace(

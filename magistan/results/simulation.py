@@ -48,9 +48,7 @@ def generating_system(spec: ModelSpec) -> System:
 
 def simulate_model(spec: ModelSpec, design: Table, seed: int) -> Simulation:
     """New subjects on a design, from the model's `[simulation]` section."""
-    return simulate(
-        stated_truth(generating_system(spec)), design, build_study(spec, design, design=True), seed
-    )
+    return simulate(stated_truth(generating_system(spec)), design, build_study(spec, design, design=True), seed)
 
 
 def simulate(truth: Truth, table: Table, study: Study, seed: int) -> Simulation:
@@ -111,9 +109,7 @@ def _typed(columns: Columns, column: int) -> Any:
     numbers, text = columns.parsed(column)
     whole = bool((np.abs(numbers) < 2**53).all() and (numbers % 1 == 0).all())
     # An ID such as 007 or 1.10 is a name.
-    renamed = column == columns.roles["subject"] and not (
-        whole and (numbers.astype(int).astype(str) == cells).all()
-    )
+    renamed = column == columns.roles["subject"] and not (whole and (numbers.astype(int).astype(str) == cells).all())
     return cells if text.any() or renamed else numbers.astype(int) if whole else numbers.copy()
 
 
@@ -138,16 +134,12 @@ def _filled(columns: Columns, study: Study, values: Floats) -> "pd.DataFrame":
     side = (values < low).astype(int) - (values > high)
     logarithmic = np.array([NOISE_MODELS[each.error].logarithmic for each in spec.endpoints])[endpoint]
     values = np.clip(values, low, high)
-    values[logarithmic & (values <= 0)] = (
-        np.nan
-    )  # nothing can be measured on a log scale before the first dose
+    values[logarithmic & (values <= 0)] = np.nan  # nothing can be measured on a log scale before the first dose
     # CENS speaks for a whole row, so a row with several measurements has the limit written in the cell.
     in_cells = bool(side.any()) and len(np.unique(position)) < len(position)
     written = values.astype(object) if in_cells else values
     for index in np.flatnonzero(side * in_cells):
-        written[index] = f"{'<' if side[index] > 0 else '>'}{values[index]}".replace(
-            ".", spec.data.decimal or "."
-        )
+        written[index] = f"{'<' if side[index] > 0 else '>'}{values[index]}".replace(".", spec.data.decimal or ".")
     sources = read_measurements(columns, read_events(columns), design=True).sources
     targets = np.array(
         [
@@ -159,9 +151,7 @@ def _filled(columns: Columns, study: Study, values: Floats) -> "pd.DataFrame":
         own = targets[endpoint] == column
         cells[column][position[own]] = written[own]
     if "cens" in columns.roles or (side.any() and not in_cells):
-        cells[put(columns.roles.get("cens"), "CENS", np.zeros(len(columns), int))][position] = side * (
-            not in_cells
-        )
+        cells[put(columns.roles.get("cens"), "CENS", np.zeros(len(columns), int))][position] = side * (not in_cells)
     if "mdv" in columns.roles:
         cells[columns.roles["mdv"]][position] = 0
     if "limit" in columns.roles:

@@ -89,16 +89,11 @@ def _names(layout: Layout) -> dict[str, list[str]]:
     names = [parameter.name for parameter in system.parameters]
     omega = [
         *(phi[index] for index in layout.fixed),
-        *(
-            f"factor({names[row]},{names[layout.random[column]]})"
-            for row, column in zip(*layout.entries, strict=True)
-        ),
+        *(f"factor({names[row]},{names[layout.random[column]]})" for row, column in zip(*layout.entries, strict=True)),
         *(f"{term.name}({system.spec.endpoints[term.endpoint].name})" for term in layout.noise),
     ]
     return {
-        "omega": [
-            f"log({name})" if log else name for name, log in zip(omega, layout.logarithmic, strict=True)
-        ],
+        "omega": [f"log({name})" if log else name for name, log in zip(omega, layout.logarithmic, strict=True)],
         "phi": phi,
     }
 
@@ -144,8 +139,7 @@ def _describe(fit: Fit) -> dict[str, Any]:
         ],
         "warnings": result.warnings,
         "notes": result.notes,
-        "diagnostics": result.diagnostics
-        and {name: _number(value) for name, value in result.diagnostics.items()},
+        "diagnostics": result.diagnostics and {name: _number(value) for name, value in result.diagnostics.items()},
         **_names(result.layout),
         "subjects": result.study.subjects,
         "rows": asdict(result.study.account),
@@ -161,22 +155,17 @@ def _restore(spec: ModelSpec, entry: Mapping[str, Any], folder: Path) -> Fit:
     table = Table.from_json(entry["data"])
     study = _rebuild_study(spec, table, entry, arrays["observations"])
     layout = Layout(System(spec, entry["posterior"]), arrays["sizes"], arrays["levels"])
-    same = list(study.subjects) == entry["subjects"] and np.array_equal(
-        _observations(study), arrays["observations"]
-    )
+    same = list(study.subjects) == entry["subjects"] and np.array_equal(_observations(study), arrays["observations"])
     if not same or any(entry[key] != names for key, names in _names(layout).items()):
         raise damaged(folder, "its model and data are not the ones that its estimates are for")
     uncertainty: Uncertainty
     if "omega_draws" in arrays:
-        statistics = {
-            name.removeprefix(_STATISTIC): arrays[name] for name in arrays if name.startswith(_STATISTIC)
-        }
+        statistics = {name.removeprefix(_STATISTIC): arrays[name] for name in arrays if name.startswith(_STATISTIC)}
         uncertainty = Samples(arrays["omega_draws"], arrays["phi_draws"], statistics)
     else:
         uncertainty = Gaussian(*(arrays[name] for name in _GAUSSIAN))
     diagnostics = entry["diagnostics"] and {
-        name: float(value) if isinstance(value, str) else value
-        for name, value in entry["diagnostics"].items()
+        name: float(value) if isinstance(value, str) else value for name, value in entry["diagnostics"].items()
     }
     result = Result(
         study=study,
@@ -204,11 +193,7 @@ def _rebuild_study(spec: ModelSpec, table: Table, entry: Mapping[str, Any], used
     """The table's study, less the observations that the estimator left out, with the fit's own account."""
     study = build_study(spec, table)
     key = [len(spec.endpoints), 1]
-    study = leave_out(
-        study, ~np.isin(_observations(study)[:, :2] @ key, used[:, :2] @ key), "the fit left them out"
-    )
+    study = leave_out(study, ~np.isin(_observations(study)[:, :2] @ key, used[:, :2] @ key), "the fit left them out")
     rows = entry["rows"]
-    account = Account(
-        **rows | {"left_out": {why: tuple(numbers) for why, numbers in rows["left_out"].items()}}
-    )
+    account = Account(**rows | {"left_out": {why: tuple(numbers) for why, numbers in rows["left_out"].items()}})
     return replace(study, account=account, warnings=tuple(entry["data_warnings"]))

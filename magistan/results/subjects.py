@@ -30,9 +30,7 @@ def doubts(result: Result) -> list[str]:
         return [f"The fit did not converge, {remedy}"]
     if result.estimates and all(np.isnan(each.se) for each in result.estimates):
         return [f"The fit vouches for none of its own intervals, {remedy}"]
-    unknown = [
-        each.quantity.name for each in result.estimates if each.quantity.kind == "fixed" and np.isnan(each.se)
-    ]
+    unknown = [each.quantity.name for each in result.estimates if each.quantity.kind == "fixed" and np.isnan(each.se)]
     return [f"The fit could not determine {listed(unknown)}, {remedy}"] if unknown else []
 
 
@@ -77,8 +75,7 @@ def summarise(result: Result, values: Floats, at_estimate: bool = True) -> Float
     def quantile(share: float) -> Floats:
         place = share * np.maximum(solved - 1, 0)
         low, high = (
-            np.take_along_axis(draws, side(place).astype(int)[..., None], -1)[..., 0]
-            for side in (np.floor, np.ceil)
+            np.take_along_axis(draws, side(place).astype(int)[..., None], -1)[..., 0] for side in (np.floor, np.ceil)
         )
         return low + place % 1 * (high - low)
 
@@ -87,9 +84,7 @@ def summarise(result: Result, values: Floats, at_estimate: bool = True) -> Float
     if at_estimate and isinstance(result.uncertainty, Gaussian):
         estimate = values[..., 0]
     draws_left = np.nan_to_num(draws - quantile(0.5)[..., None], copy=False)
-    variance = (
-        np.einsum("...d,...d->...", draws_left, draws_left) / solved - (draws_left.sum(axis=-1) / solved) ** 2
-    )
+    variance = np.einsum("...d,...d->...", draws_left, draws_left) / solved - (draws_left.sum(axis=-1) / solved) ** 2
     spread = np.array([np.sqrt(np.maximum(variance, 0)), *map(quantile, TAILS)])
     return np.array([estimate, *np.where(enough & (not doubts(result)), spread, np.nan)])
 

@@ -63,9 +63,7 @@ def stated_truth(system: System) -> Truth:
         if starts[-1] is None:
             missing["initial"].append(f"{name} = {{ mean = …, sd = … }}")
     if lines := [f"{key} = {{ {', '.join(found)} }}" for key, found in missing.items() if found]:
-        raise InputError(
-            f"{spec.origin}: simulating needs true values. Add these to [simulation]: {'; '.join(lines)}."
-        )
+        raise InputError(f"{spec.origin}: simulating needs true values. Add these to [simulation]: {'; '.join(lines)}.")
     factor = np.zeros((len(mean), len(layout.random)))
     factor[layout.random] = spread[layout.random, None] * _correlation_factor(system)
     omega = layout.omega(mean, factor, np.maximum(noise, 1e-300))

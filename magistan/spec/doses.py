@@ -64,9 +64,7 @@ def _by_state(entry: Entry, compartments: dict[str, tuple[str, ...]], scope: Sco
     for key, item in entry.items():
         state = state_of.get(_label(key))
         if state is None:
-            raise item.error(
-                f"'{shorten(key)}' is not a state or CMT value of into. {suggest(key, state_of)}"
-            )
+            raise item.error(f"'{shorten(key)}' is not a state or CMT value of into. {suggest(key, state_of)}")
         value = _amount(item, scope)
         covered = state in named or named.issuperset(compartments[state])
         if values.setdefault(state, value) != value or not covered:

@@ -80,9 +80,7 @@ def plain(value: Any, place: Place, depth: int = 0) -> Any:
             if item is not None:
                 copy[str(key)] = plain(item, place / str(key), depth + 1)
         return copy
-    raise place.error(
-        f"a value of type {type(value).__name__} cannot be used. Give a number, or text in quotes."
-    )
+    raise place.error(f"a value of type {type(value).__name__} cannot be used. Give a number, or text in quotes.")
 
 
 @dataclass(frozen=True)

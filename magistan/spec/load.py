@@ -30,9 +30,7 @@ def load_spec(path: str | os.PathLike[str]) -> ModelSpec:
     return build_spec(read_toml(file, str(file)), str(file), file.absolute().parent)
 
 
-def build_spec(
-    sections: Mapping[str, Any], origin: str = "the model", folder: Path | None = None
-) -> ModelSpec:
+def build_spec(sections: Mapping[str, Any], origin: str = "the model", folder: Path | None = None) -> ModelSpec:
     """Check a model's sections. `origin` names it in messages, and `[data] file` is relative to `folder`."""
     model = Entry(plain(sections, Place(origin)), Place(origin))
     model.allow(*SECTIONS)

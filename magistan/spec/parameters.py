@@ -12,9 +12,7 @@ SCALES = ("log", "identity", "logit")
 
 def read_parameter(name: str, entry: Entry) -> Parameter:
     if not isinstance(entry.value, dict):
-        raise entry.expected(
-            "a table: {} to estimate it, { guess = 1 } to start at 1, { value = 1 } to hold it"
-        )
+        raise entry.expected("a table: {} to estimate it, { guess = 1 } to start at 1, { value = 1 } to hold it")
     entry.allow("scale", "random", "positive", "guess", "value", "prior")
     scale = entry["scale"].choice(SCALES, Parameter.scale)
     # The other scales are positive already, and must not be bounded again on the estimation scale.

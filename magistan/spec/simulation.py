@@ -53,9 +53,7 @@ def _correlations(table: Entry, spec: ModelSpec) -> dict[frozenset[str], float]:
     for key, entry in table.items():
         pair = frozenset(name.strip() for name in key.split(","))
         if len(pair) != 2 or not any(pair <= set(block) for block in spec.random.blocks):
-            raise entry.error(
-                'name two parameters of one block of [random] correlated, in quotes, as in "cl,v" = 0.5.'
-            )
+            raise entry.error('name two parameters of one block of [random] correlated, in quotes, as in "cl,v" = 0.5.')
         if pair in found:
             raise entry.error("this pair is given twice. Remove one.")
         found[pair] = entry.number() or 0.0

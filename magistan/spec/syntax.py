@@ -88,8 +88,7 @@ def parse(entry: Entry) -> Formula:
     source = entry.text("a number, or an expression") or ""
     if len(source) > MAX_LENGTH:
         raise entry.error(
-            f"the expression has {len(source):,} characters, and the limit on length is {MAX_LENGTH:,}. "
-            "Shorten it."
+            f"the expression has {len(source):,} characters, and the limit on length is {MAX_LENGTH:,}. Shorten it."
         )
     return _Parser(source, entry.place).formula()
 
@@ -100,9 +99,7 @@ def check_name(name: str, place: Place) -> None:
         raise place.error(f"'{name}' is reserved for {RESERVED[name]}. Choose another name.")
     token = _TOKEN.fullmatch(name)
     if token is None or token.lastgroup != "name" or name[0].isdigit():
-        raise place.error(
-            f"'{shorten(name)}' cannot be a name. Use a letter, then letters, digits or underscores."
-        )
+        raise place.error(f"'{shorten(name)}' cannot be a name. Use a letter, then letters, digits or underscores.")
 
 
 def too_deep(place: Place) -> InputError:

@@ -62,9 +62,7 @@ class Anchor:
 
     def point(self, omega: Floats, z: Floats) -> Point:
         """The coordinates of ω, whose SDs are positive, and of z (effects, subjects)."""
-        move = np.linalg.solve(
-            self.directions, to_free(self.layout, omega) - to_free(self.layout, self.omega)
-        )
+        move = np.linalg.solve(self.directions, to_free(self.layout, omega) - to_free(self.layout, self.omega))
         centre, root = self._conditional(self.layout.population(omega))
         scatter = np.einsum("sab,sb->as", root, z.T - centre)
         return {"move": move, "scatter": scatter.ravel() if len(z) else np.zeros(z.shape[1])}

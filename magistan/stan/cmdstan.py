@@ -84,9 +84,7 @@ class Program:
         with tempfile.TemporaryDirectory() as folder, following(run), ThreadPoolExecutor(run.jobs) as pool:
             futures: list[Future[dict[str, Floats]]] = []
             try:
-                futures += (
-                    pool.submit(self._chain, run, index, names, folder) for index in range(len(run.starts))
-                )
+                futures += (pool.submit(self._chain, run, index, names, folder) for index in range(len(run.starts)))
                 chains = [future.result() for future in futures]
             except (RuntimeError, ValueError) as error:
                 raise StanFailure(str(error)) from error

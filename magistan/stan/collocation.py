@@ -32,8 +32,7 @@ def _jacobian(system: System, names: Names) -> dict[str, Any]:
         "variables": [(local, sources[name]) for name, local in variables.items()],
         "terms": terms,
         "entries": [
-            f"rep_vector({code}, n)" if entry.is_number else code
-            for entry, code in zip(entries, codes, strict=True)
+            f"rep_vector({code}, n)" if entry.is_number else code for entry, code in zip(entries, codes, strict=True)
         ],
         "uses_step": any(entry.has(Step) for entry in entries),
     }

@@ -27,9 +27,7 @@ def spreads(layout: Layout) -> list[Spread]:
     found = []
     for block in layout.blocks:
         for parameter in layout.random[block].tolist():
-            *before, diagonal = (
-                layout.slices[1].start + np.flatnonzero(layout.entries[0] == parameter)
-            ).tolist()
+            *before, diagonal = (layout.slices[1].start + np.flatnonzero(layout.entries[0] == parameter)).tolist()
             found.append(Spread(parameter, before, diagonal, len(block)))
     return found
 

@@ -44,9 +44,7 @@ class StanFiles:
             write_stan_json(str(data), dict(self.data))
             write_stan_json(str(start), dict(self.start))
         except OSError as error:
-            raise InputError(
-                f"{folder} cannot be written ({error.strerror}). Choose another folder."
-            ) from None
+            raise InputError(f"{folder} cannot be written ({error.strerror}). Choose another folder.") from None
 
 
 class Program(Protocol):

@@ -114,9 +114,7 @@ def _sharpening(problem: Problem, at: Evaluation, priors: Priors) -> Floats:
         scale = likelihood.scale(at.prediction, noise)
         for index, term in enumerate(layout.noise):
             share = np.square(noise[index] * at.prediction**term.power / scale)
-            slopes[layout.slices[2].start + index] = -2 * np.mean(
-                share * (likelihood.endpoint == term.endpoint)
-            )
+            slopes[layout.slices[2].start + index] = -2 * np.mean(share * (likelihood.endpoint == term.endpoint))
     return slopes
 
 

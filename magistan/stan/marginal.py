@@ -40,9 +40,7 @@ class StanOptimum:
 def _optimise(engine: str, files: StanFiles, value: float) -> tuple[Point, float]:
     """Stan's mode and log density, where the negative log density at the start is about `value`."""
     offset = DENSITY_SIZE - value
-    program = load_program(
-        engine, replace(files, data={**files.data, "constant": files.data["constant"] + offset})
-    )
+    program = load_program(engine, replace(files, data={**files.data, "constant": files.data["constant"] + offset}))
     # At the mode a line search can fail, and along a ridge the optimiser can drift. There the gradient decides.
     log_density, gradient = program.log_density(files.start)
     point, stationary = files.start, np.linalg.norm(gradient) < SETTLED
@@ -67,8 +65,6 @@ def optimise_in_stan(engine: str, marginal: Marginal, at: Evaluation, slopes: Se
         curvature = definite(slopes.hessian, marginal.layout.steps)
         if step @ curvature @ step < SETTLED**2:
             log_prior = -at.value - at.log_likelihood
-            return StanOptimum(
-                replace(at, value=-log_density, log_likelihood=log_density - log_prior), slopes
-            )
+            return StanOptimum(replace(at, value=-log_density, log_likelihood=log_density - log_prior), slopes)
         slopes = sensitivity(marginal, at, curvature)
     raise StanFailure(f"its optimum still moved after {MOST_RESTARTS} restarts")

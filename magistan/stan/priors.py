@@ -61,9 +61,7 @@ class Priors:
             endpoint = spec.endpoints[term.endpoint]
             size = layout.levels[term.endpoint] if term.name == "additive" else 1.0
             if not endpoint.prior:
-                found.append(
-                    (place, f"{term.name}({endpoint.name})", 0.0, WIDTH * max(size, abs(values[place])), True)
-                )
+                found.append((place, f"{term.name}({endpoint.name})", 0.0, WIDTH * max(size, abs(values[place])), True))
         # Rounded, so that what is printed is what is used.
         return cls(
             layout,
@@ -82,9 +80,7 @@ class Priors:
             lines.append("correlations ~ LKJ(1)")
         for row, start in enumerate(system.free_starts, len(system.parameters)):
             if not start.free.prior:
-                lines.append(
-                    f"{system.spec.states[start.state]}(0) ~ normal(0, {FLAT_WIDTH * layout.sizes[row]:.3g})"
-                )
+                lines.append(f"{system.spec.states[start.state]}(0) ~ normal(0, {FLAT_WIDTH * layout.sizes[row]:.3g})")
         return (f"Default priors: {'; '.join(lines)}.",) if lines else ()
 
     @property

@@ -80,9 +80,7 @@ def _function(
     sources += [f"inputs[{index + 1}]" for index in range(len(function.inputs))]
     used = set().union(*(output.free_symbols for output in function.outputs))
     variables = {
-        name: source
-        for name, source in zip(function.variables + function.inputs, sources, strict=True)
-        if name in used
+        name: source for name, source in zip(function.variables + function.inputs, sources, strict=True) if name in used
     }
     by = range(len(function.variables) if derivatives else 0)
     columns = [
@@ -91,16 +89,12 @@ def _function(
     ]
     flat = [expression for row in columns for expression in row]
     terms, codes = straight_line(flat, StanPrinter({name: names.of(name) for name in variables}))
-    codes = [
-        f"rep_vector({code}, n)" if value.is_number else code for value, code in zip(flat, codes, strict=True)
-    ]
+    codes = [f"rep_vector({code}, n)" if value.is_number else code for value, code in zip(flat, codes, strict=True)]
     width = len(columns[0])
     return {
         "variables": [(names.of(name), source) for name, source in variables.items()],
         "terms": terms,
-        "outputs": [
-            (label, codes[index * width : (index + 1) * width]) for index, label in enumerate(labels)
-        ],
+        "outputs": [(label, codes[index * width : (index + 1) * width]) for index, label in enumerate(labels)],
         "inputs": len(function.inputs),
         "uses_step": any(expression.has(Step) for expression in flat),
     }
@@ -125,18 +119,14 @@ def _model_context(layout: Layout, names: Names, derivatives: bool) -> dict[str,
         "uses_step": any(function["uses_step"] for function in functions),
         "states": len(states),
         "parameters": [
-            {"name": names.of(name), "scale": scale}
-            for name, scale in zip(system.theta, system.scales, strict=True)
+            {"name": names.of(name), "scale": scale} for name, scale in zip(system.theta, system.scales, strict=True)
         ],
     }
 
 
 def _population_context(layout: Layout, names: Names) -> dict[str, Any]:
     system, spec = layout.system, layout.system.spec
-    codes = [
-        f"exp(omega[{index}])" if log else f"omega[{index}]"
-        for index, log in enumerate(layout.logarithmic, 1)
-    ]
+    codes = [f"exp(omega[{index}])" if log else f"omega[{index}]" for index, log in enumerate(layout.logarithmic, 1)]
     fixed, entries, noise = (codes[part] for part in layout.slices)
     rows, columns = layout.entries
     chosen = [system.parameters[row] for row in layout.fixed]
@@ -154,8 +144,7 @@ def _population_context(layout: Layout, names: Names) -> dict[str, Any]:
             for row in layout.random
         ],
         "blocks": [
-            {"rows": layout.random[block] + 1, "first": block[0] + 1, "last": block[-1] + 1}
-            for block in layout.blocks
+            {"rows": layout.random[block] + 1, "first": block[0] + 1, "last": block[-1] + 1} for block in layout.blocks
         ],
         "noise": [
             {

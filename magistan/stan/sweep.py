@@ -73,9 +73,7 @@ class _Writer:
             self.names[table[expression]] = f"{stem}{next(self._numbers)}"
         return table[expression]
 
-    def lift(
-        self, expression: sympy.Expr, moving: Collection[sympy.Symbol], table: dict, stem: str
-    ) -> sympy.Expr:
+    def lift(self, expression: sympy.Expr, moving: Collection[sympy.Symbol], table: dict, stem: str) -> sympy.Expr:
         """`expression` with its largest parts that hold nothing `moving` entered in `table`."""
         if expression.is_number:
             return expression
@@ -127,9 +125,7 @@ def _block(writer: _Writer, own: Mapping[int, sympy.Symbol], slopes: dict, jacob
 
     def refer(expression: sympy.Expr) -> sympy.Symbol:
         lifted = writer.lift(expression, variables, given, "given")
-        return writer.name(
-            lifted, given if lifted.is_number else local, "given" if lifted.is_number else "local"
-        )
+        return writer.name(lifted, given if lifted.is_number else local, "given" if lifted.is_number else "local")
 
     zero = dict.fromkeys(variables if linear else (), sympy.S.Zero)
     at_start = {row: slope.xreplace(zero) for row, slope in slopes.items()}
@@ -137,9 +133,7 @@ def _block(writer: _Writer, own: Mapping[int, sympy.Symbol], slopes: dict, jacob
     entries = {place: refer(value) for place, value in jacobian.items()}
     if linear:
         final = {
-            row: sympy.Add(
-                offsets.get(row, 0), *(entries[row, u] * own[u] for u in own if (row, u) in entries)
-            )
+            row: sympy.Add(offsets.get(row, 0), *(entries[row, u] * own[u] for u in own if (row, u) in entries))
             for row in own
         }
     else:
@@ -161,9 +155,7 @@ def plan_sweep(problem: Problem, names: Names) -> Sweep:
     system, nodes = problem.system, problem.nodes
     function, states = system.slope.function, system.states
     # Inputs that are zero throughout, such as the rate of a route without infusions, are left out.
-    absent = {
-        name: sympy.S.Zero for name, row in zip(function.inputs, nodes.inputs, strict=True) if not row.any()
-    }
+    absent = {name: sympy.S.Zero for name, row in zip(function.inputs, nodes.inputs, strict=True) if not row.any()}
     used = set().union(*(output.xreplace(absent).free_symbols for output in function.outputs))
     steady = (nodes.inputs == nodes.spread(nodes.inputs[:, nodes.edges[:-1]])).all(axis=1)
     by_subject = {name: f"col(theta, {index})" for index, name in enumerate(system.theta, 1) if name in used}

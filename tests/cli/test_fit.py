@@ -56,9 +56,7 @@ def test_json_has_the_documented_keys(run, model):
 
 def test_json_by_groups(run, model, tmp_path):
     data = pd.read_csv(EXAMPLES / "data" / "Theoph.csv")
-    data.assign(ARM=(data.Subject > 6).map({False: "I", True: "II"})).to_csv(
-        tmp_path / "arms.csv", index=False
-    )
+    data.assign(ARM=(data.Subject > 6).map({False: "I", True: "II"})).to_csv(tmp_path / "arms.csv", index=False)
     found = json.loads(run("fit", model, tmp_path / "arms.csv", "--by", "ARM", "--json", *NATIVE).stdout)
     assert {name: fit["subjects"] for name, fit in found["groups"].items()} == {"I": 6, "II": 6}
     assert found["greater"]["ka"]["I>II"] == pytest.approx(1 - found["greater"]["ka"]["II>I"])
@@ -92,9 +90,7 @@ def test_a_sampler_reports_its_diagnostics(run, model):
     ("old", "new", "words"),
     [
         pytest.param("-ka * gut", "-ka * gutt", ["'gutt'", "Did you mean 'gut'"], id="unknown name"),
-        pytest.param(
-            "ka = { random", "ka = { randon", ["model.toml", "randon", "'random'"], id="misspelt key"
-        ),
+        pytest.param("ka = { random", "ka = { randon", ["model.toml", "randon", "'random'"], id="misspelt key"),
         pytest.param("[initial]", "[intial]", ["model.toml", "intial", "'initial'"], id="misspelt section"),
         pytest.param(
             "[initial]",
@@ -105,9 +101,7 @@ def test_a_sampler_reports_its_diagnostics(run, model):
         pytest.param("conc = {", "level = {", ["Theoph.csv", "level", "Subject, Wt"], id="missing column"),
         pytest.param("Theoph.csv", "absent.csv", ["absent.csv", "no such"], id="missing data file"),
         pytest.param("ke = {}", "ke = {", ["model.toml", "line 7"], id="not TOML"),
-        pytest.param(
-            "-ka * gut", "(" * 10_000 + "gut" + ")" * 10_000, ["[equations] gut", "nest"], id="deep nesting"
-        ),
+        pytest.param("-ka * gut", "(" * 10_000 + "gut" + ")" * 10_000, ["[equations] gut", "nest"], id="deep nesting"),
     ],
 )
 def test_a_bad_model_gets_one_message(run, model, old, new, words):
@@ -123,9 +117,7 @@ HEADER = "Subject,time,dose,ADDL,II,conc\n"
     ("table", "words"),
     [
         pytest.param(HEADER + "A7,0,25,,,\nA7,2,,,,high\n", ["row 3", "A7", "high"], id="text for a number"),
-        pytest.param(
-            HEADER + "A7,0,25,1000000000,12,\nA7,2,,,,17\n", ["row 2", "A7", "ADDL"], id="huge ADDL"
-        ),
+        pytest.param(HEADER + "A7,0,25,1000000000,12,\nA7,2,,,,17\n", ["row 2", "A7", "ADDL"], id="huge ADDL"),
         pytest.param(HEADER, ["no records"], id="header only"),
         pytest.param("", ["empty"], id="empty file"),
     ],

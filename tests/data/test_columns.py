@@ -31,9 +31,7 @@ def test_ids_keep_their_text_in_natural_order(ids, subjects, study_of):
 
 
 def test_covariates_carry_forward_and_fill_leading_gaps(study_of):
-    study = study_of(
-        "ID,TIME,DV,wt / 1,1,1,. / 1,2,1,70 / 1,3,.,71 / 1,4,1,. / 2,1,1,. / 2,2,1,50", uses="WT"
-    )
+    study = study_of("ID,TIME,DV,wt / 1,1,1,. / 1,2,1,70 / 1,3,.,71 / 1,4,1,. / 2,1,1,. / 2,2,1,50", uses="WT")
     assert study.records.time.tolist() == [0, 1, 2, 3, 4, 0, 1, 2]
     assert study.records.covariates.tolist() == [[70, 70, 70, 71, 71, 50, 50, 50]]
 

@@ -73,9 +73,7 @@ def test_added_doses_meet_records_despite_rounding(interval, time, study_of):
 
 
 def test_addl_with_a_lag_gives_each_dose_once(study_of):
-    study = study_of(
-        "ID,TIME,AMT,II,ADDL,DV / 1,0,5,12,2,. / 1,30,.,.,.,3", doses={"into": "gut", "lag": "k"}
-    )
+    study = study_of("ID,TIME,AMT,II,ADDL,DV / 1,0,5,12,2,. / 1,30,.,.,.,3", doses={"into": "gut", "lag": "k"})
     assert doses(study) == [(0, 5), (12, 5), (24, 5)]
 
 

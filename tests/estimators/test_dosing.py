@@ -136,9 +136,7 @@ def test_file_order_decides_whether_an_observation_sees_a_dose(dose_first):
 
 
 def test_time_that_starts_again_at_a_reset_is_a_new_occasion():
-    fit = model(CENTRAL).fit(
-        pd.concat([table([dose(EVID=1)], bolus), table([dose(EVID=4, RATE=20)], infusion)])
-    )
+    fit = model(CENTRAL).fit(pd.concat([table([dose(EVID=1)], bolus), table([dose(EVID=4, RATE=20)], infusion)]))
     assert_exact(fit)
     assert fit.to_dict()["subjects"] == 1
 

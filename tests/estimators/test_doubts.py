@@ -50,9 +50,7 @@ def test_a_variance_at_zero():
 
 
 def test_a_noise_term_at_zero():
-    assert_doubts(
-        fit_of(observed(oral_study(3, 16), error="combined")), ["proportional(DV)"], "at or near zero"
-    )
+    assert_doubts(fit_of(observed(oral_study(3, 16), error="combined")), ["proportional(DV)"], "at or near zero")
 
 
 def test_data_without_noise():
@@ -72,8 +70,7 @@ def test_a_fit_that_does_not_converge():
 
 def test_a_grid_too_coarse_fails_the_check_against_the_equations():
     assert any(
-        "departs from a numerical solution" in each
-        for each in fit_of(STUDY.changed(settings={"insert": 0})).warnings
+        "departs from a numerical solution" in each for each in fit_of(STUDY.changed(settings={"insert": 0})).warnings
     )
 
 
@@ -99,18 +96,14 @@ def test_zeros_under_proportional_noise_are_refused_with_an_estimated_lag():
 
 
 def test_a_subject_with_doses_and_no_observations_changes_nothing():
-    fit = fit_of(
-        replace(STUDY, data=pd.concat([STUDY.data, pd.DataFrame({"ID": [99], "TIME": [0], "AMT": [300]})]))
-    )
+    fit = fit_of(replace(STUDY, data=pd.concat([STUDY.data, pd.DataFrame({"ID": [99], "TIME": [0], "AMT": [300]})])))
     assert distance(fit, fit_of(STUDY)) < 1e-6
     assert fit.to_dict()["subjects"] == 12 and "subject 99 has no observations" in fit.warnings[0]
 
 
 @pytest.mark.parametrize("engine", ["native", "auto"])
 def test_only_the_noise_may_be_left_to_estimate(engine):
-    study = oral_study(
-        3, 8, subjects=pd.DataFrame({name: [keys["value"]] * 8 for name, keys in HELD.items()})
-    )
+    study = oral_study(3, 8, subjects=pd.DataFrame({name: [keys["value"]] * 8 for name, keys in HELD.items()}))
     assert abs(errors_from(fit_of(study.changed(parameters=HELD), engine), {"additive(DV)": 0.4}).item()) < 3
 
 
@@ -134,9 +127,7 @@ def mirrored(study):
 def test_of_two_equal_mirror_images_the_usual_one_is_shown_and_a_guess_gives_the_other():
     study = STUDY.changed(parameters={name: {} for name in PARAMETERS})
     usual = fit_of(study)
-    other = fit_of(
-        study.changed(parameters={name: {"guess": value} for name, value in mirrored(study).items()})
-    )
+    other = fit_of(study.changed(parameters={name: {"guess": value} for name, value in mirrored(study).items()}))
     assert usual.summary().estimate["ka"] > 1 and "mirror" in usual.warnings[0]
     assert other.summary().estimate["ka"] < 0.2
     assert other.log_likelihood == pytest.approx(usual.log_likelihood, abs=0.05)
@@ -148,9 +139,7 @@ def test_slow_absorption_is_found_where_the_data_show_it():
     subjects = pd.DataFrame(
         {name: value * random.lognormal(0, spreads[name], 30) for name, value in mirrored(STUDY).items()}
     )
-    assert (
-        errors_from(fit_of(oral_study(0, 30, subjects=subjects)), mirrored(STUDY)).abs().max(skipna=False) < 3
-    )
+    assert errors_from(fit_of(oral_study(0, 30, subjects=subjects)), mirrored(STUDY)).abs().max(skipna=False) < 3
 
 
 def test_a_positive_parameter_that_should_be_negative_says_so():
@@ -169,9 +158,7 @@ def test_a_zero_under_proportional_noise_is_named():
 
 
 def test_one_subject_is_no_population():
-    assert any(
-        "One subject" in each for each in fit_of(replace(STUDY, data=STUDY.data.query("ID == 1"))).warnings
-    )
+    assert any("One subject" in each for each in fit_of(replace(STUDY, data=STUDY.data.query("ID == 1"))).warnings)
 
 
 def test_a_model_that_nothing_enters_is_refused():

@@ -84,9 +84,7 @@ STUDIES = {
     "steady state": lambda: trials.steady_study(1, count=8),
     "lognormal": lambda: trials.oral_study(1, 12, _lognormal, {"error": "lognormal"}),
     "combined": lambda: trials.oral_study(1, 12, _combined, {"error": "combined"}),
-    "known noise, correlated": lambda: trials.oral_study(1, 12, None, {"sd": 0.4}).changed(
-        random={"correlated": True}
-    ),
+    "known noise, correlated": lambda: trials.oral_study(1, 12, None, {"sd": 0.4}).changed(random={"correlated": True}),
     "no random effects": lambda: trials.oral_study(1, 6).changed(parameters={"ka": {}, "cl": {}, "v": {}}),
 }
 

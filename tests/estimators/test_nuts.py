@@ -165,10 +165,7 @@ def test_no_wall_stands_where_absorption_is_far_faster_than_at_the_mode():
         files = Pilot.of(*prepared(study.sections, data), Options()).files
     program, scatter = load_program("stan", files), np.zeros((3, 12))
     scatter[0, 6:] = 5
-    fall = (
-        program.log_density(files.start)[0]
-        - program.log_density({**files.start, "scatter": scatter.ravel()})[0]
-    )
+    fall = program.log_density(files.start)[0] - program.log_density({**files.start, "scatter": scatter.ravel()})[0]
     assert fall == pytest.approx(6 * 5**2 / 2, rel=0.3)
 
 

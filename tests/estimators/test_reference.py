@@ -105,8 +105,6 @@ def test_other_units_of_concentration_give_the_same_fit(name, factor):
 @pytest.mark.parametrize("name", ["theophylline", "indomethacin"])
 def test_shuffled_rows_and_text_ids_give_the_same_fit(name):
     def change(data):
-        return data.assign(subject=[f"pat. {chr(90 - each)}" for each in data.subject]).sample(
-            frac=1, random_state=0
-        )
+        return data.assign(subject=[f"pat. {chr(90 - each)}" for each in data.subject]).sample(frac=1, random_state=0)
 
     assert_scaled(changed(name, change), name, {})

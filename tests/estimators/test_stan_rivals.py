@@ -62,11 +62,7 @@ def test_the_mode_is_that_of_the_joint_density_as_scipy_finds_it():
     def cost(point):
         mean, spread, noise, own = point[0], np.exp(point[1]), np.exp(point[2]), point[3:]
         density = stats.norm.logpdf(values, np.exp(-np.exp(own)[:, None] * times), noise).sum()
-        return (
-            -density
-            - stats.norm.logpdf(own, mean, spread).sum()
-            - stats.invwishart.logpdf(spread**2, 2, 0.01)
-        )
+        return -density - stats.norm.logpdf(own, mean, spread).sum() - stats.invwishart.logpdf(spread**2, 2, 0.01)
 
     fit = model.fit(data, "numerical-map")
     expected = minimize(cost, [1, -1, -4, *np.ones(8)]).x
@@ -114,9 +110,7 @@ PROGRAMS = {
     "steady state": lambda: trials.steady_study(1, count=3),
     "stiff": _stiff,
     "heavy tails, censored": _heavy_and_censored,
-    "a switch": lambda: few(paper_study("growth", 1), 5).changed(
-        equations={"x": "-theta * (1 + (t > 0.42)) * x"}
-    ),
+    "a switch": lambda: few(paper_study("growth", 1), 5).changed(equations={"x": "-theta * (1 + (t > 0.42)) * x"}),
     "nonlinear": lambda: few(paper_study("van_der_pol", 1), 4),
 }
 
@@ -148,9 +142,7 @@ def test_both_samplers_programs_have_the_posterior_density(name):
     with numerics():
         ready = _preparation(PROGRAMS[name]())
         solver, splines = numerical_mcmc._program(ready)[0], collocation._program(ready, "stan")[0]
-        points = [
-            {key: random.normal(0, 0.5, len(own)) for key, own in solver.start.items()} for _ in range(4)
-        ]
+        points = [{key: random.normal(0, 0.5, len(own)) for key, own in solver.start.items()} for _ in range(4)]
         expected = np.array([_log_posterior(ready, point) for point in points])
     assert ("ode_bdf" in solver.code) == (name == "stiff")
     assert np.ptp(expected) > 1
@@ -179,9 +171,7 @@ def test_the_papers_penalty_tilts_the_rate_as_theory_says():
 
 
 def test_too_few_knots_are_reported():
-    fit = fit_of(
-        few(paper_study("van_der_pol", 1, "paper"), 4), method="collocation", **SHORT | {"draws": 20}
-    )
+    fit = fit_of(few(paper_study("van_der_pol", 1, "paper"), 4), method="collocation", **SHORT | {"draws": 20})
     assert "84 knots" in str(fit)
     assert all(any(text in each for each in fit.warnings) for text in ("too few knots", "hidden prior"))
 

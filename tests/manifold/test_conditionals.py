@@ -57,9 +57,7 @@ def test_with_all_neighbours_the_rows_are_the_papers_dense_density(nu):
     joint = variance * joint_covariance(times / bandwidth, nu)
     curve, cross, slope = joint[1::2, 1::2], joint[::2, 1::2] / bandwidth, joint[::2, ::2] / bandwidth**2
     mean = cross @ np.linalg.inv(curve)
-    dense = multivariate_normal(cov=curve).logpdf(x) + multivariate_normal(
-        mean @ x, slope - mean @ cross.T
-    ).logpdf(f)
+    dense = multivariate_normal(cov=curve).logpdf(x) + multivariate_normal(mean @ x, slope - mean @ cross.T).logpdf(f)
     assert by_rows == pytest.approx(dense, abs=1e-7)
 
 

@@ -34,9 +34,7 @@ def test_solutions_determinants_and_the_inverse(counts, states, width):
     solved = cholesky.solve(right).transpose(0, 2, 1).reshape(2, -1)
     np.testing.assert_allclose(solved @ dense, right.transpose(0, 2, 1).reshape(2, -1), atol=1e-9)
     np.testing.assert_allclose(2 * cholesky.half_log_determinants().sum(), np.linalg.slogdet(dense)[1])
-    np.testing.assert_allclose(
-        cholesky.inverse_band(), as_blocks(np.linalg.inv(dense), states, width), atol=1e-9
-    )
+    np.testing.assert_allclose(cholesky.inverse_band(), as_blocks(np.linalg.inv(dense), states, width), atol=1e-9)
 
 
 def test_one_units_failure_leaves_the_others_alone():

@@ -12,9 +12,7 @@ from magistan.spec.load import build_spec
 def test_the_exponential_is_scipys_at_every_size():
     random = np.random.default_rng(1)
     matrices = random.normal(size=(40, 3, 3)) * np.geomspace(1e-3, 10, 40)[:, None, None]
-    np.testing.assert_allclose(
-        exponential_less_one(matrices) + np.eye(3), expm(matrices), rtol=1e-9, atol=1e-12
-    )
+    np.testing.assert_allclose(exponential_less_one(matrices) + np.eye(3), expm(matrices), rtol=1e-9, atol=1e-12)
 
 
 def test_a_slow_rate_stays_exact_beside_a_very_fast_one():

@@ -40,9 +40,7 @@ def test_the_likelihood_of_a_linear_mixed_model_is_exact():
     ).fit(pd.DataFrame({"ID": np.repeat(range(15), 6), "TIME": np.tile(times, 15), "y": values.ravel()}))
     level, slope, *spreads, correlation, noise = fit.summary().estimate
     covariance = np.outer(spreads, spreads) * [[1, correlation], [correlation, 1]]
-    exact = multivariate_normal(
-        design @ [level, slope], design @ covariance @ design.T + noise**2 * np.eye(6)
-    )
+    exact = multivariate_normal(design @ [level, slope], design @ covariance @ design.T + noise**2 * np.eye(6))
     assert fit.log_likelihood == pytest.approx(exact.logpdf(values).sum(), abs=0.02)
     # In a balanced design the fixed effects are the mean of the subjects' own lines, with its standard error.
     lines = np.linalg.lstsq(design, values.T)[0]

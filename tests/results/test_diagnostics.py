@@ -26,10 +26,7 @@ def indomethacin():
         "parameters": {"c0": {"random": True}, "k10": {"random": True}},
     }
     data = EXAMPLES / "data" / "Indometh.csv"
-    return {
-        name: magistan.Model(**model).fit(data, engine="native")
-        for name, model in [("one", one), ("two", two)]
-    }
+    return {name: magistan.Model(**model).fit(data, engine="native") for name, model in [("one", one), ("two", two)]}
 
 
 @pytest.mark.parametrize("limit", [None, 2.5])
@@ -69,9 +66,7 @@ def test_a_linear_model_has_its_known_residuals_and_shrinkage():
     fit = model.fit(data, engine="native")
     (mean, between, within), residuals = fit.summary().estimate, fit.residuals()
     factor = np.linalg.cholesky(between**2 + within**2 * np.eye(2))
-    np.testing.assert_allclose(
-        residuals.cwres, np.linalg.solve(factor, (values - mean).T).T.ravel(), atol=2e-3
-    )
+    np.testing.assert_allclose(residuals.cwres, np.linalg.solve(factor, (values - mean).T).T.ravel(), atol=2e-3)
     trust = between**2 / (between**2 + within**2 / 2)
     own = np.repeat(mean + trust * (values.mean(axis=1) - mean), 2)
     np.testing.assert_allclose(residuals.iwres, (values.ravel() - own) / within, atol=0.02)

@@ -16,12 +16,8 @@ from magistan.results.report.page import as_toml
 def test_groups_from_the_command_line(bolus_sections, bolus_data, run, tmp_path):
     model, data, out = tmp_path / "model.toml", tmp_path / "data.csv", tmp_path / "run"
     model.write_text(as_toml(bolus_sections), encoding="utf-8")
-    bolus_data.assign(conc=bolus_data.conc * np.where(bolus_data.ARM == "B", 1.2, 1)).to_csv(
-        data, index=False
-    )
-    printed = json.loads(
-        run("fit", model, data, "--by", "arm", "--engine", "native", "--out", out, "--json").stdout
-    )
+    bolus_data.assign(conc=bolus_data.conc * np.where(bolus_data.ARM == "B", 1.2, 1)).to_csv(data, index=False)
+    printed = json.loads(run("fit", model, data, "--by", "arm", "--engine", "native", "--out", out, "--json").stdout)
     first, second = (printed["groups"][name]["fixed"]["v"] for name in "AB")
     error = np.hypot(first["se"] / first["estimate"], second["se"] / second["estimate"])
     share = norm.cdf(np.log(first["estimate"] / second["estimate"]) / error)
@@ -44,9 +40,7 @@ def split(sections, **columns):
     return {name: part.rows for name, part in split_table(model._spec, table, "ARM").items()}
 
 
-@pytest.mark.parametrize(
-    "periods", [{"TIME": [0, 1, 0, 1]}, {"TIME": [0, 1, 100, 101], "EVID": [1, 0, 4, 0]}]
-)
+@pytest.mark.parametrize("periods", [{"TIME": [0, 1, 0, 1]}, {"TIME": [0, 1, 100, 101], "EVID": [1, 0, 4, 0]}])
 def test_periods_that_stand_alone_are_split(bolus_sections, periods):
     assert split(bolus_sections, ARM=["A", None, "B", None], **periods) == {"A": (1, 2), "B": (3, 4)}
 

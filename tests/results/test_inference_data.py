@@ -13,9 +13,7 @@ from magistan.results.arviz_versions import arviz
 from tests.support import EXAMPLES, fit_of
 
 GROUPS = ("posterior", "sample_stats", "log_likelihood", "posterior_predictive", "observed_data")
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:Estimated shape parameter of Pareto", "ignore:Passing a dict or None"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto", "ignore:Passing a dict or None")
 
 
 @pytest.fixture(scope="module", params=["laplace", "nuts"])

@@ -34,9 +34,7 @@ def test_a_moved_fit_gives_the_same_answers_in_a_new_process(bolus, tmp_path):
         "import sys, magistan; from tests.results.test_storage import answers; "
         "sys.stdout.buffer.write(answers(magistan.load(sys.argv[1])).encode())"
     )
-    child = subprocess.run(
-        [sys.executable, "-c", code, moved], capture_output=True, check=True, cwd=EXAMPLES.parent
-    )
+    child = subprocess.run([sys.executable, "-c", code, moved], capture_output=True, check=True, cwd=EXAMPLES.parent)
     assert child.stdout.decode() == answers(bolus)
 
 
@@ -49,9 +47,7 @@ def test_a_samplers_draws_are_saved(bolus, tmp_path):
     fit = magistan.Fit(result, bolus._table, "nuts", 7, 1.0)
     fit.save(tmp_path)
     loaded = magistan.load(tmp_path)
-    assert (
-        answers(loaded) == answers(fit) and loaded._result.uncertainty.statistics["diverging"].dtype == bool
-    )
+    assert answers(loaded) == answers(fit) and loaded._result.uncertainty.statistics["diverging"].dtype == bool
     np.testing.assert_allclose(loaded.residuals().ipred, bolus.residuals().ipred, rtol=0.03)
     assert magistan.Groups("arm", {"a": fit, "b": loaded}).greater["v"]["a>b"] == pytest.approx(0.5, abs=0.01)
 

@@ -96,23 +96,17 @@ def test_random_expressions_against_direct_evaluation(case):
 
 
 @seeded
-@given(
-    st.lists(st.sampled_from([*"xy01+-*/^(),<'.", "==", " not ", " or ", "'a'", "log(", "min("]), max_size=8)
-)
+@given(st.lists(st.sampled_from([*"xy01+-*/^(),<'.", "==", " not ", " or ", "'a'", "log(", "min("]), max_size=8))
 def test_any_text_gives_an_expression_or_an_input_error(pieces):
     with contextlib.suppress(InputError):
-        assert all(
-            isinstance(part, ALLOWED) for part in sympy.preorder_traversal(expression("".join(pieces)))
-        )
+        assert all(isinstance(part, ALLOWED) for part in sympy.preorder_traversal(expression("".join(pieces))))
 
 
 @pytest.mark.parametrize(
     "name", ["lambda", "in", "E", "I", "S", "gamma", "None", "if", "real", "exp", "α", "µ_1", "体重", "_k"]
 )
 def test_users_names_are_their_own(name):
-    spec = build_spec(
-        {"equations": {"x": f"-{name} * x"}, "parameters": {name: {}}, "observations": {"x": {}}}
-    )
+    spec = build_spec({"equations": {"x": f"-{name} * x"}, "parameters": {name: {}}, "observations": {"x": {}}})
     assert spec.equations == (-symbol(name) * symbol("x"),)
     assert spec.covariates == ()
 

@@ -49,9 +49,7 @@ def test_defaults():
 
 def test_every_section():
     spec = build_spec(FULL, folder=Path("study"))
-    assert spec.parameters[3] == Parameter(
-        "f", "logit", False, False, 0.5, 0.5, Prior("student_t", (3, -1, 2.5))
-    )
+    assert spec.parameters[3] == Parameter("f", "logit", False, False, 0.5, 0.5, Prior("student_t", (3, -1, 2.5)))
     assert spec.initial == {"gut": symbol("Dose"), "central": Free(Prior("normal", (0, 31.6)))}
     assert spec.random.blocks == (("ka",), ("v", "cl"))
     assert spec.routes == (

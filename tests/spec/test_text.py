@@ -11,9 +11,7 @@ TABLE = "ID,conc (µg/L),site\n1,2.5,Zürich\n2,3.5,Besançon\n"
 
 
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
 def test_encodings_and_line_ends(encoding, line_end):
     assert decode(TABLE.replace("\n", line_end).encode(encoding), "a.csv") == TABLE
 

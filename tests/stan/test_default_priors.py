@@ -20,9 +20,7 @@ def layout_of(random_prior=None, noise_prior=None, unit=1.0):
                 "c": {"scale": "logit", "random": True},
             },
             "random": {"correlated": True} | ({"prior": random_prior} if random_prior else {}),
-            "observations": {
-                "y": {"of": "x", "error": "combined"} | ({"prior": noise_prior} if noise_prior else {})
-            },
+            "observations": {"y": {"of": "x", "error": "combined"} | ({"prior": noise_prior} if noise_prior else {})},
         }
     )
     return Layout(System(spec, "normalised"), np.array([unit, 1, 1]), np.array([unit]))
@@ -54,18 +52,14 @@ def test_the_jacobian_is_that_of_the_quantities_that_have_priors(own):
     gaps = []
     for free in np.random.default_rng(1).normal(0, 0.7, (5, 11)):
         slopes = [(stated(free + step) - stated(free - step)) / 2e-6 for step in 1e-6 * np.eye(11)]
-        with_it, without = (
-            priors.as_layout(each).log_prior(to_omega(layout, free)) for each in (True, False)
-        )
+        with_it, without = (priors.as_layout(each).log_prior(to_omega(layout, free)) for each in (True, False))
         gaps.append(with_it - without - np.linalg.slogdet(slopes)[1])
     assert np.ptp(gaps) < 1e-6
 
 
 def test_the_defaults_are_the_same_in_other_units():
     def in_units(omega, unit):
-        return (omega + np.log(unit) * (np.arange(11) == 0)) * np.where(
-            np.isin(np.arange(11), [3, 9]), unit, 1
-        )
+        return (omega + np.log(unit) * (np.arange(11) == 0)) * np.where(np.isin(np.arange(11), [3, 9]), unit, 1)
 
     points, densities = np.random.default_rng(2).uniform(0.1, 0.9, (6, 11)), []
     for unit in (1.0, 1000.0):
@@ -77,7 +71,4 @@ def test_the_defaults_are_the_same_in_other_units():
 
 def test_only_what_the_user_left_open_gets_a_default():
     (note,) = Priors.weak(layout_of("inverse_wishart(4, 0.1)", "inverse_gamma(1, 1)"), np.zeros(11)).notes
-    assert (
-        note
-        == "Default priors: a ~ normal(1, 10) above 0; log(b) ~ normal(0, 2.5); logit(c) ~ normal(0, 2.5)."
-    )
+    assert note == "Default priors: a ~ normal(1, 10) above 0; log(b) ~ normal(0, 2.5); logit(c) ~ normal(0, 2.5)."

@@ -41,8 +41,7 @@ def two_endpoints():
     return replace(study, data=data).changed(
         equations={gut: f"-ka * {gut}", central: f"ka * {gut} - cl * (WT / 70)^0.75 / v * {central}"},
         parameters=study.sections["parameters"] | {"half": {"prior": "student_t(4, 1, 2)"}},
-        observations=study.sections["observations"]
-        | {"effect": {"of": f"10 / (1 + half * v / {central})", "sd": 0.2}},
+        observations=study.sections["observations"] | {"effect": {"of": f"10 / (1 + half * v / {central})", "sd": 0.2}},
         random={"df": 5, "correlated": [["cl", "v"]]},
     )
 
@@ -101,9 +100,7 @@ def test_the_program_has_the_exact_joint_density(name):
         names = ["omega", "phi", "anchored", "residual"]
         draws = Sampler("stan", files, options).run(Effort(0.8, depth=2), names)
         native = []
-        for omega, phi, anchored, residual in zip(
-            *(np.concatenate(draws.values[key]) for key in names), strict=True
-        ):
+        for omega, phi, anchored, residual in zip(*(np.concatenate(draws.values[key]) for key in names), strict=True):
             population, z = layout.population(omega), anchored[:, :-1].T
             assert pytest.approx(population.phi(z)) == phi.T
             curves = evaluate_curves(problem, native_curves(problem, at, phi.T, residual), phi.T)

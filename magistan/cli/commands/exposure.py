@@ -12,9 +12,7 @@ from magistan.cli import arguments, output, saved
 @saved.folder
 @click.option("--of", metavar="NAME", required=True, help="An observation, a state or a definition.")
 @click.option("--from", "start", type=float, metavar="T", required=True, help="The window's start.")
-@click.option(
-    "--to", "end", type=float, metavar="T", required=True, help="Its end, which may be past the data."
-)
+@click.option("--to", "end", type=float, metavar="T", required=True, help="Its end, which may be past the data.")
 @click.option("--above", type=float, metavar="X", help="Also give P(Cmax > X).")
 @click.option("--below", type=float, metavar="X", help="Also give P(Cmin < X).")
 @saved.scenario

@@ -10,15 +10,9 @@ from magistan.cli import output, saved
 
 @click.command("predict")
 @saved.folder
-@click.option(
-    "--until", type=float, metavar="T", help="Where curves end. [default: each subject's last record]"
-)
-@click.option(
-    "--at", "times", type=float, metavar="T", multiple=True, help="Only this time. May be repeated."
-)
-@click.option(
-    "--of", "names", metavar="NAME", multiple=True, help="Only this observation, state or definition."
-)
+@click.option("--until", type=float, metavar="T", help="Where curves end. [default: each subject's last record]")
+@click.option("--at", "times", type=float, metavar="T", multiple=True, help="Only this time. May be repeated.")
+@click.option("--of", "names", metavar="NAME", multiple=True, help="Only this observation, state or definition.")
 @saved.scenario
 @saved.group
 def command(folder: str, group: str | None, **options: Any) -> None:

@@ -60,8 +60,7 @@ class Schedule:
     def sizes(self, first: Ints, stop: Ints) -> Ints:
         """About how many events lanes with these records have."""
         doses, changes = (
-            np.searchsorted(marked, stop) - np.searchsorted(marked, first)
-            for marked in (self.doses, self.changes)
+            np.searchsorted(marked, stop) - np.searchsorted(marked, first) for marked in (self.doses, self.changes)
         )
         return 2 * doses + (changes + 1) * (len(self.switches) + 1)
 
@@ -69,9 +68,7 @@ class Schedule:
         """The initial values (states, lanes)."""
         system, records, count = self.system, self.records, len(lanes.first)
         no_doses = np.zeros((len(system.spec.routes), count))
-        inputs = np.vstack(
-            [records.time[lanes.first], records.covariates[:, lanes.first], np.ones(count), no_doses]
-        )
+        inputs = np.vstack([records.time[lanes.first], records.covariates[:, lanes.first], np.ones(count), no_doses])
         return system.jump(np.zeros((len(system.states), count)), lanes.theta, inputs).value
 
     def agenda(self, lanes: Lanes) -> Agenda:

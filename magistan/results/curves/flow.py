@@ -90,7 +90,5 @@ def named_curves(system: System, names: Iterable[str]) -> dict[str, sympy.Expr]:
     curves |= {name: value for name, value in usable_definitions(system).items() if name not in curves}
     for name in (names := list(names)):
         if not isinstance(name, str) or name not in curves:
-            raise InputError(
-                f"{name!r} is not an observation, a state or a definition. {suggest(str(name), curves)}"
-            )
+            raise InputError(f"{name!r} is not an observation, a state or a definition. {suggest(str(name), curves)}")
     return {name: curves[name] for name in names}

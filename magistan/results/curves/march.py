@@ -141,9 +141,7 @@ def _advance(flow: Flow, agenda: Agenda, front: Front, visit: Callable[[Piece], 
     visit(Piece(flow, front, trial.powers, end, np.where(reaches, agenda.rank.take(place), -1), accepted))
 
     factor = np.where(finite, np.clip(0.85 * np.maximum(error, 1e-10) ** -0.2, 0.1, 8.0), 0.1)
-    proposed = np.clip(
-        step * factor, shortest, LONGEST_TIMED_STEP * front.length + shortest if flow.timed else None
-    )
+    proposed = np.clip(step * factor, shortest, LONGEST_TIMED_STEP * front.length + shortest if flow.timed else None)
     front.step = np.where(arrived & (factor > 1), np.maximum(front.step, proposed), proposed)
     front.x, front.time = np.where(accepted, trial.end, front.x), np.where(accepted, end, front.time)
     nudge, response = np.abs(trial.probe * weight).max(axis=1)

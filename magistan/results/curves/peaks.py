@@ -67,9 +67,7 @@ class _Watcher:
         value = piece.outputs(chosen, start + _NODES * (end - start))[0]
         first, last = value[0], value[-1]
         when = np.where(last > first, end, start)
-        step = np.array(
-            [np.maximum(first, last), when, last, _BOOLE @ value * (end - start), np.minimum(first, last)]
-        )
+        step = np.array([np.maximum(first, last), when, last, _BOOLE @ value * (end - start), np.minimum(first, last)])
         slopes = _SLOPES @ value
         turns = np.flatnonzero((slopes.min(axis=0) < 0) & (slopes.max(axis=0) > 0))
         if len(turns):

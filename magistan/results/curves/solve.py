@@ -48,9 +48,7 @@ def run(flow: Flow, schedule: Schedule, lanes: Lanes, visit: Callable[[Piece], N
     steady = schedule.records.steady[lanes.first] > 0
     if steady.any():
         x[:, steady] = steady_states(flow, schedule, lanes.take(steady), x[:, steady])
-    return march(
-        flow, schedule, lanes, schedule.agenda(lanes), (schedule.records.time[lanes.first], x), visit
-    )
+    return march(flow, schedule, lanes, schedule.agenda(lanes), (schedule.records.time[lanes.first], x), visit)
 
 
 class _Reader:

@@ -41,9 +41,7 @@ WIDE_RANGE = 30  # positive observations that span more than this factor are plo
 def write_report(fitted: Fit | Groups, path: str | os.PathLike[str]) -> None:
     target = Path(path)
     if os.path.lexists(target) and not is_our_report(target):
-        raise InputError(
-            f"{target} exists, and is not a report that magistan wrote. Move it, or choose another name."
-        )
+        raise InputError(f"{target} exists, and is not a report that magistan wrote. Move it, or choose another name.")
     try:
         replace_file(target, report_html(fitted).encode("utf-8", "replace"))
     except OSError as error:
@@ -53,11 +51,7 @@ def write_report(fitted: Fit | Groups, path: str | os.PathLike[str]) -> None:
 @numerics()
 def report_html(fitted: Fit | Groups) -> str:
     grouped = fitted if isinstance(fitted, Groups) else None
-    fits = (
-        {"": fitted}
-        if isinstance(fitted, Fit)
-        else {f"{fitted.by} = {name}": fit for name, fit in fitted.items()}
-    )
+    fits = {"": fitted} if isinstance(fitted, Fit) else {f"{fitted.by} = {name}": fit for name, fit in fitted.items()}
     first = next(iter(fits.values()))
     spec, versions = first._result.layout.system.spec, first._versions or library_versions()
     return (
@@ -85,8 +79,7 @@ def _section(fit: Fit) -> dict[str, Any]:
     curves, typical, doubts = figures.curve_tables(fit, names, shown)
     labels = list(dict.fromkeys(curves.subject))
     pages = [
-        curves[curves.subject.isin(labels[at : at + PANELS_ON_PAGE])]
-        for at in range(0, len(labels), PANELS_ON_PAGE)
+        curves[curves.subject.isin(labels[at : at + PANELS_ON_PAGE])] for at in range(0, len(labels), PANELS_ON_PAGE)
     ]
     values = {name: residuals.observed[residuals.name == name] for name in names}
     log = {name: bool(own.min() > 0 and own.max() > WIDE_RANGE * own.min()) for name, own in values.items()}
@@ -104,22 +97,17 @@ def _section(fit: Fit) -> dict[str, Any]:
         "draws": draws,
         "curves": {
             name: [
-                _picture(plots.draw_curves, page[page.name == name], typical, residuals, log[name])
-                for page in pages
+                _picture(plots.draw_curves, page[page.name == name], typical, residuals, log[name]) for page in pages
             ]
             for name in names
         },
         "parameters": _rows(parameters, {name: name for name in parameters.columns[::4]}),
         "goodness": {
-            name: _picture(plots.draw_goodness, residuals[residuals.name == name], log[name])
-            for name in names
+            name: _picture(plots.draw_goodness, residuals[residuals.name == name], log[name]) for name in names
         },
         "shrinkage": [
             ["", "shrinkage"],
-            *(
-                [name, f"{value:.0%}" if np.isfinite(value) else "-"]
-                for name, value in fit.shrinkage().items()
-            ),
+            *([name, f"{value:.0%}" if np.isfinite(value) else "-"] for name, value in fit.shrinkage().items()),
         ],
         "check": _picture(figures.draw_check, fit, names, all(log.values())),
         "exposure": {name: found for name, found in exposures.items() if found},
@@ -138,9 +126,7 @@ def _exposure(scenario: Scenario, name: str) -> tuple[str, list[list[str]]] | No
         "window",
         *(f"{start:g} to {end:g}" for start, end in zip(courses.start, courses.end, strict=True)),
     ]
-    rows = [
-        [label, window, *rest] for window, (label, *rest) in zip(windows, _rows(frame, TITLES), strict=True)
-    ]
+    rows = [[label, window, *rest] for window, (label, *rest) in zip(windows, _rows(frame, TITLES), strict=True)]
     return _picture(plots.draw_exposure, frame), rows
 
 
@@ -162,9 +148,7 @@ def _picture(draw: Callable[..., None], *arguments: Any) -> str:
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         draw(figure, *arguments)
         figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
-    image = re.sub(
-        rb"[\x00-\x08\x0b\x0c\x0e-\x1f]", b" ", buffer.getvalue()
-    )  # XML allows no control characters
+    image = re.sub(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]", b" ", buffer.getvalue())  # XML allows no control characters
     return "data:image/svg+xml;base64," + base64.b64encode(image).decode()
 
 
@@ -174,11 +158,7 @@ def as_toml(sections: Mapping[str, Any]) -> str:
     def pair(key: str, value: Any) -> str:
         name = key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else json.dumps(key, ensure_ascii=False)
         if isinstance(value, dict):
-            return (
-                f"{name} = {{ {', '.join(map(pair, value, value.values()))} }}" if value else f"{name} = {{}}"
-            )
+            return f"{name} = {{ {', '.join(map(pair, value, value.values()))} }}" if value else f"{name} = {{}}"
         return f"{name} = {json.dumps(value, ensure_ascii=False)}"
 
-    return "\n\n".join(
-        "\n".join([f"[{name}]", *map(pair, table, table.values())]) for name, table in sections.items()
-    )
+    return "\n\n".join("\n".join([f"[{name}]", *map(pair, table, table.values())]) for name, table in sections.items())

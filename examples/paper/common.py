@@ -28,7 +28,7 @@ def options(description, replicated=False, indinavir=False):
     if arguments.quick:
         print("Quick mode: these figures show only that the script works.\n")
         arguments.results /= "quick"
-        arguments.replicates, arguments.slow_replicates = 2, 1
+        arguments.replicates, arguments.slow_replicates = 1, 1
     return arguments
 
 

@@ -17,9 +17,7 @@ def draw(title, panels, columns):
     for place, (name, (data, truth, curves)) in enumerate(panels.items(), 1):
         axes = figure.add_subplot(rows, columns, place)
         for posterior, curve in curves.items():
-            axes.fill_between(
-                curve.time, curve.lower, curve.upper, color=COLOURS[posterior], alpha=0.25, lw=0
-            )
+            axes.fill_between(curve.time, curve.lower, curve.upper, color=COLOURS[posterior], alpha=0.25, lw=0)
             axes.plot(
                 curve.time,
                 curve.estimate,
@@ -41,9 +39,7 @@ def show_bands(panels):
     rows = []
     for posterior in POSTERIORS:
         bands = [(true, curves[posterior]) for _, (_, true), curves in panels.values()]
-        held = np.mean(
-            [(band.lower.to_numpy() <= true) & (true <= band.upper.to_numpy()) for true, band in bands]
-        )
+        held = np.mean([(band.lower.to_numpy() <= true) & (true <= band.upper.to_numpy()) for true, band in bands])
         width = np.mean([band.upper - band.lower for _, band in bands])
         rows.append([f"`{posterior}`", decimals(width, 3), decimals(held, 2)])
     show("The bands that are drawn", ["Posterior", "Mean width", "Share that holds the truth"], rows)
@@ -60,18 +56,13 @@ def simulation_figure(arguments, title, name, design, count):
         fit = design.model(posterior, 81 if posterior == "paper" else None).fit(data, engine="native")
         for warning in fit.warnings:
             print(f"Warning under {posterior}: {warning}\n")
-        curves[posterior] = fit.predict(
-            times=truth.TIME.unique(), names=names, subjects=subjects, draws=DRAWS
-        )
+        curves[posterior] = fit.predict(times=truth.TIME.unique(), names=names, subjects=subjects, draws=DRAWS)
     for observation in names:
         for subject in subjects:
             own = [table[int(subject) == table.ID] for table in (data, truth)]
             panels[f"subject {subject}, {observation}"] = (
                 *((table.TIME.to_numpy(), table[observation].to_numpy()) for table in own),
-                {
-                    key: each[(each.subject == subject) & (each["name"] == observation)]
-                    for key, each in curves.items()
-                },
+                {key: each[(each.subject == subject) & (each["name"] == observation)] for key, each in curves.items()},
             )
     show_bands(panels)
     save(draw(title, panels, 4), arguments, name)
@@ -82,8 +73,7 @@ def indinavir_figure(arguments, title, name, end):
     fitted, times = application(arguments), np.linspace(0, end, POINTS)
     for group, subjects in fitted.subjects.items():
         curves = {
-            key: fits[group].predict(times=times, names=["conc"], draws=DRAWS)
-            for key, fits in fitted.fits.items()
+            key: fits[group].predict(times=times, names=["conc"], draws=DRAWS) for key, fits in fitted.fits.items()
         }
         panels = {}
         for label, subject in subjects.items():

@@ -15,7 +15,7 @@ HERE = Path(__file__).parent
 SAMPLERS = ("nuts", "numerical-mcmc", "collocation")
 SLOW = (*SAMPLERS, "numerical-map")
 QUICK_CHAINS = (1, 20, 10)
-QUICK_SUBJECTS = 5
+QUICK_SUBJECTS = 4
 
 
 @dataclass(frozen=True)
@@ -33,10 +33,13 @@ class Design:
     def observations(self):
         return list(self.sections()["observations"])
 
-    def model(self, posterior="normalised", grid=None):
+    def model(self, posterior="normalised", grid=None, covariance_prior=True):
         """With `grid` points for each subject, or by default with as many as it needs."""
         insert = {"insert": (grid - 1) // (self.samples - 1) - 1} if grid else {}
-        return magistan.Model(**self.sections(), settings={"posterior": posterior} | insert)
+        sections = self.sections()
+        if not covariance_prior:
+            del sections["random"]["prior"]
+        return magistan.Model(**sections, settings={"posterior": posterior} | insert)
 
     def noiseless(self):
         """A model that simulates the true curves."""
@@ -63,15 +66,20 @@ class Arm:
     method: str = "laplace"
     posterior: str = "normalised"
     grid: int | None = None
+    chains: tuple[int, int, int] | None = None  # in place of the design's
+    covariance_prior: bool = True  # the paper's inverse-Wishart
 
     def run(self, arguments: Namespace):
         """Tables share their arms through the results folder."""
         name = f"{self.design.name}-{self.method}-{self.posterior}-{self.grid or 'auto'}"
+        name += "" if self.covariance_prior else "-flat"
         slow = self.method in SLOW
-        lengths = QUICK_CHAINS if arguments.quick else arguments.chains or self.design.chains
+        lengths = QUICK_CHAINS if arguments.quick else arguments.chains or self.chains or self.design.chains
         chains = dict(zip(("chains", "warmup", "draws"), lengths, strict=True))
+        if self.method in SAMPLERS and arguments.chains:
+            name += "-{}x{}+{}".format(*arguments.chains)
         return magistan.replicate(
-            self.design.model(self.posterior, self.grid),
+            self.design.model(self.posterior, self.grid, self.covariance_prior),
             self.design.table(arguments.quick),
             arguments.slow_replicates if slow else arguments.replicates,
             self.method,

@@ -15,7 +15,7 @@ def cells(study):
     return [
         f"{decimals(row['mean'], 3)} ({decimals(row.bias_mcse, 3)})",
         decimals(row.rmse, 4),
-        f"{(errors < 3).sum()}/{len(study.fits())}",
+        f"{(errors < 3).sum()}/{errors.count()}",
         decimals(errors.max(), 2),
         decimals(1e5 * trajectory_mse(study), 2),
         *run_cells(study),

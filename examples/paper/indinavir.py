@@ -51,14 +51,7 @@ class Subject:
         ke, ka = self.treatment.ke, self.ka
 
         def absorbed(time):
-            return (
-                self.treatment.dose
-                * ke
-                * ka
-                / self.cl
-                / (ka - ke)
-                * (np.exp(-ke * time) - np.exp(-ka * time))
-            )
+            return self.treatment.dose * ke * ka / self.cl / (ka - ke) * (np.exp(-ke * time) - np.exp(-ka * time))
 
         return absorbed(times) + absorbed(INTERVAL) / (1 - np.exp(-ke * INTERVAL)) * np.exp(-ke * times)
 
@@ -96,8 +89,7 @@ def simulate(seed, quick=False):
         rates = positive_draws(treatment.ka, treatment.ka_sd, count, random)
         clearances = positive_draws(treatment.cl, treatment.cl_sd, count, random)
         subjects[group] = {
-            f"{group}-{index + 1}": Subject(treatment, rates[index], clearances[index])
-            for index in range(count)
+            f"{group}-{index + 1}": Subject(treatment, rates[index], clearances[index]) for index in range(count)
         }
         for name, subject in subjects[group].items():
             sampled = np.isin(RECORDS, SAMPLES[:-1] if name == "I-1" else SAMPLES)  # as in the real study

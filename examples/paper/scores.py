@@ -22,9 +22,7 @@ def cpu_seconds(study):
 
 
 def run_cells(study):
-    lost = [
-        f", {study.counts[status]} {status}" for status in ("failed", "timed out") if study.counts[status]
-    ]
+    lost = [f", {study.counts[status]} {status}" for status in ("failed", "timed out") if study.counts[status]]
     return [
         decimals(cpu_seconds(study), 2),
         f"{study.counts['converged']}/{len(study.fits())}{''.join(lost)}",

@@ -22,7 +22,11 @@ PUBLISHED = {
     "Σ(2,3)": (0.0416, 0.0094),
     "Σ(3,3)": (0.3378, 0.0735),
 }
-ARMS = {"`paper`": Arm(FITZHUGH_NAGUMO, "laplace", "paper", 81), "`normalised`": Arm(FITZHUGH_NAGUMO)}
+ARMS = {
+    "`paper`": Arm(FITZHUGH_NAGUMO, "laplace", "paper", 81),
+    "`normalised`": Arm(FITZHUGH_NAGUMO),
+    "`normalised`, no prior on Σ": Arm(FITZHUGH_NAGUMO, covariance_prior=False),
+}
 
 
 def main(arguments):

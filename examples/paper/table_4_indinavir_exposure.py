@@ -33,9 +33,7 @@ def main(arguments):
         for subject, true in truth.iterrows():
             subjects.append([subject, "truth", *(decimals(true[name], 2) for name in MEASURES)])
             for posterior, table in tables.items():
-                subjects.append(
-                    [subject, posterior, *(interval(table.loc[subject], name) for name in MEASURES)]
-                )
+                subjects.append([subject, posterior, *(interval(table.loc[subject], name) for name in MEASURES)])
     header = [cell for name in MEASURES.values() for cell in (name, "width", "cover")]
     show(__doc__, ["Treatment", "Source", *header, f"Cmax > {TOXIC:g}", f"Cmin < {INEFFECTIVE:g}"], rows)
     show("Each simulated subject, with 95% intervals", ["Subject", "Source", *MEASURES.values()], subjects)

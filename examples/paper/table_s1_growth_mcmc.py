@@ -15,27 +15,22 @@ PUBLISHED = {
     (81, "laplace"): "2.99 0.071 0.95 0.030 0.0010 0.95 0.29 0.054 0.93 8.29 32",
     (81, "nuts"): "2.99 0.071 0.97 0.030 0.0010 0.95 0.30 0.056 0.95 8.34 29498",
 }
+PAPER_CHAINS = (2, 100, 250)
 
 
 def main(arguments):
     few = Namespace(**vars(arguments) | {"replicates": arguments.slow_replicates})
     rows, studies = [], {}
-
-    def add(grid, method, posterior, settings=arguments):
-        study = Arm(GROWTH, method, posterior, grid).run(settings)
-        rows.append([grid or "auto", method, f"`{posterior}`", *growth_cells(study)])
-        studies.setdefault(f"{method}, `{posterior}`, grid {grid or 'auto'}", study)
-
-    for grid in (21, None) if arguments.quick else (21, 41, 81, None):
-        posterior = "paper" if grid else "normalised"
-        if grid:
-            rows.append([grid, "laplace", "published", *PUBLISHED[grid, "laplace"].split()])
-            add(grid, "laplace", "paper")
-        add(grid, "laplace", "normalised")
-        if grid:
-            rows.append([grid, "nuts", "published", *PUBLISHED[grid, "nuts"].split()])
-        add(grid, "nuts", posterior)
-        add(grid, "laplace", posterior, few)  # on the sampler's data sets only
+    for grid in (81, None) if arguments.quick else (21, 41, 81, None):
+        posterior, chains = ("paper", PAPER_CHAINS) if grid else ("normalised", None)
+        for method in ("laplace", "nuts"):
+            if grid:
+                rows.append([grid, method, "published", *PUBLISHED[grid, method].split()])
+            study = Arm(GROWTH, method, posterior, grid, chains).run(arguments)
+            studies[f"{method}, `{posterior}`, grid {grid or 'auto'}"] = study
+            rows.append([grid or "auto", method, f"`{posterior}`", *growth_cells(study)])
+        matched = Arm(GROWTH, "laplace", posterior, grid).run(few)  # on the sampler's data sets only
+        rows.append([grid or "auto", "laplace", f"`{posterior}`", *growth_cells(matched)])
     show(__doc__, ["Grid", "Method", "Source", *GROWTH_HEADER, *RUN_HEADER], rows)
     show_fixed_effects({name: study for name, study in studies.items() if name.startswith("laplace")})
     show_troubles(studies)

@@ -47,7 +47,7 @@ class Ledger:
             )
 
     def read(self, number: int, time_limit: float | None) -> Trial | None:
-        """None if the replicate is still to be run: its file is missing or damaged, or it now has more time."""
+        """None if the replicate must be run: its file is missing or damaged, or it now has more time."""
         try:
             trial = Trial.from_json((self._folder / _name(number)).read_text(encoding="utf-8"))
         except (OSError, ValueError, TypeError):

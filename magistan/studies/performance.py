@@ -1,5 +1,6 @@
 """What a replicate study found: bias, RMSE, coverage, trajectory error and time, with Monte Carlo errors."""
 
+import re
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 LINE_WIDTH = 100
 MOST_REASONS = 5  # that are printed; `fits` has them all
+NUMBERS = re.compile(r"\d[\d., ]*(and \d+ more, )?")
 
 
 def _mean(values: Floats) -> tuple[float, float]:
@@ -136,13 +138,17 @@ class Replicates:
         return pd.DataFrame(rows, columns=columns).set_index(columns[:2])
 
     def _troubles(self) -> list[str]:
-        """Replicates that have the same status and first message share a line. Failures come first."""
-        groups: dict[tuple[str, str], list[int]] = {}
+        """Replicates share a line if their first messages differ in numbers only. Failures come first."""
+        groups: dict[tuple[str, str], list[Trial]] = {}
         for each in sorted(self._trials, key=lambda each: -STATUSES.index(each.status)):
             if each.status != CONVERGED or each.messages:
                 status = "converged with a warning" if each.status == CONVERGED else each.status
-                groups.setdefault((status, "".join(each.messages[:1])), []).append(each.number)
-        lines = [f"{named('replicate', own)} {status}: {why}" for (status, why), own in groups.items()]
+                groups.setdefault((status, NUMBERS.sub("", "".join(each.messages[:1]))), []).append(each)
+        lines = [
+            f"{named('replicate', [each.number for each in own])} {status}"
+            f"{', the first' * (len(own) > 1)}: {''.join(own[0].messages[:1])}"
+            for (status, _), own in groups.items()
+        ]
         if rest := sum(map(len, list(groups.values())[MOST_REASONS:])):
             return [*lines[:MOST_REASONS], f"{rest} more have a warning or an error: see fits()."]
         return lines

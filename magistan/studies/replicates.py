@@ -1,4 +1,4 @@
-"""Replicate studies: simulate many data sets from known values, fit each, and see how well the method does."""
+"""Replicate studies: simulate many data sets from known values, fit each, and score the method."""
 
 import os
 from collections.abc import Callable
@@ -27,19 +27,15 @@ def _cores() -> int:
 
 def _check_running(jobs: int | None, scheduler: object, time_limit: object) -> None:
     if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):
-        raise InputError(
-            f"scheduler = {scheduler!r} cannot be used. Give an address as text, such as tcp://127.0.0.1:8786."
-        )
+        raise InputError(f"scheduler = {scheduler!r} cannot be used. Give an address such as tcp://127.0.0.1:8786.")
     if scheduler and jobs:
         raise InputError("jobs counts local processes, and a cluster has its own. Give jobs or scheduler.")
     if time_limit is not None and (
-        isinstance(time_limit, bool)
-        or not isinstance(time_limit, Real)
-        or not 0 < float(time_limit) <= LONGEST_LIMIT
+        isinstance(time_limit, bool) or not isinstance(time_limit, Real) or not 0 < float(time_limit) <= LONGEST_LIMIT
     ):
         raise InputError(
-            f"time_limit = {time_limit!r} cannot be used. Give the seconds that one fit may take, above 0 and "
-            f"up to {LONGEST_LIMIT:,.0f}."
+            f"time_limit = {time_limit!r} cannot be used. Give the seconds that one fit may take, above 0 "
+            f"and up to {LONGEST_LIMIT:,.0f}."
         )
 
 
@@ -65,8 +61,8 @@ def replicate(
 
     A replicate's data depend on `seed` and its number alone, so two studies with one seed compare their
     methods on the same data. With a `folder`, a second call fits only the replicates that it lacks. They run
-    in `jobs` processes, by default one for each core, or on the Dask cluster at the address `scheduler`. A fit
-    is stopped after `time_limit` seconds. The other options are those of `Model.fit`.
+    in `jobs` processes, by default one for each core, or on the Dask cluster at the address `scheduler`. A
+    fit is stopped after `time_limit` seconds. The other options are those of `Model.fit`.
     """
     if not isinstance(model, Model):
         raise InputError(f"{model!r} is not a Model. Read a model file with magistan.Model.from_file.")

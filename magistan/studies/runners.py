@@ -28,9 +28,7 @@ def run_locally(
 
 def _run_on_node(study: str, version: str, plan: Plan, number: int, time_limit: float | None) -> Trial:
     if version != __version__:
-        raise InputError(
-            f"A Dask worker has magistan {__version__}, and this is {version}. Install one version."
-        )
+        raise InputError(f"A Dask worker has magistan {__version__}, and this is {version}. Install one version.")
     return _ON_THIS_NODE.setdefault(study, Workers()).run(plan, number, time_limit)
 
 
@@ -62,8 +60,7 @@ def run_on_dask(
             report(f"waiting for a worker to join {scheduler}")
         study = uuid4().hex
         futures = {
-            client.submit(_run_on_node, study, __version__, plan, number, time_limit): number
-            for number in numbers
+            client.submit(_run_on_node, study, __version__, plan, number, time_limit): number for number in numbers
         }
         try:
             for future in distributed.as_completed(futures, loop=client.loop):

@@ -99,10 +99,7 @@ def _trial(plan: Plan, number: int) -> Trial:
         CONVERGED if fit.converged else NOT_CONVERGED,
         fit.seconds,
         _cpu_seconds() - started,
-        {
-            each.quantity.label: [float(getattr(each, name)) for name in STATISTICS]
-            for each in fit._result.estimates
-        },
+        {each.quantity.label: [float(getattr(each, name)) for name in STATISTICS] for each in fit._result.estimates},
         _subjects_means(made),
         _trajectory_mse(made, fit._result),
         fit.warnings,

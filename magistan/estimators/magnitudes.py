@@ -60,8 +60,8 @@ class _Relations:
     def constant(self, logarithm: Floats | float) -> Floats:
         return np.concatenate([np.zeros(len(self.unknowns)), np.broadcast_to(logarithm, self.count)])
 
-    def rate(self) -> Floats:
-        return self.constant(self.random.uniform(self.rates[0], self.rates[1], self.count))
+    def log_rate(self) -> Floats:
+        return self.random.uniform(self.rates[0], self.rates[1], self.count)
 
     def relate(self, difference: Floats, weight: float, scatter: float) -> None:
         self.relations.append(weight * (difference + self.constant(self.random.normal(0, scatter, self.count))))
@@ -70,7 +70,7 @@ class _Relations:
         if expression.is_number or expression in self.known:
             return self.constant(np.log(abs(float(self.known.get(expression, expression))) or 1.0))
         if expression == TIME:
-            return -self.rate()
+            return self.constant(-self.log_rate())
         if expression.is_Symbol:
             return np.eye(1, len(self.unknowns) + self.count, self.unknowns[expression])[0]
         if expression.is_Mul:
@@ -127,13 +127,16 @@ def first_values(system: System, study: Study) -> dict[int, Floats]:
 def _relate_model(relations: _Relations, system: System, study: Study, lag: float) -> None:
     spec, size, constant = system.spec, relations.size, relations.constant
     firsts = first_values(system, study)
-    # Terms with one coefficient share a rate. Along a chain, separate draws would average out and lose their range.
-    rates: dict[object, Floats] = defaultdict(relations.rate)
+    # In the first half of the candidates, terms with one coefficient share a rate. Along a chain, separate draws
+    # would average out and lose their range. The second half also has states of unlike sizes, as a mirror image does.
+    sharing = np.arange(relations.count) < relations.count // 2
+    rates: dict[sympy.Expr, Floats] = defaultdict(relations.log_rate)
     for index, (state, equation) in enumerate(zip(system.states, spec.equations, strict=True)):
         for term in sympy.Add.make_args(equation):
             if term != 0:
                 coefficient = term.as_coeff_Mul()[1].as_independent(*system.states, as_Add=False)[0]
-                rate = rates[coefficient if system.is_estimated(coefficient) else (index, term)]
+                shared = sharing & system.is_estimated(coefficient)
+                rate = relations.constant(np.where(shared, rates[coefficient], relations.log_rate()))
                 relations.relate(size(term) - size(state) - rate, 1.0, 0.0)
         initial = spec.initial.get(spec.states[index], 0)
         if isinstance(initial, Free) or initial == 0:

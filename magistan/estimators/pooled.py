@@ -24,7 +24,6 @@ from magistan.spec.noise import NOISE_MODELS
 
 POOLED_OBSERVATIONS, POOLED_SUBJECTS = 40, 4  # pool at least this many of each, where the study has them
 CANDIDATES_EACH = 64  # drawn for each parameter
-LANES_EACH = 2  # the best candidates, for each parameter, that are then improved
 # The slack of the observed states in each round. Wide slack lets a curve follow the data while the parameters
 # are still wrong, which leads out of the local optima of oscillating and unstable systems.
 NARROW, WIDE = (0.02, 0.02), (3.0, 1.0, 0.3)
@@ -173,7 +172,9 @@ def _optima(system: System, study: Study, pool: Study, lag: float) -> list[Poole
         )
     cost = misfit.terms(prediction, np.empty(0)).cost.sum(axis=1)
     cost[~np.isfinite(x).all(axis=(0, 2))] = np.inf
-    best = np.argsort(cost)[: LANES_EACH * (unknown + 2) if unknown else 1]
+    # The two halves of the candidates are drawn differently, and each has its own lanes.
+    halves = np.argsort(cost.reshape(2, -1))[:, : unknown + 2] + np.array([[0], [len(cost) // 2]])
+    best = halves.T.ravel() if unknown else halves[0, :1]
     best = best[np.isfinite(cost[best])]
     if not len(best):
         return []

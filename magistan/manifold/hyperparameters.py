@@ -27,9 +27,7 @@ def fit_process(times: Floats, values: Floats, nu: float, noise_sd: Floats) -> t
     deviance = squares / variance + len(times) * np.log(variance) + np.log(spectrum).sum(axis=1)[:, None]
     # Between the values tried, a parabola stands in for each of the two searches.
     deviance, log_variance = _lowest(deviance, np.log(variance))
-    _, log_variance, log_bandwidth = _lowest(
-        deviance.T, log_variance.T, np.broadcast_to(logs, deviance.T.shape)
-    )
+    _, log_variance, log_bandwidth = _lowest(deviance.T, log_variance.T, np.broadcast_to(logs, deviance.T.shape))
     return np.exp(log_variance), np.exp(log_bandwidth)
 
 
@@ -39,6 +37,4 @@ def _lowest(cost: Floats, *others: Floats) -> list[Floats]:
     triples = [np.moveaxis(np.take_along_axis(array, middle, axis=-1), -1, 0) for array in (cost, *others)]
     left, centre, right = triples[0]
     offset = np.clip((left - right) / (2 * np.maximum(left - 2 * centre + right, 1e-12)), -1, 1)
-    return [
-        mid + offset * (high - low) / 2 + offset**2 * (low - 2 * mid + high) / 2 for low, mid, high in triples
-    ]
+    return [mid + offset * (high - low) / 2 + offset**2 * (low - 2 * mid + high) / 2 for low, mid, high in triples]

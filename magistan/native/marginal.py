@@ -1,7 +1,7 @@
 """The outer objective: the negative log marginal posterior of ω, over all subjects."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -71,8 +71,13 @@ class Marginal:
 
     def start(self, omega: Floats, modes: Modes, tolerance: float = Effort.tolerance) -> Evaluation:
         """The objective at ω, with the inner search started from any curves and effects."""
-        starts = [modes.take(self.problem, units) for units in self._units]
-        return self._evaluate(omega, lambda index, _: starts[index], Effort(tolerance, iterations=200))
+
+        def settle(index: int, population: Population) -> Modes:
+            part, own = self._parts[index], modes.take(self.problem, self._units[index])
+            # Curves from another grid miss narrow rows by far, and one sweep mends what would take several steps.
+            return _restored(part, population, replace(own, residuals=0 * own.x[None])) if part.rows.normalised else own
+
+        return self._evaluate(omega, settle, Effort(tolerance, iterations=200))
 
     def move(self, omega: Floats, near: Evaluation, tolerance: float = Effort.tolerance) -> Evaluation:
         """The objective at ω, with the inner search started from the modes that `near` predicts."""
@@ -172,6 +177,9 @@ def _predict(problem: Problem, batch: Batch, old: Population, new: Population) -
     gradient = gradient + new.factor.T @ (batch.score + times(information, new.phi(modes.z) - phi))
     z = modes.z - times(invert(curvature + sandwich(new.factor.T, information))[0], gradient)
     x = modes.x + np.einsum("psn,pn->sn", batch.response, problem.nodes.spread(new.phi(z) - phi))
-    everyone = np.ones(problem.units, bool)
-    x, _ = best_of(problem, new, Modes(x, z, modes.residuals), np.full(problem.units, 1e-6), everyone)
-    return Modes(x, z, modes.residuals)
+    return _restored(problem, new, Modes(x, z, modes.residuals))
+
+
+def _restored(problem: Problem, population: Population, modes: Modes) -> Modes:
+    x, _ = best_of(problem, population, modes, np.full(problem.units, 1e-6), np.ones(problem.units, bool))
+    return replace(modes, x=x)

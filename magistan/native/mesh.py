@@ -103,7 +103,7 @@ def _tamed(survey: Survey, excess: Floats, tolerance: float) -> Survey:
     sizes = np.median(peaks(np.abs(survey.x), nodes.counts), axis=1)
     solved = solve_curves(survey.grid, survey.phi, sizes)
     tamer = nodes.peak(replace(survey, x=solved).excess(tolerance)) < np.where(worst < WILD, 0, worst / 2)
-    tamer &= ~nodes.peak(np.isnan(solved).any(axis=0))
+    tamer &= np.isfinite(nodes.total(solved.sum(axis=0)))
     return replace(survey, x=np.where(nodes.spread(tamer), solved, survey.x))
 
 

@@ -8,7 +8,16 @@ import pytest
 
 from benchmarks.families import FAMILIES
 from benchmarks.simulated import PAPER_DESIGNS, paper_study
-from benchmarks.trials import SPREADS, TYPICAL, infusion_study, lag_study, oral_study, steady_study
+from benchmarks.trials import (
+    SPREADS,
+    TYPICAL,
+    chain_study,
+    infusion_study,
+    lag_study,
+    oral_study,
+    steady_study,
+    target_mediated_study,
+)
 from tests.support import distance, errors_from, fit_of, observed
 
 
@@ -132,3 +141,17 @@ def test_a_singular_covariance_is_reached_without_a_prior(name, posterior):
     correlations = fit.summary().query("kind == 'random_correlation'")
     assert fit.converged and (correlations.estimate > 0.99).all() and correlations.se.isna().all()
     assert any("singular" in warning for warning in fit.warnings)
+
+
+def test_no_subjects_lag_is_held_back_by_an_observation():
+    """The exact maximum is -293.9, by importance sampling on the closed form. Lags that are caught lose 7."""
+    assert fit_of(lag_study(4, 30)).log_likelihood == pytest.approx(-293.9, abs=1)
+
+
+def test_a_long_transit_chain_needs_no_starting_values():
+    study = chain_study(0, 10, count=4)
+    assert abs(errors_from(fit_of(study), {"ktr": study.truth["ktr"]}).item()) < 3
+
+
+def test_a_stiff_model_whose_curves_turn_sharply():
+    assert_recovers(target_mediated_study(2))

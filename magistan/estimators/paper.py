@@ -63,15 +63,11 @@ def _least_error_bandwidths(stage: Stage, hyperparameters: Hyperparameters) -> H
     """Each subject's bandwidths, scaled so that its curves come closest to its observations (appendix D)."""
     grid, population, errors = stage.mesh.grid, stage.optimum.at.population, []
     for factor in BANDWIDTH_FACTORS:
-        problem = paper_problem(
-            stage.mesh, replace(hyperparameters, bandwidth=hyperparameters.bandwidth * factor)
-        )
+        problem = paper_problem(stage.mesh, replace(hyperparameters, bandwidth=hyperparameters.bandwidth * factor))
         modes, _ = improve(problem, population, stage.mesh.modes, 30)
         residuals = predictions(grid, population.phi(modes.z), modes.x) - grid.study.observations.value
         errors.append(np.nan_to_num(grid.observations.total(residuals**2), nan=np.inf))
-    return replace(
-        hyperparameters, bandwidth=hyperparameters.bandwidth * BANDWIDTH_FACTORS[np.argmin(errors, axis=0)]
-    )
+    return replace(hyperparameters, bandwidth=hyperparameters.bandwidth * BANDWIDTH_FACTORS[np.argmin(errors, axis=0)])
 
 
 def fit_paper(start: Start, work: Work) -> Stage:
@@ -86,9 +82,7 @@ def fit_paper(start: Start, work: Work) -> Stage:
             return previous
         if not previous and settings.bandwidth == "error":
             hyperparameters = _least_error_bandwidths(stage, hyperparameters)
-            stage = fit_stage(
-                stage.mesh, paper_problem(stage.mesh, hyperparameters), layout, stage.omega, work
-            )
+            stage = fit_stage(stage.mesh, paper_problem(stage.mesh, hyperparameters), layout, stage.omega, work)
         mesh, omega = stage.mesh, stage.omega
         if stage.moved < STABLE or not stage.optimum.converged:
             break

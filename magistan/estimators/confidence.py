@@ -38,13 +38,20 @@ def _inverse(matrix: Floats, steps: Floats) -> tuple[Floats, Flags]:
     return inverse, np.linalg.norm(vectors[:, flat], axis=1) > SHARE
 
 
-def assess(layout: Layout, omega: Floats, hessian: Floats, converged: bool, fisher: Floats | None = None) -> Confidence:
+def assess(
+    layout: Layout,
+    omega: Floats,
+    hessian: Floats,
+    converged: bool,
+    fisher: Floats | None = None,
+    reach: Floats | None = None,
+) -> Confidence:
     """`fisher`, if given, is exactly singular along a ridge, where a Hessian by differences is only nearly so."""
     fixed, entries, noise = layout.slices
     covariance, flat = _inverse(hessian, layout.steps)
     if fisher is not None:
         flat[fixed] |= _inverse(fisher[fixed, fixed], layout.steps[fixed])[1]
-    estimates = wald_estimates(layout, omega, covariance)
+    estimates = wald_estimates(layout, omega, covariance, reach)
     if not converged:
         return Confidence(covariance, tuple(each.without_interval() for each in estimates), ())
     errors = working_errors(layout, omega, covariance)

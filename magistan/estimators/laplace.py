@@ -11,6 +11,7 @@ from magistan.data.study import Study
 from magistan.errors import InputError
 from magistan.estimators.checks import check_fit
 from magistan.estimators.confidence import assess
+from magistan.estimators.few_subjects import interval_reach
 from magistan.estimators.paper import fit_paper
 from magistan.estimators.pooled import search
 from magistan.estimators.stages import STABLE, TOLERANCE, Stage, Work, tighten
@@ -93,7 +94,9 @@ def conclude(mode: Mode, engine: str, notes: tuple[str, ...] = ()) -> Result:
     converged, warnings = check_fit(stage, mode.starts)
     phi_covariance = sandwich(at.population.factor, at.gather(lambda batch: batch.laplace.covariance))
     phi_slope = np.einsum("dw,dps->wps", np.linalg.inv(slopes.directions), slopes.phi)
-    confidence = assess(layout, at.omega, slopes.hessian, converged, stage.marginal.fisher(at))
+    # The paper's posterior keeps the paper's normal intervals.
+    reach = interval_reach(stage.marginal, at) if converged and layout.system.posterior != "paper" else None
+    confidence = assess(layout, at.omega, slopes.hessian, converged, stage.marginal.fisher(at), reach)
     gaussian = Gaussian(at.omega, confidence.covariance, at.phi, *map(np.nan_to_num, (phi_covariance, phi_slope)))
     return Result(
         study=stage.mesh.grid.study,

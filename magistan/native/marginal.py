@@ -125,10 +125,7 @@ class Marginal:
     def fisher(self, at: Evaluation) -> Floats:
         """A cheap positive semi-definite stand-in for the Hessian, from the model linearised at the modes."""
         layout, factor = self.layout, at.population.factor
-        information = at.gather(lambda batch: batch.laplace.information)
-        shared = factor.T @ information  # (parameters, effects, units)
-        gain = np.einsum("pan,abn->pbn", shared, at.gather(lambda batch: batch.laplace.covariance))
-        marginal = information - np.einsum("pan,qan->pqn", gain, shared)  # each subject's information about η
+        marginal = information_about_mean(at)
         cross = factor.T @ marginal
         effects = np.einsum("pa,pbn->abn", factor, cross)
         rows, columns = layout.entries
@@ -161,6 +158,14 @@ class Marginal:
         matrix = (by_noise * likelihood.information[1] * left) @ by_noise.T
         signed = ~self.layout.logarithmic[self.layout.slices[2]]
         return matrix + np.diag(signed * np.abs(at.gradient[self.layout.slices[2]] / noise))
+
+
+def information_about_mean(at: Evaluation) -> Floats:
+    """Each subject's (parameters, parameters, subjects), with its random effects integrated out."""
+    information = at.gather(lambda batch: batch.laplace.information)
+    shared = at.population.factor.T @ information  # (parameters, effects, units)
+    gain = np.einsum("pan,abn->pbn", shared, at.gather(lambda batch: batch.laplace.covariance))
+    return information - np.einsum("pan,qan->pqn", gain, shared)
 
 
 def _positive_part(matrix: Floats, steps: Floats) -> Floats:

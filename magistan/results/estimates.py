@@ -6,7 +6,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import logit, ndtri
 
 from magistan.arrays import Floats
 from magistan.manifold.likelihood import COMPLEX_STEP
@@ -22,6 +22,12 @@ _NATURAL: dict[str, Callable[[Floats], Floats]] = {
     "log": np.exp,
     "logit": lambda value: 1 / (1 + np.exp(-value)),
     "atanh": np.tanh,
+}
+_WORKING: dict[str, Callable[[Floats], Floats]] = {
+    "identity": lambda value: value,
+    "log": np.log,
+    "logit": logit,
+    "atanh": np.arctanh,
 }
 
 
@@ -41,6 +47,9 @@ class Quantity(NamedTuple):
 
     def natural(self, working: Floats) -> Floats:
         return _NATURAL[self.scale](working)
+
+    def working(self, natural: Floats) -> Floats:
+        return _WORKING[self.scale](natural)
 
 
 @dataclass(frozen=True)
@@ -113,13 +122,17 @@ def working_errors(layout: Layout, omega: Floats, covariance: Floats) -> Floats:
     return np.sqrt(np.abs(np.einsum("qw,wv,qv->q", slopes, covariance, slopes)))
 
 
-def wald_estimates(layout: Layout, omega: Floats, covariance: Floats) -> tuple[Estimate, ...]:
+def wald_estimates(
+    layout: Layout, omega: Floats, covariance: Floats, reach: Floats | None = None
+) -> tuple[Estimate, ...]:
+    """`reach` is each interval's half-width in standard errors; by default the normal quantile."""
+    reach = np.full(layout.size, ndtri(TAILS[1])) if reach is None else reach
     values, errors = working_values(layout, omega), working_errors(layout, omega, covariance)
     estimates = []
     with np.errstate(all="ignore"):
-        for quantity, value, error in zip(quantities(layout), values, errors, strict=True):
+        for quantity, value, error, far in zip(quantities(layout), values, errors, reach, strict=True):
             slope = quantity.natural(value + COMPLEX_STEP * 1j).imag / COMPLEX_STEP
-            lower, upper = quantity.natural(value + error * ndtri(TAILS)).tolist()
+            lower, upper = quantity.natural(value + error * np.array([-far, far])).tolist()
             estimates.append(Estimate(quantity, float(quantity.natural(value)), float(slope * error), lower, upper))
     return tuple(estimates)
 

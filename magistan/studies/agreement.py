@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from magistan.arrays import Flags, Floats
-from magistan.results.estimates import TAILS, working_errors, working_values
+from magistan.results.estimates import TAILS, working_values
 from magistan.results.individuals import FitWarning, Individuals
 from magistan.results.result import Result
 from magistan.results.uncertainty import Gaussian, Samples
@@ -15,8 +15,8 @@ from magistan.results.uncertainty import Gaussian, Samples
 # At either limit, an interval that claims 95% still holds 92% (a shift) or 86% (too narrow) of the posterior.
 LARGEST_DIFFERENCE = 0.5  # posterior SDs
 NARROWEST = 0.75  # Laplace's width over the posterior's; the widest is its reciprocal
-WIDTH_IN_SDS = float(np.ptp(ndtri(TAILS)))
 
+WIDTH_IN_SDS = float(np.ptp(ndtri(TAILS)))
 # A mode and a median of an SD differ even where Laplace's integral is exact. In a balanced normal model the
 # median of log SD lies this many of its posterior variances above the mode: 1 for the estimated mean, 2/3 for
 # skew.
@@ -53,9 +53,8 @@ def parameter_table(laplace: Result, nuts: Result, centred: Floats) -> pd.DataFr
     draws = working_draws(nuts)
     mode, spread = working_values(layout, gaussian.omega), draws.std(axis=0, ddof=1)
     difference = (mode - np.median(draws, axis=0)) / spread
-    errors = working_errors(layout, gaussian.omega, gaussian.covariance)
-    errors[[np.isnan(each.se) for each in laplace.estimates]] = np.nan
-    ratio = WIDTH_IN_SDS * errors / np.ptp(np.quantile(draws, TAILS, axis=0), axis=0)
+    widths = [np.ptp(each.quantity.working(np.array([each.lower, each.upper]))) for each in laplace.estimates]
+    ratio = widths / np.ptp(np.quantile(draws, TAILS, axis=0), axis=0)
     kinds = np.array([each.quantity.kind for each in nuts.estimates])
     skew = SKEW * spread**2 * np.isin(kinds, ("random_sd", "noise"))
     expected = (mode - working_values(layout, centred) - skew) / spread
@@ -81,9 +80,7 @@ def band_table(laplace: Result, nuts: Result, seed: int) -> pd.DataFrame:
         for method, result in (("laplace", laplace), ("nuts", nuts)):
             frame = Individuals(result, seed).predict(names=names).set_index(["subject", "name", "time"])
             frames.append(
-                frame[["estimate", "lower", "upper"]].set_axis(
-                    [method, f"{method}_lower", f"{method}_upper"], axis=1
-                )
+                frame[["estimate", "lower", "upper"]].set_axis([method, f"{method}_lower", f"{method}_upper"], axis=1)
             )
     return pd.concat(frames, axis=1).reset_index()
 
@@ -98,9 +95,7 @@ def curve_table(bands: pd.DataFrame) -> pd.DataFrame:
     table = pd.DataFrame(
         {
             "difference": np.sqrt(squares.groupby(keys, sort=False).mean()),
-            "width_ratio": ((bands.laplace_upper - bands.laplace_lower) / width)
-            .groupby(keys, sort=False)
-            .median(),
+            "width_ratio": ((bands.laplace_upper - bands.laplace_lower) / width).groupby(keys, sort=False).median(),
         }
     )
     table["agrees"] = _acceptable(table.difference.to_numpy(), table.width_ratio.to_numpy())

@@ -56,9 +56,7 @@ class Comparison:
     @property
     def warnings(self) -> list[str]:
         """Those about the data once, then each method's under its name."""
-        own = [
-            f"{method}: {warning}" for method, fit in self.fits.items() for warning in fit._result.warnings
-        ]
+        own = [f"{method}: {warning}" for method, fit in self.fits.items() for warning in fit._result.warnings]
         return [*self.data_warnings, *own]
 
     def summary(self) -> "pd.DataFrame":
@@ -134,9 +132,7 @@ class Comparison:
         for method, row in summary.iterrows():
             figures = [f"{row.seconds:.1f}", f"{row.log_likelihood:.2f}"]
             engine = row.engine if method in self.fits else "-"
-            cells = ["-" if each == "nan" else each for each in figures] + [
-                number(row[name]) for name in errors
-            ]
+            cells = ["-" if each == "nan" else each for each in figures] + [number(row[name]) for name in errors]
             rows.append([method, row.status, engine, *cells])
         parts = [aligned(rows, left=3), self._estimate_lines(), self._remarks()]
         return "\n\n".join("\n".join(lines) for lines in parts if lines)
@@ -146,9 +142,7 @@ class Comparison:
         for (label, method), row in self.estimates().iterrows():
             interval = f"{number(row.lower)} to {number(row.upper)}" if np.isfinite(row.lower) else "none"
             mark = "" if self.fits[method].converged else " (not converged)"
-            rows.append(
-                [label * (label != before), method + mark, number(row.estimate), number(row.se, 3), interval]
-            )
+            rows.append([label * (label != before), method + mark, number(row.estimate), number(row.se, 3), interval])
             before = label
         return aligned(rows, left=2) if self.fits else []
 
@@ -158,13 +152,8 @@ class Comparison:
             "method's subject estimates. A method that overfits has a small one."
         ] * bool(self.fits)
         for method, each in self.outcomes.items():
-            remarks += [
-                f"{method}: {text}" for text in (each.fit._result.notes if each.fit else [each.error])
-            ]
-        return [
-            textwrap.fill(remark, LINE_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
-            for remark in remarks
-        ]
+            remarks += [f"{method}: {text}" for text in (each.fit._result.notes if each.fit else [each.error])]
+        return [textwrap.fill(remark, LINE_WIDTH, subsequent_indent="  ", break_on_hyphens=False) for remark in remarks]
 
     def __repr__(self) -> str:
         return "\n".join([str(self), *(f"Warning: {warning}" for warning in self.warnings)])
@@ -191,19 +180,13 @@ def _attempt(model: Model, table: Table, options: Options) -> Outcome:
         fit = model._fit(table, options)
         return Outcome("converged" if fit.converged else "not converged", fit, _curve_error(fit))
     except InputError as error:
-        return Outcome(
-            "failed" if isinstance(error.__context__, StanFailure) else "refused", error=str(error)
-        )
+        return Outcome("failed" if isinstance(error.__context__, StanFailure) else "refused", error=str(error))
     except Exception as error:  # whatever stops one method must not cost the others their results
         return Outcome("failed", error=f"{type(error).__name__}: {error}")
 
 
 def _method_names(methods: str | Iterable[str]) -> list[str]:
-    names = (
-        [name.strip() for name in methods.split(",") if name.strip()]
-        if isinstance(methods, str)
-        else list(methods)
-    )
+    names = [name.strip() for name in methods.split(",") if name.strip()] if isinstance(methods, str) else list(methods)
     if not names:
         raise InputError(f"No method is named. Choose some of: {', '.join(METHODS)}.")
     for name in names:
@@ -240,7 +223,5 @@ def compare(
     def reporter(method: str) -> Callable[[str], None]:
         return lambda message: report(f"{method}: {message}")
 
-    outcomes = {
-        name: _attempt(model, table, replace(options, method=name, report=reporter(name))) for name in names
-    }
+    outcomes = {name: _attempt(model, table, replace(options, method=name, report=reporter(name))) for name in names}
     return Comparison(outcomes, study.warnings)

@@ -31,9 +31,7 @@ def draw(summary: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
         _intervals(panel, summary, estimates.loc[label])
     for panel, name in zip(panels[len(labels) :], bars, strict=False):
         drawn = panel.barh(np.arange(len(summary)), summary[name], height=0.55, color=COLOURS[: len(summary)])
-        panel.bar_label(
-            drawn, [f"{value:.3g}" if np.isfinite(value) else "" for value in summary[name]], padding=3
-        )
+        panel.bar_label(drawn, [f"{value:.3g}" if np.isfinite(value) else "" for value in summary[name]], padding=3)
         panel.margins(x=0.3)
     for panel, title in zip(panels, [*labels, *(name.replace("_", " ", 1) for name in bars)], strict=False):
         panel.set_title(title, fontsize="medium", parse_math=False)
@@ -41,14 +39,10 @@ def draw(summary: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
         panel.xaxis.set_major_locator(MaxNLocator(3))
     for panel in panels[count:]:
         panel.remove()
-    names = [
-        name if status == "converged" else f"{name} ({status})" for name, status in summary.status.items()
-    ]
+    names = [name if status == "converged" else f"{name} ({status})" for name, status in summary.status.items()]
     panels[0].set_yticks(np.arange(len(summary)), names)
     panels[0].set_ylim(len(summary) - 0.5, -0.5)
-    figure.suptitle(
-        "Estimates with 95% intervals. An open point has no interval, or did not converge.", size="medium"
-    )
+    figure.suptitle("Estimates with 95% intervals. An open point has no interval, or did not converge.", size="medium")
     return figure
 
 
@@ -64,9 +58,7 @@ def _intervals(panel: Axes, summary: pd.DataFrame, estimates: pd.DataFrame) -> N
 def check_destination(path: str | os.PathLike[str]) -> None:
     """Cheap enough to call before the fits."""
     if Path(path).suffix.lower() not in FORMATS:
-        raise InputError(
-            f"The plot cannot be written to {path}. End its name with one of: {', '.join(FORMATS)}."
-        )
+        raise InputError(f"The plot cannot be written to {path}. End its name with one of: {', '.join(FORMATS)}.")
     if not Path(path).parent.is_dir():
         raise InputError(f"The plot cannot be written to {path}: its folder does not exist. Create it first.")
 

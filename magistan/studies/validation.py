@@ -63,17 +63,13 @@ class Validation:
     @property
     def verdict(self) -> str:
         if self.passed is None:
-            return (
-                "Cannot tell whether Laplace is adequate: the NUTS fit has not converged (see its warnings)."
-            )
+            return "Cannot tell whether Laplace is adequate: the NUTS fit has not converged (see its warnings)."
         if not self.laplace.converged:
             return "Laplace is not adequate here: it did not converge and NUTS did, so use the method nuts."
         poor = self._poor_subjects
         if self.passed:
             exception = f", but for the curves of {named('subject', poor)}" if poor else ""
-            return (
-                f"Laplace is adequate here: its estimates, intervals and curves agree with NUTS{exception}."
-            )
+            return f"Laplace is adequate here: its estimates, intervals and curves agree with NUTS{exception}."
         table = self.parameters[~self.parameters.agrees]
         faults = {
             "its estimates are off for {}": is_off(table.difference.to_numpy(), table.expected.to_numpy()),
@@ -100,9 +96,7 @@ class Validation:
         from magistan.studies.comparison_plot import save
         from magistan.studies.validation_plot import draw
 
-        figure = draw(
-            self.laplace._result, self.nuts._result, self.parameters, self.curves, self.bands, self.verdict
-        )
+        figure = draw(self.laplace._result, self.nuts._result, self.parameters, self.curves, self.bands, self.verdict)
         if path is not None:
             save(figure, path)
         return figure
@@ -194,9 +188,7 @@ def validate(
         pilot = Pilot.of(*model._prepare(table, options), options)
         mode = refit(pilot.mode, pilot.priors.as_layout(jacobian=False))
         # The marginal program lacks the default priors, so it is not this fit's.
-        laplace = replace(
-            conclude(mode, "native", pilot.priors.notes), layout=pilot.priors.layout, stan_code=None
-        )
+        laplace = replace(conclude(mode, "native", pilot.priors.notes), layout=pilot.priors.layout, stan_code=None)
         between = time.perf_counter()
         nuts = sample(pilot, engine, options)
         fits = (

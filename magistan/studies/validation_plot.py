@@ -94,7 +94,5 @@ def _curve(panel: Axes, band: pd.DataFrame) -> None:
     panel.fill_between(band.time, band.nuts_lower, band.nuts_upper, color=NUTS, alpha=0.3, linewidth=0)
     panel.plot(band.time, band.nuts, color=NUTS, linewidth=1)
     panel.plot(band.time, band.laplace, color=LAPLACE, linewidth=1)
-    panel.plot(
-        band.time, band[["laplace_lower", "laplace_upper"]], color=LAPLACE, linewidth=0.7, linestyle="--"
-    )
+    panel.plot(band.time, band[["laplace_lower", "laplace_upper"]], color=LAPLACE, linewidth=0.7, linestyle="--")
     panel.set_xlabel("time")

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import multivariate_normal
+from scipy.stats import t as student
 
 import magistan
 from benchmarks.trials import oral_study
@@ -46,6 +47,9 @@ def test_the_likelihood_of_a_linear_mixed_model_is_exact():
     lines = np.linalg.lstsq(design, values.T)[0]
     np.testing.assert_allclose([level, slope], lines.mean(axis=1), rtol=1e-3)
     np.testing.assert_allclose(fit.summary().se[:2], lines.std(axis=1) / np.sqrt(15), rtol=0.01)
+    # Their intervals are Student's, but for the small part of the variance that is noise.
+    half_width = student.ppf(0.975, 14) * lines.std(axis=1, ddof=1) / np.sqrt(15)
+    np.testing.assert_allclose(fit.summary().upper[:2] - [level, slope], half_width, rtol=0.01)
 
 
 def test_batches_and_threads_change_nothing(monkeypatch):

@@ -29,28 +29,20 @@ def test_each_method_has_its_own_fit_and_curve_error():
     assert comparison.estimates().estimate["theta", "nlme"] == alone.summary().estimate["theta"]
     rate, start = alone._result.uncertainty.phi[:, study.data.ID - 1]
     residuals = study.data.y - start * np.exp(-rate * study.data.TIME)
-    assert comparison.summary()["curve_error(y)"]["nlme"] == pytest.approx(
-        np.sqrt(np.mean(residuals**2)), rel=1e-4
-    )
+    assert comparison.summary()["curve_error(y)"]["nlme"] == pytest.approx(np.sqrt(np.mean(residuals**2)), rel=1e-4)
     titles = [panel.get_title() for panel in comparison.plot().axes]
     assert titles == ["theta", "sd(theta)", "additive(y)", "curve error(y)", "seconds"]
 
 
 def test_a_refusal_is_a_row_in_the_json_and_the_plot_is_written(tmp_path):
     plot = tmp_path / "comparison.png"
-    done = run(
-        THEOPHYLLINE, "--methods", "numerical-map, nlme", "--engine", "native", "--json", "--plot", plot
-    )
+    done = run(THEOPHYLLINE, "--methods", "numerical-map, nlme", "--engine", "native", "--json", "--plot", plot)
     methods = json.loads(done.stdout)["methods"]
     assert done.exit_code == 0
     assert [each["status"] for each in methods.values()] == ["refused", "converged"]
     assert "no native engine" in methods["numerical-map"]["error"]
     assert methods["nlme"]["log_likelihood"] == pytest.approx(-177.02, abs=0.01)
-    assert (
-        0.6
-        < methods["nlme"]["curve_error"]["conc"]
-        < methods["nlme"]["noise"]["conc"]["additive"]["estimate"]
-    )
+    assert 0.6 < methods["nlme"]["curve_error"]["conc"] < methods["nlme"]["noise"]["conc"]["additive"]["estimate"]
     assert plot.read_bytes().startswith(b"\x89PNG")
 
 

@@ -17,14 +17,10 @@ THEOPHYLLINE = str(EXAMPLES / "theophylline.toml")
 
 def test_theophylline_passes(tmp_path):
     plot = tmp_path / "validation.png"
-    done = CliRunner().invoke(
-        main, ["validate", THEOPHYLLINE, "--warmup", "200", "--json", "--plot", str(plot)]
-    )
+    done = CliRunner().invoke(main, ["validate", THEOPHYLLINE, "--warmup", "200", "--json", "--plot", str(plot)])
     found = json.loads(done.stdout)
     assert (done.exit_code, found["passed"], found["warnings"]) == (0, True, [])
-    assert (
-        found["verdict"] == "Laplace is adequate here: its estimates, intervals and curves agree with NUTS."
-    )
+    assert found["verdict"] == "Laplace is adequate here: its estimates, intervals and curves agree with NUTS."
     assert found["laplace"]["notes"][0] == found["nuts"]["notes"][0]  # the priors
     assert len(found["curves"]) == 12
     assert plot.read_bytes().startswith(b"\x89PNG")
@@ -60,9 +56,7 @@ def test_one_noisy_sample_of_widely_spread_rates_fails():
         initial={"x": 1},
         observations={"y": {"of": "x", "sd": 0.2}},
     )
-    found = magistan.validate(
-        model, pd.DataFrame({"ID": range(60), "TIME": 1.0, "y": values}), chains=2, warmup=150
-    )
+    found = magistan.validate(model, pd.DataFrame({"ID": range(60), "TIME": 1.0, "y": values}), chains=2, warmup=150)
     mean, spread = exact_medians(values, 0.2)
     assert np.log(found.parameters.nuts["k"]) == pytest.approx(mean, abs=0.04)
     assert found.parameters.nuts["sd(k)"] == pytest.approx(spread, rel=0.04)

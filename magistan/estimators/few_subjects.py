@@ -1,0 +1,32 @@
+"""Student's intervals for the fixed effects, whose variance is itself estimated from the subjects."""
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from magistan.arrays import Floats
+from magistan.native.marginal import Evaluation, Marginal, information_about_mean
+from magistan.native.optimise import definite
+from magistan.results.estimates import TAILS
+
+
+def interval_reach(marginal: Marginal, at: Evaluation) -> Floats:
+    """Each interval's half-width (ω,) in standard errors, by Satterthwaite's degrees of freedom.
+
+    It is exact where each subject's parameters are known precisely, and the normal quantile where a fixed
+    effect's variance owes nothing to Σ.
+    """
+    layout, subjects = marginal.layout, marginal.problem.units
+    reach, fixed = np.full(layout.size, ndtri(TAILS[1])), layout.slices[0]
+    if subjects < 2 or not layout.blocks:
+        return reach
+    # The estimate of Σ is the subjects' scatter over `divisor`, and has this many degrees of freedom.
+    divisor, freedom = float(subjects), subjects - 1.0
+    if prior := layout.system.spec.random.prior:
+        size = max(map(len, layout.blocks))
+        divisor, freedom = subjects + prior.arguments[0] + size + 1, subjects + prior.arguments[0] - size
+    information = information_about_mean(at)[layout.fixed]
+    variance = np.linalg.inv(definite(information[:, layout.fixed].sum(axis=2), layout.steps[fixed]))
+    pull = np.einsum("fg,gpn,pa->fan", variance, information, at.population.factor[:, : len(layout.random)])
+    share = np.clip(np.square(pull).sum(axis=(1, 2)) / np.diag(variance), 1e-6, 1)  # of the variance, due to Σ
+    reach[fixed] = stdtrit(freedom / share**2, TAILS[1]) * np.sqrt(1 + share * (divisor / freedom - 1))
+    return reach

@@ -75,7 +75,8 @@ def individual_start(system: System, study: Study, pooled: PooledFit) -> Start:
             modes = Modes(improve(problem, frozen, Modes(modes.x, 0 * z), 2)[0].x, z)
         modes, _ = improve(problem, population, modes, 8)
     mesh, problem = adapt(replace(mesh, modes=modes), population, misfit, ROUGH)
-    modes, _ = improve(problem, population, mesh.modes, 8)
+    if pooled.wide or mesh.grid is not grid:
+        modes, _ = improve(problem, population, mesh.modes, 8)
 
     phi = population.phi(modes.z)
     mean = population.mean[:, 0].copy()

@@ -47,6 +47,15 @@ def multistep_weights(grid: Grid, neighbours: Ints) -> Floats:
     The process's mean is an unknown quadratic, so that the rows are exact for one. With a mean of zero every step
     would shrink the curve a little, and a finer grid would do more harm.
     """
+    key = neighbours.astype(np.int32).tobytes()
+    if key not in grid.remembered:
+        grid.remembered.clear()
+        grid.remembered[key] = _multistep_weights(grid, neighbours)
+        grid.remembered[key].setflags(write=False)
+    return grid.remembered[key]
+
+
+def _multistep_weights(grid: Grid, neighbours: Ints) -> Floats:
     most = int(neighbours.max())
     reach, distances = _reach(grid, most, 1 / STEP_RATIO, STEP_RATIO)
     reach = np.minimum(reach, neighbours)
@@ -59,9 +68,10 @@ def multistep_weights(grid: Grid, neighbours: Ints) -> Floats:
     for count in np.unique(reach[reach > 1]):
         nodes = np.flatnonzero(reach == count)
         steps, inverse = _distinct(-(distances[count::-1, nodes] / grid.step[nodes]).T)
-        row = _kriging_row(steps, grid.system.spec.settings.nu)[inverse].T
-        weights[X, : count + 1, nodes] = row[::-2].T
-        weights[F, : count + 1, nodes] = (row[-2::-2] * grid.step[nodes]).T
+        row = _kriging_row(steps, grid.system.spec.settings.nu).T
+        for lag in range(count + 1):
+            weights[X, lag][nodes] = row[-1 - 2 * lag][inverse]
+            weights[F, lag][nodes] = row[-2 - 2 * lag][inverse] * grid.step[nodes]
     return weights
 
 

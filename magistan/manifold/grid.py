@@ -110,6 +110,11 @@ class Grid:
     def time(self) -> Floats:
         return self.timeline.start[self.segment, 0] + self.position * self.stretch
 
+    @cached_property
+    def remembered(self) -> dict[bytes, Floats]:
+        """The last of `multistep_weights` on this grid, which the next survey nearly always asks for again."""
+        return {}
+
     def subdivide(self, parts: Ints) -> tuple["Grid", Ints, Floats]:
         """Cut the step up to each node into `parts`.
 

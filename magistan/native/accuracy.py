@@ -1,5 +1,6 @@
 """How well a grid and a slack serve given curves, measured by their effect on the observations."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from magistan.manifold.grid import Grid
 from magistan.manifold.likelihood import Misfit
 from magistan.manifold.rows import F, X, windows
 from magistan.native.banded import backward_recursion, invert, times
+from magistan.native.parallel import each
 
 # A state's level is never under this share of its peak.
 LEVEL_FLOOR = 0.01
@@ -18,6 +20,7 @@ LEVEL_FLOOR = 0.01
 STIFF_ABOVE = 3.0
 # Whatever the observations say, no step may err by more than this share of its state's peak.
 COARSEST = 1e-2
+RUN_NODES = 20_000  # examined together, by one thread
 
 
 def peaks(size: Floats, counts: Ints) -> Floats:
@@ -50,6 +53,12 @@ class Survey:
     misfit: Misfit
     noise: Floats
 
+    def _in_runs(self, function: Callable[[slice], Floats]) -> Floats:
+        """`function` of the nodes of a few whole subjects at a time, joined along the last axis."""
+        nodes = self.grid.nodes
+        runs = [slice(nodes.edges[units[0]], nodes.edges[units[-1] + 1]) for units in nodes.runs(RUN_NODES)]
+        return np.concatenate(each(function, runs), axis=-1)
+
     @cached_property
     def _theta(self) -> Floats:
         return self.grid.nodes.spread(self.grid.system.natural(self.phi))
@@ -73,7 +82,8 @@ class Survey:
     @cached_property
     def _implicit(self) -> Floats:
         """(I - step J / 2)⁻¹ at each node."""
-        return invert(np.eye(len(self.x))[..., None] - 0.5 * self.grid.step * self._slope[1])[0]
+        identity, step, jacobian = np.eye(len(self.x))[..., None], self.grid.step, self._slope[1]
+        return self._in_runs(lambda run: invert(identity - 0.5 * step[run] * jacobian[..., run])[0])
 
     @cached_property
     def importance(self) -> Floats:
@@ -88,9 +98,13 @@ class Survey:
         sites.add_to(direct, np.nan_to_num(weight * direction[:, None] * direction, posinf=0, neginf=0))
         carry = 2 * self._implicit - np.eye(states)[..., None]  # the trapezoid rule's step to each node
         carry[..., grid.jumps.node[grid.timeline.reset]] = 0.0
-        gain = np.ascontiguousarray(np.nan_to_num(np.roll(carry, -1, axis=2)).transpose(2, 1, 0))
-        total = backward_recursion(np.ascontiguousarray(direct.transpose(2, 0, 1)), gain)
-        return np.nan_to_num(total.transpose(1, 2, 0))
+
+        def accumulate(run: slice) -> Floats:
+            gain = np.ascontiguousarray(np.nan_to_num(np.roll(carry[..., run], -1, axis=2)).transpose(2, 1, 0))
+            total = backward_recursion(np.ascontiguousarray(direct[..., run].transpose(2, 0, 1)), gain)
+            return np.nan_to_num(total.transpose(1, 2, 0))
+
+        return self._in_runs(accumulate)
 
     def effect(self, error: Floats, nodes: Ints | slice = slice(None)) -> Floats:
         """In noise SDs, of an error (states, nodes) in the curves."""
@@ -109,15 +123,20 @@ class Survey:
         The error is the row's value on increments by Simpson's rule, so slack in the curves does not count.
         """
         grid, slope = self.grid, self.slope
-        middle = grid.interpolate(self.x, slope, grid.nodes.node, np.full(len(grid.step), 0.5))
-        inputs = grid.slope_inputs(grid.segment, grid.position - grid.step / 2)
-        between = grid.system.slope(middle, self._theta, inputs).value
-        increments = grid.step / 6 * (np.roll(slope, 1, axis=1) + 4 * between + slope)
-        weights, width = self.multistep, self.multistep.shape[1]
-        error = (np.cumsum(weights[X], axis=0) * windows(np.nan_to_num(increments), width, back=True)).sum(axis=1)
-        error += (weights[F] * windows(np.nan_to_num(slope), width, back=True)).sum(axis=1)
-        # The cubic overshoots along fast directions by (step × rate)², which two implicit steps undo.
-        error = times(self._implicit, times(self._implicit, error))
+        weights, width, implicit = self.multistep, self.multistep.shape[1], self._implicit
+
+        def truncation(run: slice) -> Floats:
+            step, own = grid.step[run], slope[:, run]
+            middle = grid.interpolate(self.x, slope, grid.nodes.node[run], np.full(len(step), 0.5))
+            inputs = grid.slope_inputs(grid.segment[run], grid.position[run] - step / 2)
+            between = grid.system.slope(middle, self._theta[:, run], inputs).value
+            increments = np.nan_to_num(step / 6 * (np.roll(own, 1, axis=1) + 4 * between + own))
+            error = (np.cumsum(weights[X, :, run], axis=0) * windows(increments, width, back=True)).sum(axis=1)
+            error += (weights[F, :, run] * windows(np.nan_to_num(own), width, back=True)).sum(axis=1)
+            # The cubic overshoots along fast directions by (step × rate)², which two implicit steps undo.
+            return times(implicit[..., run], times(implicit[..., run], error))
+
+        error = self._in_runs(truncation)
         peak = grid.nodes.spread(peaks(np.abs(self.x), grid.nodes.counts))
         excess = np.maximum(self.effect(error) / tolerance, (np.abs(error) / peak).max(axis=0) / COARSEST)
         growth = grid.step * np.einsum("ssn->sn", self._slope[1]).max(axis=0)  # the rows are singular near 2

@@ -54,21 +54,22 @@ class Solution:
     solved: Flags  # (units,)
 
 
-def restore(problem: Problem, x: Floats, phi: Floats, target: Floats, allowed: Floats) -> Curves:
+def restore(problem: Problem, curves: Curves, phi: Floats, target: Floats, allowed: Floats) -> Curves:
     """Solve the value rows for x again, until their squared distance from `target` is `allowed` (units,).
 
     With narrow slack the good curves lie in a thin bent valley, which a straight step leaves at once.
+    `curves` must hold first derivatives, and comes back itself if it is near enough.
     """
     nodes = problem.nodes
     active = np.ones(problem.units, bool)
-    for remaining in range(MOST_RESTORING_STEPS, -1, -1):
-        curves = evaluate_curves(problem, x, phi, order=1)
+    for _ in range(MOST_RESTORING_STEPS):
         miss = target[:1] - curves.residuals[:1]
         active &= (nodes.total(squares(miss)) > allowed) & ~curves.broken
-        if not remaining or not active.any():
+        if not active.any():
             break
         blocks = value_row_jacobian(problem, curves.slope)
         x = curves.x + solve_triangular(blocks, miss[0] * nodes.spread(active), nodes.edges)
+        curves = evaluate_curves(problem, x, phi, order=1)
     return curves
 
 
@@ -78,13 +79,11 @@ def best_of(
     """For each `wanted` unit, the curves as they are or restored, whichever has the lower Q; and that Q."""
     assert plain.residuals is not None
     phi = population.phi(plain.z)
-    curves = evaluate_curves(problem, plain.x, phi)
+    curves = evaluate_curves(problem, plain.x, phi, order=1)
     cost = evaluate(problem, population, curves, plain.z).cost
-    miss = problem.nodes.total(squares(plain.residuals[:1] - curves.residuals[:1]))
-    allowed = np.where(wanted, allowed, np.inf)
-    if not (miss > allowed).any():
+    restored = restore(problem, curves, phi, plain.residuals, np.where(wanted, allowed, np.inf))
+    if restored is curves:
         return curves.x, cost
-    restored = restore(problem, curves.x, phi, plain.residuals, allowed)
     restored_cost = evaluate(problem, population, restored, plain.z).cost
     better = restored_cost < cost
     return np.where(problem.nodes.spread(better), restored.x, curves.x), np.minimum(restored_cost, cost)

@@ -73,7 +73,8 @@ def native_curves(problem, at, phi, residual):
     if problem.rows.normalised:
         x = at.modes.x
         for _ in range(2):
-            x = restore(problem, x, phi, residual.reshape(1, *x.shape), np.zeros(problem.units)).x
+            curves = evaluate_curves(problem, x, phi, order=1)
+            x = restore(problem, curves, phi, residual.reshape(1, *x.shape), np.zeros(problem.units)).x
         return x
     found = find_modes(problem, at.population, at.modes, Search())
     curves, cholesky, jumps = found.point.curves, found.quadratic.cholesky, problem.jumps

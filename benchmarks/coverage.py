@@ -1,7 +1,6 @@
 """How often subjects' 95% intervals hold the truth, over simulated oral studies with the paper's design.
 
-Run as `python -m benchmarks.coverage`. The truth comes from the closed form, and shares no code with
-magistan.
+Run as `python -m benchmarks.coverage`. The truth comes from the closed form, and shares no code with magistan.
 """
 
 import argparse

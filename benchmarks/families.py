@@ -64,12 +64,7 @@ def two_compartment_curve(p, times, doses):
 
 def two_compartments(random):
     k, v1 = _between(random, 0.03, 3), _between(random, 1, 100)
-    typical = {
-        "cl": k * v1,
-        "v1": v1,
-        "q": k * v1 * _between(random, 0.5, 4),
-        "v2": v1 * _between(random, 1, 5),
-    }
+    typical = {"cl": k * v1, "v1": v1, "q": k * v1 * _between(random, 0.5, 4), "v2": v1 * _between(random, 1, 5)}
     times, doses = np.geomspace(0.05, 15, 12) / k, [Dose(0, 100)]
     return _study(
         random, TWO_COMPARTMENTS | {"observations": {"conc": "central / v1"}}, typical, {"cl": 0.3, "v1": 0.25},
@@ -95,17 +90,9 @@ def michaelis_menten(random):
 
 def logistic(random):
     days, capacity = _between(random, 200, 1600), _between(random, 20, 2000)
-    typical = {
-        "r": _between(random, 5, 12) / days,
-        "capacity": capacity,
-        "x0": capacity * _between(random, 0.01, 0.2),
-    }
+    typical = {"r": _between(random, 5, 12) / days, "capacity": capacity, "x0": capacity * _between(random, 0.01, 0.2)}
     times = np.linspace(0.05, 1, 10) * days
-    sections = {
-        "equations": {"x": "r * x * (1 - x / capacity)"},
-        "initial": {"x": "x0"},
-        "observations": {"size": "x"},
-    }
+    sections = {"equations": {"x": "r * x * (1 - x / capacity)"}, "initial": {"x": "x0"}, "observations": {"size": "x"}}
 
     def curves(p):
         return [p.capacity / (1 + (p.capacity / p.x0 - 1) * np.exp(-p.r * times))]

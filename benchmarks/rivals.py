@@ -37,10 +37,7 @@ def main(designs):
                 for name, row in table[table.kind == "fixed"].iterrows()
             )
             ratio = seconds[method] / seconds["laplace"]
-            print(
-                f"{design}, {method}, {seconds[method]:.1f}, {ratio:.1f}, {fit.converged}, {fixed}",
-                flush=True,
-            )
+            print(f"{design}, {method}, {seconds[method]:.1f}, {ratio:.1f}, {fit.converged}, {fixed}", flush=True)
 
 
 if __name__ == "__main__":

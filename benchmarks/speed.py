@@ -36,14 +36,7 @@ class Bench:
                 lambda: by_magistan("van_der_pol"),
             )
         _faster("van der Pol, `paper`, `native`", "TMB", paper, peer, 100, _apart(paper, peer))
-        _faster(
-            f"van der Pol, defaults (`{default.engine}`)",
-            "TMB",
-            default,
-            peer,
-            20,
-            _from_truth(default),
-        )
+        _faster(f"van der Pol, defaults (`{default.engine}`)", "TMB", default, peer, 20, _from_truth(default))
 
     def nlme(self):
         own, solver, closed = self._medians(
@@ -54,14 +47,7 @@ class Bench:
         _faster("Theophylline, `native`", "nlme with deSolve", own, solver, 10, _apart(own, solver))
         ratio = own.seconds / closed.seconds
         measured = f"{ratio:.1f} times its time ({_seconds(own, closed)})"
-        _row(
-            "Theophylline, `native`",
-            "nlme, closed form",
-            "at most 5",
-            measured,
-            ratio <= 5,
-            _apart(own, closed),
-        )
+        _row("Theophylline, `native`", "nlme, closed form", "at most 5", measured, ratio <= 5, _apart(own, closed))
 
     def engines(self):
         for path in self._models:
@@ -119,14 +105,7 @@ class Bench:
         runs = self._medians(*(lambda size=size: by_magistan("states", *size, engine="native") for size in sizes))
         for (states, effects), run in zip(sizes[1:], runs[1:], strict=True):
             measured = f"{run.seconds / runs[0].seconds:.1f} times its time ({_seconds(run, runs[0])})"
-            _row(
-                f"{states} states, {effects} random",
-                "2 states, 2 random",
-                "",
-                measured,
-                True,
-                _from_truth(run),
-            )
+            _row(f"{states} states, {effects} random", "2 states, 2 random", "", measured, True, _from_truth(run))
 
     def stiff(self):
         (run,) = self._medians(lambda: by_magistan("stiff"))
@@ -149,22 +128,12 @@ def _from_truth(run):
 
 
 def _row(work, against, target, measured, met, agreement):
-    print(
-        f"| {work} | {against} | {target} | {measured}{'' if met else ' **missed**'} | {agreement} |",
-        flush=True,
-    )
+    print(f"| {work} | {against} | {target} | {measured}{'' if met else ' **missed**'} | {agreement} |", flush=True)
 
 
 def _faster(work, against, own, peer, target, agreement):
     ratio = peer.seconds / own.seconds
-    _row(
-        work,
-        against,
-        f"{target}",
-        f"{ratio:.1f} times faster ({_seconds(own, peer)})",
-        ratio >= target,
-        agreement,
-    )
+    _row(work, against, f"{target}", f"{ratio:.1f} times faster ({_seconds(own, peer)})", ratio >= target, agreement)
 
 
 def main():

@@ -18,13 +18,7 @@ def draw(title, panels, columns):
         axes = figure.add_subplot(rows, columns, place)
         for posterior, curve in curves.items():
             axes.fill_between(curve.time, curve.lower, curve.upper, color=COLOURS[posterior], alpha=0.25, lw=0)
-            axes.plot(
-                curve.time,
-                curve.estimate,
-                color=COLOURS[posterior],
-                lw=1,
-                label=f"{posterior}, with 95% band",
-            )
+            axes.plot(curve.time, curve.estimate, color=COLOURS[posterior], lw=1, label=f"{posterior}, with 95% band")
         axes.plot(*truth, "k:", lw=1, label="truth")
         axes.plot(*data, "o", color="0.3", markersize=3, fillstyle="none", label="simulated data")
         axes.set_title(name, fontsize="medium")

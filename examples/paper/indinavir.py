@@ -106,10 +106,7 @@ def _fitted(seed, quick, bandwidth):
     settings = {"paper": {"insert": INSERT, "bandwidth": bandwidth}, "normalised": {}}
     fits = {
         posterior: magistan.Model(**sections, settings=settings[posterior]).fit(
-            data if posterior == "paper" else data[data.EVID == 0],
-            by="treatment",
-            posterior=posterior,
-            engine="native",
+            data if posterior == "paper" else data[data.EVID == 0], by="treatment", posterior=posterior, engine="native"
         )
         for posterior in POSTERIORS
     }

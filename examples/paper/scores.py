@@ -23,10 +23,7 @@ def cpu_seconds(study):
 
 def run_cells(study):
     lost = [f", {study.counts[status]} {status}" for status in ("failed", "timed out") if study.counts[status]]
-    return [
-        decimals(cpu_seconds(study), 2),
-        f"{study.counts['converged']}/{len(study.fits())}{''.join(lost)}",
-    ]
+    return [decimals(cpu_seconds(study), 2), f"{study.counts['converged']}/{len(study.fits())}{''.join(lost)}"]
 
 
 def growth_cells(study):
@@ -52,10 +49,7 @@ def as_the_paper_has_them(study):
     table = summary(study)
     names = table.index[table.kind == "fixed"]
     fits = study.estimates().estimate.unstack().reindex(columns=table.index).astype(float)
-    fits, truth = (
-        pd.DataFrame(_with_covariances(fits, names)),
-        pd.Series(_with_covariances(table.truth, names)),
-    )
+    fits, truth = (pd.DataFrame(_with_covariances(fits, names)), pd.Series(_with_covariances(table.truth, names)))
     rmse = ((fits - truth) ** 2).mean() ** 0.5
     return pd.DataFrame({"truth": truth, "mean": fits.mean(), "sd": fits.std(), "rmse": rmse})
 

@@ -18,24 +18,9 @@ from scores import (
 ESTIMATES = ["η₁", "η₂", "Σ(1,1)", "Σ(1,2)", "Σ(2,2)"]
 # The means of `ESTIMATES`, their RMSEs, the trajectory MSE, and minutes.
 PUBLISHED = {
-    "laplace": (
-        [0.5790, 0.5897, 0.0091, 0.0092, 0.0094],
-        [0.0284, 0.0216, 0.0026, 0.0025, 0.0025],
-        0.0002,
-        4.37,
-    ),
-    "collocation": (
-        [0.5168, 0.5700, 0.0033, 0.0008, 0.0057],
-        [0.0842, 0.0336, 0.0069, 0.0093, 0.0047],
-        0.0016,
-        26.31,
-    ),
-    "numerical-map": (
-        [0.6351, 0.6115, 0.0077, 0.0066, 0.0080],
-        [0.3957, 0.1464, 0.0084, 0.0041, 0.0072],
-        0.0004,
-        8.90,
-    ),
+    "laplace": ([0.5790, 0.5897, 0.0091, 0.0092, 0.0094], [0.0284, 0.0216, 0.0026, 0.0025, 0.0025], 0.0002, 4.37),
+    "collocation": ([0.5168, 0.5700, 0.0033, 0.0008, 0.0057], [0.0842, 0.0336, 0.0069, 0.0093, 0.0047], 0.0016, 26.31),
+    "numerical-map": ([0.6351, 0.6115, 0.0077, 0.0066, 0.0080], [0.3957, 0.1464, 0.0084, 0.0041, 0.0072], 0.0004, 8.90),
     "numerical-mcmc": (
         [7.0298, 2.7333, 0.3928, -0.0143, 0.3142],
         [8.0727, 2.7405, 1.2922, 0.1317, 1.0707],
@@ -90,10 +75,7 @@ def main(arguments):
     rivals = {arm: arm.run(arguments) for arm in RIVALS}
     rows = [published_row("laplace"), *(our_row(*each) for each in [*magi.items(), *matched.items()])]
     for method in list(PUBLISHED)[1:]:
-        rows += [
-            published_row(method),
-            *(our_row(*each) for each in rivals.items() if each[0].method == method),
-        ]
+        rows += [published_row(method), *(our_row(*each) for each in rivals.items() if each[0].method == method)]
     show(__doc__, ["Method", "Source", *ESTIMATES, "MSE", *RUN_HEADER], rows)
 
     rows = []

@@ -2,14 +2,7 @@
 
 from common import decimals, options, show
 from designs import FITZHUGH_NAGUMO, Arm
-from scores import (
-    RUN_HEADER,
-    as_the_paper_has_them,
-    run_cells,
-    show_fixed_effects,
-    show_troubles,
-    trajectory_mse,
-)
+from scores import RUN_HEADER, as_the_paper_has_them, run_cells, show_fixed_effects, show_troubles, trajectory_mse
 
 PUBLISHED = {
     "η₁": (0.1991, 0.0106),

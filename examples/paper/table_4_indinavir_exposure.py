@@ -25,10 +25,7 @@ def main(arguments):
     fitted, rows, subjects = application(arguments), [], []
     for group in TREATMENTS:
         truth, tables = fitted.exposure(group, INTERVAL)
-        rows += [
-            [group, "published, real data", *cells(published(group))],
-            [group, "simulated truth", *cells(truth)],
-        ]
+        rows += [[group, "published, real data", *cells(published(group))], [group, "simulated truth", *cells(truth)]]
         rows += [[group, f"`{posterior}`", *cells(table, truth)] for posterior, table in tables.items()]
         for subject, true in truth.iterrows():
             subjects.append([subject, "truth", *(decimals(true[name], 2) for name in MEASURES)])

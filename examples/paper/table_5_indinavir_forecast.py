@@ -22,11 +22,7 @@ def main(arguments):
             ours = [table.loc[subject, name] for table in tables.values() for name in ("cmin", "p_below")]
             subjects.append([subject, *(decimals(value, 2) for value in [true, *ours])])
     chance = f"P(Cmin < {INEFFECTIVE:g})"
-    show(
-        __doc__,
-        ["Treatment", "Source", "Mean Cmin", f"Cmin < {INEFFECTIVE:g}", f"Mean {chance}", "cover"],
-        rows,
-    )
+    show(__doc__, ["Treatment", "Source", "Mean Cmin", f"Cmin < {INEFFECTIVE:g}", f"Mean {chance}", "cover"], rows)
     header = [f"{name}, {posterior}" for posterior in POSTERIORS for name in ("Cmin", chance)]
     show("Each simulated subject", ["Subject", "True Cmin", *header], subjects)
 

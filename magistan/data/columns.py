@@ -99,8 +99,7 @@ class Columns:
         self.refuse(needed & text, lambda at: self._unreadable(column, at, remedy))
         if finite:
             self.refuse(
-                needed & np.isinf(values),
-                lambda at: f"{self.shown(column, at)}, which is infinite. {NUMBER_REMEDY}",
+                needed & np.isinf(values), lambda at: f"{self.shown(column, at)}, which is infinite. {NUMBER_REMEDY}"
             )
         return np.where(needed, values, np.nan)
 

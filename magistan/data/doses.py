@@ -34,8 +34,7 @@ def read_doses(columns: Columns, events: Events) -> Doses:
     rate = _rates(columns, events, route)
     interval, added, steady = (columns.code(role, events.dose) for role in ("ii", "addl", "ss"))
     columns.refuse(
-        steady == 2,
-        "SS = 2, a steady state on top of earlier doses, is not supported. Write them with ADDL and II.",
+        steady == 2, "SS = 2, a steady state on top of earlier doses, is not supported. Write them with ADDL and II."
     )
     columns.refuse(
         ~np.isin(steady, (0, 1)),

@@ -8,11 +8,7 @@ from magistan.arrays import Flags, Floats, Ints
 from magistan.data.columns import Columns
 from magistan.errors import InputError
 
-_OTHER_EVIDS = {
-    5: "replaces a compartment's amount",
-    6: "multiplies a compartment's amount",
-    7: "is a phantom dose",
-}
+_OTHER_EVIDS = {5: "replaces a compartment's amount", 6: "multiplies a compartment's amount", 7: "is a phantom dose"}
 _FIRST_INFUSION_CODE = 10_000  # RxODE's older codes are 10000 × kind of infusion + 100 × compartment + 1
 
 

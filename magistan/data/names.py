@@ -5,10 +5,7 @@ import unicodedata
 
 # For each role, groups of names in order of preference. Two columns from one group are ambiguous.
 USUAL_NAMES: dict[str, tuple[tuple[str, ...], ...]] = {
-    "subject": (
-        ("id",),
-        ("subject", "subj", "usubjid", "subjid", "subjectid", "patient", "patientid", "individual"),
-    ),
+    "subject": (("id",), ("subject", "subj", "usubjid", "subjid", "subjectid", "patient", "patientid", "individual")),
     "time": (("time",), ("t",)),
     "amount": (("amt",),),
     "duration": (("dur", "tinf"),),

@@ -85,12 +85,7 @@ def _late(course: Course, uncertainty: Uncertainty, noise: Floats) -> str:
 
 
 def sample(
-    prepared: Preparation,
-    files: StanFiles,
-    engine: str,
-    options: Options,
-    notes: list[str],
-    warnings: list[str],
+    prepared: Preparation, files: StanFiles, engine: str, options: Options, notes: list[str], warnings: list[str]
 ) -> Result:
     """Run a program whose parameters start with `move` and `scatter`, and are all nearly standard normal."""
     anchor, course, random = prepared.anchor, prepared.course, np.random.default_rng(options.seed)

@@ -11,8 +11,7 @@ from magistan.stan.engines import Point, Program, StanFailure, StanFiles, load_p
 
 # Chains start this many of the Laplace fit's SDs from its mode, so that R-hat can tell when they do not meet.
 DISPERSION = 2.0
-# A start whose log density is this far under a Gaussian's, for each subject's effect, is drawn again nearer
-# the mode.
+# A start whose log density is this far under a Gaussian's, for each subject's effect, is drawn again nearer the mode.
 WORST_START, MOST_STARTS = 20.0, 12
 # Rows are solved when one more Newton step moves no start's log density by more than this.
 SOLVED, MOST_NEWTON_STEPS = 1e-3, 6
@@ -22,8 +21,7 @@ SOLVED, MOST_NEWTON_STEPS = 1e-3, 6
 NEARLY_NORMAL = 1.3
 TRIAL = {"warmup": 120, "draws": 30, "report": Options.report}
 # Thousands of rows, which hardly touch the data, would force short steps by their number alone. At a slower
-# pace they weigh as much as this many parameters. The trajectory's length must then be set by hand, near its
-# best: π.
+# pace they weigh as much as this many parameters. The trajectory's length must then be set by hand, near its best: π.
 PACED_DIMENSIONS, SHORTEST_TRAJECTORY = 100, 2.4
 PACED_ABOVE = 2000  # rows; with fewer, NUTS does as well unaided
 ACCEPTANCES = (0.85, 0.96, 0.99)

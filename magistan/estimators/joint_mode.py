@@ -21,8 +21,7 @@ from magistan.stan.solver import Solver, solver_files
 TRIES = 20  # as in the paper
 # The paper's prior on Σ is inverse-Wishart with this times the identity. Here each entry is in its own units.
 WISHART_SCALE = 0.01
-# A start is given up if, after least squares, its log-likelihood trails the best by this much for each
-# observation.
+# A start is given up if, after least squares, its log-likelihood trails the best by this much for each observation.
 HOPELESS = 0.25
 SAME_POINT = 0.05  # in `Layout.sizes`; starts that least squares brings this close share one climb
 FINAL_PRECISION = 1000  # how much tighter the solver is for the best try, so that differences can be taken

@@ -155,8 +155,7 @@ def penalised_step(linear: Linear, omega: Floats, enough: float = SMALLEST_GAIN)
         total = course.grid.observations.total(np.square(residual)) + np.square(z).sum(axis=0)
         return np.nan_to_num(total / 2, nan=np.inf, posinf=np.inf)
 
-    # The variances have changed, so each subject starts from its old φ or from the linear model's, if that is
-    # better.
+    # The variances have changed, so each subject starts from its old φ or from the linear model's, if that is better.
     starts = np.linalg.pinv(factor) @ (linear.phi - mean), linear.information(noise).effects(mean, factor)
     old, new = (cost(mean, z) for z in starts)
     z, now = np.where(new < old, starts[1], starts[0]), np.minimum(old, new)
@@ -205,8 +204,7 @@ def alternate(course: Course, start: Start) -> Alternation:
         curvature = definite(linear.hessian(omega + move), layout.steps)
         if move @ curvature @ move < SETTLED**2:
             return Alternation(linear, omega + move, True)
-        # The two steps have no common objective and can swing for ever. Shorter moves have the same resting
-        # point.
+        # The two steps have no common objective and can swing for ever. Shorter moves have the same resting point.
         swings = move @ curvature @ before < -0.5 * (before @ curvature @ before)
         share = share / 2 if swings else min(1.0, 1.2 * share)
         omega, before = omega + share * move, move

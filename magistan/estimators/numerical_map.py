@@ -21,8 +21,7 @@ from magistan.stan.coordinates import free_slopes
 from magistan.stan.engines import StanFiles
 
 # A joint mode treats each subject's effects as known. Where what is unknown about them is over this share of
-# a variance, or where fitting them uses up this share of the residuals, an SD comes out a sixth too small or
-# more.
+# a variance, or where fitting them uses up this share of the residuals, an SD comes out a sixth too small or more.
 MOST_IGNORED = 0.3
 
 
@@ -54,9 +53,7 @@ def _without_false_confidence(confidence: Confidence, degenerate: list[str]) -> 
         "laplace, nuts or numerical-mcmc."
     )
     return replace(
-        confidence,
-        estimates=tuple(each.without_interval() for each in confidence.estimates),
-        warnings=(warning,),
+        confidence, estimates=tuple(each.without_interval() for each in confidence.estimates), warnings=(warning,)
     )
 
 

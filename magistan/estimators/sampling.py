@@ -17,20 +17,14 @@ from magistan.stan.priors import Priors
 LARGEST_R_HAT = 1.01
 FEWEST_EFFECTIVE = 100  # for each chain
 SMALLEST_ENERGY_FRACTION = 0.3
-# Among hundreds of subjects' parameters a few pass 1.01 by chance. One whose chains are in different modes
-# passes this.
+# Among hundreds of subjects' parameters a few pass 1.01 by chance. One whose chains are in different modes passes this.
 LARGEST_SUBJECT_R_HAT = 1.05
 # A fixed effect whose posterior SD is over this share of its default prior's owes its interval to that prior.
 PRIOR_SHARE = 0.4
 
 
 def conclude_sampling(
-    study: Study,
-    priors: Priors,
-    samples: Samples,
-    engine: str,
-    warnings: Sequence[str] = (),
-    notes: Sequence[str] = (),
+    study: Study, priors: Priors, samples: Samples, engine: str, warnings: Sequence[str] = (), notes: Sequence[str] = ()
 ) -> Result:
     """The result has converged if no diagnostic is bad. `warnings` and `notes` are the estimator's own.
 

@@ -14,11 +14,9 @@ from magistan.native.integrate import solve_curves
 from magistan.spec.functions import TIME, symbol
 
 OTHER_METHODS = "laplace, nuts, numerical-map, numerical-mcmc or collocation"
-# A solution may differ from the solver's by this share of the state's peak, 1,000 times the solver's
-# tolerance.
+# A solution may differ from the solver's by this share of the state's peak, 1,000 times the solver's tolerance.
 AGREEMENT = 1e-4
-# It is also checked this far from the fit, in `Layout.sizes`, since a wrong formula can be right at one
-# point.
+# It is also checked this far from the fit, in `Layout.sizes`, since a wrong formula can be right at one point.
 NUDGE = 0.1
 CHECKS_PER_STEP = 3
 
@@ -73,8 +71,7 @@ def check_solution(course: Course, phi: Floats, sizes: Floats, state_sizes: Floa
     for point in (phi, nudged):
         points = course.ordered(point).grid
         grid = points.subdivide(np.full(len(points.step), float(CHECKS_PER_STEP)))[0]
-        # At a jump the curve has two values, so only the observations and the inside of each step are
-        # compared.
+        # At a jump the curve has two values, so only the observations and the inside of each step are compared.
         inside = np.flatnonzero(~grid.starts & ~np.roll(grid.starts, -1))
         covariates = study.records.covariates[:, grid.timeline.record[grid.segment[inside]]]
         inputs = np.hstack([grid.observations.inputs, np.vstack([grid.time[inside], covariates])])

@@ -1,8 +1,7 @@
 """Rows that stay stable wherever the sampler may go, and not only at the Laplace curves.
 
 A row that looks back over several nodes blows up once step × rate passes about 9. A subject whose absorption
-the data say little about can have ten times the rate of its mode, and would meet that as a wall in the
-posterior.
+the data say little about can have ten times the rate of its mode, and would meet that as a wall in the posterior.
 """
 
 from dataclasses import dataclass, replace
@@ -74,8 +73,7 @@ class _WarySurvey(Survey):
 def _plateaus(stage: Stage, gaussian: Gaussian) -> Floats:
     """How far (2, parameters, subjects), up and down, the population alone bounds each subject's parameters.
 
-    A likelihood that levels off, as it does once absorption is instant, leaves a tail that no curvature
-    shows.
+    A likelihood that levels off, as it does once absorption is instant, leaves a tail that no curvature shows.
     """
     layout, grid, misfit = stage.marginal.layout, stage.mesh.grid, stage.marginal.problem.misfit
     effects = layout.slices[1].start + np.arange(len(layout.random))

@@ -8,15 +8,7 @@ from magistan.arrays import Floats
 from magistan.data.study import Study
 from magistan.estimators.confidence import WIDEST_ERROR
 from magistan.estimators.magnitudes import typical, with_short_lags
-from magistan.estimators.pooled import (
-    NARROW,
-    SAME_OPTIMUM,
-    WIDE,
-    PooledFit,
-    RoughMisfit,
-    loose_slack,
-    sample_of,
-)
+from magistan.estimators.pooled import NARROW, SAME_OPTIMUM, WIDE, PooledFit, RoughMisfit, loose_slack, sample_of
 from magistan.estimators.rescue import rescue
 from magistan.manifold.conditionals import multistep_weights, normalised_rows
 from magistan.manifold.likelihood import Likelihood
@@ -148,10 +140,7 @@ def choose(system: System, study: Study, pooled: list[PooledFit]) -> list[Start]
             return starts
         close = [each for each in entrants if each.start.log_likelihood > best - CLOSE]
         if all(abs(each.start.log_likelihood - best) <= TIE * size for each in close):
-            return [
-                replace(individual_start(system, study, entrants[0].pooled), log_likelihood=best),
-                *starts[1:],
-            ]
+            return [replace(individual_start(system, study, entrants[0].pooled), log_likelihood=best), *starts[1:]]
         pooled, size = [each.pooled for each in close], 4 * size
 
 

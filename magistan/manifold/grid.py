@@ -77,14 +77,7 @@ class Grid:
 
     @classmethod
     def of_points(cls, system: System, study: Study, timeline: Timeline) -> "Grid":
-        return cls(
-            system,
-            study,
-            timeline,
-            timeline.point_segment,
-            timeline.point_position,
-            timeline.observation_point,
-        )
+        return cls(system, study, timeline, timeline.point_segment, timeline.point_position, timeline.observation_point)
 
     @cached_property
     def starts(self) -> Flags:

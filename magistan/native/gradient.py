@@ -85,13 +85,7 @@ def laplace(problem: Problem, population: Population, solution: Solution) -> Lap
         change = likelihood.by_noise(point.prediction, population.noise, index)
         by_noise[index] = (change.cost + 0.5 * change.weight * variance - change.score * moved).sum()
     return Laplace(
-        value,
-        by_mean.sum(axis=1),
-        by_factor,
-        by_noise,
-        gauss.information,
-        gauss.covariance,
-        weight * variance,
+        value, by_mean.sum(axis=1), by_factor, by_noise, gauss.information, gauss.covariance, weight * variance
     )
 
 

@@ -99,10 +99,7 @@ class Marginal:
             last = found.solved & (newton.decrement < effort.tolerance)
             z_step, nodes = np.where(last, newton.z_step, 0.0), part.nodes.spread(last)
             x_step, aim = newton.move(part, population.factor @ z_step)
-            x, rows = (
-                point.curves.x + np.where(nodes, x_step, 0.0),
-                np.where(nodes, aim, point.curves.residuals),
-            )
+            x, rows = (point.curves.x + np.where(nodes, x_step, 0.0), np.where(nodes, aim, point.curves.residuals))
             modes = Modes(x, point.z + z_step, rows)
             approximation = laplace(part, population, found)
             return Batch(modes, approximation, found.solved, point.prediction, newton.response[:-1], newton.score)
@@ -114,10 +111,7 @@ class Marginal:
             gradient = sum(layout.pack(part.by_mean, part.by_factor, part.by_noise) for part in parts)
             value, gradient = misfit, gradient * layout.slopes(omega)
             if layout.has_prior:
-                value, gradient = (
-                    value - float(layout.log_prior(omega)),
-                    gradient - layout.prior_gradient(omega),
-                )
+                value, gradient = (value - float(layout.log_prior(omega)), gradient - layout.prior_gradient(omega))
         if not (all(batch.solved.all() for batch in batches) and np.isfinite(value + gradient.sum())):
             value = np.inf
         return Evaluation(omega, population, value, gradient, -misfit, batches, effort.tolerance)

@@ -15,8 +15,7 @@ from magistan.native.mesh import MOST_PARTS, MOST_ROUNDS, first_grid
 # The penalty lets a curve stray from the equations by this share of its level, or by less, so that the effect
 # on a subject's observations adds up to this many noise SDs.
 WIDEST_SLACK, SLACK_EFFECT = 0.03, 0.5
-# Knots are added until the splines' own errors move a subject's observations by under this many noise SDs in
-# all.
+# Knots are added until the splines' own errors move a subject's observations by under this many noise SDs in all.
 SPLINE_EFFECT = 0.1
 ERROR_ORDER = 5  # a step's error goes with this power of its length
 
@@ -34,8 +33,7 @@ class Knots:
 
         def on(grid: Grid) -> Knots:
             return cls(
-                Survey(grid, np.nan_to_num(solve_curves(grid, phi, sizes)), phi, course.likelihood, noise),
-                sizes,
+                Survey(grid, np.nan_to_num(solve_curves(grid, phi, sizes)), phi, course.likelihood, noise), sizes
             )
 
         knots = on(first_grid(course.grid, insert or 0))

@@ -20,8 +20,7 @@ def typical_phi(layout: Layout, omega: Floats) -> Floats:
 def new_phi(layout: Layout, omega: Floats, starts: Floats, random: np.random.Generator | None) -> Floats:
     """φ (parameters, draws, subjects) of new subjects at ω (draws, ω); with no generator, of typical ones.
 
-    The population says nothing of free initial values, so those are given: (free starts, draws or 1,
-    subjects).
+    The population says nothing of free initial values, so those are given: (free starts, draws or 1, subjects).
     """
     subjects, df = starts.shape[2], layout.system.spec.random.df
     phi = np.repeat(typical_phi(layout, omega)[..., None], subjects, axis=2)

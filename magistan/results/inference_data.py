@@ -122,9 +122,7 @@ def to_arviz(result: Result, seed: int) -> Any:
     coords = {f"{prefixes[name]}observation": own for name, own in everything.items()}
     dims = {name: [f"{prefix}observation"] for name, prefix in prefixes.items()}
     data = from_groups(
-        groups,
-        coords | {"subject": list(result.study.subjects)},
-        dims | {name: ["subject"] for name in individual},
+        groups, coords | {"subject": list(result.study.subjects)}, dims | {name: ["subject"] for name in individual}
     )
     facts = _observation_coordinates(result)
     for group in ("log_likelihood", "posterior_predictive", "observed_data"):

@@ -66,11 +66,7 @@ def _marks(censored: bool) -> dict[str, Any]:
 
 
 def draw_curves(
-    figure: Figure,
-    curves: "pd.DataFrame",
-    typical: "pd.DataFrame",
-    observed: "pd.DataFrame",
-    log: bool = False,
+    figure: Figure, curves: "pd.DataFrame", typical: "pd.DataFrame", observed: "pd.DataFrame", log: bool = False
 ) -> None:
     """A panel for each subject and name in `curves`. Several names get a column each."""
     subjects, names = list(dict.fromkeys(curves.subject)), list(dict.fromkeys(curves.name))
@@ -130,11 +126,7 @@ def draw_goodness(figure: Figure, residuals: "pd.DataFrame", log: bool = False) 
             ends = min(axes.get_xlim()[0], axes.get_ylim()[0]), max(axes.get_xlim()[1], axes.get_ylim()[1])
             axes.plot(ends, ends, color=GREY, linewidth=0.9)
             axes.set(xlim=ends, ylim=ends)
-        against = (
-            ("ipred", "iwres", "individual prediction"),
-            ("time", "cwres", "time"),
-            ("time", "npde", "time"),
-        )
+        against = (("ipred", "iwres", "individual prediction"), ("time", "cwres", "time"), ("time", "npde", "time"))
         for axes, (x, y, label) in zip(grid[2:5], against, strict=True):
             axes.axhspan(-1.96, 1.96, color=GREY, alpha=0.1, linewidth=0)
             axes.axhline(0, color=GREY, linewidth=0.9)
@@ -143,11 +135,7 @@ def draw_goodness(figure: Figure, residuals: "pd.DataFrame", log: bool = False) 
             _style(axes, name, label, y.upper())
         npde, along = own.npde.dropna(), np.linspace(-3.6, 3.6, 100)
         grid[5].hist(
-            npde,
-            np.linspace(-3.5, 3.5, 15),
-            weights=np.full(len(npde), 2 / max(len(npde), 1)),
-            color=BLUE,
-            alpha=0.45,
+            npde, np.linspace(-3.5, 3.5, 15), weights=np.full(len(npde), 2 / max(len(npde), 1)), color=BLUE, alpha=0.45
         )
         grid[5].plot(along, norm.pdf(along), color=GREY)
         _style(grid[5], f"mean {npde.mean():.2f}, variance {npde.var():.2f}", "NPDE", "density")

@@ -43,10 +43,7 @@ def subject_draws(result: Result, subject: int, count: int, seed: int) -> tuple[
     if isinstance(uncertainty, Gaussian) and doubts(result):  # its spread means nothing, and may overflow
         return np.tile(uncertainty.omega, (1 + count, 1)), np.tile(uncertainty.phi[:, [subject]], 1 + count)
     omega, phi = uncertainty.draw(count, np.random.default_rng(seed), np.array([subject]))
-    omega, phi = (
-        np.vstack([uncertainty.omega, omega]),
-        np.hstack([uncertainty.phi[:, [subject]], phi[..., 0]]),
-    )
+    omega, phi = (np.vstack([uncertainty.omega, omega]), np.hstack([uncertainty.phi[:, [subject]], phi[..., 0]]))
     # A shared parameter is a known function of ω, which a Gaussian has only to first order.
     shared = np.setdiff1d(layout.fixed, layout.random)
     phi[shared] = typical_phi(layout, omega)[shared]
@@ -66,8 +63,7 @@ def keep_positive(result: Result, phi: Floats) -> Floats:
 def summarise(result: Result, values: Floats, at_estimate: bool = True) -> Floats:
     """`STATISTICS` (4, ...) of values (..., 1 + draws) at the estimates and then at the draws.
 
-    The estimate is the draws' median for a sampler, whose separate medians of φ need not fit the data
-    together.
+    The estimate is the draws' median for a sampler, whose separate medians of φ need not fit the data together.
     """
     draws = np.sort(values[..., 1:], axis=-1)
     solved = (~np.isnan(draws)).sum(axis=-1)

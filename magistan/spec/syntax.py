@@ -18,13 +18,7 @@ MAX_NESTING = 60  # SymPy recurses about ten frames a level to differentiate, an
 
 FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "abs", "min", "max")
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-RESERVED = {
-    "t": "time",
-    "pi": "the number π",
-    "and": "an operator",
-    "or": "an operator",
-    "not": "an operator",
-}
+RESERVED = {"t": "time", "pi": "the number π", "and": "an operator", "or": "an operator", "not": "an operator"}
 
 _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _SIGN = range(7)
 _RANKS = {"or": _OR, "and": _AND, "+": _SUM, "-": _SUM, "*": _PRODUCT, "/": _PRODUCT}

@@ -69,8 +69,7 @@ class Program:
 
     def optimise(self, start: Point) -> tuple[Point, float]:
         try:
-            # L-BFGS reports a failed line search when it already stands at the mode. The caller judges the
-            # point.
+            # L-BFGS reports a failed line search when it already stands at the mode. The caller judges the point.
             found = self._model.optimize(
                 self._data, inits=dict(start), seed=1, sig_figs=DIGITS, require_converged=False
             )
@@ -92,8 +91,7 @@ class Program:
                 _stop(futures, folder)
         stacked = {name: np.array([chain[name] for chain in chains]) for name in chains[0]}
         return Draws(
-            {name: stacked[name] for name in names},
-            {ours: stacked[theirs] for theirs, ours in STATISTICS.items()},
+            {name: stacked[name] for name in names}, {ours: stacked[theirs] for theirs, ours in STATISTICS.items()}
         )
 
     def _chain(self, run: Run, index: int, names: Sequence[str], folder: str) -> dict[str, Floats]:

@@ -1,8 +1,7 @@
 """The unconstrained coordinates in which samplers move through the population parameters.
 
 They are in ω's order: the fixed effects as they are, the logarithm of each SD where ω has the factor's
-diagonal, the inverse tanh of a partial correlation where it has another entry, and the logarithm of each
-noise term.
+diagonal, the inverse tanh of a partial correlation where it has another entry, and the logarithm of each noise term.
 """
 
 from typing import NamedTuple

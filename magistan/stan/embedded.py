@@ -49,6 +49,5 @@ class Program:
             raise StanFailure(str(error)) from error
         columns = dict(zip(stanli.SAMPLER_COLUMNS, np.moveaxis(found.sampler_stats, -1, 0), strict=True))
         return Draws(
-            {name: found.draws(name) for name in names},
-            {ours: columns[theirs] for theirs, ours in STATISTICS.items()},
+            {name: found.draws(name) for name in names}, {ours: columns[theirs] for theirs, ours in STATISTICS.items()}
         )

@@ -55,8 +55,7 @@ def _sweep_data(problem: Problem, at: Evaluation, lanes: Lanes) -> dict[str, Any
     weights, x, place = problem.rows.weights[:, 0], at.modes.x, lanes.place()
     multistep = -(weights[:, 0] / weights[X, 0, 0])[..., lanes.node] * lanes.live
     multistep[X, 1] += 1 - lanes.live
-    # Newton starts from the Laplace curve's ratio where that shrinks, which keeps a sign, otherwise its
-    # difference.
+    # Newton starts from the Laplace curve's ratio where that shrinks, which keeps a sign, otherwise its difference.
     before = np.roll(x, 1, axis=1)
     share = np.where((x * before > 0) & (np.abs(x) < np.abs(before)), x / before, 1.0)
     share[:, problem.jumps.node] = 0.0
@@ -149,10 +148,7 @@ def joint_files(grid: Grid, problem: Problem, priors: Priors, at: Evaluation, cu
             data["newton_steps"] = NEWTON_STEPS
     else:
         data |= _whitened_data(problem, at, lanes)
-        context |= {
-            "diagonals": data["K"] * data["M"],
-            "bent_jumps": bool(layout.system.jump.function.second),
-        }
+        context |= {"diagonals": data["K"] * data["M"], "bent_jumps": bool(layout.system.jump.function.second)}
     sizes = {"move": data["W"], "scatter": data["S"] * data["Q"], "residual": data["M"] * data["N"]}
     code = render("joint", layout, likelihood, names, derivatives=False, **context)
     return StanFiles(code, data, {name: np.zeros(size) for name, size in sizes.items()})

@@ -107,14 +107,7 @@ def solver_files(
     timeline, first = grid.timeline, grid.jumps.node
     equations = _equations(grid.system, names)
     code = render(
-        "numerical",
-        layout,
-        course.likelihood,
-        names,
-        False,
-        equations=equations,
-        solver=solver.name,
-        **context,
+        "numerical", layout, course.likelihood, names, False, equations=equations, solver=solver.name, **context
     )
     inputs = np.vstack([grid.nodes.inputs[:, first], INSIDE * timeline.span, (1 - INSIDE) * timeline.span])
     inputs[0] = 0.0 if grid.system.has_moving_events else timeline.start[:, 0]

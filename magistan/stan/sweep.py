@@ -1,8 +1,7 @@
 """The equations as `chunks/sweep.stan.jinja` needs them to solve each value row for x.
 
 The states are solved for in blocks, each after those that it depends on. Most blocks of a pharmacokinetic
-model are linear in their own states, and need no iteration. Whatever a loop does not change is computed
-before it.
+model are linear in their own states, and need no iteration. Whatever a loop does not change is computed before it.
 States are numbered from 1.
 """
 

@@ -18,8 +18,7 @@ NARROWEST = 0.75  # Laplace's width over the posterior's; the widest is its reci
 
 WIDTH_IN_SDS = float(np.ptp(ndtri(TAILS)))
 # A mode and a median of an SD differ even where Laplace's integral is exact. In a balanced normal model the
-# median of log SD lies this many of its posterior variances above the mode: 1 for the estimated mean, 2/3 for
-# skew.
+# median of log SD lies this many of its posterior variances above the mode: 1 for the estimated mean, 2/3 for skew.
 SKEW = 5 / 3
 LARGEST_ALLOWANCE = 1.0  # posterior SDs; beyond it the mode is a poor summary, whatever the cause
 # A band narrower than this share of a curve's widest belongs to a known value, such as zero before a dose.

@@ -81,15 +81,7 @@ class Comparison:
         import pandas as pd
 
         rows = [
-            (
-                own[0].quantity.label,
-                method,
-                own[0].quantity.kind,
-                each.estimate,
-                each.se,
-                each.lower,
-                each.upper,
-            )
+            (own[0].quantity.label, method, own[0].quantity.kind, each.estimate, each.se, each.lower, each.upper)
             for own in zip(*(fit._result.estimates for fit in self.fits.values()), strict=True)
             for method, each in zip(self.fits, own, strict=True)
         ]
@@ -119,16 +111,7 @@ class Comparison:
     def __str__(self) -> str:
         summary = self.summary()
         errors = [name for name in summary.columns if name.startswith("curve_error")]
-        rows = [
-            [
-                "method",
-                "status",
-                "engine",
-                "seconds",
-                "log-likelihood",
-                *(n.replace("_", " ", 1) for n in errors),
-            ]
-        ]
+        rows = [["method", "status", "engine", "seconds", "log-likelihood", *(n.replace("_", " ", 1) for n in errors)]]
         for method, row in summary.iterrows():
             figures = [f"{row.seconds:.1f}", f"{row.log_likelihood:.2f}"]
             engine = row.engine if method in self.fits else "-"
@@ -210,8 +193,7 @@ def compare(
 ) -> Comparison:
     """Fit by each of `methods` in turn, with the options of `Model.fit`.
 
-    A fault in the model, the data or the options raises `InputError`. A method that cannot fit them gets a
-    row.
+    A fault in the model, the data or the options raises `InputError`. A method that cannot fit them gets a row.
     """
     names, report = _method_names(methods), progress or Options.report
     options = Options(names[0], engine, model._posterior(posterior), seed, jobs, chains, warmup, draws)

@@ -37,11 +37,7 @@ def _leave_node(study: str) -> None:
 
 
 def run_on_dask(
-    plan: Plan,
-    numbers: Sequence[int],
-    time_limit: float | None,
-    scheduler: str,
-    report: Callable[[str], None],
+    plan: Plan, numbers: Sequence[int], time_limit: float | None, scheduler: str, report: Callable[[str], None]
 ) -> Generator[Trial, None, None]:
     """Dask gives a lost worker's replicates to the others."""
     try:

@@ -18,14 +18,7 @@ from magistan.options import Options
 from magistan.results.fit import Fit
 from magistan.results.numerics import numerics
 from magistan.results.text import aligned, counted, number
-from magistan.studies.agreement import (
-    LARGEST_DIFFERENCE,
-    NARROWEST,
-    band_table,
-    curve_table,
-    is_off,
-    parameter_table,
-)
+from magistan.studies.agreement import LARGEST_DIFFERENCE, NARROWEST, band_table, curve_table, is_off, parameter_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -121,10 +114,7 @@ class Validation:
     def __str__(self) -> str:
         def interval(row: pd.Series, method: str) -> list[str]:
             lower, upper = row[f"{method}_lower"], row[f"{method}_upper"]
-            return [
-                number(row[method]),
-                f"{number(lower)} to {number(upper)}" if np.isfinite(lower) else "none",
-            ]
+            return [number(row[method]), f"{number(lower)} to {number(upper)}" if np.isfinite(lower) else "none"]
 
         def judged(row: pd.Series, sign: str) -> list[str]:
             cells = [

@@ -23,12 +23,7 @@ SHOWN = (0.001, 0.999)  # the quantiles of the draws that a histogram spans
 
 
 def draw(
-    laplace: Result,
-    nuts: Result,
-    parameters: pd.DataFrame,
-    curves: pd.DataFrame,
-    bands: pd.DataFrame,
-    verdict: str,
+    laplace: Result, nuts: Result, parameters: pd.DataFrame, curves: pd.DataFrame, bands: pd.DataFrame, verdict: str
 ) -> Figure:
     gaussian, layout = laplace.uncertainty, laplace.layout
     assert isinstance(gaussian, Gaussian)

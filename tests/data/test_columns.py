@@ -69,11 +69,7 @@ def test_what_looks_wrong_is_mentioned(text, model, message, study_of):
     [
         ("ID,TIME,DV / P7,1,1 / P7,.,2", {}, r"row 3 \(subject P7\): TIME is missing"),
         ("ID,TIME,DV / P7,1,1 / ,2,2", {}, "row 3: ID is missing"),
-        (
-            "ID,TIME,DV,WT / 1,1,1,7 / P7,1,1,.",
-            {"uses": "WT"},
-            r"row 3 \(subject P7\): WT is missing on every",
-        ),
+        ("ID,TIME,DV,WT / 1,1,1,7 / P7,1,1,.", {"uses": "WT"}, r"row 3 \(subject P7\): WT is missing on every"),
         ("ID,TIME,DV,WT / 1,1,1,. / 2,1,1,7", {"uses": "WT"}, r"row 2 \(subject 1\): WT is missing on every"),
         ("ID,TIME,DV,SEX / 1,1,1,male", {"uses": "SEX"}, "row 2.*SEX == 'male'"),
         ("ID,TIME,DV,weight / 1,1,1,7", {"uses": "wieght"}, r"\[equations\] gut.*Did you mean 'weight'"),

@@ -14,8 +14,7 @@ def doses(study):
 
 def test_records_of_a_small_study(study_of):
     study = study_of(
-        "ID,TIME,AMT,RATE,EVID,MDV,DV / 1,0,100,50,1,1,0 / 1,1,0,0,0,0,3 / 1,2,.,.,2,1,. / 1,3,0,0,0,1,9",
-        dosed=True,
+        "ID,TIME,AMT,RATE,EVID,MDV,DV / 1,0,100,50,1,1,0 / 1,1,0,0,0,0,3 / 1,2,.,.,2,1,. / 1,3,0,0,0,1,9", dosed=True
     )
     records = study.records
     assert records.time.tolist() == [0, 0, 1, 2]
@@ -42,8 +41,7 @@ def test_file_order_decides_at_one_time(rows, record, study_of):
 
 def test_time_starts_again_at_a_reset(study_of):
     study = study_of(
-        "ID,TIME,AMT,EVID,DV / 1,0,5,1,. / 1,9,.,0,1 / 1,0,6,4,. / 1,2,.,0,2 / 1,1,.,3,. / 1,1,.,0,3",
-        dosed=True,
+        "ID,TIME,AMT,EVID,DV / 1,0,5,1,. / 1,9,.,0,1 / 1,0,6,4,. / 1,2,.,0,2 / 1,1,.,3,. / 1,1,.,0,3", dosed=True
     )
     assert study.records.time.tolist() == [0, 0, 9, 0, 2, 1, 1]
     assert study.records.reset.nonzero()[0].tolist() == [0, 3, 5]

@@ -128,10 +128,7 @@ def test_leave_out(study_of, arrays):
     assert leave_out(study, np.zeros(3, bool), "no reason") is study
     left = leave_out(study, study.observations.value == 0, "the prediction is zero")
     assert arrays(left) == arrays(study_of("ID,TIME,AMT,DV" + rest, dosed=True))
-    assert left.account.left_out == {
-        "the prediction is zero": (2, 4),
-        "the subject has no observations": (3,),
-    }
+    assert left.account.left_out == {"the prediction is zero": (2, 4), "the subject has no observations": (3,)}
     assert (left.account.read, left.account.doses, left.account.observations) == (5, 1, 1)
     assert "rows 2, 4 (subjects A, B): left out, because the prediction is zero" in left.warnings[0]
     assert "subject A has no observations" in left.warnings[1]

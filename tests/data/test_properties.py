@@ -43,15 +43,7 @@ def test_addl_equals_its_doses_written_out(study_of, samples, start, interval, a
 
 
 # AMT, EVID, II, ADDL, SS, DV
-KINDS = [
-    "5,1,.,.,.,.",
-    "5,4,1,2,.,.",
-    "5,1,1,1,1,.",
-    ".,2,.,.,.,.",
-    ".,3,.,.,.,.",
-    ".,0,.,.,.,.",
-    "5,.,.,.,.,2",
-]
+KINDS = ["5,1,.,.,.,.", "5,4,1,2,.,.", "5,1,1,1,1,.", ".,2,.,.,.,.", ".,3,.,.,.,.", ".,0,.,.,.,.", "5,.,.,.,.,2"]
 KINDS += [".,0,.,.,.,2", ".,0,.,.,.,<1", "0,1,.,.,.,."]
 histories = st.lists(
     st.tuples(st.sampled_from("123"), tenths, st.sampled_from(KINDS), st.sampled_from(".78")), max_size=25

@@ -31,13 +31,7 @@ def test_counts_from_the_file_and_the_same_study_from_pandas(model, counts, arra
     spec = load_spec(path)
     study = build_study(spec, read_table(spec.data.file, spec.data))
     account = study.account
-    assert (
-        len(study.subjects),
-        account.read,
-        account.doses,
-        account.observations,
-        account.censored,
-    ) == counts
+    assert (len(study.subjects), account.read, account.doses, account.observations, account.censored) == counts
     assert study.warnings == ()
     frame = pd.read_csv(spec.data.file, sep="," if spec.data.file.suffix == ".csv" else r"\s+")
     assert arrays(build_study(spec, read_table(frame, spec.data))) == arrays(study)

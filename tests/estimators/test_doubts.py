@@ -24,8 +24,7 @@ def assert_doubts(fit, labels, words):
 @pytest.mark.parametrize("engine", ["native", "stan"])
 def test_bioavailability_cannot_be_told_from_volume_and_clearance(engine):
     fit = fit_of(
-        STUDY.changed(parameters=PARAMETERS | {"f": {}}, doses={"into": "gut", "bioavailability": "f"}),
-        engine,
+        STUDY.changed(parameters=PARAMETERS | {"f": {}}, doses={"into": "gut", "bioavailability": "f"}), engine
     )
     assert_doubts(fit, ["cl", "v", "f"], "cannot determine cl, v, f")
     assert fit.summary().se["ka"] == pytest.approx(fit_of(STUDY).summary().se["ka"], rel=0.02)

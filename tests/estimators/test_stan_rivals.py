@@ -53,10 +53,7 @@ def test_the_mode_is_that_of_the_joint_density_as_scipy_finds_it():
     values = random.normal(np.exp(-random.lognormal(1, 0.4, (8, 1)) * times), 0.02)
     data = pd.DataFrame({"ID": np.repeat(range(8), 8), "TIME": np.tile(times, 8), "y": values.ravel()})
     model = magistan.Model(
-        equations={"x": "-k * x"},
-        parameters={"k": {"random": True}},
-        initial={"x": 1},
-        observations={"y": {"of": "x"}},
+        equations={"x": "-k * x"}, parameters={"k": {"random": True}}, initial={"x": 1}, observations={"y": {"of": "x"}}
     )
 
     def cost(point):

@@ -32,12 +32,7 @@ def indomethacin():
 @pytest.mark.parametrize("limit", [None, 2.5])
 def test_residuals_of_data_from_the_fitted_model(bolus, bolus_sections, limit):
     rows = [
-        {
-            "ID": subject,
-            "TIME": time,
-            "AMT": (100 + 100 * (subject % 2)) * (time == 0),
-            "WT": 50 + subject / 3,
-        }
+        {"ID": subject, "TIME": time, "AMT": (100 + 100 * (subject % 2)) * (time == 0), "WT": 50 + subject / 3}
         for subject in range(120)
         for time in (0, 1, 2, 4, 8, 12, 16)
     ]

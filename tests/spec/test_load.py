@@ -52,17 +52,10 @@ def test_every_section():
     assert spec.parameters[3] == Parameter("f", "logit", False, False, 0.5, 0.5, Prior("student_t", (3, -1, 2.5)))
     assert spec.initial == {"gut": symbol("Dose"), "central": Free(Prior("normal", (0, 31.6)))}
     assert spec.random.blocks == (("ka",), ("v", "cl"))
-    assert spec.routes == (
-        Route("gut", ("1",), symbol("f"), symbol("LAG")),
-        Route("central", ("2",), 1, symbol("LAG")),
-    )
+    assert spec.routes == (Route("gut", ("1",), symbol("f"), symbol("LAG")), Route("central", ("2",), 1, symbol("LAG")))
     assert [covariate.name for covariate in spec.covariates] == ["Dose", "LAG"]
     assert [covariate.column for covariate in spec.endpoints[0].where.covariates] == ["v"]
-    assert (spec.data.file, spec.data.columns, spec.data.start) == (
-        Path("study/a.csv"),
-        {"subject": "Who"},
-        0,
-    )
+    assert (spec.data.file, spec.data.columns, spec.data.start) == (Path("study/a.csv"), {"subject": "Who"}, 0)
     assert spec.settings == Settings("paper", 2.5, 5, False, 0)
 
 

@@ -31,11 +31,7 @@ def test_theophylline_passes(tmp_path):
 
 def exact_medians(values, noise):
     """Of the mean and the SD of log k, by quadrature, where each value is exp(-k) plus noise."""
-    log_k, means, spreads = (
-        np.linspace(-12, 12, 1201),
-        np.linspace(-1.5, 1.5, 121),
-        np.linspace(0.5, 3.5, 121),
-    )
+    log_k, means, spreads = (np.linspace(-12, 12, 1201), np.linspace(-1.5, 1.5, 121), np.linspace(0.5, 3.5, 121))
     likelihood = norm.pdf(values, np.exp(-np.exp(log_k))[:, None], noise)
     log_density = np.log(norm.pdf(log_k, means[:, None, None], spreads[:, None]) @ likelihood).sum(axis=2)
     log_density += norm.logpdf(means[:, None], 0, 1) + norm.logpdf(spreads, 0, 2.5)
@@ -67,16 +63,7 @@ def test_one_noisy_sample_of_widely_spread_rates_fails():
 
 
 def test_unconverged_chains_cannot_tell(tmp_path):
-    arguments = [
-        "validate",
-        THEOPHYLLINE,
-        "--warmup",
-        "50",
-        "--draws",
-        "20",
-        "--plot",
-        str(tmp_path / "a.svg"),
-    ]
+    arguments = ["validate", THEOPHYLLINE, "--warmup", "50", "--draws", "20", "--plot", str(tmp_path / "a.svg")]
     done = CliRunner().invoke(main, arguments)
     assert done.exit_code == 1 and isinstance(done.exception, SystemExit)
     assert done.stdout.splitlines()[-1].startswith("Cannot tell")

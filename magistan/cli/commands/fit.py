@@ -18,8 +18,7 @@ from magistan.cli import arguments, output
 def command(model: str, data: str | None, out: str | None, as_json: bool, **options: Any) -> None:
     """Fit a model and print its estimates.
 
-    MODEL is a TOML file. DATA is a CSV, TSV, space-separated or xlsx file; by default, the model's
-    [data] file.
+    MODEL is a TOML file. DATA is a CSV, TSV, space-separated or xlsx file; by default, the model's [data] file.
     """
     if out is not None:
         from magistan.results.folder import as_folder, check_target

@@ -20,8 +20,7 @@ SHORTEST_STEP, EARLIEST = 1e-13, 1e-7
 LONGEST_TIMED_STEP = 0.02
 MOST_FORCED_STEPS = 200  # more is a curve on its way to infinity
 MOST_STEPS = 20_000  # between two events
-# A lane is stiff once so many explicit steps had step × fastest rate near the edge of stability, which is
-# 3.3.
+# A lane is stiff once so many explicit steps had step × fastest rate near the edge of stability, which is 3.3.
 STIFF_STEPS, NEAR_EDGE = 15, 2.0
 
 

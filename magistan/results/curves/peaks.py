@@ -13,8 +13,7 @@ from magistan.results.curves.solve import batches, run
 from magistan.results.numerics import numerics
 
 MEASURES = ("cmax", "tmax", "cmin", "auc")
-# A later peak must be higher by this share to count. At steady state the solver's error would otherwise
-# choose.
+# A later peak must be higher by this share to count. At steady state the solver's error would otherwise choose.
 SAME_PEAK = 1e-4
 
 _NODES = np.linspace(0, 1, 5)[:, None]
@@ -81,8 +80,7 @@ class _Watcher:
 def measures_at(system: System, records: Records, phi: Floats, output: sympy.Expr, window: Floats) -> Floats:
     """`MEASURES` (4, draws, subjects) at φ (parameters, draws, subjects), over `window` (2, subjects).
 
-    Time must not start again within a subject. A dose at the window's start counts, and one at its end does
-    not.
+    Time must not start again within a subject. A dose at the window's start counts, and one at its end does not.
     """
     flow, schedule = flow_of(system, (output,), resolved=True), Schedule(system, records)
     inside = np.flatnonzero(records.time < window[1, records.subject])

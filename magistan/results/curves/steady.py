@@ -9,8 +9,7 @@ from magistan.results.curves.march import TOLERANCE, march
 
 SETTLED = 10 * TOLERANCE  # what is left of the approach, relative to each state
 MOST_CYCLES = 2100  # in all; a lane that has not settled by then has no steady state
-# An approach is geometric, and is skipped to its limit, if one ratio foretells the change to this share of 1
-# - ratio.
+# An approach is geometric, and is skipped to its limit, if one ratio foretells the change to this share of 1 - ratio.
 GEOMETRIC = 0.3
 NEGLIGIBLE = 1e-7  # of the largest state: such a state's own changes are the solver's noise
 

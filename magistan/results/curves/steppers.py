@@ -9,8 +9,7 @@ from magistan.arrays import Floats
 from magistan.manifold.compiled import Compiled
 from magistan.native.banded import invert, times
 
-# Stages stay this share of the step inside it, so that a switch at either end is seen from the step's own
-# side.
+# Stages stay this share of the step inside it, so that a switch at either end is seen from the step's own side.
 INSIDE = 1e-9
 
 # RODAS, of order 4 (Hairer and Wanner), in the form that needs no product with the Jacobian.

@@ -32,8 +32,7 @@ from magistan.version import __version__
 
 MOST_SUBJECTS = 60  # whose curves are drawn
 PANELS_ON_PAGE = 20
-# Its tables share this many draws among subjects and endpoints, within limits, so that a report takes
-# seconds.
+# Its tables share this many draws among subjects and endpoints, within limits, so that a report takes seconds.
 ALL_DRAWS, FEWEST_DRAWS = 40_000, 400
 WIDE_RANGE = 30  # positive observations that span more than this factor are plotted on a log scale
 
@@ -122,10 +121,7 @@ def _exposure(scenario: Scenario, name: str) -> tuple[str, list[list[str]]] | No
         return None
     courses = scenario.courses.select(lasting)
     frame = exposure(replace(scenario, courses=courses), name, np.array([courses.start, courses.end]))
-    windows = [
-        "window",
-        *(f"{start:g} to {end:g}" for start, end in zip(courses.start, courses.end, strict=True)),
-    ]
+    windows = ["window", *(f"{start:g} to {end:g}" for start, end in zip(courses.start, courses.end, strict=True))]
     rows = [[label, window, *rest] for window, (label, *rest) in zip(windows, _rows(frame, TITLES), strict=True)]
     return _picture(plots.draw_exposure, frame), rows
 
@@ -141,10 +137,7 @@ def _rows(frame: Any, titles: Mapping[str, str]) -> list[list[str]]:
 def _picture(draw: Callable[..., None], *arguments: Any) -> str:
     """An SVG image as a data address. An image cannot run a script, and the browser's fonts show any name."""
     figure, buffer = Figure(layout="constrained"), io.BytesIO()
-    with (
-        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "magistan"}),
-        warnings.catch_warnings(),
-    ):
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "magistan"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         draw(figure, *arguments)
         figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})

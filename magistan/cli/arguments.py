@@ -23,6 +23,21 @@ def _with_default(name: str, kind: Any, help: str) -> Decorator:
     return click.option(f"--{name}", type=kind, default=getattr(Options, name), show_default=True, help=help)
 
 
+def plot(what: str) -> Decorator:
+    """`--plot FILE`, which is checked before the fits start."""
+
+    def check(context: click.Context, option: click.Parameter, path: str | None) -> str | None:
+        if path is not None:
+            from magistan.studies.comparison_plot import check_destination
+
+            check_destination(path)
+        return path
+
+    return click.option(
+        "--plot", metavar="FILE", callback=check, help=f"Also draw {what} to this .png, .pdf or .svg file."
+    )
+
+
 model_and_data = together(click.argument("model"), click.argument("data", required=False))
 method = _with_default("method", click.Choice(list(METHODS)), "The estimator.")
 engine = _with_default("engine", click.Choice(ENGINES), "auto is the embedded Stan, or native for a large problem.")

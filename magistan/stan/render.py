@@ -12,7 +12,7 @@ import sympy
 
 from magistan.arrays import Ints
 from magistan.manifold.calculus import LocalFunction, Printer, straight_line
-from magistan.manifold.likelihood import Likelihood
+from magistan.manifold.likelihood import NEGLIGIBLE, Likelihood
 from magistan.manifold.population import Layout
 from magistan.spec.functions import Larger, Step
 from magistan.spec.noise import NOISE_MODELS
@@ -24,13 +24,15 @@ def _environment() -> jinja2.Environment:
     package = Path(__file__).resolve().parents[1]
     # The wheel holds the templates inside the package; a checkout holds them beside it.
     loader = jinja2.FileSystemLoader([package / "stan_templates", package.parent / "stan_templates"])
-    return jinja2.Environment(
+    environment = jinja2.Environment(
         loader=loader,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
+    environment.globals["negligible"] = NEGLIGIBLE
+    return environment
 
 
 class StanPrinter(Printer):

@@ -1,24 +1,10 @@
-"""The command, and a small study to give it."""
+"""A small study to give the command."""
 
 import shutil
 
 import pytest
-from click.testing import CliRunner
 
-from magistan.cli.main import main
 from tests.support import EXAMPLES
-
-
-@pytest.fixture
-def run():
-    """Runs the command and checks its exit status. An exception that would be a traceback fails the test."""
-
-    def invoke(*arguments, status=0):
-        result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
-        assert result.exit_code == status, result.stderr
-        return result
-
-    return invoke
 
 
 @pytest.fixture

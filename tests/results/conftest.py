@@ -3,10 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from click.testing import CliRunner
 
 import magistan
-from magistan.cli.main import main
 from tests.support import EXAMPLES
 
 
@@ -47,13 +45,3 @@ def bolus_data(bolus_sections):
 @pytest.fixture(scope="session")
 def bolus(bolus_sections, bolus_data):
     return magistan.Model(**bolus_sections).fit(bolus_data, engine="native")
-
-
-@pytest.fixture(scope="session")
-def run():
-    def invoke(*arguments, status=0):
-        result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
-        assert result.exit_code == status, result.stderr
-        return result
-
-    return invoke

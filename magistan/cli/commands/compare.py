@@ -14,7 +14,7 @@ from magistan.options import METHODS
 @arguments.model_and_data
 @click.option("--methods", metavar="M,M,...", required=True, help=f"Any of: {', '.join(METHODS)}.")
 @arguments.fitting
-@click.option("--plot", metavar="FILE", help="Also draw the comparison to this .png, .pdf or .svg file.")
+@arguments.plot("the comparison")
 @arguments.as_json
 def command(model: str, data: str | None, plot: str | None, as_json: bool, **options: Any) -> None:
     """Fit by several estimators, and print them side by side.
@@ -22,10 +22,6 @@ def command(model: str, data: str | None, plot: str | None, as_json: bool, **opt
     A method that cannot fit the model gets a row with the reason. The exit status is 1 if a method failed or
     did not converge, or if none applied.
     """
-    if plot is not None:
-        from magistan.studies.comparison_plot import check_destination
-
-        check_destination(plot)
     with output.progress() as progress:
         comparison = magistan.compare(magistan.Model.from_file(model), data, progress=progress, **options)
     if as_json:

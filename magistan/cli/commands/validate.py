@@ -11,17 +11,13 @@ from magistan.cli import arguments, output
 @click.command("validate")
 @arguments.model_and_data
 @arguments.fitting
-@click.option("--plot", metavar="FILE", help="Also draw both answers to this .png, .pdf or .svg file.")
+@arguments.plot("both answers")
 @arguments.as_json
 def command(model: str, data: str | None, plot: str | None, as_json: bool, **options: Any) -> None:
     """Check the Laplace fit against NUTS, and give a verdict.
 
     The exit status is 0 if Laplace is adequate, and 1 if it is not or if NUTS did not converge.
     """
-    if plot is not None:
-        from magistan.studies.comparison_plot import check_destination
-
-        check_destination(plot)
     with output.progress() as progress:
         validation = magistan.validate(magistan.Model.from_file(model), data, progress=progress, **options)
     if as_json:

@@ -40,8 +40,16 @@ def test_each_chain_has_its_own_start_and_a_report_may_print(engine, capsys):
     assert all(line.startswith("sampling: ") for line in printed)
 
 
+@pytest.fixture
+def interruptible():
+    """A shell starts its background jobs with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("engine", ENGINES)
-def test_an_interrupt_stops_every_chain(engine):
+def test_an_interrupt_stops_every_chain(engine, interruptible):
     """The signal reaches Python alone, as in a notebook, and the chains would otherwise run for hours."""
     program, reports = load_program(engine, StanFiles(CODE, {"n": 500}, {})), []
 

@@ -19,6 +19,10 @@ from magistan.native.joint import Point, evaluate, evaluate_curves, value_row_ja
 from magistan.native.modes import Solution
 from magistan.native.quadratic import Quadratic, expand, sandwich
 
+# G's change over the inner search's last step is taken as linear. On an unstable curve that can promise a gain of
+# millions, so a gain over this many units of log-likelihood counts as a loss.
+LARGEST_GAIN = 1.0
+
 
 @dataclass(frozen=True)
 class Laplace:
@@ -74,8 +78,9 @@ def laplace(problem: Problem, population: Population, solution: Solution) -> Lap
     z_adjoint = times(newton.covariance, factor.T @ reduced) - newton.z_step
     phi_adjoint = factor @ z_adjoint
     x_adjoint = newton.cholesky.solve(local[None, :states])[0] - newton.move(problem, -phi_adjoint)[0]
-    value += nodes.total((local[:states] * newton.response[-1]).sum(axis=0))
-    value += (reduced * (factor @ newton.z_step)).sum(axis=0) - 0.5 * newton.decrement
+    last_step = nodes.total((local[:states] * newton.response[-1]).sum(axis=0))
+    last_step += (reduced * (factor @ newton.z_step)).sum(axis=0)
+    value += np.where(last_step < -LARGEST_GAIN, -last_step, last_step) - 0.5 * newton.decrement
     by_mean = newton.score + reduced - times(newton.information, phi_adjoint)
     by_factor = by_mean @ point.z.T - newton.score @ z_adjoint.T
     by_factor += np.einsum("pbn,ban->pa", factor.T @ gauss.information, gauss.covariance)

@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import norm
 
+import magistan
 from benchmarks.families import FAMILIES
 from benchmarks.simulated import PAPER_DESIGNS, paper_study
 from benchmarks.trials import (
@@ -18,7 +20,10 @@ from benchmarks.trials import (
     steady_study,
     target_mediated_study,
 )
-from tests.support import distance, errors_from, fit_of, observed
+from magistan.estimators.laplace import find_starts
+from magistan.estimators.stages import Work
+from magistan.results.numerics import numerics
+from tests.support import distance, errors_from, fit_of, observed, prepared
 
 
 def assert_recovers(study, engine="native", **more):
@@ -155,3 +160,14 @@ def test_a_long_transit_chain_needs_no_starting_values():
 
 def test_a_stiff_model_whose_curves_turn_sharply():
     assert_recovers(target_mediated_study(2))
+
+
+def test_a_start_with_an_unstable_curve_does_not_win_by_a_false_likelihood():
+    """On this data set a rival start leaves one subject on a curve that the slightest change throws far off."""
+    sections = paper_study("fitzhugh_nagumo", 0).sections
+    design = pd.DataFrame({"ID": np.repeat(np.arange(1, 26), 41), "TIME": np.tile(np.linspace(0, 20, 41), 25)})
+    data = magistan.Model(**sections).simulate(design, seed=1242533450)
+    with numerics():
+        starts = find_starts(*prepared(sections, data), Work())
+    # With noise of SD 0.1, even curves through every observation would reach no more.
+    assert 0 < starts[0].log_likelihood < 2 * len(design) * norm.logpdf(0, scale=0.1)

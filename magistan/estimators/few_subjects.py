@@ -30,3 +30,9 @@ def interval_reach(marginal: Marginal, at: Evaluation) -> Floats:
     share = np.clip(np.square(pull).sum(axis=(1, 2)) / np.diag(variance), 1e-6, 1)  # of the variance, due to Σ
     reach[fixed] = stdtrit(freedom / share**2, TAILS[1]) * np.sqrt(1 + share * (divisor / freedom - 1))
     return reach
+
+
+def widened(covariance: Floats, reach: Floats) -> Floats:
+    """The covariance of the normal distribution that has those intervals, so that every result agrees with them."""
+    ratio = reach / ndtri(TAILS[1])
+    return covariance * np.outer(ratio, ratio)

@@ -11,7 +11,7 @@ from magistan.data.study import Study
 from magistan.errors import InputError
 from magistan.estimators.checks import check_fit
 from magistan.estimators.confidence import assess
-from magistan.estimators.few_subjects import interval_reach
+from magistan.estimators.few_subjects import interval_reach, widened
 from magistan.estimators.paper import fit_paper
 from magistan.estimators.pooled import search
 from magistan.estimators.stages import STABLE, TOLERANCE, Stage, Work, tighten
@@ -97,7 +97,8 @@ def conclude(mode: Mode, engine: str, notes: tuple[str, ...] = ()) -> Result:
     # The paper's posterior keeps the paper's normal intervals.
     reach = interval_reach(stage.marginal, at) if converged and layout.system.posterior != "paper" else None
     confidence = assess(layout, at.omega, slopes.hessian, converged, stage.marginal.fisher(at), reach)
-    gaussian = Gaussian(at.omega, confidence.covariance, at.phi, *map(np.nan_to_num, (phi_covariance, phi_slope)))
+    covariance = confidence.covariance if reach is None else widened(confidence.covariance, reach)
+    gaussian = Gaussian(at.omega, covariance, at.phi, *map(np.nan_to_num, (phi_covariance, phi_slope)))
     return Result(
         study=stage.mesh.grid.study,
         layout=layout,

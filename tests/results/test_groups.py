@@ -19,7 +19,7 @@ def test_groups_from_the_command_line(bolus_sections, bolus_data, run, tmp_path)
     bolus_data.assign(conc=bolus_data.conc * np.where(bolus_data.ARM == "B", 1.2, 1)).to_csv(data, index=False)
     printed = json.loads(run("fit", model, data, "--by", "arm", "--engine", "native", "--out", out, "--json").stdout)
     first, second = (printed["groups"][name]["fixed"]["v"] for name in "AB")
-    error = np.hypot(first["se"] / first["estimate"], second["se"] / second["estimate"])
+    error = np.hypot(*(np.log(each["upper"] / each["estimate"]) for each in (first, second))) / norm.ppf(0.975)
     share = norm.cdf(np.log(first["estimate"] / second["estimate"]) / error)
     assert printed["greater"]["v"] == pytest.approx({"A>B": share, "B>A": 1 - share})
 

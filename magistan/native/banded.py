@@ -36,6 +36,22 @@ def times(matrices: Floats, vectors: Floats) -> Floats:
     return np.einsum("st...,t...->s...", matrices, vectors)
 
 
+def _transposed(matrices: Floats) -> Floats:
+    """Of (count, rows, columns), as a copy. Given a view, OpenBLAS takes a lock for every small product."""
+    return np.ascontiguousarray(matrices.transpose(0, 2, 1))
+
+
+def _invert_upper(matrices: Floats) -> Floats:
+    """The inverses of the upper triangles of (count, size, size), by back substitution on all of them at once."""
+    upper = np.ascontiguousarray(matrices.transpose(1, 2, 0))
+    inverse = np.zeros_like(upper)
+    for row in reversed(range(len(upper))):
+        later = slice(row + 1, None)
+        inverse[row, row] = 1 / upper[row, row]
+        inverse[row, later] = -inverse[row, row] * np.einsum("kn,kjn->jn", upper[row, later], inverse[later, later])
+    return np.ascontiguousarray(inverse.transpose(2, 0, 1))
+
+
 def _pack(blocks: Floats) -> Floats:
     """A block band's lower triangle in LAPACK's layout, transposed: (unknowns, diagonals)."""
     width, states, _, nodes = blocks.shape
@@ -112,9 +128,9 @@ class Cholesky:
         padded[unknowns:, 0] = 1.0
         # Reading each group with rows one shorter shears its diagonals into columns.
         sheared = padded.reshape(groups, -1)[:, : 2 * size * size].reshape(groups, size, 2 * size)
-        own = np.linalg.inv(np.triu(sheared[:, :, :size]))
+        own = _invert_upper(sheared[:, :, :size])
         gain = -own @ sheared[:, :, size:]
-        within = backward_recursion(own @ own.transpose(0, 2, 1), gain)
+        within = backward_recursion(own @ _transposed(own), gain)
         strip = np.zeros((groups, size, 2 * size))
         strip[:, :, :size] = within
         strip[:-1, :, size:] = gain[:-1] @ within[1:]
@@ -130,7 +146,7 @@ def backward_recursion(base: Floats, gain: Floats) -> Floats:
         return base
 
     def carried(gains: Floats, values: Floats) -> Floats:
-        return gains @ values @ np.ascontiguousarray(gains.transpose(0, 2, 1))
+        return gains @ values @ _transposed(gains)
 
     pairs = len(base) // 2
     even_base, even_gain = base[::2].copy(), gain[::2].copy()

@@ -105,7 +105,9 @@ def minimise(
 
 def inner_tolerance(marginal: Marginal, fall: float) -> float:
     """For the modes, where the objective is to be compared on the scale of `fall`."""
-    return float(np.clip(1e-3 * fall / marginal.problem.units, Effort.tolerance, 1e-3))
+    tolerance = min(1e-3 * fall / marginal.problem.units, 1e-3)
+    # One more Newton step here saves `confirm` a whole evaluation.
+    return tolerance if tolerance > 100 * Effort.tolerance else Effort.tolerance
 
 
 def _jump(at: Evaluation, new: Evaluation) -> float:

@@ -13,8 +13,6 @@ from magistan.manifold.system import System
 
 # A batch has about this many numbers in each work array, which bounds memory and suits the processor's cache.
 BATCH_SIZE = 250_000
-# Past this many batches they grow, up to this factor. Threads then wait less for Python's lock.
-MANY_BATCHES, MOST_GROWTH = 24, 2.5
 
 
 @dataclass(frozen=True)
@@ -64,8 +62,7 @@ class Problem:
     def batches(self) -> list[Ints]:
         """The units in runs that are quick to solve together."""
         variables = len(self.system.slope.function.variables)
-        size = max(BATCH_SIZE // variables**2, 1000)
-        return self.nodes.runs(int(np.clip(len(self.nodes.node) / MANY_BATCHES, size, MOST_GROWTH * size)))
+        return self.nodes.runs(max(BATCH_SIZE // variables**2, 1000))
 
     def pooled(self) -> "Problem":
         """All units as one."""

@@ -44,14 +44,14 @@ def assess(
     hessian: Floats,
     converged: bool,
     fisher: Floats | None = None,
-    reach: Floats | None = None,
+    widening: Floats | float = 1.0,
 ) -> Confidence:
     """`fisher`, if given, is exactly singular along a ridge, where a Hessian by differences is only nearly so."""
     fixed, entries, noise = layout.slices
     covariance, flat = _inverse(hessian, layout.steps)
     if fisher is not None:
         flat[fixed] |= _inverse(fisher[fixed, fixed], layout.steps[fixed])[1]
-    estimates = wald_estimates(layout, omega, covariance, reach)
+    estimates = wald_estimates(layout, omega, covariance, widening)
     if not converged:
         return Confidence(covariance, tuple(each.without_interval() for each in estimates), ())
     errors = working_errors(layout, omega, covariance)

@@ -9,16 +9,16 @@ from magistan.native.optimise import definite
 from magistan.results.estimates import TAILS
 
 
-def interval_reach(marginal: Marginal, at: Evaluation) -> Floats:
-    """Each interval's half-width (ω,) in standard errors, by Satterthwaite's degrees of freedom.
+def interval_widening(marginal: Marginal, at: Evaluation) -> Floats:
+    """Each interval's width (ω,) over the normal one's, by Satterthwaite's degrees of freedom.
 
-    It is exact where each subject's parameters are known precisely, and the normal quantile where a fixed
-    effect's variance owes nothing to Σ.
+    It is exact where each subject's parameters are known precisely, and 1 where a fixed effect's variance owes
+    nothing to Σ.
     """
     layout, subjects = marginal.layout, marginal.problem.units
-    reach, fixed = np.full(layout.size, ndtri(TAILS[1])), layout.slices[0]
+    widening, fixed = np.ones(layout.size), layout.slices[0]
     if subjects < 2 or not layout.blocks:
-        return reach
+        return widening
     # The estimate of Σ is the subjects' scatter over `divisor`, and has this many degrees of freedom.
     divisor, freedom = float(subjects), subjects - 1.0
     if prior := layout.system.spec.random.prior:
@@ -28,11 +28,6 @@ def interval_reach(marginal: Marginal, at: Evaluation) -> Floats:
     variance = np.linalg.inv(definite(information[:, layout.fixed].sum(axis=2), layout.steps[fixed]))
     pull = np.einsum("fg,gpn,pa->fan", variance, information, at.population.factor[:, : len(layout.random)])
     share = np.clip(np.square(pull).sum(axis=(1, 2)) / np.diag(variance), 1e-6, 1)  # of the variance, due to Σ
-    reach[fixed] = stdtrit(freedom / share**2, TAILS[1]) * np.sqrt(1 + share * (divisor / freedom - 1))
-    return reach
-
-
-def widened(covariance: Floats, reach: Floats) -> Floats:
-    """The covariance of the normal distribution that has those intervals, so that every result agrees with them."""
-    ratio = reach / ndtri(TAILS[1])
-    return covariance * np.outer(ratio, ratio)
+    quantile = stdtrit(freedom / share**2, TAILS[1]) / ndtri(TAILS[1])
+    widening[fixed] = quantile * np.sqrt(1 + share * (divisor / freedom - 1))
+    return widening

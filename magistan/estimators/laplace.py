@@ -11,7 +11,7 @@ from magistan.data.study import Study
 from magistan.errors import InputError
 from magistan.estimators.checks import check_fit
 from magistan.estimators.confidence import assess
-from magistan.estimators.few_subjects import interval_reach, widened
+from magistan.estimators.few_subjects import interval_widening
 from magistan.estimators.paper import fit_paper
 from magistan.estimators.pooled import search
 from magistan.estimators.stages import STABLE, TOLERANCE, Stage, Work, tighten
@@ -95,9 +95,9 @@ def conclude(mode: Mode, engine: str, notes: tuple[str, ...] = ()) -> Result:
     phi_covariance = sandwich(at.population.factor, at.gather(lambda batch: batch.laplace.covariance))
     phi_slope = np.einsum("dw,dps->wps", np.linalg.inv(slopes.directions), slopes.phi)
     # The paper's posterior keeps the paper's normal intervals.
-    reach = interval_reach(stage.marginal, at) if converged and layout.system.posterior != "paper" else None
-    confidence = assess(layout, at.omega, slopes.hessian, converged, stage.marginal.fisher(at), reach)
-    covariance = confidence.covariance if reach is None else widened(confidence.covariance, reach)
+    widening = interval_widening(stage.marginal, at) if converged and layout.system.posterior != "paper" else 1.0
+    confidence = assess(layout, at.omega, slopes.hessian, converged, stage.marginal.fisher(at), widening)
+    covariance = confidence.covariance * np.outer(widening, widening)  # so that every draw agrees with the intervals
     gaussian = Gaussian(at.omega, covariance, at.phi, *map(np.nan_to_num, (phi_covariance, phi_slope)))
     return Result(
         study=stage.mesh.grid.study,

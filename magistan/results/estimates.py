@@ -123,16 +123,15 @@ def working_errors(layout: Layout, omega: Floats, covariance: Floats) -> Floats:
 
 
 def wald_estimates(
-    layout: Layout, omega: Floats, covariance: Floats, reach: Floats | None = None
+    layout: Layout, omega: Floats, covariance: Floats, widening: Floats | float = 1.0
 ) -> tuple[Estimate, ...]:
-    """`reach` is each interval's half-width in standard errors; by default the normal quantile."""
-    reach = np.full(layout.size, ndtri(TAILS[1])) if reach is None else reach
+    """`widening` (ω,) multiplies the intervals' widths, but not the standard errors."""
     values, errors = working_values(layout, omega), working_errors(layout, omega, covariance)
     estimates = []
     with np.errstate(all="ignore"):
-        for quantity, value, error, far in zip(quantities(layout), values, errors, reach, strict=True):
+        for quantity, value, error, spread in zip(quantities(layout), values, errors, errors * widening, strict=True):
             slope = quantity.natural(value + COMPLEX_STEP * 1j).imag / COMPLEX_STEP
-            lower, upper = quantity.natural(value + error * np.array([-far, far])).tolist()
+            lower, upper = quantity.natural(value + spread * ndtri(TAILS)).tolist()
             estimates.append(Estimate(quantity, float(quantity.natural(value)), float(slope * error), lower, upper))
     return tuple(estimates)
 

@@ -71,7 +71,7 @@ def by_nlme(kind):
 def by_tmb(folder):
     """The van der Pol design under `paper`, with magistan's hyperparameters. It is compiled in `folder`, once."""
     from magistan.manifold.hyperparameters import fit_process
-    from magistan.manifold.kernel import joint_covariance
+    from magistan.manifold.matern import joint_covariance
 
     y = STUDIES["van_der_pol_paper"]().data.pivot(index="ID", columns="TIME", values="y")
     grid, nu = np.linspace(0, 20, 81), 2.01

@@ -14,7 +14,7 @@ import magistan
 from benchmarks.simulated import paper_study
 from magistan.estimators.nuts import Pilot
 from magistan.estimators.paper import fit_hyperparameters
-from magistan.manifold.kernel import joint_covariance
+from magistan.manifold.matern import joint_covariance
 from magistan.options import Options
 from magistan.results.arviz_versions import effective_size, r_hat
 from magistan.results.numerics import numerics

@@ -9,6 +9,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, overload
 
+from magistan.manifold.timeline import check_dosing
 from magistan.data.build import build_study
 from magistan.data.read import read_table
 from magistan.data.study import Study
@@ -110,8 +111,9 @@ class Model:
         return read_table(source, self._spec.data)
 
     def _prepare(self, table: Table, options: Options) -> tuple[System, Study]:
-        system = System(self._spec, options.posterior)
-        return system, without_zero_predictions(system, build_study(self._spec, table))
+        system, study = System(self._spec, options.posterior), build_study(self._spec, table)
+        check_dosing(system, study)
+        return system, without_zero_predictions(system, study)
 
     def _fit(self, table: Table, options: Options) -> Fit:
         estimator = import_module(METHODS[options.method])

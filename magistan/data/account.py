@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from magistan.arrays import Flags, Ints
 from magistan.data.phrases import named
 from magistan.data.study import Account, Observations, Records
 from magistan.data.timeline import starts
@@ -16,24 +17,30 @@ def tally(read: int, records: Records, observations: Observations, left_out: Ite
 
     A row with both a dose and a measurement counts as a dose.
     """
-    dosing = np.unique(records.row[records.route >= 0])
-    measuring = np.setdiff1d(records.row[observations.record], dosing)
-    in_use = {*dosing.tolist(), *measuring.tolist()}
+    left_out = list(left_out)
+    size = max([records.row.max(initial=0), *(row for row, _ in left_out)]) + 1
+
+    def among(chosen: Ints | Flags) -> Flags:
+        """By the user's row number."""
+        return np.bincount(records.row[chosen], minlength=size) > 0
+
+    dosing = among(records.route >= 0)
+    measuring = among(observations.record) & ~dosing
     reasons: dict[int, str] = {}
     for row, reason in left_out:
-        if row not in in_use:
+        if not (dosing[row] or measuring[row]):
             reasons.setdefault(row, reason)
     rows: dict[str, list[int]] = {}
     for row in sorted(reasons):
         rows.setdefault(reasons[row], []).append(row)
-    censored = records.row[observations.record[observations.censored]]
-    others = set(records.row[~starts(records.subject)].tolist()) - in_use - reasons.keys()
+    others = among(~starts(records.subject)) & ~dosing & ~measuring
+    others[list(reasons)] = False
     return Account(
         read=read,
-        doses=len(dosing),
-        observations=len(measuring),
-        censored=len(np.intersect1d(censored, measuring)),
-        other_events=len(others),
+        doses=int(dosing.sum()),
+        observations=int(measuring.sum()),
+        censored=int((among(observations.record[observations.censored]) & measuring).sum()),
+        other_events=int(others.sum()),
         left_out={reason: tuple(numbers) for reason, numbers in rows.items()},
     )
 

@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Callable, Iterable
+from itertools import count
 
 import numpy as np
 from numpy.typing import NDArray
 
 from magistan.arrays import Flags, Floats, Ints
 from magistan.data.names import USUAL_NAMES, bare, folded, without_unit
-from magistan.data.numbers import MISSING, is_ambiguous, is_number, label, parse_number
+from magistan.data.numbers import MISSING, is_ambiguous, is_number, label, parse_numbers
 from magistan.data.phrases import listed, named, quoted
 from magistan.data.table import Table
 from magistan.errors import InputError
@@ -71,9 +72,9 @@ class Columns:
         """A column's distinct cells, and each row's index into them."""
         if column not in self._levels:
             cells = self.table.cells[column]
-            index = {cell: at for at, cell in enumerate(dict.fromkeys(cells))}
-            codes = np.fromiter(map(index.__getitem__, cells), np.intp, len(cells))
-            self._levels[column] = list(index), codes
+            index: dict[str, int] = {}
+            firsts = np.fromiter(map(index.setdefault, cells, count()), np.intp, len(cells))
+            self._levels[column] = list(index), (np.cumsum(firsts == np.arange(len(cells))) - 1)[firsts]
         return self._levels[column]
 
     def labels(self, column: int) -> NDArray[np.object_]:
@@ -86,7 +87,7 @@ class Columns:
         if column not in self._parsed:
             levels, codes = self.levels(column)
             mark, declared = self.table.marks[column], self.table.declared
-            values = [parse_number(cell, mark, declared) for cell in levels]
+            values = parse_numbers(levels, mark, declared)
             text = np.array([value is None for value in values], dtype=bool)
             self._parsed[column] = np.array(values, dtype=float)[codes], text[codes]
         return self._parsed[column]

@@ -3,7 +3,8 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
 MISSING = frozenset({"", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL"})
 UNKNOWN_MARK = "?"
@@ -39,6 +40,14 @@ def parse_number(cell: str, mark: str, declared: bool = False) -> float | None:
         text = text.replace(",", "")
     text = _FORTRAN.sub("e", text)
     return float(text) if _PLAIN.fullmatch(text) else None
+
+
+def parse_numbers(cells: Sequence[str], mark: str, declared: bool) -> list[float | None]:
+    """`parse_number` of each. Most columns hold only plain numbers and gaps, and are read at once."""
+    if mark == "." and not "".join(cells).encode(errors="replace").translate(None, b"0123456789+-.eE"):
+        with suppress(ValueError):
+            return [float(cell) if cell and cell != "." else math.nan for cell in cells]
+    return [parse_number(cell, mark, declared) for cell in cells]
 
 
 def is_number(cell: str) -> bool:

@@ -3,9 +3,10 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import compress, count
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from magistan.data.delimited import split_text
 from magistan.data.layout import EMPTY, Sheet, header_names
@@ -63,16 +64,19 @@ def _frame_table(frame: "pd.DataFrame", options: DataOptions) -> Table:
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"The data must be a pandas DataFrame or a file's path, not {type(frame).__name__}.")
     names, columns = frame_columns(frame)
-    filled = list(map(any, zip(*columns, strict=True)))
+    filled = np.zeros(len(frame), bool)
+    for texts, codes, _ in columns:
+        filled |= texts.astype(bool)[codes]
+    rows = np.arange(1, len(frame) + 1)
     table = Table(
         names=tuple(names),
-        cells=tuple(tuple(compress(column, filled)) for column in columns),
-        rows=tuple(compress(count(1), filled)),
+        cells=tuple(tuple(texts[codes[filled]].tolist()) for texts, codes, _ in columns),
+        rows=tuple(rows[filled].tolist()),
         origin="the data",
         marks=(),
-        skipped=tuple((row, EMPTY) for row, used in enumerate(filled, start=1) if not used),
+        skipped=tuple((row, EMPTY) for row in rows[~filled].tolist()),
     )
-    return _with_marks(table, options)
+    return _with_marks(table, options, numeric=[at for at, column in enumerate(columns) if column.numeric])
 
 
 def _table(sheet: Sheet, origin: str, options: DataOptions, separator: str = ",") -> Table:
@@ -88,15 +92,18 @@ def _table(sheet: Sheet, origin: str, options: DataOptions, separator: str = ","
     return _with_marks(table, options, separator)
 
 
-def _with_marks(table: Table, options: DataOptions, separator: str = ",") -> Table:
-    marks = [options.decimal] * len(table.cells) if options.decimal else _marks(table.cells, separator)
+def _with_marks(table: Table, options: DataOptions, separator: str = ",", numeric: Sequence[int] = ()) -> Table:
+    """The `numeric` columns are known to have points."""
+    written = [() if at in numeric else column for at, column in enumerate(table.cells)]
+    marks = [options.decimal] * len(written) if options.decimal else _marks(written, separator)
+    marks = ["." if at in numeric else mark for at, mark in enumerate(marks)]
     cells = tuple(map(_rewritten, table.cells, marks))
     return replace(table, cells=cells, marks=tuple(marks), declared=options.decimal is not None)
 
 
 def _marks(columns: Sequence[Sequence[str]], separator: str) -> list[str]:
     """Each column's decimal mark: the one that it shows, or else the one that the whole table shows."""
-    shown = [marks_shown(cell for cell in column if type(cell) is str) for column in columns]
+    shown = [marks_shown([cell for cell in column if type(cell) is str]) for column in columns]
     anywhere = set().union(*shown)
     if "," in anywhere:
         # Where commas could separate the cells, one column's 1,2 is too little to make another's 1,234 small.

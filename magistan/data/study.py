@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from magistan.arrays import Flags, Floats, Ints
+from magistan.arrays import Flags, Floats, Ints, offsets, ranges
 
 
 @dataclass(frozen=True)
@@ -67,14 +67,20 @@ class Study:
     origin: str  # the file's name, or "the data", for messages
 
     def select(self, subjects: Ints) -> "Study":
-        """These subjects alone, given in ascending order. The account stays that of the whole study."""
-        kept = np.isin(self.records.subject, subjects)
-        measured = kept[self.observations.record]
+        """These subjects alone. One may be taken many times. The account stays that of the whole study."""
+
+        def chosen(owner: Ints) -> tuple[Ints, Ints]:
+            first, stop = np.searchsorted(owner, subjects), np.searchsorted(owner, subjects, "right")
+            return ranges(first, stop - first), stop - first
+
+        kept, counts = chosen(self.records.subject)
+        measured, observed_counts = chosen(self.records.subject[self.observations.record])
         records = Records(*(getattr(self.records, field.name)[..., kept] for field in fields(Records)))
         observed = Observations(*(getattr(self.observations, field.name)[measured] for field in fields(Observations)))
+        firsts = offsets(counts)[:-1]
         return replace(
             self,
             subjects=tuple(self.subjects[index] for index in subjects),
-            records=replace(records, subject=np.searchsorted(subjects, records.subject)),
-            observations=replace(observed, record=(np.cumsum(kept) - 1)[observed.record]),
+            records=replace(records, subject=np.repeat(np.arange(len(counts)), counts)),
+            observations=replace(observed, record=observed.record + np.repeat(firsts - kept[firsts], observed_counts)),
         )

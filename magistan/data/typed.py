@@ -2,10 +2,12 @@
 
 import io
 import warnings
-from typing import Any
+from itertools import repeat
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from magistan.arrays import Ints
 from magistan.data.layout import HEADER_SEARCH, Row, Sheet, above_header, arrange, header_score
 from magistan.data.phrases import listed
 from magistan.errors import InputError
@@ -19,6 +21,14 @@ class Number(str):
     __slots__ = ()
 
 
+class Levels(NamedTuple):
+    """A column as its distinct cells' texts, and each row's index into them."""
+
+    texts: np.ndarray
+    codes: Ints
+    numeric: bool  # whether every cell was stored as a number
+
+
 def cell_text(value: Any) -> str:
     """A cell's text. That of a number reads back as the same number, in the precision it was stored in."""
     if isinstance(value, _FLOATS):
@@ -28,7 +38,7 @@ def cell_text(value: Any) -> str:
     return "" if value is None else str(value).strip()
 
 
-def frame_columns(frame: Any) -> tuple[list[str], list[list[str]]]:
+def frame_columns(frame: Any) -> tuple[list[str], list[Levels]]:
     """The names and cells of a DataFrame's columns, after those of its index that have names of their own."""
     if frame.columns.nlevels > 1:
         raise InputError("the data: the columns have several levels of names. Give each column one name.")
@@ -38,18 +48,20 @@ def frame_columns(frame: Any) -> tuple[list[str], list[list[str]]]:
         if name is not None and str(name).strip() not in names:
             names.insert(0, str(name).strip())
             columns.insert(0, frame.index.get_level_values(level))
-    return names, [_column_cells(column) for column in columns]
+    return names, [_column_levels(column) for column in columns]
 
 
-def _column_cells(column: Any) -> list[str]:
+def _column_levels(column: Any) -> Levels:
     try:
         codes, levels = column.factorize()
     except TypeError:  # cells such as lists cannot be hashed
         codes, levels = column.map(str).factorize()
-    # Python's floats are quicker to write than NumPy's, but would lengthen a single-precision 0.1.
-    values = levels.to_numpy() if str(levels.dtype).lower() == "float32" else levels.tolist()
-    texts = [*map(cell_text, values), ""]  # a missing cell has the code -1
-    return [texts[code] for code in codes.tolist()]
+    numeric = levels.dtype in (np.float64, np.int64)
+    if numeric:  # the same text as `cell_text` gives, without a Python call for each
+        texts = list(map(str.removesuffix, map(repr, levels.tolist()), repeat(".0")))
+    else:  # Python's floats would lengthen a single-precision 0.1
+        texts = list(map(cell_text, levels.to_numpy() if str(levels.dtype).lower() == "float32" else levels.tolist()))
+    return Levels(np.array([*texts, ""], object), codes, numeric)  # a missing cell has the code -1
 
 
 def workbook_sheet(raw: bytes, wanted: str | None, known: frozenset[str], origin: str) -> Sheet:

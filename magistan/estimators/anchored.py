@@ -16,7 +16,7 @@ from magistan.estimators.sampling import conclude_sampling
 from magistan.estimators.stages import Work, tighten
 from magistan.estimators.starts import Start
 from magistan.manifold.system import System
-from magistan.native.course import Course, by_solver, state_sizes
+from magistan.native.course import Course, by_solver
 from magistan.native.mesh import Mesh
 from magistan.native.optimise import sensitivity
 from magistan.options import Options
@@ -52,7 +52,7 @@ class Preparation:
         plain = Mode(stage, sensitivity(stage.marginal, stage.optimum.at, stage.optimum.curvature), starts)
         stage = refit(plain, priors.as_layout(jacobian=True)).stage
         at, curvature, layout = stage.optimum.at, stage.optimum.curvature, priors.layout
-        course = Course.of(stage.mesh, by_solver(state_sizes(stage.mesh))).ordered(at.phi)
+        course = Course.of(stage.mesh, by_solver).ordered(at.phi)
         anchor = Anchor.at(course, layout, at.omega, at.phi, curvature)
         gaussian = gaussian_about(layout, at.omega, np.linalg.inv(curvature), at.phi, anchor.information)
         if study.records.steady.any():

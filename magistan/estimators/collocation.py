@@ -13,7 +13,6 @@ from magistan.estimators.checks import ODE_TOLERANCE
 from magistan.estimators.rivals import density, stan_engine, stan_failures
 from magistan.manifold.system import System
 from magistan.native.closed_form import nonlinear_states
-from magistan.native.course import state_sizes
 from magistan.native.splines import Knots
 from magistan.options import Options
 from magistan.results.result import Result
@@ -58,7 +57,7 @@ def _program(prepared: Preparation, engine: str) -> tuple[StanFiles, Knots]:
     insert = system.spec.settings.insert
     # The paper has one knot at each observation. Its `insert` is MAGI-ME's grid, not the knots.
     insert = 0 if system.posterior == "paper" else insert
-    knots = Knots.place(course, anchor.phi, prepared.noise, state_sizes(prepared.mesh), insert)
+    knots = Knots.place(course, anchor.phi, prepared.noise, insert)
     files = collocation_files(knots, course.likelihood, anchor, prepared.priors)
     return _with_enough_steps(files, system, engine), knots
 
@@ -91,7 +90,7 @@ def estimate(system: System, study: Study, options: Options) -> Result:
     prepared = Preparation.of(system, study, options)
     with stan_failures(options):
         files, knots = _program(prepared, engine)
-    note = f"Cubic splines with {len(knots.grid.step):,} knots for each state, over all subjects."
+    note = f"Cubic splines with {knots.grid.size:,} knots for each state, over all subjects."
     return sample(prepared, files, engine, options, [note], _warnings(knots))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from magistan.arrays import Flags, Floats
 from magistan.data.phrases import listed
-from magistan.manifold.population import FINEST_NOISE, Layout
+from magistan.manifold.population import Layout
 from magistan.manifold.system import System
 from magistan.results.estimates import Estimate, Quantity, wald_estimates, working_errors
 
@@ -66,7 +66,7 @@ def assess(
     sizes[spreads], sizes[noise] = layout.sizes[layout.random], layout.noise_sizes
     small = np.array([each.se for each in estimates]) < 0.5 * sizes
     small[fixed] = False
-    vanished = np.abs(layout.values(omega)[noise]) < FINEST_NOISE * layout.noise_sizes
+    vanished = layout.vanished(omega)[noise]
     small[noise] &= vanished | ~layout.logarithmic[noise]
     doubtful[noise] |= vanished
     alone = np.diag(hessian if fisher is None else fisher) * layout.steps**2 < FLAT_BELOW

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from magistan.arrays import Floats
-from magistan.native.marginal import Evaluation, Marginal, information_about_mean
+from magistan.native.marginal import Evaluation, Marginal
 from magistan.native.optimise import definite
 from magistan.results.estimates import TAILS
 
@@ -15,7 +15,7 @@ def interval_widening(marginal: Marginal, at: Evaluation) -> Floats:
     It is exact where each subject's parameters are known precisely, and 1 where a fixed effect's variance owes
     nothing to Σ.
     """
-    layout, subjects = marginal.layout, marginal.problem.units
+    layout, subjects = marginal.layout, marginal.problem.subjects
     widening, fixed = np.ones(layout.size), layout.slices[0]
     if subjects < 2 or not layout.blocks:
         return widening
@@ -24,7 +24,7 @@ def interval_widening(marginal: Marginal, at: Evaluation) -> Floats:
     if prior := layout.system.spec.random.prior:
         size = max(map(len, layout.blocks))
         divisor, freedom = subjects + prior.arguments[0] + size + 1, subjects + prior.arguments[0] - size
-    information = information_about_mean(at)[layout.fixed]
+    information = at.by_phi(at.laplace.about_mean)[layout.fixed]
     variance = np.linalg.inv(definite(information[:, layout.fixed].sum(axis=2), layout.steps[fixed]))
     pull = np.einsum("fg,gpn,pa->fan", variance, information, at.population.factor[:, : len(layout.random)])
     share = np.clip(np.square(pull).sum(axis=(1, 2)) / np.diag(variance), 1e-6, 1)  # of the variance, due to Σ

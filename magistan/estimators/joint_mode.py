@@ -11,7 +11,7 @@ from magistan.estimators.restarts import centres, restart
 from magistan.estimators.rivals import density
 from magistan.estimators.stages import lift
 from magistan.estimators.starts import TIE, Start
-from magistan.native.course import Course, by_solver, state_sizes
+from magistan.native.course import Course, by_solver
 from magistan.native.optimise import definite
 from magistan.stan.anchor import Anchor
 from magistan.stan.engines import Point, Program, StanFailure, StanFiles, load_program
@@ -45,8 +45,8 @@ class Joint:
         layout, mesh = start.layout, start.mesh
         population = layout.population(start.omega)
         phi = population.phi(mesh.modes.z)
-        course = Course.of(mesh, by_solver(state_sizes(mesh))).settled(phi, population.noise)
-        solver = Solver.for_curves(mesh, course.likelihood, phi, population.noise)
+        course = Course.of(mesh, by_solver).settled(phi, population.noise)
+        solver = Solver.for_curves(mesh.grid, course.likelihood, phi, population.noise)
         return cls(course, Anchor.at(course, layout, lift(layout, start.omega), phi), solver)
 
     def moved(self, omega: Floats, phi: Floats) -> "Joint":

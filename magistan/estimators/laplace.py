@@ -19,14 +19,12 @@ from magistan.estimators.starts import Start, choose
 from magistan.manifold.likelihood import noise_terms
 from magistan.manifold.system import System
 from magistan.native.optimise import Sensitivity, confirm
-from magistan.native.parallel import threads
-from magistan.native.quadratic import sandwich
+from magistan.kernel.library import threads
 from magistan.options import Options
 from magistan.results.result import Result
 from magistan.results.uncertainty import Gaussian
 from magistan.stan.engines import StanFailure, StanFiles, check_installed
-from magistan.stan.marginal import MEMORY_BUDGET, embedded_memory, marginal_files, optimise_in_stan
-from magistan.stan.render import render
+from magistan.stan.marginal import MEMORY_BUDGET, embedded_memory, marginal_code, marginal_files, optimise_in_stan
 
 
 @dataclass(frozen=True)
@@ -92,7 +90,7 @@ def conclude(mode: Mode, engine: str, notes: tuple[str, ...] = ()) -> Result:
     stage, slopes = mode.stage, mode.slopes
     at, layout = stage.optimum.at, stage.marginal.layout
     converged, warnings = check_fit(stage, mode.starts)
-    phi_covariance = sandwich(at.population.factor, at.gather(lambda batch: batch.laplace.covariance))
+    phi_covariance = at.by_phi(at.laplace.covariance)
     phi_slope = np.einsum("dw,dps->wps", np.linalg.inv(slopes.directions), slopes.phi)
     # The paper's posterior keeps the paper's normal intervals.
     widening = interval_widening(stage.marginal, at) if converged and layout.system.posterior != "paper" else 1.0
@@ -109,7 +107,7 @@ def conclude(mode: Mode, engine: str, notes: tuple[str, ...] = ()) -> Result:
         log_likelihood=float(at.log_likelihood) if np.isfinite(at.value) else np.nan,
         warnings=(*warnings, *confidence.warnings),
         notes=notes,
-        stan_code=partial(render, "marginal", layout, stage.marginal.problem.likelihood),
+        stan_code=partial(marginal_code, layout),
     )
 
 

@@ -75,7 +75,8 @@ class Linear:
         scale = likelihood.scale(self.prediction, population.noise)
         residual = (self.response - self.fitted(mean + factor @ z)) / scale
         value = 0.5 * (np.square(residual).sum() + np.square(z).sum() + np.linalg.slogdet(curvature)[1].sum())
-        value += np.log(scale).sum() + likelihood.constant.sum() + z.shape[1] * layout.template[2]
+        value += np.log(np.sqrt(2 * np.pi) * scale).sum() + likelihood.value[likelihood.logarithmic].sum()
+        value += z.shape[1] * layout.template[2]
 
         score = sites.total(self.slopes * residual / scale)
         gain = factor @ np.linalg.inv(curvature)
@@ -189,7 +190,7 @@ class Alternation:
 
 def alternate(course: Course, start: Start) -> Alternation:
     layout, omega = start.layout, start.omega
-    linear = Linear.at(course, layout, layout.population(omega).phi(start.mesh.modes.z))
+    linear = Linear.at(course, layout, start.phi)
     share, before = 1.0, np.zeros(layout.size)
     for _ in range(MOST_ALTERNATIONS):
         noise = layout.population(omega).noise

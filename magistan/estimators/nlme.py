@@ -51,8 +51,8 @@ def estimate(system: System, study: Study, options: Options) -> Result:
     with working(options) as work:
         starts = find_starts(system, study, work)
     start, layout = starts[0], starts[0].layout
-    course, sizes = Course.of(start.mesh, predictor), state_sizes(start.mesh)
-    check_solution(course, layout.population(start.omega).phi(start.mesh.modes.z), layout.sizes, sizes)
+    course, sizes = Course.of(start.mesh, predictor), state_sizes(start.mesh.grid, start.phi)
+    check_solution(course, start.phi, layout.sizes, sizes)
 
     options.report("alternating least squares and a linear mixed model")
     found = alternate(course, start)

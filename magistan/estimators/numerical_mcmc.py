@@ -12,7 +12,7 @@ from magistan.stan.solver import Solver, solver_files
 
 def _program(prepared: Preparation) -> tuple[StanFiles, Solver]:
     course, anchor, priors = prepared.course, prepared.anchor, prepared.priors
-    solver = Solver.for_curves(prepared.mesh, course.likelihood, anchor.phi, prepared.noise)
+    solver = Solver.for_curves(prepared.mesh.grid, course.likelihood, anchor.phi, prepared.noise)
     return solver_files(course, anchor, solver, priors.context | {"sampler": True}, priors.data), solver
 
 

@@ -15,13 +15,12 @@ from magistan.estimators.laplace import Mode, conclude, find_mode, find_starts
 from magistan.estimators.rivals import stan_engine, stan_failures
 from magistan.estimators.stability import stabilise
 from magistan.estimators.stages import TOLERANCE, Work, lift
-from magistan.manifold.likelihood import Likelihood
 from magistan.manifold.population import Layout
 from magistan.manifold.system import System
 from magistan.native.marginal import Marginal
 from magistan.native.optimise import confirm, minimise
 from magistan.options import Options
-from magistan.results.curves.solve import predictions_at
+from magistan.ode.solve import predictions_at
 from magistan.results.result import Result
 from magistan.results.uncertainty import Gaussian, Samples
 from magistan.stan.engines import StanFiles
@@ -63,11 +62,11 @@ class Pilot:
     def files(self) -> StanFiles:
         stage = self.mode.stage
         optimum = stage.optimum
-        return joint_files(stage.mesh.grid, stage.marginal.problem, self.priors, optimum.at, optimum.curvature)
+        return joint_files(stage.marginal.problem, self.priors, optimum.at, optimum.curvature)
 
 
 def refit(mode: Mode, layout: Layout) -> Mode:
-    """The optimum under `layout`'s priors, with the same grid, slack and hyperparameters."""
+    """The optimum under `layout`'s priors, with the same grid and hyperparameters."""
     stage = mode.stage
     marginal = Marginal(stage.marginal.problem, layout)
     omega = lift(layout, stage.omega)
@@ -95,15 +94,12 @@ def _departures(mode: Mode, samples: Samples, sampled: Floats) -> list[str]:
     `sampled` (chains, draws, observations) are the predictions of the sampler's own curves.
     """
     grid, marginal = mode.stage.mesh.grid, mode.stage.marginal
-    likelihood, noise = marginal.problem.misfit, marginal.layout.resolvable(samples.omega).noise
-    assert isinstance(likelihood, Likelihood)
+    likelihood, noise = marginal.problem.likelihood, marginal.layout.resolvable(samples.omega).noise
     chains, draws = sampled.shape[:2]
     chosen = np.divmod(np.unique(np.linspace(0, chains * draws - 1, CHECKED_DRAWS).astype(int)), draws)
     own = sampled[chosen]
     exact = predictions_at(grid.system, grid.study, samples.phi_draws[chosen].transpose(1, 0, 2))
-    # A censored observation far beyond its limit says nothing of the curve there.
-    size = np.where(likelihood.side > 0, np.maximum(own, grid.study.observations.value), own)
-    distance = np.abs(exact - own) / likelihood.spread(size, noise)
+    distance = np.abs(exact - own) / likelihood.spread(own, noise)
     share = grid.observations.peak(~(distance < ODE_TOLERANCE)).mean(axis=0)
     far = [grid.study.subjects[index] for index in np.flatnonzero(share > MOST_DEPARTURES)]
     if not far:
@@ -116,7 +112,7 @@ def _departures(mode: Mode, samples: Samples, sampled: Floats) -> list[str]:
         )
     elif mode.stage.mesh.insert is not None:
         remedy = "Raise [settings] insert, or remove it so that the grid is refined where needed."
-    elif grid.timeline.cycle.any():
+    elif grid.timeline.start.cycle.any():
         remedy = "Some draws need longer to reach steady state. Give the earlier doses with ADDL, not SS."
     else:
         remedy = "Give priors to the parameters with wide intervals, or set a large [settings] insert."
@@ -136,7 +132,7 @@ def sample(pilot: Pilot, engine: str, options: Options) -> Result:
         result = conclude(pilot.mode, "native")
         unstarted = "NUTS was not run: no Laplace fit was found to start it from. The estimates are that search's."
         return replace(result, layout=pilot.priors.layout, converged=False, warnings=(unstarted, *result.warnings))
-    files, normalised = pilot.files, stage.marginal.problem.rows.normalised
+    files, normalised = pilot.files, stage.marginal.problem.rows is None
     if engine == "stan":
         _check_memory(files, options)
     if normalised or not stage.optimum.converged:

@@ -12,9 +12,9 @@ from magistan.manifold.hyperparameters import fit_process
 from magistan.manifold.likelihood import Likelihood
 from magistan.manifold.problem import Problem
 from magistan.native.accuracy import level_slack, peaks
-from magistan.native.integrate import predictions
+from magistan.native.sweep import swept_curves
 from magistan.native.mesh import Mesh
-from magistan.native.modes import improve
+from magistan.native.modes import Modes, improve
 
 LINK_SLACK = 1e-3  # of the rows that tie a curve to its initial value or a dose
 FEWEST_SAMPLES = 4  # that a process is fitted to
@@ -25,8 +25,9 @@ BANDWIDTH_FACTORS = np.geomspace(1 / 4, 4, 9)  # tried when the bandwidth is cho
 def fit_hyperparameters(mesh: Mesh) -> Hyperparameters:
     """From each subject's observations of a state; for a state with too few, from the starting curve."""
     grid, x = mesh.grid, mesh.modes.x
+    assert x is not None
     system, observed = grid.system, grid.study.observations
-    peak = peaks(np.abs(x), grid.nodes.counts)
+    peak = peaks(x, grid.nodes)
     variance, bandwidth = peak**2, np.ones_like(peak)
     direct = system.observed_directly()
     groups: dict[bytes, list[tuple[int, int, Floats, float]]] = {}
@@ -55,8 +56,9 @@ def paper_problem(mesh: Mesh, hyperparameters: Hyperparameters) -> Problem:
     if spec.settings.tempering:
         tempering = len(spec.states) * grid.nodes.counts / grid.observations.counts  # the paper's λ
         hyperparameters = replace(hyperparameters, variance=hyperparameters.variance * tempering)
-    rows = paper_rows(grid, hyperparameters, LINK_SLACK * level_slack(mesh.modes.x, grid.nodes.counts))
-    return Problem.on(grid, rows, Likelihood.of(spec, grid.study))
+    assert mesh.modes.x is not None
+    rows = paper_rows(grid, hyperparameters, LINK_SLACK * level_slack(mesh.modes.x, grid.nodes))
+    return Problem(grid, Likelihood.of(spec, grid.study), rows)
 
 
 def _least_error_bandwidths(stage: Stage, hyperparameters: Hyperparameters) -> Hyperparameters:
@@ -64,19 +66,19 @@ def _least_error_bandwidths(stage: Stage, hyperparameters: Hyperparameters) -> H
     grid, population, errors = stage.mesh.grid, stage.optimum.at.population, []
     for factor in BANDWIDTH_FACTORS:
         problem = paper_problem(stage.mesh, replace(hyperparameters, bandwidth=hyperparameters.bandwidth * factor))
-        modes, _ = improve(problem, population, stage.mesh.modes, 30)
-        residuals = predictions(grid, population.phi(modes.z), modes.x) - grid.study.observations.value
+        residuals = improve(problem, population, stage.mesh.modes, 30)[2] - grid.study.observations.value
         errors.append(np.nan_to_num(grid.observations.total(residuals**2), nan=np.inf))
     return replace(hyperparameters, bandwidth=hyperparameters.bandwidth * BANDWIDTH_FACTORS[np.argmin(errors, axis=0)])
 
 
 def fit_paper(start: Start, work: Work) -> Stage:
     layout, settings = start.layout, start.layout.system.spec.settings
-    hyperparameters = fit_hyperparameters(start.mesh)
-    mesh, omega, stage = start.mesh, start.omega, None
+    x = swept_curves(start.mesh.grid, start.phi)
+    mesh = replace(start.mesh, modes=Modes(start.mesh.modes.z, np.where(np.isfinite(x), x, 0.0)))
+    hyperparameters, omega, stage = fit_hyperparameters(mesh), start.omega, None
     for insert in INSERTS if settings.insert is None else (settings.insert,):
         mesh = mesh.with_insert(insert)
-        work.report(f"{len(mesh.grid.step):,} grid points")
+        work.report(f"{mesh.grid.size:,} grid points")
         previous, stage = stage, fit_stage(mesh, paper_problem(mesh, hyperparameters), layout, omega, work, stage)
         if previous and not stage.optimum.converged:  # a long bandwidth on a fine grid leaves too few digits
             return previous

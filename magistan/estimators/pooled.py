@@ -4,30 +4,29 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy
-from scipy.sparse.csgraph import connected_components
 
 from magistan.arrays import Floats, Ints
 from magistan.data.study import Study
 from magistan.errors import InputError
 from magistan.estimators.magnitudes import draw_candidates, typical
-from magistan.manifold.conditionals import multistep_weights, normalised_rows
+from magistan.manifold.conditionals import normalised_rows
+from magistan.manifold.families import rough_family
 from magistan.manifold.grid import Grid
-from magistan.manifold.likelihood import Terms
+from magistan.manifold.likelihood import Group, Likelihood
 from magistan.manifold.population import Population
 from magistan.manifold.problem import Problem
 from magistan.manifold.system import System
 from magistan.native.accuracy import level_slack, peaks
-from magistan.native.integrate import predictions, rough_curves
-from magistan.native.mesh import coarse_grid
+from magistan.native.mesh import coarse_grid, fit_roughly
 from magistan.native.modes import Modes, improve
+from magistan.native.sweep import swept_curves, swept_predictions
 from magistan.spec.noise import NOISE_MODELS
 
 POOLED_OBSERVATIONS, POOLED_SUBJECTS = 40, 4  # pool at least this many of each, where the study has them
 CANDIDATES_EACH = 64  # drawn for each parameter
-# The slack of the observed states in each round. Wide slack lets a curve follow the data while the parameters
-# are still wrong, which leads out of the local optima of oscillating and unstable systems.
-NARROW, WIDE = (0.02, 0.02), (3.0, 1.0, 0.3)
-ROUGH_SD = 0.2  # of `RoughMisfit`'s residuals
+# The slack of the observed states in each round, and of the others. Wide slack lets a curve follow the data while the
+# parameters are still wrong, which leads out of the local optima of oscillating and unstable systems.
+WIDE, NARROW = (3.0, 1.0, 0.3), 0.02
 PRIOR_WIDTH = 5.0  # holds a parameter that the pool cannot determine near its candidate value
 SAME_OPTIMUM = 0.5  # in `sizes`
 CONTENDING = 3.0  # how far a pooled log-likelihood may be behind the best
@@ -35,36 +34,22 @@ CONTENDING = 3.0  # how far a pooled log-likelihood may be behind the best
 LAGS = (0.3, 1.3, 2.5, 5.0)
 
 
-@dataclass(frozen=True)
-class RoughMisfit:
-    """Least squares on asinh(value / knee), which no prediction can make undefined or overwhelming."""
-
-    endpoint: Ints
-    knee: Floats
-    target: Floats
-
-    @classmethod
-    def of(cls, system: System, study: Study) -> "RoughMisfit":
-        observed = study.observations
-        knee = np.ones(len(observed.value))
-        for index, endpoint in enumerate(system.spec.endpoints):
-            own, model = observed.endpoint == index, NOISE_MODELS[endpoint.error]
-            sizes = np.abs(observed.value[own & (observed.value != 0)])
-            # Around a lag, small values say more about the lag than about anything else.
-            if model.needs_signal and len(sizes) and not system.lag_parameters:
-                knee[own] = np.quantile(sizes, 0.03)
-            else:
-                knee[own] = typical(sizes) / (1 if model.terms == ("additive",) else 4)
-        below = observed.censored & (observed.value == observed.upper) & (observed.value > 0)
-        return cls(observed.endpoint, knee, np.arcsinh(np.where(below, 0.5, 1.0) * observed.value / knee))
-
-    def terms(self, prediction: Floats, noise: Floats) -> Terms:
-        residual = (np.arcsinh(prediction / self.knee) - self.target) / ROUGH_SD
-        pull = 1 / (ROUGH_SD * np.hypot(prediction, self.knee))
-        return Terms(0.5 * residual * residual, residual * pull, pull * pull)
-
-    def take(self, chosen: Ints) -> "RoughMisfit":
-        return RoughMisfit(self.endpoint[chosen], self.knee[chosen], self.target[chosen])
+def rough_likelihood(system: System, study: Study) -> Likelihood:
+    """The observations under `rough_family`, which has no noise to estimate."""
+    observed, own = study.observations, Likelihood.of(system.spec, study)
+    knee = np.ones(len(observed.value))
+    for index, endpoint in enumerate(system.spec.endpoints):
+        members, model = observed.endpoint == index, NOISE_MODELS[endpoint.error]
+        sizes = np.abs(observed.value[members & (observed.value != 0)])
+        # Around a lag, small values say more about the lag than about anything else.
+        if model.needs_signal and len(sizes) and not system.lag_parameters:
+            knee[members] = np.quantile(sizes, 0.03)
+        else:
+            knee[members] = typical(sizes) / (1 if model.terms == ("additive",) else 4)
+    below = observed.censored & (observed.value == observed.upper) & (observed.value > 0)
+    data = np.array([np.arcsinh(np.where(below, 0.5, 1.0) * observed.value / knee), knee, 0 * knee, 0 * knee])
+    groups = tuple(Group(index, rough_family()) for index in range(len(system.spec.endpoints)))
+    return replace(own, groups=groups, group=observed.endpoint, data=data, noise_count=0)
 
 
 @dataclass(frozen=True)
@@ -93,104 +78,96 @@ def sample_of(study: Study, subjects: int, observations: int) -> Study:
 def _covers(study: Study, subjects: Ints) -> bool:
     """Whether these subjects have every endpoint and route that the study has."""
     records, observed = study.records, study.observations
-    kept = np.isin(records.subject, subjects)
-    return len(set(records.route[kept])) == len(set(records.route)) and len(
-        set(observed.endpoint[kept[observed.record]])
-    ) == len(set(observed.endpoint))
-
-
-def loose_slack(grid: Grid, x: Floats, slack: float, copies: int = 1) -> Floats:
-    """Row SDs for `copies` of the grid: `slack` for the observed states, and narrow for hidden ones and jumps."""
-    counts = np.tile(grid.nodes.counts, copies)
-    by_level = level_slack(x, counts)
-    result = NARROW[-1] * by_level
-    if slack > NARROW[-1]:
-        observed = grid.system.observed_states
-        # Until a curve has reached the data, its level at a node says little about the data's.
-        even = np.repeat(peaks(np.abs(x), counts) / np.sqrt(counts), counts, axis=1)
-        wide = slack * np.maximum(by_level, 0.2 * even)
-        result[observed] = np.where(np.tile(grid.starts, copies), result, wide)[observed]
-    return result
-
-
-class _Lanes:
-    """Copies of the pooled subjects, each with parameters of its own."""
-
-    def __init__(self, grid: Grid, misfit: RoughMisfit, phi: Floats, x: Floats, sizes: Floats) -> None:
-        self.grid, self.count = grid, phi.shape[1]
-        self.multistep = multistep_weights(grid, np.ones(len(grid.step), int))
-        rows = normalised_rows(self.multistep, np.ones((len(x), len(grid.step))))
-        self.problem = Problem.on(grid, rows, misfit).pooled().take(np.zeros(self.count, int))
-        held = [parameter.value is not None for parameter in grid.system.parameters]
-        moving = ~np.array(held + [False] * len(grid.system.free_starts), bool)
-        self.population = Population(phi, np.diag(PRIOR_WIDTH * sizes)[:, moving], np.empty(0), sizes)
-        self.modes = Modes(x.reshape(len(x), -1), np.zeros((moving.sum(), self.count)))
-
-    def improve(self, slack: float, iterations: int, frozen: bool = False) -> Floats:
-        grid, x = self.grid, self.modes.x
-        scale = loose_slack(grid, x, slack, self.count)
-        resets = np.zeros(len(grid.step), bool)
-        resets[grid.jumps.node[grid.timeline.reset]] = True
-        counts = np.tile(grid.nodes.counts, self.count)
-        peak = np.repeat(peaks(np.abs(x), counts), counts, axis=1)
-        for start in grid.system.free_starts:  # pooled subjects share one value, loosely
-            scale[start.state] = np.where(np.tile(resets, self.count), 0.3 * peak[start.state], scale[start.state])
-        problem = replace(self.problem, rows=normalised_rows(np.tile(self.multistep, self.count), scale))
-        population = replace(self.population, factor=0 * self.population.factor) if frozen else self.population
-        self.modes, cost = improve(problem, population, self.modes, iterations)
-        return cost - 0.5 * np.square(self.modes.z).sum(axis=0)
-
-
-def _may_oscillate(grid: Grid, phi: Floats, x: Floats) -> bool:
-    """False for a system that only relaxes: unforced, with no growth, and no feedback but a linear exchange."""
-    system, states = grid.system, len(grid.system.states)
-    function = system.equations.function
-    theta = grid.nodes.spread(system.natural(np.repeat(phi[:, None], len(grid.nodes.counts), axis=1)))
-    jacobian = system.equations(x, theta, grid.nodes.inputs, order=1).jacobian[:, :states]
-    _, loop = connected_components((jacobian != 0).any(axis=2), connection="strong")
-    feedback = (loop[:, None] == loop) & ~np.eye(states, dtype=bool)
-    return bool(
-        any(output.has(sympy.sin, sympy.cos) for output in function.outputs)
-        or (np.einsum("ssn->sn", jacobian) > 0).any()
-        or (jacobian[feedback] < 0).any()
-        or any(row < states and feedback[output].any() for output, row, _ in function.second)
+    kept = (np.bincount(subjects, minlength=len(study.subjects)) > 0)[records.subject]
+    return all(
+        np.count_nonzero(np.bincount(kinds[own])) == np.count_nonzero(np.bincount(kinds))
+        for kinds, own in ((records.route + 1, kept), (observed.endpoint, kept[observed.record]))
     )
 
 
+def loosen(
+    grid: Grid, likelihood: Likelihood, population: Population, z: Floats, slacks: tuple[float, ...], pool: int = 1
+) -> tuple[Modes, Floats, Floats]:
+    """`improve` with each of `slacks` in turn, from curves that are first drawn to the data with φ held.
+
+    Every `pool` subjects share their φ. They share a free initial value loosely.
+    """
+    system, nodes, pooled = grid.system, grid.nodes, grid.pooled(pool)
+    x = swept_curves(pooled, population.phi(z), rough=True)
+    modes = Modes(z, np.where(np.isfinite(x), x, 0.0))
+
+    def problem(slack: float) -> Problem:
+        assert modes.x is not None
+        by_level, peak = level_slack(modes.x, nodes), nodes.spread(peaks(modes.x, nodes))
+        scale = NARROW * by_level
+        if slack > NARROW:
+            # Until a curve has reached the data, its level at a node says little about the data's.
+            wide = slack * np.maximum(by_level, 0.2 * peak / nodes.spread(np.sqrt(nodes.counts)))
+            scale[system.observed_states] = np.where(grid.starts, scale, wide)[system.observed_states]
+        resets = grid.jump_node[grid.timeline.reset]
+        for start in system.free_starts if pool > 1 else ():
+            scale[start.state, resets] = 0.3 * peak[start.state, resets]
+        return Problem(pooled, likelihood, normalised_rows(grid, scale))
+
+    modes = improve(problem(10 * slacks[0] if pool > 1 else slacks[0]), population, modes, 0)[0]
+    for slack in slacks:
+        modes, cost, prediction = improve(problem(slack), population, modes, 10)
+    return modes, cost, prediction
+
+
+def _may_oscillate(grid: Grid, phi: Floats) -> bool:
+    """False for a system that only relaxes: unforced, with no growth, and no negative feedback."""
+    system, states = grid.system, len(grid.system.states)
+    if any(output.has(sympy.sin, sympy.cos) for output in system.equations.outputs):
+        return True
+    feedback = np.zeros((states, states), bool)
+    for block in system.blocks:
+        feedback[np.ix_(block, block)] = ~np.eye(len(block), dtype=bool)
+    x = swept_curves(grid, phi, rough=True)
+    # The states' sizes tell more than a rough curve's swings below zero.
+    x = np.where(grid.nodes.spread(grid.nodes.total(x)) > 0, np.abs(x), x)
+    jacobian = system.slope.jacobian(x, grid.theta(phi), grid.slope_inputs())[:, :states] * np.sign(grid.stretch)
+    return bool((np.einsum("ssn->sn", jacobian) > 0).any() or (jacobian[feedback] < 0).any())
+
+
 def _optima(system: System, study: Study, pool: Study, lag: float) -> list[PooledFit]:
-    """Where the best candidates lead, with narrow slack and, if it may help, with wide."""
+    """Where the best candidates lead, with the sweep and, if it may help, with wide slack."""
     unknown = sum(parameter.guess is None and parameter.value is None for parameter in system.parameters)
-    candidates = draw_candidates(system, study, CANDIDATES_EACH * max(unknown, 1), lag)
-    phi = np.repeat(candidates.phi[..., None], len(pool.subjects), axis=2)
-    grid, misfit = coarse_grid(system, pool, np.median(phi, axis=1)), RoughMisfit.of(system, pool)
-    x = rough_curves(grid, phi)
-    prediction = predictions(grid, phi, x)
+    candidates, size = draw_candidates(system, study, CANDIDATES_EACH * max(unknown, 1), lag), len(pool.subjects)
+    phi = np.repeat(candidates.phi[..., None], size, axis=2)
+    order = np.median(phi, axis=1) if system.has_moving_events else phi[:, 0]
+    grid, likelihood = coarse_grid(system, pool, order), rough_likelihood(system, pool)
+    prediction = swept_predictions(grid, phi, rough=True)
     if lag == LAGS[0] and not prediction.any() and pool.observations.value.any():
         raise InputError(
             f"{system.spec.origin}: every prediction is zero, whatever the parameters, since nothing enters the "
             "states. Give [initial] values, or [doses] into and the column of amounts as [data] amount."
         )
-    cost = misfit.terms(prediction, np.empty(0)).cost.sum(axis=1)
-    cost[~np.isfinite(x).all(axis=(0, 2))] = np.inf
-    # The two halves of the candidates are drawn differently, and each has its own lanes.
+    cost = likelihood.cost(prediction, np.empty(0)).sum(axis=1)
+    # The two halves of the candidates are drawn differently, and each has its own share of the searches.
     halves = np.argsort(cost.reshape(2, -1))[:, : unknown + 2] + np.array([[0], [len(cost) // 2]])
     best = halves.T.ravel() if unknown else halves[0, :1]
     best = best[np.isfinite(cost[best])]
     if not len(best):
         return []
-    fits = []
-    identity = np.array(system.scales) == "identity"
-    for schedule in [NARROW, WIDE] if _may_oscillate(grid, candidates.phi[:, best[0]], x[:, best[0]]) else [NARROW]:
-        lanes = _Lanes(grid, misfit, candidates.phi[:, best], x[:, best], candidates.sizes)
-        if schedule is WIDE:
-            lanes.improve(10 * WIDE[0], 2, frozen=True)
-        for slack in schedule:
-            cost = lanes.improve(slack, 8)
+
+    copies = pool.select(np.tile(np.arange(size), len(best)))
+    grids, likelihoods = coarse_grid(system, copies, np.tile(order, len(best))), likelihood.tiled(len(best))
+    moving = [parameter.value is None for parameter in system.parameters] + [True] * len(system.free_starts)
+    factor = np.diag(PRIOR_WIDTH * candidates.sizes)[:, np.array(moving, bool)]
+    population = Population(candidates.phi[:, best], factor, np.empty(0), candidates.sizes)
+    start = np.zeros((factor.shape[1], len(best)))
+    found = {False: fit_roughly(grids.pooled(size), likelihoods, population, start)}
+    if _may_oscillate(grid, phi[:, best[0]]):
+        modes, cost, _ = loosen(grids, likelihoods, population, start, WIDE, size)
+        found[True] = modes.z, cost
+    fits, identity = [], np.array(system.scales) == "identity"
+    for wide, (z, cost) in found.items():
         # The pooled log-likelihood with the noise at its best, less a constant.
-        scores = np.nan_to_num(-0.5 * len(misfit.target) * np.log(np.maximum(cost, 1e-9)), nan=-1e300, neginf=-1e300)
-        for found, score in zip(lanes.population.phi(lanes.modes.z).T, scores, strict=True):
-            sizes = np.where(identity, _resize(found, candidates.sizes), 1.0)
-            fits.append(PooledFit(found, sizes, schedule is WIDE, score))
+        scores = -0.5 * len(likelihood.group) * np.log(np.maximum(cost - population.cost(z), 1e-9))
+        for own, score in zip(population.phi(z).T, scores, strict=True):
+            if np.isfinite(score):
+                fits.append(PooledFit(own, np.where(identity, _resize(own, candidates.sizes), 1.0), wide, score))
     return fits
 
 

@@ -12,7 +12,7 @@ from magistan.estimators.lindstrom_bates import Linear, penalised_step
 from magistan.estimators.starts import FIRST_SD, SMALLEST_SD, Start
 from magistan.manifold.grid import Grid
 from magistan.native.course import Course
-from magistan.native.integrate import predictions, rough_curves
+from magistan.native.sweep import swept_predictions
 
 SCATTER = 0.5  # the SD of a random start's fixed effects about the automatic ones, in `Layout.steps`
 ROUNDS = 3  # of least squares, with the noise estimated again before each
@@ -38,7 +38,7 @@ def centres(starts: list[Start], count: int, seed: int) -> list[Floats]:
 
 
 def _roughly(grid: Grid, phi: Floats) -> Floats:
-    return predictions(grid, phi, rough_curves(grid, phi))
+    return swept_predictions(grid, phi, rough=True)
 
 
 def restart(start: Start, centre: Floats) -> Restart | None:
@@ -68,5 +68,5 @@ def restart(start: Start, centre: Floats) -> Restart | None:
     spread = np.sqrt(np.square(linear.phi - layout.population(omega).mean).mean(axis=1))
     omega[entries] = np.maximum(spread, SMALLEST_SD * layout.sizes)[rows] * diagonal
     omega = with_noise(omega, linear.prediction)
-    misfit = course.likelihood.terms(linear.prediction, layout.population(omega).noise).cost.mean()
+    misfit = course.likelihood.cost(linear.prediction, layout.population(omega).noise).mean()
     return Restart(omega, linear.phi, float(misfit)) if np.isfinite(misfit) else None

@@ -11,7 +11,7 @@ from magistan.data.study import Study
 from magistan.errors import InputError
 from magistan.estimators.magnitudes import draw_candidates
 from magistan.manifold.system import System
-from magistan.native.integrate import predictions, rough_curves
+from magistan.native.sweep import swept_predictions
 from magistan.native.mesh import coarse_grid
 from magistan.spec.noise import NOISE_MODELS
 
@@ -32,7 +32,7 @@ def without_zero_predictions(system: System, study: Study) -> Study:
         system = System(replace(spec, routes=routes), system.posterior)
     phi = np.repeat(draw_candidates(system, study, TRIALS).phi[..., None], len(study.subjects), axis=2)
     grid = coarse_grid(system, study, phi[:, 0])
-    zero = fragile & (predictions(grid, phi, rough_curves(grid, phi)) == 0).all(axis=0)
+    zero = fragile & (swept_predictions(grid, phi, rough=True) == 0).all(axis=0)
     suspect = fragile & ~zero & ~observed.censored & (observed.value == 0)
     if suspect.any():
         records, chosen = study.records, observed.record[suspect]

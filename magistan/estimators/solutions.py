@@ -5,16 +5,15 @@ import numpy as np
 from magistan.arrays import Floats
 from magistan.data.phrases import listed
 from magistan.errors import InputError
-from magistan.manifold.compiled import Compiled
 from magistan.manifold.grid import Grid
 from magistan.manifold.system import System
 from magistan.native.closed_form import by_exponential, obstacle
-from magistan.native.course import Course, Predictor
-from magistan.native.integrate import solve_curves
+from magistan.native.course import SOLVER_TOLERANCE, Course, Predictor
+from magistan.ode.solve import curves_on
 from magistan.spec.functions import TIME, symbol
 
 OTHER_METHODS = "laplace, nuts, numerical-map, numerical-mcmc or collocation"
-# A solution may differ from the solver's by this share of the state's peak, 1,000 times the solver's tolerance.
+# A solution may differ from the solver's by this share of the state's peak, far above the solver's tolerance.
 AGREEMENT = 1e-4
 # It is also checked this far from the fit, in `Layout.sizes`, since a wrong formula can be right at one point.
 NUDGE = 0.1
@@ -48,15 +47,12 @@ def _by_solution(system: System) -> Predictor:
     function = system.compile(outputs, [TIME, *system.covariates])
 
     def predict(grid: Grid, phi: Floats) -> Floats:
-        sites, endpoint = grid.observations, grid.study.observations.endpoint
-        every = _evaluate(system, function, sites.spread(system.natural(phi)), sites.inputs)
+        records, observed = grid.study.records, grid.study.observations
+        inputs = np.vstack([records.time, records.covariates])[:, observed.record]
+        every, endpoint = system.stateless(function, grid.observations.spread(phi), inputs), observed.endpoint
         return every[endpoint, :, np.arange(len(endpoint))].T
 
     return predict
-
-
-def _evaluate(system: System, function: Compiled, theta: Floats, inputs: Floats) -> Floats:
-    return function(np.empty((len(system.states), 0)), theta, inputs).value
 
 
 def check_solution(course: Course, phi: Floats, sizes: Floats, state_sizes: Floats) -> None:
@@ -70,16 +66,16 @@ def check_solution(course: Course, phi: Floats, sizes: Floats, state_sizes: Floa
     nudged = phi + NUDGE * sizes[:, None] * np.random.default_rng(0).uniform(-1, 1, phi.shape)
     for point in (phi, nudged):
         points = course.ordered(point).grid
-        grid = points.subdivide(np.full(len(points.step), float(CHECKS_PER_STEP)))[0]
+        grid = points.subdivide(np.full(points.size, float(CHECKS_PER_STEP)))
         # At a jump the curve has two values, so only the observations and the inside of each step are compared.
         inside = np.flatnonzero(~grid.starts & ~np.roll(grid.starts, -1))
         covariates = study.records.covariates[:, grid.timeline.record[grid.segment[inside]]]
-        inputs = np.hstack([grid.observations.inputs, np.vstack([grid.time[inside], covariates])])
+        inputs = np.hstack([course.likelihood.sites, np.vstack([grid.time[inside], covariates])])
         node = np.concatenate([grid.observation_node, inside])
-        subject = grid.subject[node]
-        solved = solve_curves(grid, point, state_sizes)[rows]
+        subject = grid.nodes.subject[node]
+        solved = curves_on(grid, point, tolerance=SOLVER_TOLERANCE)[rows]
         peak = grid.nodes.peak(np.nan_to_num(np.abs(solved))) + AGREEMENT * state_sizes[rows, None]
-        given = _evaluate(system, function, system.natural(point)[:, subject], inputs)
+        given = system.stateless(function, point[:, subject], inputs)
         error = np.nan_to_num(np.abs(given - solved[:, node]) / peak[:, subject], nan=np.inf)
         error[np.isnan(solved[:, node])] = 0.0  # the equations have no solution there to compare with
         state, site = np.unravel_index(error.argmax(), error.shape)

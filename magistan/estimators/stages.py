@@ -1,4 +1,4 @@
-"""The `normalised` fit: tighten the slack and refine the grid until the estimates stop moving."""
+"""The `normalised` fit: refine the grid until the estimates stop moving."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -9,14 +9,13 @@ import numpy as np
 from magistan.arrays import Floats
 from magistan.estimators.rescue import WORTHWHILE, rescue
 from magistan.estimators.starts import Start
-from magistan.manifold.grid import Grid
 from magistan.manifold.likelihood import Likelihood
 from magistan.manifold.population import Layout
 from magistan.manifold.problem import Problem
-from magistan.native.integrate import predictions, solve_curves
+from magistan.ode.solve import predictions_on
 from magistan.native.marginal import Marginal
 from magistan.native.mesh import Accuracy, Mesh, adapt, is_in_order
-from magistan.native.modes import Effort
+from magistan.native.modes import FINE_TOLERANCE
 from magistan.native.optimise import Optimum, inner_tolerance, minimise
 
 STABLE = 0.05  # standard errors, that an estimate may move between the last two stages
@@ -55,30 +54,26 @@ def fit_stage(
     curvature = before.optimum.curvature if before and before.optimum.converged else None
     optimum = minimise(
         marginal,
-        marginal.start(omega, mesh.modes, Effort.tolerance if before else inner_tolerance(marginal, TOLERANCE)),
+        marginal.start(omega, mesh.modes, FINE_TOLERANCE if before else inner_tolerance(marginal, TOLERANCE)),
         TOLERANCE,
         curvature,
     )
-    moved = np.abs((optimum.at.omega - omega) / optimum.errors).max(initial=0) if before else np.inf
+    moves = np.abs(optimum.at.omega - omega) / optimum.errors
+    moved = moves[~(layout.vanished(omega) & layout.vanished(optimum.at.omega))].max(initial=0) if before else np.inf
     return Stage(replace(mesh, modes=optimum.at.modes), marginal, optimum, float(moved))
 
 
 def departure(stage: Stage) -> Floats:
     """Each subject's largest distance, in noise SDs, between its fitted predictions and an ODE solver's."""
     grid, at, likelihood = stage.mesh.grid, stage.optimum.at, stage.marginal.problem.likelihood
-    # A censored observation far beyond its limit says nothing of the curve there.
-    size = np.where(likelihood.side > 0, np.maximum(at.prediction, grid.study.observations.value), at.prediction)
-    spread = likelihood.spread(size, stage.marginal.layout.resolvable(at.omega).noise)
-    # Proportional noise can ask for digits far below a curve's peak.
-    sizes = np.abs(at.modes.x).max(axis=1) * np.clip(1e3 * spread.min() / spread.max(), 1e-30, 1) + 1e-300
-    points = Grid.of_points(grid.system, grid.study, grid.timeline)
-    distance = np.abs(predictions(points, at.phi, solve_curves(points, at.phi, sizes)) - at.prediction) / spread
+    spread = likelihood.spread(at.prediction, stage.marginal.layout.resolvable(at.omega).noise)
+    distance = np.abs(predictions_on(grid, at.phi) - at.prediction) / spread
     return grid.observations.peak(np.nan_to_num(distance, nan=np.inf, posinf=np.inf))
 
 
 def first_accuracy(subjects: int) -> Accuracy:
     """Errors that all subjects share do not average out, so more subjects need smaller ones."""
-    return Accuracy(widest=0.01, slack=0.25 * subjects**-0.25, step=0.03 * subjects**-0.5)
+    return Accuracy(step=0.012 * subjects**-0.5)
 
 
 def lift(layout: Layout, omega: Floats) -> Floats:
@@ -99,8 +94,8 @@ def _rescued(stage: Stage, likelihood: Likelihood, accuracy: Accuracy, work: Wor
         mesh = rescue(stage.mesh, likelihood, stage.optimum.at)
         if mesh is None:
             break
-        mesh, problem = adapt(mesh, layout.resolvable(stage.omega), likelihood, accuracy)
-        again = fit_stage(mesh, problem, layout, stage.omega, work)
+        mesh = adapt(mesh, layout.resolvable(stage.omega), likelihood, accuracy)
+        again = fit_stage(mesh, Problem(mesh.grid, likelihood), layout, stage.omega, work)
         if not again.optimum.at.value < stage.optimum.at.value - WORTHWHILE / 4:
             break
         stage = again
@@ -117,9 +112,9 @@ def tighten(start: Start, work: Work) -> Stage:
     worst = np.inf
     omega = lift(layout, omega)
     for number in range(1, 2 * MOST_STAGES):
-        mesh, problem = adapt(mesh, layout.resolvable(omega), likelihood, accuracy)
-        work.report(f"stage {number}: {len(mesh.grid.step):,} grid points")
-        previous, stage = stage, fit_stage(mesh, problem, layout, omega, work, stage)
+        mesh = adapt(mesh, layout.resolvable(omega), likelihood, accuracy)
+        work.report(f"stage {number}: {mesh.grid.size:,} grid points")
+        previous, stage = stage, fit_stage(mesh, Problem(mesh.grid, likelihood), layout, omega, work, stage)
         if stage.moved > 1 or not stage.optimum.converged:
             stage = _rescued(stage, likelihood, accuracy, work)
         if previous and not np.isfinite(stage.optimum.at.value):
@@ -136,6 +131,6 @@ def tighten(start: Start, work: Work) -> Stage:
             if insert is not None or not ODE_TOLERANCE < worst < 0.7 * before:
                 break
         if ordered or previous is None:  # otherwise the order of events is settled first
-            accuracy, tightenings = accuracy.tighter(), tightenings + 1
+            accuracy, tightenings = Accuracy(accuracy.step / 4), tightenings + 1
     assert stage is not None
     return stage

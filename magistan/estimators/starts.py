@@ -1,6 +1,7 @@
 """From pooled fits to starting values for the mixed-effects model, and the choice between rival optima."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -8,24 +9,22 @@ from magistan.arrays import Floats
 from magistan.data.study import Study
 from magistan.estimators.confidence import WIDEST_ERROR
 from magistan.estimators.magnitudes import typical, with_short_lags
-from magistan.estimators.pooled import NARROW, SAME_OPTIMUM, WIDE, PooledFit, RoughMisfit, loose_slack, sample_of
+from magistan.estimators.pooled import NARROW, SAME_OPTIMUM, WIDE, PooledFit, loosen, rough_likelihood, sample_of
 from magistan.estimators.rescue import rescue
-from magistan.manifold.conditionals import multistep_weights, normalised_rows
 from magistan.manifold.likelihood import Likelihood
 from magistan.manifold.population import Layout
 from magistan.manifold.problem import Problem
 from magistan.manifold.system import System
-from magistan.native.integrate import predictions
+from magistan.native.sweep import swept_curves
 from magistan.native.marginal import Evaluation, Marginal
-from magistan.native.mesh import Accuracy, Mesh, adapt, is_in_order
+from magistan.native.mesh import ROUGH, Mesh, adapt, has_strayed, is_in_order
 from magistan.native.modes import Modes, improve
 from magistan.native.optimise import Optimum, inner_tolerance, minimise
 from magistan.results.estimates import working_errors
 
 FIRST_SD, SMALLEST_SD = 0.5, 0.1  # of random effects, in `Layout.sizes`
-ROUGH = Accuracy(widest=0.03, slack=0.5, step=0.1, most=20)
 ROUGH_TOLERANCE = 0.3  # standard errors
-ROUGH_PATIENCE, ROUGH_ROUNDS = 30, 3
+ROUGH_PATIENCE, ROUGH_FAILURES, ROUGH_ROUNDS = 30, 4, 4
 CONTEST_SUBJECTS, CONTEST_OBSERVATIONS = 32, 300  # rival optima are compared on a sample of this size
 # Leads in log-likelihood. Absorption is taken to be the faster process at odds of 10 to 1. A mirror image that
 # switches off a random effect which the user asked for must lead by more than CLOSE, as must a sample's winner.
@@ -38,6 +37,10 @@ class Start:
     omega: Floats
     mesh: Mesh
     log_likelihood: float = -np.inf
+
+    @property
+    def phi(self) -> Floats:
+        return self.layout.population(self.omega).phi(self.mesh.modes.z)
 
 
 def individual_start(system: System, study: Study, pooled: PooledFit) -> Start:
@@ -57,18 +60,15 @@ def individual_start(system: System, study: Study, pooled: PooledFit) -> Start:
     free = np.arange(len(system.parameters), len(mean))
     z[len(random) :] = ((pooled.phi - mean)[free] / factor[free].sum(axis=1))[:, None]
     z = with_short_lags(system, study, population, z)
-    mesh, misfit = Mesh.first(system, study, population.phi(z), z), RoughMisfit.of(system, study)
-    grid, modes = mesh.grid, mesh.modes
-    multistep = multistep_weights(grid, np.ones(len(grid.step), int))
-    for slack in (*WIDE, 0.1) if pooled.wide else NARROW[:1]:
-        problem = Problem.on(grid, normalised_rows(multistep, loose_slack(grid, modes.x, slack)), misfit)
-        if slack == WIDE[0]:
-            frozen = replace(population, mean=population.phi(z), factor=0 * factor)
-            modes = Modes(improve(problem, frozen, Modes(modes.x, 0 * z), 2)[0].x, z)
-        modes, _ = improve(problem, population, modes, 8)
-    mesh, problem = adapt(replace(mesh, modes=modes), population, misfit, ROUGH)
-    if pooled.wide or mesh.grid is not grid:
-        modes, _ = improve(problem, population, mesh.modes, 8)
+    mesh, likelihood = Mesh.of(system, study, population.phi(z), z), rough_likelihood(system, study)
+    if pooled.wide:
+        mesh = replace(mesh, modes=loosen(mesh.grid, likelihood, population, z, (*WIDE, 0.1, NARROW))[0])
+    for _ in range(2):
+        mesh = adapt(mesh, population, likelihood, ROUGH)
+        modes, _, prediction = improve(Problem(mesh.grid, likelihood), population, mesh.modes, 12)
+        mesh, before = replace(mesh, modes=modes), mesh.modes.z
+        if not has_strayed(population, modes.z, before):
+            break
 
     phi = population.phi(modes.z)
     mean = population.mean[:, 0].copy()
@@ -76,10 +76,10 @@ def individual_start(system: System, study: Study, pooled: PooledFit) -> Start:
     mean[shifted] = np.median(phi[shifted], axis=1)
     spread = np.sqrt(np.square(phi - mean[:, None]).mean(axis=1))
     factor[random, effects] = np.maximum(spread, SMALLEST_SD * layout.sizes)[random]
-    omega = layout.omega(mean, factor, _first_noise(layout, study, predictions(mesh.grid, phi, modes.x)))
+    omega = layout.omega(mean, factor, _first_noise(layout, study, prediction))
     z = modes.z.copy()
     z[effects] = (phi - layout.population(omega).mean)[random] / factor[random, effects][:, None]
-    return Start(layout, omega, replace(mesh, modes=Modes(modes.x, z)))
+    return Start(layout, omega, replace(mesh, modes=Modes(z)))
 
 
 def _first_noise(layout: Layout, study: Study, prediction: Floats) -> Floats:
@@ -101,27 +101,27 @@ def _first_noise(layout: Layout, study: Study, prediction: Floats) -> Floats:
 def _rough_posterior(start: Start) -> tuple[Mesh, Marginal, Evaluation]:
     layout = start.layout
     likelihood = Likelihood.of(layout.system.spec, start.mesh.grid.study)
-    mesh, problem = adapt(start.mesh, layout.resolvable(start.omega), likelihood, ROUGH)
-    marginal = Marginal(problem, layout)
+    mesh = adapt(start.mesh, layout.resolvable(start.omega), likelihood, ROUGH)
+    marginal = Marginal(Problem(mesh.grid, likelihood), layout)
     return mesh, marginal, marginal.start(start.omega, mesh.modes, inner_tolerance(marginal, 10.0))
 
 
 def rough_fit(mesh: Mesh, marginal: Marginal, at: Evaluation, to_beat: float) -> tuple[Start, Optimum]:
     """The mixed-effects optimum on a coarse grid, unless it falls far short of the log-likelihood `to_beat`."""
-    layout = marginal.layout
-    likelihood = Likelihood.of(layout.system.spec, mesh.grid.study)
+    layout, likelihood = marginal.layout, marginal.problem.likelihood
     moving = layout.system.has_moving_events
     # A new order of events can still gain a few units for each subject.
     hopeless = 2 * CLOSE + 3 * moving * len(mesh.cycles) - to_beat
     for remaining in range(ROUGH_ROUNDS - 1, -1, -1):
-        optimum = minimise(marginal, at, ROUGH_TOLERANCE, patience=ROUGH_PATIENCE, hopeless=hopeless)
+        optimum = minimise(marginal, at, ROUGH_TOLERANCE, None, ROUGH_PATIENCE, hopeless, ROUGH_FAILURES)
         moved = np.abs((optimum.at.omega - at.omega) / layout.steps).max(initial=0)
         at, mesh = optimum.at, replace(mesh, modes=optimum.at.modes)
-        if hopeless < at.value < np.inf or not remaining:
+        blocked = not optimum.converged and marginal.failures >= ROUGH_FAILURES
+        if (hopeless < at.value < np.inf and not blocked) or not remaining:
             break
         if (moving or len(at.unsolved)) and (rescued := rescue(mesh, likelihood, at)):
             mesh = rescued
-        elif moved < 1 and is_in_order(mesh, at.phi):  # otherwise the grid was made for quite other curves
+        elif moved < 1 and not blocked and is_in_order(mesh, at.phi):  # otherwise the grid was made for quite other curves
             break
         mesh, marginal, at = _rough_posterior(Start(layout, at.omega, mesh))
     return Start(layout, at.omega, mesh, -at.value), optimum
@@ -162,11 +162,11 @@ class _Entrant:
         layout, gap = self.start.layout, np.abs(self.start.omega - other.start.omega)
         return bool((gap > np.maximum(SAME_OPTIMUM * layout.steps, 2 * other.optimum.errors))[layout.slices[0]].any())
 
-    @property
+    @cached_property
     def lingering(self) -> float:
         """How long the states that feed the observed ones stay full, which is less where absorption is fast."""
         grid = self.start.mesh.grid
-        size = np.abs(self.start.mesh.modes.x[grid.system.upstream_states]).sum(axis=0)
+        size = np.abs(swept_curves(grid, self.optimum.at.phi)[grid.system.upstream_states]).sum(axis=0)
         return float((size / (grid.nodes.spread(grid.nodes.peak(size)) + 1e-300) * grid.step * grid.stretch).sum())
 
     def is_preferred_to(self, likelier: "_Entrant") -> bool:

@@ -1,11 +1,16 @@
-"""Symbolic derivatives of a model's functions, and their printing as straight-line code."""
+"""A model's functions: their values from the kernel, and their symbolic derivatives and printing for Stan."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import sympy
 
+from magistan.arrays import Floats
+from magistan.kernel.library import Bundle, call
+from magistan.kernel.tape import ONE, Node, Pace, Tape
 from magistan.spec.functions import Larger, Step
 
 # dθ/dφ as a function of θ, for each estimation scale. Code takes θ and returns derivatives by φ.
@@ -25,54 +30,93 @@ class LocalFunction:
     scales: tuple[str, ...]  # one for each variable; "identity" for states
     inputs: tuple[sympy.Symbol, ...]
 
-    def _derivatives(self, expression: sympy.Expr, last: int) -> dict[int, sympy.Expr]:
-        present = expression.free_symbols
-        found = {
-            index: _derivative(expression, variable) * SCALE_SLOPES[self.scales[index]](variable)
-            for index, variable in enumerate(self.variables[: last + 1])
-            if variable in present
-        }
-        return {index: value for index, value in found.items() if value != 0}
-
     @cached_property
     def first(self) -> dict[tuple[int, int], sympy.Expr]:
         """The first derivatives that are not zero, by (output, variable)."""
-        return {
-            (output, variable): value
-            for output, expression in enumerate(self.outputs)
-            for variable, value in self._derivatives(expression, len(self.variables)).items()
+        found = {
+            (row, column): derivative(output, variable) * SCALE_SLOPES[self.scales[column]](variable)
+            for row, output in enumerate(self.outputs)
+            for column, variable in enumerate(self.variables)
+            if output.has_free(variable)
         }
+        return {place: value for place, value in found.items() if value != 0}
 
     @cached_property
-    def second(self) -> dict[tuple[int, int, int], sympy.Expr]:
-        """The second derivatives that are not zero, by (output, variable, no later variable)."""
-        return {
-            (output, variable, other): value
-            for (output, variable), expression in self.first.items()
-            for other, value in self._derivatives(expression, variable).items()
-        }
+    def symbols(self) -> set[sympy.Symbol]:
+        """Those that the outputs hold."""
+        return set().union(*(output.free_symbols for output in self.outputs))
+
+    def on(self, tape: Tape, variables: Sequence[Node], inputs: Sequence[Node]) -> list[Node]:
+        """The outputs, as nodes of a tape."""
+        nodes = dict(zip(self.variables + self.inputs, [*variables, *inputs], strict=True))
+        return [tape.convert(output, nodes) for output in self.outputs]
+
+    def __call__(self, *arguments: Floats) -> Floats:
+        """The outputs (outputs, ...), given the rows of the variables and inputs in any number of arrays."""
+        return self._evaluate(self._values, len(self.outputs), arguments)
+
+    def jacobian(self, *arguments: Floats) -> Floats:
+        """Their derivatives (outputs, variables, ...)."""
+        shape = len(self.outputs), len(self.variables)
+        found = self._evaluate(self._jacobian, shape[0] * shape[1], arguments)
+        return found.reshape(*shape, *found.shape[1:])
+
+    @cached_property
+    def _used(self) -> list[int]:
+        return [index for index, name in enumerate(self.variables + self.inputs) if name in self.symbols]
+
+    def _written(self) -> tuple[Tape, list[Node], list[Node]]:
+        tape, count = Tape(), len(self.variables)
+        given = dict(zip(self._used, tape.inputs("given", len(self._used), Pace.CALL), strict=True))
+        nodes = [given.get(index) or tape.variable(ONE) for index in range(count + len(self.inputs))]
+        return tape, nodes[:count], self.on(tape, nodes[:count], nodes[count:])
+
+    @cached_property
+    def _values(self) -> Bundle:
+        tape, _, outputs = self._written()
+        return tape.program(value=outputs)
+
+    @cached_property
+    def _jacobian(self) -> Bundle:
+        tape, variables, outputs = self._written()
+        columns = tape.derivatives(outputs, directions(tape, variables, self.scales))
+        return tape.program(value=[node for row in zip(*columns, strict=True) for node in row])
+
+    def _evaluate(self, program: Bundle, size: int, arguments: Sequence[Floats]) -> Floats:
+        rows = [row for argument in arguments for row in argument]
+        shape = np.broadcast_shapes(*{each.shape[1:] for each in arguments})
+        inputs, results = np.empty((len(self._used), *shape)), np.empty((size, *shape))
+        for place, index in enumerate(self._used):
+            inputs[place] = rows[index]
+        call("evaluate", Bundle(program=program, inputs=inputs, results=results, sites=math.prod(shape)))
+        return results
 
 
-def _derivative(expression: sympy.Expr, variable: sympy.Symbol) -> sympy.Expr:
-    """The sum and product rules by hand, since `diff` spends most of its time asking about assumptions."""
+def directions(tape: Tape, variables: Sequence[Node], scales: Sequence[str]) -> list[dict[Node, Node]]:
+    """For `Tape.derivatives`: how each variable moves with its own entry of φ."""
+    theta = sympy.Symbol("theta")
+    return [
+        {node: tape.convert(SCALE_SLOPES[scale](theta), {theta: node})}
+        for node, scale in zip(variables, scales, strict=True)
+    ]
+
+
+def derivative(expression: sympy.Expr, variable: sympy.Symbol) -> sympy.Expr:
+    """The sum, product and chain rules by hand, since `diff` spends most of its time asking about assumptions."""
     if expression == variable:
         return sympy.S.One
     if not expression.has_free(variable):
         return sympy.S.Zero
     parts = expression.args
+    slopes = {index: slope for index, part in enumerate(parts) if (slope := derivative(part, variable)) != 0}
     if expression.is_Add:
-        return sympy.Add(*(_derivative(part, variable) for part in parts))
+        return sympy.Add(*slopes.values())
     if expression.is_Mul:
-        return sympy.Add(
-            *(
-                sympy.Mul(*parts[:index], _derivative(part, variable), *parts[index + 1 :])
-                for index, part in enumerate(parts)
-                if part.has_free(variable)
-            )
-        )
-    if expression.is_Pow and parts[1].is_Number:
-        return parts[1] * parts[0] ** (parts[1] - 1) * _derivative(parts[0], variable)
-    return expression.diff(variable)
+        return sympy.Add(*(sympy.Mul(*parts[:index], slope, *parts[index + 1 :]) for index, slope in slopes.items()))
+    if expression.is_Pow:
+        by_part = parts[1] * parts[0] ** (parts[1] - 1), expression * sympy.log(parts[0], evaluate=False)
+        return sympy.Add(*(by_part[index] * slope for index, slope in slopes.items()))
+    return sympy.Add(*(expression.fdiff(index + 1) * slope for index, slope in slopes.items()))
 
 
 class Printer:
@@ -101,6 +145,8 @@ class Printer:
     def power(self, base: sympy.Expr, exponent: sympy.Expr) -> str:
         if exponent == 2:
             return f"square({self(base)})"
+        if exponent == sympy.S.Half:
+            return f"sqrt({self(base)})"
         if exponent == 3:  # many times quicker than a general power
             return f"(square({self(base)}) {self.times} {self._factor(base)})"
         return f"pow({self(base)}, {self(exponent)})"

@@ -1,6 +1,6 @@
 """The discretisation set: the timeline's points and the nodes between them, for all subjects in one row."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,111 +8,139 @@ import numpy as np
 from magistan.arrays import Flags, Floats, Ints, offsets, ranges
 from magistan.data.study import Study
 from magistan.errors import InputError
+from magistan.kernel.library import Bundle, Jobs
+from magistan.manifold.rows import F, X
 from magistan.manifold.system import System
-from magistan.manifold.timeline import MOST_GRID_POINTS, Timeline
+from magistan.manifold.timeline import Timeline
 
-# At a segment's ends the equations are read this far inside it, so that `t < 5` has the segment's own value.
-INSIDE = 1e-9
+MOST_GRID_POINTS = 100_000_000  # about 4 GB
+# The first rows of every table of value rows, as in `block.hpp`.
+RESET_ROW, CARRY_ROW, TRAPEZOID_ROW = range(3)
+FIRST_ROWS = np.array([[0, 0, 0], [0, 1, 0], [0.5, 1, 0.5]])
+MOST_NEIGHBOURS = 32  # further nodes would have no weight to speak of
+
+
+def neighbours_of(system: System) -> int:
+    """How many nodes a value row of the normalised posterior may look back over."""
+    return min(system.spec.settings.neighbours, MOST_NEIGHBOURS)
 
 
 @dataclass(frozen=True)
 class Sites:
-    """Where one of the system's functions is evaluated. Every unit has at least one site."""
+    """Where one of the system's functions is evaluated. Every subject has at least one site."""
 
-    node: Ints  # (sites,) never decreasing
-    inputs: Floats  # (inputs, sites)
-    counts: Ints  # (units,)
+    edges: Ints  # (subjects + 1,)
 
     @cached_property
-    def edges(self) -> Ints:
-        return offsets(self.counts)
+    def counts(self) -> Ints:
+        return np.diff(self.edges)
 
-    @cached_property
-    def _runs(self) -> Ints:
-        return np.flatnonzero(np.diff(self.node, prepend=-1))
+    @property
+    def subject(self) -> Ints:
+        return self.spread(np.arange(len(self.counts)))
 
     def spread(self, values: Floats) -> Floats:
-        """(..., units) to (..., sites)."""
+        """(..., subjects) to (..., sites)."""
         return np.repeat(values, self.counts, axis=-1)
 
     def total(self, values: Floats) -> Floats:
-        """(..., sites) summed to (..., units)."""
+        """(..., sites) summed to (..., subjects)."""
         return np.add.reduceat(values, self.edges[:-1], axis=-1)
 
     def peak(self, values: Floats) -> Floats:
-        """The largest of (..., sites) in each unit."""
+        """The largest of (..., sites) in each subject."""
         return np.maximum.reduceat(values, self.edges[:-1], axis=-1)
-
-    def add_to(self, at_nodes: Floats, values: Floats) -> None:
-        """Add (..., sites) to (..., nodes)."""
-        if len(self._runs) < len(self.node):
-            values = np.add.reduceat(values, self._runs, axis=-1)
-        at_nodes[..., self.node[self._runs]] += values
-
-    def runs(self, size: int) -> list[Ints]:
-        """The units in runs of about `size` sites."""
-        run = self.edges[:-1] // size
-        return np.split(np.arange(len(run)), np.flatnonzero(np.diff(run)) + 1)
-
-    def of_units(self, units: Ints) -> Ints:
-        return ranges(self.edges[units], self.counts[units])
-
-    def take(self, units: Ints, shift: Ints) -> "Sites":
-        """The sites of `units`, whose nodes have moved by `shift` (one for each)."""
-        chosen = self.of_units(units)
-        node = self.node[chosen] + np.repeat(shift, self.counts[units])
-        return Sites(node, self.inputs[:, chosen], self.counts[units])
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Nodes in order. The time of a jump appears twice: it ends one segment and starts the next."""
+    """Nodes in order. The time of a jump appears twice: it ends one segment and starts the next.
 
-    system: System
+    Each node has a value row of the normalised posterior, x = h f + Σ (a x + b f) over the nodes before it. A row of the
+    table holds h, and then each a and b, for a step of 1.
+    """
+
     study: Study
     timeline: Timeline
+    nodes: Sites
+    observations: Sites
+    observation_node: Ints  # (observations,)
     segment: Ints  # (nodes,)
     position: Floats  # (nodes,) since the segment's start
-    observation_node: Ints  # (observations,)
+    row: Ints  # (nodes,) in `rows`
+    rows: Floats  # (rows, 1 + 2 neighbours)
 
     @classmethod
-    def of_points(cls, system: System, study: Study, timeline: Timeline) -> "Grid":
-        return cls(system, study, timeline, timeline.point_segment, timeline.point_position, timeline.observation_point)
+    def of_points(cls, study: Study, timeline: Timeline) -> "Grid":
+        """On a timeline whose marks are the study's observations, with rows that look back over one node."""
+        segment, subjects = timeline.point_segment, np.arange(len(study.subjects) + 1)
+        nodes = Sites(np.searchsorted(timeline.subject[segment], subjects))
+        observations = Sites(np.searchsorted(study.records.subject[study.observations.record], subjects))
+        row = np.full(len(segment), TRAPEZOID_ROW, np.int32)
+        row[np.diff(segment, prepend=-1) > 0] = np.where(timeline.reset, RESET_ROW, CARRY_ROW)
+        return cls(
+            study, timeline, nodes, observations, timeline.mark_point, segment.astype(np.int32),
+            timeline.point_position, row, FIRST_ROWS,
+        )  # fmt: skip
 
-    @cached_property
+    @property
+    def system(self) -> System:
+        return self.timeline.system
+
+    @property
+    def size(self) -> int:
+        return len(self.segment)
+
+    @property
     def starts(self) -> Flags:
         """Which nodes start a segment."""
-        return np.diff(self.segment, prepend=-1) > 0
+        return self.row < TRAPEZOID_ROW
+
+    @cached_property
+    def jump_node(self) -> Ints:
+        return np.flatnonzero(self.starts)
 
     @cached_property
     def step(self) -> Floats:
         """The distance from the node before; 0 at a segment's start."""
         return np.where(self.starts, 0.0, np.diff(self.position, prepend=0.0))
 
-    @cached_property
-    def subject(self) -> Ints:
-        return self.timeline.subject[self.segment]
-
-    @cached_property
+    @property
     def stretch(self) -> Floats:
         """Time per unit of position at each node, at the timeline's reference parameters."""
-        timeline = self.timeline
-        return np.where(timeline.moves, timeline.end[:, 0] - timeline.start[:, 0], 1.0)[self.segment]
+        return np.where(self.timeline.moves, self.timeline.length, 1.0)[self.segment]
 
     @cached_property
     def time(self) -> Floats:
-        return self.timeline.start[self.segment, 0] + self.position * self.stretch
+        return self.timeline.start.time[self.segment] + self.position * self.stretch
 
     @cached_property
-    def remembered(self) -> dict[bytes, Floats]:
-        """The last of `multistep_weights` on this grid, which the next survey nearly always asks for again."""
-        return {}
+    def multistep(self) -> Floats:
+        """The value rows as weights (2, neighbours + 1, nodes) on x and f, by how many nodes back they look."""
+        rows = self.rows[self.row].T
+        weights = np.ones((2, len(rows) // 2 + 1, self.size))
+        weights[X, 1:], weights[F] = -rows[1::2], -rows[::2] * self.step
+        return weights
 
-    def subdivide(self, parts: Ints) -> tuple["Grid", Ints, Floats]:
-        """Cut the step up to each node into `parts`.
+    @cached_property
+    def arrays(self) -> Bundle:
+        return Bundle(
+            segments=self.timeline.arrays, node_edges=self.nodes.edges, observation_edges=self.observations.edges,
+            observation_node=self.observation_node, segment=self.segment, position=self.position, row=self.row,
+            rows=self.rows, neighbours=self.rows.shape[1] // 2,
+        )  # fmt: skip
 
-        Also returns, for each new node, the old node that ends its step and how far along that step it is.
-        """
+    @cached_property
+    def jobs(self) -> Jobs:
+        """One for each subject."""
+        return Jobs(self.nodes.counts)
+
+    def pooled(self, count: int) -> "Grid":
+        """With every `count` subjects taken as one, which goes through their records in turn."""
+        return replace(self, nodes=Sites(self.nodes.edges[::count]), observations=Sites(self.observations.edges[::count]))
+
+    def subdivide(self, parts: Floats) -> "Grid":
+        """Cut the step up to each node into `parts`, with rows that look back over one node."""
         parts = np.where(self.starts, 1, parts)
         if parts.sum(dtype=float) > MOST_GRID_POINTS:
             raise InputError(
@@ -120,52 +148,28 @@ class Grid:
                 f"is {MOST_GRID_POINTS:,}. Lower [settings] insert, or fit fewer subjects or doses at once."
             )
         parts = parts.astype(np.intp)
-        old = np.repeat(np.arange(len(parts)), parts)
-        along = ranges(np.ones_like(parts), parts) / parts[old]
-        position = self.position[old] - (1 - along) * self.step[old]
-        observation_node = (np.cumsum(parts) - 1)[self.observation_node]
-        finer = Grid(self.system, self.study, self.timeline, self.segment[old], position, observation_node)
-        return finer, old, along
+        edges = offsets(parts)
+        position = np.repeat(self.position, parts) + ranges(1 - parts, parts) * np.repeat(self.step / parts, parts)
+        return Grid(
+            self.study, self.timeline, Sites(edges[self.nodes.edges]), self.observations,
+            edges[self.observation_node + 1] - 1, np.repeat(self.segment, parts), position,
+            np.repeat(np.minimum(self.row, TRAPEZOID_ROW), parts), FIRST_ROWS,
+        )  # fmt: skip
 
-    def _sites(self, node: Ints, inputs: list[Floats]) -> Sites:
-        counts = np.bincount(self.subject[node], minlength=len(self.study.subjects))
-        return Sites(node, np.vstack(inputs), counts)
+    def slope_inputs(self, back: float = 0.0) -> Floats:
+        """Those of `System.slope` (inputs, nodes), this share of each step before its node."""
+        low, high = (limit[self.segment] for limit in self.timeline.inside)
+        inputs = self.timeline.slope_inputs[:, self.segment]
+        inputs[0] += np.clip(self.position - back * self.step, low, high)
+        return inputs
 
-    def slope_inputs(self, segment: Ints, position: Floats) -> Floats:
-        """The inputs of `System.slope` at any positions."""
-        timeline, covariates = self.timeline, self.study.records.covariates
-        span = timeline.span[segment]
-        if self.system.switches.function.outputs:
-            position = np.clip(position, INSIDE * span, (1 - INSIDE) * span)
-        constant = [covariates[:, timeline.record[segment]], timeline.rates[:, segment]]
-        if not self.system.has_moving_events:
-            return np.vstack([timeline.start[segment, 0] + position, *constant])
-        clocks = []
-        for clock in (timeline.start[segment], timeline.end[segment]):
-            _, base, route, record, lagged, length = clock.T
-            on_route = route == np.arange(len(timeline.rates))[:, None]
-            clocks += [base, on_route * lagged, on_route * length, covariates[:, record.astype(np.intp)]]
-        return np.vstack([position, *constant, span, *clocks])
+    def theta(self, phi: Floats) -> Floats:
+        """At each node, from φ (parameters, ..., subjects)."""
+        return self.nodes.spread(self.system.natural(phi))
 
-    @cached_property
-    def nodes(self) -> Sites:
-        return self._sites(np.arange(len(self.segment)), [self.slope_inputs(self.segment, self.position)])
-
-    @cached_property
-    def jumps(self) -> Sites:
-        timeline = self.timeline
-        covariates = self.study.records.covariates[:, timeline.jump_record]
-        inputs = [timeline.start[:, 0], covariates, timeline.reset, timeline.amounts]
-        return self._sites(np.flatnonzero(self.starts), inputs)
-
-    @cached_property
-    def observations(self) -> Sites:
-        records, record = self.study.records, self.study.observations.record
-        return self._sites(self.observation_node, [records.time[record], records.covariates[:, record]])
-
-    def interpolate(self, x: Floats, slope: Floats, node: Ints, along: Floats) -> Floats:
-        """The cubic through values and slopes (states, nodes), `along` the steps that end at `node`."""
-        before = np.maximum(node - 1, 0)
-        rise, step = x[:, node] - x[:, before], self.step[node]
-        bend = (1 - along) * (step * slope[:, before] - rise) - along * (step * slope[:, node] - rise)
-        return x[:, node] - (1 - along) * rise + along * (1 - along) * bend
+    def predictions(self, phi: Floats, x: Floats) -> Floats:
+        """Each observation's (..., observations), from the states `x` (states, ..., observations) there."""
+        records, observed = self.study.records, self.study.observations
+        theta = self.observations.spread(self.system.natural(phi))
+        every = self.system.prediction(x, theta, records.time[None, observed.record], records.covariates[:, observed.record])
+        return np.moveaxis(every, 0, -1)[..., np.arange(len(observed.endpoint)), observed.endpoint]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.manifold.kernel import matern
+from magistan.manifold.matern import matern
 
 BANDWIDTHS = 40  # tried, from half the usual gap between samples to ten times their span
 NOISE_RATIOS = np.geomspace(1e-8, 10.0, 73)  # the noise's variance over the process's

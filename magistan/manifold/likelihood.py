@@ -1,44 +1,17 @@
-"""Each observation's negative log density as a function of its prediction.
+"""A study's observations, each with its family."""
 
-Every formula here accepts complex numbers, so a tiny imaginary step gives its derivative to machine precision.
-`stan_templates/chunks/noise.stan.jinja` holds the same formulas in Stan.
-"""
-
-from dataclasses import dataclass, fields
-from functools import cached_property
-from typing import NamedTuple, Protocol, Self
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from magistan.arrays import Flags, Floats, Ints
 from magistan.data.study import Study
+from magistan.manifold.calculus import LocalFunction
+from magistan.manifold.families import DATA, ERROR, KINDS, PREDICTION, Family, continuous_family, noise_symbol
 from magistan.spec.model import ModelSpec
 from magistan.spec.noise import NOISE_MODELS
-
-COMPLEX_STEP = 1e-100
-# Before a lagged dose the prediction is zero, and surely below a limit. To say so without dividing by zero, a
-# censored observation's scale (or prediction, if logarithmic) is never under this share of its limit.
-NEGLIGIBLE = 1e-6
-
-
-class Terms(NamedTuple):
-    """The negative log density, its derivative by the prediction, and its Gauss-Newton (Fisher) curvature."""
-
-    cost: Floats
-    score: Floats
-    weight: Floats
-
-
-class Misfit(Protocol):
-    """What the inner solve needs to know about observations."""
-
-    @property
-    def endpoint(self) -> Ints: ...
-
-    def terms(self, prediction: Floats, noise: Floats) -> Terms: ...
-
-    def take(self, chosen: Ints) -> Self: ...
 
 
 class NoiseTerm(NamedTuple):
@@ -58,149 +31,109 @@ def noise_terms(spec: ModelSpec) -> tuple[NoiseTerm, ...]:
     )
 
 
-def by_prediction(misfit: Misfit, prediction: Floats, noise: Floats) -> Terms:
-    """The derivative of each term by the prediction."""
-    return Terms(*(term.imag / COMPLEX_STEP for term in misfit.terms(prediction + COMPLEX_STEP * 1j, noise)))
+class Group(NamedTuple):
+    """Observations of one endpoint that share a family."""
+
+    endpoint: int
+    family: Family
 
 
-@dataclass(frozen=True)
+def family_of(spec: ModelSpec, endpoint: int, kind: str) -> Family:
+    own = spec.endpoints[endpoint]
+    first = None if own.sd is not None else [term.endpoint for term in noise_terms(spec)].index(endpoint)
+    return continuous_family(own.error, own.df or 0, first, kind)
+
+
+@cache
+def _function(family: Family, output: str, noise: int) -> LocalFunction:
+    return LocalFunction((getattr(family, output),), (), (), (PREDICTION, ERROR, *DATA, *map(noise_symbol, range(noise))))
+
+
+@dataclass(frozen=True, eq=False)
 class Likelihood:
-    """Arrays are (observations,) or (2, observations), for the SD's constant and proportional parts."""
+    """Arrays are (observations,). Predictions may have further axes before that one."""
 
-    endpoint: Ints
-    value: Floats  # on the noise's own scale; a censored observation's limit
+    groups: tuple[Group, ...]
+    group: Ints
+    data: Floats  # (`DATA`, observations)
+    sites: Floats  # (1 + covariates, observations) the inputs of `System.prediction`
+    noise_count: int
     logarithmic: Flags
     df: Floats  # infinite for normal noise
-    source: Ints  # the noise parameter that sets each part, or -1
-    known: Floats  # each part where no parameter sets it
-    side: Floats  # 1 if censored below `value`, -1 if above, otherwise 0
-    far_limit: Floats  # the other end of a censored observation's interval, which may be infinite
-    constant: Floats
 
     @classmethod
     def of(cls, spec: ModelSpec, study: Study) -> "Likelihood":
         observed = study.observations
-        endpoint = observed.endpoint
-        models = [NOISE_MODELS[each.error] for each in spec.endpoints]
-        logarithmic = np.array([model.logarithmic for model in models])[endpoint]
-        df = np.array([each.df or np.inf for each in spec.endpoints])[endpoint]
-        source = np.full((2, len(endpoint)), -1)
-        for index, term in enumerate(noise_terms(spec)):
-            source[term.power, endpoint == term.endpoint] = index
-        power = np.array([model.powers[0] for model in models])[endpoint]
-        known = np.nan_to_num(observed.known_sd) * (power == np.arange(2)[:, None])
+        logarithmic = np.array([NOISE_MODELS[each.error].logarithmic for each in spec.endpoints])[observed.endpoint]
+        df = np.array([each.df or np.inf for each in spec.endpoints])[observed.endpoint]
         side = np.where(observed.censored, np.where(observed.value == observed.upper, 1.0, -1.0), 0.0)
-        far_limit = np.where(side > 0, observed.lower, observed.upper)
+        value, far_limit = observed.value.copy(), np.where(side > 0, observed.lower, observed.upper)
         with np.errstate(all="ignore"):
-            value = np.where(logarithmic, np.log(observed.value), observed.value)
-            far_limit = np.where(logarithmic, np.log(np.maximum(far_limit, 0)), far_limit)
-        constant = np.where(side == 0, np.where(logarithmic, value, 0.0) + _normaliser(df), 0.0)
-        return cls(endpoint, value, logarithmic, df, source, known, side, far_limit, constant)
+            value[logarithmic] = np.log(value[logarithmic])
+            far_limit[logarithmic] = np.log(np.maximum(far_limit[logarithmic], 0))
+        bounded = observed.censored & np.isfinite(far_limit)
+        key = len(KINDS) * observed.endpoint + observed.censored
+        present = np.flatnonzero(np.bincount(key))
+        kinds = (divmod(each, len(KINDS)) for each in present.tolist())
+        groups = tuple(Group(endpoint, family_of(spec, endpoint, KINDS[kind])) for endpoint, kind in kinds)
+        known_sd = np.where(np.isnan(observed.known_sd), 0.0, observed.known_sd)
+        data = np.array([value, known_sd, side, np.where(bounded, far_limit, value)])
+        sites = np.vstack([study.records.time[observed.record], study.records.covariates[:, observed.record]])
+        return cls(groups, np.searchsorted(present, key), data, sites, len(noise_terms(spec)), logarithmic, df)
 
-    def take(self, chosen: Ints) -> "Likelihood":
-        return Likelihood(*(getattr(self, field.name)[..., chosen] for field in fields(self)))
+    @property
+    def value(self) -> Floats:
+        """On the noise's own scale; a censored observation's limit."""
+        return self.data[0]
 
     @cached_property
-    def _subsets(self) -> tuple[Ints, Ints, Ints]:
-        return tuple(map(np.flatnonzero, (self.logarithmic, np.isfinite(self.df), self.side)))  # type: ignore[return-value]
+    def endpoint(self) -> Ints:
+        return np.array([group.endpoint for group in self.groups], int)[self.group]
 
     @cached_property
-    def _least_variance(self) -> Floats:
-        return np.square(NEGLIGIBLE * self.value * (self.side != 0) * ~self.logarithmic)
+    def members(self) -> list[Ints]:
+        """Of each group."""
+        return [np.flatnonzero(self.group == index) for index in range(len(self.groups))]
 
     @cached_property
-    def information(self) -> tuple[Floats, Floats]:
-        """Fisher's information about the location, and about the log scale, at scale 1."""
-        return 1 - 2 / (self.df + 3), 2 - 6 / (self.df + 3)
+    def inputs(self) -> Floats:
+        """Those of the kernel's programs."""
+        return np.vstack([self.sites, self.data])
 
-    def parts(self, noise: Floats) -> Floats:
-        """The SD's constant part and its factor on the prediction: (2, observations)."""
-        return np.append(noise, 0.0)[self.source] + self.known
+    def tiled(self, count: int) -> "Likelihood":
+        """For this many copies of the study, one after another."""
+        arrays = ("group", "data", "sites", "logarithmic", "df")
+        return replace(self, **{name: np.tile(getattr(self, name), count) for name in arrays})
+
+    def _evaluate(self, output: str, prediction: Floats, noise: Floats, error: Floats | None = None) -> Floats:
+        arguments = prediction[None], (prediction if error is None else error)[None], self.data
+        noise = noise[: self.noise_count]
+        functions = [_function(group.family, output, self.noise_count) for group in self.groups]
+        if len(functions) == 1:
+            return functions[0](*arguments, noise)[0]
+        found = np.empty(prediction.shape)
+        for function, own in zip(functions, self.members, strict=True):
+            found[..., own] = function(*(each[..., own] for each in arguments), noise)[0]
+        return found
+
+    def cost(self, prediction: Floats, noise: Floats) -> Floats:
+        """The negative log density."""
+        return self._evaluate("cost", prediction, noise)
+
+    def slopes(self, prediction: Floats, noise: Floats) -> tuple[Floats, Floats]:
+        """`Family.score` and `Family.curvature`."""
+        return self._evaluate("score", prediction, noise), self._evaluate("curvature", prediction, noise)
 
     def scale(self, prediction: Floats, noise: Floats) -> Floats:
-        """The noise's SD (the scale of a Student-t), on the noise's own scale."""
-        constant, factor = self.parts(noise)
-        return np.sqrt(constant * constant + np.square(factor * prediction) + self._least_variance)
+        """See `Family`."""
+        return self._evaluate("scale", prediction, noise)
 
     def spread(self, prediction: Floats, noise: Floats) -> Floats:
-        """`scale` in the units of the prediction."""
-        return self.scale(prediction, noise) * np.where(self.logarithmic, np.abs(prediction), 1.0)
+        """See `Family`."""
+        return self._evaluate("spread", prediction, noise)
 
-    def terms(self, prediction: Floats, noise: Floats) -> Terms:
-        logarithmic, heavy, censored = self._subsets
-        scale = self.scale(prediction, noise)
-        growth = np.square(self.parts(noise)[1] / scale) * prediction  # d log scale / d prediction
-        centre, pull = prediction, 1 / scale  # pull is d centre / d prediction, over the scale
-        if len(logarithmic):
-            centre = prediction.copy()
-            least = np.where(self.side[logarithmic], NEGLIGIBLE * np.exp(self.value[logarithmic]), 0.0)
-            positive = np.where(prediction[logarithmic].real > least, prediction[logarithmic], least)
-            centre[logarithmic] = np.log(positive)
-            pull[logarithmic] /= positive
-        z = (self.value - centre) / scale
-        cost, influence = 0.5 * z * z, z
-        if len(heavy):
-            df, influence = self.df[heavy], z.copy()
-            cost[heavy] = 0.5 * (df + 1) * np.log(1 + z[heavy] ** 2 / df)
-            influence[heavy] *= (df + 1) / (df + z[heavy] ** 2)
-        location, log_scale = self.information
-        terms = Terms(
-            cost + np.log(scale) + self.constant,
-            growth - influence * (pull + z * growth),
-            location * pull * pull + log_scale * growth * growth,
-        )
-        if len(censored):
-            parts = self._censored(*(part[censored] for part in (centre, scale, pull, growth)))
-            for term, part in zip(terms, parts, strict=True):
-                term[censored] = part
-        return terms
-
-    def _censored(self, centre: Floats, scale: Floats, pull: Floats, growth: Floats) -> Terms:
-        """The probability of the interval. Its curvature is a normal's by location, which is never negative."""
-        censored = self._subsets[2]
-        side, df, far_limit = self.side[censored], self.df[censored], self.far_limit[censored]
-        bounded = np.isfinite(far_limit)
-        near = side * (self.value[censored] - centre) / scale
-        far = side * (np.where(bounded, far_limit, self.value[censored]) - centre) / scale
-        near_rate, far_rate = side * pull + near * growth, side * pull + far * growth
-        log_mass, at_near, at_far = _interval(near, far, bounded, df)
-        score = at_near * near_rate - at_far * far_rate
-        if np.isfinite(df).any():
-            _, at_near, at_far = _interval(near, far, bounded, np.full_like(df, np.inf))
-        curvature = (at_near - at_far) ** 2 + at_near * near - at_far * far
-        return Terms(-log_mass, score, self.information[0][censored] * curvature * near_rate**2)
-
-    def by_noise(self, prediction: Floats, noise: Floats, index: int) -> Terms:
-        """The derivative of each term by one noise parameter."""
-        stepped = noise + COMPLEX_STEP * 1j * (np.arange(len(noise)) == index)
-        return Terms(*(term.imag / COMPLEX_STEP for term in self.terms(prediction + 0j, stepped)))
-
-
-def _normaliser(df: Floats) -> Floats:
-    finite = np.where(np.isfinite(df), df, 1.0)
-    student = 0.5 * np.log(finite) + special.betaln(0.5, finite / 2)
-    return np.where(np.isfinite(df), student, 0.5 * np.log(2 * np.pi))
-
-
-def _log_density(z: Floats, df: Floats) -> Floats:
-    finite = np.where(np.isfinite(df), df, 1.0)
-    kernel = np.where(np.isfinite(df), 0.5 * (finite + 1) * np.log(1 + z * z / finite), 0.5 * z * z)
-    return -kernel - _normaliser(df)
-
-
-def _log_cdf(z: Floats, df: Floats) -> Floats:
-    value = special.log_ndtr(z.real)
-    heavy = np.isfinite(df)
-    tail = special.stdtr(df[heavy], -np.abs(z.real[heavy]))
-    value[heavy] = np.where(z.real[heavy] < 0, np.log(tail), np.log1p(-tail))
-    return value + 1j * z.imag * np.exp(_log_density(z.real, df) - value) if np.iscomplexobj(z) else value
-
-
-def _interval(near: Floats, far: Floats, bounded: Flags, df: Floats) -> tuple[Floats, Floats, Floats]:
-    """The log probability of (far, near), and the density at each end over that probability."""
-    log_mass = _log_cdf(near, df)
-    at_far = np.zeros_like(near)
-    if bounded.any():
-        log_mass[bounded] += np.log(-np.expm1(_log_cdf(far[bounded], df[bounded]) - log_mass[bounded]))
-        at_far[bounded] = np.exp(_log_density(far[bounded], df[bounded]) - log_mass[bounded])
-    return log_mass, np.exp(_log_density(near, df) - log_mass), at_far
+    def draw(self, prediction: Floats, noise: Floats, random: np.random.Generator) -> Floats:
+        """Uncensored observations."""
+        error, heavy = random.standard_normal(prediction.shape), np.isfinite(self.df)
+        error[..., heavy] = random.standard_t(self.df[heavy], error[..., heavy].shape)
+        return self._evaluate("drawn", prediction, noise, error)

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import multigammaln
+from scipy.special import gammaln, multigammaln
 
 from magistan.arrays import Flags, Floats, Ints
-from magistan.manifold.likelihood import COMPLEX_STEP, NoiseTerm, noise_terms
+from magistan.manifold.likelihood import NoiseTerm, noise_terms
 from magistan.manifold.system import System, to_estimation
 from magistan.spec.noise import NOISE_MODELS
 from magistan.spec.priors import log_density
@@ -15,13 +15,14 @@ from magistan.spec.priors import log_density
 # A flat prior on a free initial value is a normal this many times wider than the state, less its constant.
 FLAT_WIDTH = 1e3
 FINEST_NOISE = 1e-4  # as a share of the observations
+COMPLEX_STEP = 1e-100  # an imaginary step this small gives a derivative to machine precision
 
 
 @dataclass(frozen=True)
 class Population:
     """A subject has φ = mean + factor @ z. The first `heavy` entries of z are jointly Student-t, the rest normal."""
 
-    mean: Floats  # (parameters, 1), or (parameters, units)
+    mean: Floats  # (parameters, 1), or (parameters, subjects)
     factor: Floats  # (parameters, effects)
     noise: Floats
     sizes: Floats  # (parameters,) a large step in each entry of φ
@@ -31,8 +32,18 @@ class Population:
     def phi(self, z: Floats) -> Floats:
         return self.mean + self.factor @ z
 
-    def take(self, units: Ints) -> "Population":
-        return self if self.mean.shape[1] == 1 else replace(self, mean=self.mean[:, units])
+    def cost(self, z: Floats) -> Floats:
+        """The negative log density of z (effects, ...), less `constant`."""
+        cost = 0.5 * np.square(z[self.heavy :]).sum(axis=0)
+        if self.heavy:
+            cost += 0.5 * (self.df + self.heavy) * np.log1p(np.square(z[: self.heavy]).sum(axis=0) / self.df)
+        return cost
+
+    @property
+    def constant(self) -> float:
+        """The rest of that, but for the (2π)^(effects / 2) that Laplace's approximation cancels."""
+        df, heavy = self.df, self.heavy
+        return gammaln(df / 2) - gammaln((df + heavy) / 2) + 0.5 * heavy * np.log(df / 2) if heavy else 0.0
 
 
 @dataclass(frozen=True)
@@ -148,6 +159,12 @@ class Layout:
         population = self.population(omega)
         floor = FINEST_NOISE * self.noise_sizes
         return replace(population, noise=np.maximum(np.abs(population.noise), floor))
+
+    def vanished(self, omega: Floats) -> Flags:
+        """The entries of ω that are noise terms under that floor, where they measure only the grid's own error."""
+        flags, noise = np.zeros(self.size, bool), self.slices[2]
+        flags[noise] = np.abs(self.values(omega)[noise]) < FINEST_NOISE * self.noise_sizes
+        return flags
 
     def pack(self, mean: Floats, factor: Floats, noise: Floats) -> Floats:
         """The entries of ω picked from arrays shaped as a `Population`'s, with no logarithm taken."""

@@ -1,73 +1,48 @@
 """One discretised posterior: everything that stays fixed while the parameters are searched."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from magistan.arrays import Floats, Ints, offsets
-from magistan.manifold.grid import Grid, Sites
-from magistan.manifold.likelihood import Likelihood, Misfit
-from magistan.manifold.rows import Rows, X
-from magistan.manifold.system import System
+from magistan.kernel.library import Bundle
+from magistan.manifold.grid import Grid
+from magistan.manifold.likelihood import Likelihood
+from magistan.manifold.observation_programs import local, observation_arrays, swept
+from magistan.manifold.programs import banded_programs, sweep_programs
+from magistan.manifold.rows import Rows
 
-# A batch has about this many numbers in each work array, which bounds memory and suits the processor's cache.
-BATCH_SIZE = 250_000
+SCALES = ("identity", "log", "logit")  # as `Scale` in `modes.hpp`
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Independent *units*, each with its own φ. A unit is a subject, or several that are pooled."""
+    """With `rows`, the curves have slack about them. Without, they are the sweep's, on the grid's own value rows."""
 
-    system: System
-    nodes: Sites
-    jumps: Sites
-    observations: Sites
-    rows: Rows
-    misfit: Misfit
-
-    @classmethod
-    def on(cls, grid: Grid, rows: Rows, misfit: Misfit) -> "Problem":
-        return cls(grid.system, grid.nodes, grid.jumps, grid.observations, rows, misfit)
+    grid: Grid
+    likelihood: Likelihood
+    rows: Rows | None = None
 
     @property
-    def units(self) -> int:
-        return len(self.nodes.counts)
-
-    @property
-    def likelihood(self) -> Likelihood:
-        """The misfit, where it must be the model's own."""
-        assert isinstance(self.misfit, Likelihood)
-        return self.misfit
+    def subjects(self) -> int:
+        return len(self.grid.nodes.counts)
 
     @cached_property
-    def jump_weights(self) -> Floats:
-        """(states, jumps): what each jump is multiplied by in its row."""
-        return self.rows.weights[X, 0, :, 0][:, self.jumps.node]
+    def first_order(self) -> Bundle:
+        """For Gauss-Newton's steps."""
+        return self._arrays(1)
 
-    def take(self, units: Ints) -> "Problem":
-        """These units alone, in this order. One may be taken many times."""
-        if np.array_equal(units, np.arange(self.units)):
-            return self
-        shift = offsets(self.nodes.counts[units])[:-1] - self.nodes.edges[units]
-        return Problem(
-            self.system,
-            self.nodes.take(units, shift),
-            self.jumps.take(units, shift),
-            self.observations.take(units, shift),
-            self.rows.take(self.nodes.of_units(units)),
-            self.misfit.take(self.observations.of_units(units)),
-        )
+    @cached_property
+    def second_order(self) -> Bundle:
+        """For Newton's steps, and the gradient of Laplace's approximation."""
+        return self._arrays(2)
 
-    def batches(self) -> list[Ints]:
-        """The units in runs that are quick to solve together."""
-        variables = len(self.system.slope.function.variables)
-        return self.nodes.runs(max(BATCH_SIZE // variables**2, 1000))
-
-    def pooled(self) -> "Problem":
-        """All units as one."""
-
-        def pool(sites: Sites) -> Sites:
-            return replace(sites, counts=np.array([len(sites.node)]))
-
-        return replace(self, nodes=pool(self.nodes), jumps=pool(self.jumps), observations=pool(self.observations))
+    def _arrays(self, order: int) -> Bundle:
+        system, likelihood, rows = self.grid.system, self.likelihood, self.rows
+        scales = np.array([*map(SCALES.index, system.scales), *[0] * likelihood.noise_count], int)
+        observations = observation_arrays(local if rows else swept, system, likelihood, order)
+        shared = {"grid": self.grid.arrays, "observations": observations, "scales": scales, "newton": order > 1}
+        if rows is None:
+            return Bundle(programs=sweep_programs(system, order), **shared)
+        programs = banded_programs(system, len(scales), order)
+        return Bundle(programs=programs, weights=rows.weights, width=rows.width, **shared)

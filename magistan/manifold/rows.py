@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from magistan.arrays import Floats, Ints
+from magistan.arrays import Floats
 
 X, F = 0, 1  # a row's weights on the curve, and on its slope f
 
@@ -26,12 +26,11 @@ class Rows:
     """r[kind, state, i] = Σ over l of weights[X, ..., l, i] x[i - l] + weights[F, ..., l, i] f[i - l].
 
     Kind 0 holds the value rows. At a segment's start its row ties x to the jump, which is subtracted from x[i].
-    `constant` is the rest of each node's negative log density; if `normalised`, the Jacobian holds the scales.
+    `constant` is the rest of the negative log density, less the powers of 2π that integrating x out cancels.
     """
 
     weights: Floats  # (2, kinds, states, neighbours + 1, nodes)
-    constant: Floats  # (nodes,)
-    normalised: bool  # whether the density carries the value rows' Jacobian
+    constant: float = 0.0
 
     @property
     def width(self) -> int:
@@ -55,14 +54,3 @@ class Rows:
             for lag in range(self.width)
         ]
         return np.stack(bands, axis=2)
-
-    def apply(self, values: Floats, part: int) -> Floats:
-        """The share of x or of f (..., states, nodes) in the rows (..., kinds, states, nodes)."""
-        return np.einsum("rsln,...sln->...rsn", self.weights[part], windows(values, self.width, back=True))
-
-    def adjoint(self, residuals: Floats) -> Floats:
-        """The transpose of `apply`, for both parts: (2, ..., states, nodes)."""
-        return np.einsum("vrsln,...rsln->v...sn", self.by_column, windows(residuals, self.width))
-
-    def take(self, nodes: Ints) -> "Rows":
-        return Rows(self.weights[..., nodes], self.constant[nodes], self.normalised)

@@ -8,9 +8,8 @@ import numpy as np
 import sympy
 from scipy.special import expit, logit
 
-from magistan.arrays import Floats
+from magistan.arrays import Flags, Floats
 from magistan.manifold.calculus import LocalFunction
-from magistan.manifold.compiled import Compiled
 from magistan.spec.functions import TIME, Larger, Step, symbol
 from magistan.spec.model import Free, ModelSpec, Parameter
 
@@ -78,15 +77,17 @@ class System:
             theta[index] = to_natural(scale, phi[index])
         return theta
 
-    def compile(self, outputs: Iterable[sympy.Expr], inputs: Sequence[sympy.Symbol]) -> Compiled:
-        return Compiled(
-            LocalFunction(
-                tuple(self._guard_powers(sympy.sympify(output).xreplace(self._held)) for output in outputs),
-                self.states + self.theta,
-                ("identity",) * len(self.states) + self.scales,
-                tuple(inputs),
-            )
+    def compile(self, outputs: Iterable[sympy.Expr], inputs: Sequence[sympy.Symbol]) -> LocalFunction:
+        return LocalFunction(
+            tuple(self._guard_powers(sympy.sympify(output).xreplace(self._held)) for output in outputs),
+            self.states + self.theta,
+            ("identity",) * len(self.states) + self.scales,
+            tuple(inputs),
         )
+
+    def stateless(self, function: LocalFunction, phi: Floats, inputs: Floats) -> Floats:
+        """The outputs of a function that holds no state."""
+        return function(np.zeros(len(self.states)), self.natural(phi), inputs)
 
     def _guard_powers(self, expression: sympy.Expr) -> sympy.Expr:
         def is_fragile(part: sympy.Expr) -> bool:
@@ -100,7 +101,8 @@ class System:
             # A base of zero, such as a placebo's dose, would make the derivative by the exponent 0 × log 0.
             return (power.base + SMALLEST_BASE) ** power.exp
 
-        return expression.replace(is_fragile, guard)
+        fragile = any(map(is_fragile, expression.atoms(sympy.Pow)))
+        return expression.replace(is_fragile, guard) if fragile else expression
 
     def is_estimated(self, expression: sympy.Expr) -> bool:
         return bool(expression.free_symbols & set(self.theta))
@@ -112,14 +114,17 @@ class System:
         return [index for index, name in enumerate(self.theta) if name in used]
 
     @cached_property
+    def moving(self) -> list[int]:
+        """The `timings` that depend on the parameters."""
+        return [index for index, timing in enumerate(self.timings.outputs) if self.is_estimated(timing)]
+
+    @property
     def has_moving_events(self) -> bool:
-        """Whether a dose's start, or an infusion's end, can move with the parameters."""
-        return any(
-            self.is_estimated(route.lag) or self.is_estimated(route.bioavailability) for route in self.spec.routes
-        )
+        """Whether a dose's start, an infusion's end or a switch can move with the parameters."""
+        return bool(self.moving)
 
     @cached_property
-    def equations(self) -> Compiled:
+    def equations(self) -> LocalFunction:
         """f, infusions included. Inputs: time, covariates, and the infusion rate of each route."""
         rates = [sympy.Dummy(f"rate_{route.state}") for route in self.spec.routes]
         slopes = list(self.spec.equations)
@@ -128,7 +133,7 @@ class System:
         return self.compile(slopes, [TIME, *self.covariates, *rates])
 
     @cached_property
-    def slope(self) -> Compiled:
+    def slope(self) -> LocalFunction:
         """f by the grid's own coordinate, which is time unless events move.
 
         A segment whose ends move keeps its grid and stretches instead. The inputs are then the position in the
@@ -136,38 +141,36 @@ class System:
         """
         if not self.has_moving_events:
             return self.equations
-        function = self.equations.function
+        function = self.equations
         position, span = sympy.Dummy("position"), sympy.Dummy("span")
         (start, start_inputs), (end, end_inputs) = self._clock("start"), self._clock("end")
         stretch = (end - start) / span
         slopes = [stretch * slope.xreplace({TIME: start + position * stretch}) for slope in function.outputs]
-        slopes = [slope.xreplace(self._held) for slope in slopes]
         inputs = (position, *function.inputs[1:], span, *start_inputs, *end_inputs)
-        return Compiled(LocalFunction(tuple(slopes), function.variables, function.scales, inputs))
+        return LocalFunction(tuple(slopes), function.variables, function.scales, inputs)
 
     def _clock(self, label: str) -> tuple[sympy.Expr, list[sympy.Symbol]]:
-        """An event's time. Inputs: a base, each route's weight on lag, then on bioavailability, covariates."""
-        routes = self.spec.routes
+        """An event's time. Inputs: a base, a weight on each of the `moving` timings, and their covariates."""
         base = sympy.Dummy(label)
-        weights = [sympy.Dummy(f"{label}_{kind}_{route.state}") for kind in ("lag", "length") for route in routes]
+        weights = [sympy.Dummy(f"{label}_weight") for _ in self.moving]
         own = {covariate: sympy.Dummy(f"{label}_{covariate.name}") for covariate in self.covariates}
-        moving = (
-            weight * output.xreplace(own)
-            for weight, output in zip(weights, self.dosing.function.outputs, strict=True)
-            if self.is_estimated(output)
+        terms = (
+            weight * self.timings.outputs[index].xreplace(own) for weight, index in zip(weights, self.moving, strict=True)
         )
-        return sympy.Add(base, *moving), [base, *weights, *own.values()]
+        return sympy.Add(base, *terms), [base, *weights, *own.values()]
 
     @cached_property
-    def dosing(self) -> Compiled:
-        """Each route's lag, then each route's bioavailability. Inputs: covariates."""
+    def timings(self) -> LocalFunction:
+        """What events' times are made of: each route's lag, each route's bioavailability, and the `switches`.
+
+        Inputs: covariates.
+        """
         routes = self.spec.routes
-        return self.compile(
-            [*(route.lag for route in routes), *(route.bioavailability for route in routes)], self.covariates
-        )
+        dosing = [*(route.lag for route in routes), *(route.bioavailability for route in routes)]
+        return self.compile([*dosing, *self.switches.values()], self.covariates)
 
     @cached_property
-    def jump(self) -> Compiled:
+    def jump(self) -> LocalFunction:
         """What a segment's start adds to the states. Inputs: time, covariates, reset, each route's amount."""
         reset = sympy.Dummy("reset")
         amounts = [sympy.Dummy(f"amount_{route.state}") for route in self.spec.routes]
@@ -180,21 +183,21 @@ class System:
         return self.compile(jumps, [TIME, *self.covariates, reset, *amounts])
 
     @cached_property
-    def prediction(self) -> Compiled:
+    def prediction(self) -> LocalFunction:
         """Every endpoint's prediction. Inputs: time and covariates."""
         return self.compile([endpoint.of for endpoint in self.spec.endpoints], [TIME, *self.covariates])
 
     @cached_property
-    def switches(self) -> Compiled:
-        """The times at which a comparison with `t` in the equations flips. Inputs: covariates."""
-        times = []
+    def switches(self) -> dict[Step, sympy.Expr]:
+        """The comparisons with `t` in the equations, each with the time at which it flips."""
+        times = {}
         for step in sorted(self._comparisons(self.spec.equations), key=sympy.default_sort_key):
             argument = step.args[0].xreplace(self._held)
-            if argument.has_free(TIME) and argument.free_symbols <= {TIME, *self.covariates}:
+            if argument.has_free(TIME) and not argument.has_free(*self.states) and not argument.atoms(Step):
                 rate = argument.diff(TIME)
-                if rate != 0 and not rate.has_free(TIME) and not argument.atoms(Step):
-                    times.append(-argument.xreplace({TIME: sympy.S.Zero}) / rate)
-        return self.compile(times, self.covariates)
+                if rate != 0 and not rate.has_free(TIME):
+                    times[step] = -argument.xreplace({TIME: sympy.S.Zero}) / rate
+        return times
 
     @staticmethod
     def _comparisons(expressions: Iterable[sympy.Expr]) -> set[Step]:
@@ -202,21 +205,56 @@ class System:
 
     @cached_property
     def compared_parameters(self) -> list[str]:
-        """Estimated parameters that stand inside a comparison, where no gradient sees them."""
-        outputs = self.equations.function.outputs + self.prediction.function.outputs
-        steps = self._comparisons(outputs + self.jump.function.outputs)
+        """Estimated parameters that stand inside a comparison other than a switch, where no gradient sees them."""
+        steps = self._comparisons(self.spec.equations) - set(self.switches)
+        steps |= self._comparisons(self.prediction.outputs + self.jump.outputs)
         inside = set().union(*(step.free_symbols for step in steps))
         return [parameter.name for parameter in self.parameters if symbol(parameter.name) in inside]
 
     @cached_property
+    def reads(self) -> Flags:
+        """(states, states): whether one's equation holds the other."""
+        return np.array([[state in each.free_symbols for state in self.states] for each in self.equations.outputs])
+
+    @cached_property
+    def blocks(self) -> list[list[int]]:
+        """The states that depend on each other, each block after those that it needs."""
+        reach = self.reads | np.eye(len(self.states), dtype=bool)
+        for middle in range(len(reach)):
+            reach |= reach[:, [middle]] & reach[middle]
+        first = (reach & reach.T).argmax(axis=1)
+        return [np.flatnonzero(first == own).tolist() for own in sorted(set(first), key=lambda own: reach[own].sum())]
+
+    def is_linear_in(self, states: Sequence[int], rows: Sequence[int] | None = None) -> bool:
+        """Whether these states' equations, or those in `rows`, are linear in them."""
+        own = {self.states[index] for index in states}
+
+        def is_linear(part: sympy.Expr) -> bool:
+            holding = [each for each in part.args if not own.isdisjoint(each.free_symbols)]
+            return not holding or ((part.is_Add or (part.is_Mul and len(holding) == 1)) and all(map(is_linear, holding)))
+
+        return all(is_linear(self.equations.outputs[row]) for row in rows or states)
+
+    @cached_property
     def is_linear(self) -> bool:
         """In the states."""
-        return not any(row < len(self.states) for _, row, _ in self.equations.function.second)
+        return self.is_linear_in(range(len(self.states)))
+
+    @cached_property
+    def is_timed(self) -> bool:
+        """Whether the equations hold `t`."""
+        return TIME in self.equations.symbols
+
+    @cached_property
+    def varying(self) -> list[int]:
+        """The entries of φ that differ between subjects."""
+        random = [parameter.random for parameter in self.parameters] + [True] * len(self.free_starts)
+        return np.flatnonzero(random).tolist()
 
     @cached_property
     def unused_parameters(self) -> list[str]:
-        parts = (self.equations, self.jump, self.prediction, self.dosing)
-        used = set().union(*(output.free_symbols for part in parts for output in part.function.outputs))
+        parts = (self.equations, self.jump, self.prediction, self.timings)
+        used = set().union(*(part.symbols for part in parts))
         return [parameter.name for parameter in self.parameters if symbol(parameter.name) not in used]
 
     @cached_property

@@ -1,247 +1,207 @@
-"""A study's records as segments: stretches of time on which every curve is smooth.
+"""A study's events as segments: stretches of time on which every curve is smooth.
 
-A dose, a reset, a change of infusion rate and a change of covariate each start a segment. An event whose time
+A dose, a reset, a switch, a change of infusion rate and a change of covariate each start a segment. An event whose time
 depends on the parameters keeps its place among the other events, and the segments on its two sides stretch.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from magistan.arrays import Flags, Floats, Ints, offsets
+from magistan.arrays import Flags, Floats, Ints
 from magistan.data.study import Study
 from magistan.errors import InputError
+from magistan.kernel.library import Bundle
+from magistan.manifold.calculus import LocalFunction
+from magistan.manifold.events import BREAK, COVARIATES, MARK, RATE, RESET, STEADY, Events, Schedule, all_events
 from magistan.manifold.system import System
 
 # Times closer than this, relative to their size, differ only by rounding.
 SAME_TIME = 1e-11
-MOST_GRID_POINTS = 5_000_000  # about 10 GB with two states
-
-_RECORD, _DOSE, _INFUSION_END, _SWITCH = range(4)
-
-
-class Clock(NamedTuple):
-    """An event's `time` at the reference parameters, and as base + lagged × lag + length × bioavailability."""
-
-    time: float
-    base: float
-    route: int = 0
-    record: int = 0
-    lagged: float = 0.0
-    length: float = 0.0
-
-    @property
-    def moves(self) -> bool:
-        return bool(self.lagged or self.length)
+# At a segment's ends the equations are read this far inside it, so that `t < 5` has the segment's own value.
+INSIDE = 1e-9
+MOST_EARLIER_DOSES = 5_000_000  # that a fit's steady states may take in all
 
 
 @dataclass(frozen=True)
 class Timeline:
     """Segments, and in them the points that every grid must hold. A segment's first point is its start."""
 
-    subject: Ints  # (segments,)
-    reset: Flags  # (segments,)
-    jump_record: Ints  # (segments,) whose covariates the jump uses
-    amounts: Floats  # (routes, segments) the bolus at its start
-    cycle: Ints  # (segments,) how many doses before a steady-state dose its start is, or 0
+    schedule: Schedule
+    start: Events  # (segments,) whose kind, record and amount say what is added there
+    end: Events
     record: Ints  # (segments,) whose covariates hold in it
     rates: Floats  # (routes, segments)
     moves: Flags  # (segments,)
-    start: Floats  # (segments, fields of a Clock)
-    end: Floats  # (segments, fields of a Clock)
     point_segment: Ints  # (points,)
     point_position: Floats  # (points,) time since the segment's start; 0 or 1 in one that moves
-    observation_point: Ints  # (observations,)
+    mark_point: Ints  # (copies × marks,)
 
     @property
+    def system(self) -> System:
+        return self.schedule.system
+
+    @cached_property
+    def subject(self) -> Ints:
+        return self.schedule.records.subject[self.start.record]
+
+    @cached_property
+    def reset(self) -> Flags:
+        return self.start.kind == RESET
+
+    @cached_property
+    def length(self) -> Floats:
+        """Each segment's, in time."""
+        return self.end.time - self.start.time
+
+    @cached_property
     def span(self) -> Floats:
-        """Each segment's length in the grid's coordinate; 1 where it has none."""
-        length = self.end[:, 0] - self.start[:, 0]
-        return np.where(self.moves | (length == 0), 1.0, length)
+        """Each segment's length in the grid's coordinate."""
+        return np.where(self.moves, 1.0, self.length)
+
+    @property
+    def slope(self) -> LocalFunction:
+        return self.system.slope if self.schedule.moving else self.system.equations
+
+    @cached_property
+    def inside(self) -> tuple[Floats, Floats]:
+        """The positions in each segment between which the equations are read."""
+        margin = INSIDE * bool(self.system.switches) * self.span
+        return margin, self.span - margin
+
+    @cached_property
+    def slope_inputs(self) -> Floats:
+        """Those of `slope` (inputs, segments), at position 0."""
+        covariates = self.schedule.records.covariates
+        constant = [covariates[:, self.record], self.rates]
+        if not self.schedule.moving:
+            return np.vstack([self.start.time, *constant])
+        # A segment of no length may still hold a slope, which its rows ignore.
+        inputs = [0 * self.span, *constant, np.where(self.span == 0, 1.0, self.span)]
+        for clock in (self.start, self.end):
+            inputs += [clock.base, clock.weights, covariates[:, clock.record]]
+        return np.vstack(inputs)
+
+    @cached_property
+    def jump_inputs(self) -> Floats:
+        """Those of `System.jump` (inputs, segments)."""
+        records, start = self.schedule.records, self.start
+        on_route = records.route[start.record] == np.arange(len(self.rates))[:, None]
+        amounts = np.where(on_route & (start.kind < BREAK), start.amount, 0.0)
+        return np.vstack([start.time, records.covariates[:, start.record], self.reset, amounts])
+
+    @cached_property
+    def arrays(self) -> Bundle:
+        low, high = self.inside
+        return Bundle(low=low, high=high, slope_inputs=self.slope_inputs, jump_inputs=self.jump_inputs)
+
+    @cached_property
+    def signatures(self) -> Floats:
+        """A number for each subject that changes with the order of its events."""
+        place = np.arange(len(self.subject)) - np.searchsorted(self.subject, self.subject)
+        clocks = self.end.base + np.sqrt(np.arange(2, len(self.end.weights) + 2)) @ self.end.weights
+        return np.bincount(self.subject, clocks * np.sqrt(place + np.pi))
 
 
-class _Builder:
-    """Walks through events in order, and starts a segment only where one is needed."""
-
-    def __init__(self, routes: int, regime: Ints) -> None:
-        self.regime = regime.tolist()
-        self.no_input = (0.0,) * routes
-        self.segments: list[list] = []
-        self.points: list[tuple[int, float]] = []
-        self.now = Clock(0.0, 0.0)
-        self.subject = self.record = 0
-        self.rates = self.no_input
-        self.fresh = self.broken = False
-
-    def jump(self, record: int, reset: bool = False, amounts: tuple | None = None, cycle: int = 0) -> None:
-        self.points.append((len(self.segments), 0.0))
-        jump = [self.subject, reset, record, amounts or self.no_input, cycle]
-        self.segments.append([*jump, self.record, self.rates, False, self.now, self.now])
-        self.fresh, self.broken = True, False
-
-    def advance(self, clock: Clock) -> None:
-        moves = clock.moves or self.now.moves
-        if moves:
-            if clock[1:] == self.now[1:]:
-                return
-        elif clock.time - self.now.time <= SAME_TIME * abs(clock.time):
-            return
-        segment = self.segments[-1]
-        changed = self.regime[segment[5]] != self.regime[self.record] or segment[6] != self.rates
-        if not self.fresh and (moves or changed or self.broken):
-            self.jump(self.record)
-            segment = self.segments[-1]
-        if self.fresh:
-            segment[5:8] = self.record, self.rates, moves
-        segment[9] = self.now = clock
-        self.points.append((len(self.segments) - 1, 1.0 if moves else clock.time - segment[8].time))
-        self.fresh, self.broken = False, moves
-
-
-class _Events:
-    """The events of each occasion, in the order that the reference parameters give them."""
-
-    def __init__(self, system: System, study: Study, phi: Floats) -> None:
-        records = study.records
-        routes = system.spec.routes
-        theta = system.natural(phi)[:, records.subject]
-        no_states = np.empty((len(system.states), 0))
-        with np.errstate(all="ignore"):
-            dosing = system.dosing(no_states, theta, records.covariates).value
-            self.switches = system.switches(no_states, theta, records.covariates).value.T.tolist()
-        lag, share = np.zeros(len(records.time)), np.ones(len(records.time))
-        doses = np.flatnonzero(records.route >= 0)
-        lag[doses] = dosing[records.route[doses], doses]
-        share[doses] = dosing[len(routes) + records.route[doses], doses]
-        self.lag_moves = [system.is_estimated(route.lag) for route in routes]
-        self.end_moves = [system.is_estimated(route.bioavailability) for route in routes]
-        for key, values, moves in (("lag", lag, self.lag_moves), ("bioavailability", share, self.end_moves)):
-            known = doses[~np.array(moves, bool)[records.route[doses]]]
-            bad = known[~(np.isfinite(values[known]) & (values[known] >= 0))]
-            if len(bad):
-                raise InputError(
-                    f"{study.origin}, row {records.row[bad[0]]} (subject "
-                    f"{study.subjects[records.subject[bad[0]]]}): [doses] {key} comes to {values[bad[0]]:g}. "
-                    "It must be zero or more: correct the expression or the columns that it uses."
-                )
-        self.lag, self.share = np.maximum(lag, 0).tolist(), np.maximum(share, 0).tolist()
-        self.time, self.route = records.time.tolist(), records.route.tolist()
-        self.amount, self.rate = records.amount.tolist(), records.rate.tolist()
-        self.steady = records.steady.tolist()
-
-    def of_occasion(self, first: int, stop: int, cycles: int) -> list[tuple]:
-        """Tuples (time, rank among equal times, kind, clock, record, cycle)."""
-        events: list[tuple] = []
-        for cycle in range(cycles, 0, -1):
-            events += self._dose(first, self.time[first] - cycle * self.steady[first], -cycle, cycle)
-        for record in range(first, stop):
-            time = self.time[record]
-            if self.route[record] >= 0:
-                events += self._dose(record, time, 3 * record, 0)
-            events.append((time, 3 * record + 2, _RECORD, Clock(time, time), record, 0))
-            for switch in self.switches[record]:
-                if time <= switch and record + 1 < stop and switch < self.time[record + 1]:
-                    events.append((switch, np.inf, _SWITCH, Clock(switch, switch), record, 0))
-        events.sort(key=lambda event: event[:2])
-        if any(self.lag[first:stop]):
-            self._settle_ties(events)
-        return events
-
-    def _dose(self, record: int, time: float, rank: float, cycle: int) -> list[tuple]:
-        route, lag = self.route[record], self.lag[record]
-        lagged = float(self.lag_moves[route])
-        start = Clock(time + lag, time + lag)
-        if lagged:
-            start = Clock(time + lag, time, route, record, lagged)
-        rank = np.inf if lag > 0 else rank
-        events = [(start.time, rank, _DOSE, start, record, cycle)]
-        if self.rate[record] > 0:
-            length = self.amount[record] / self.rate[record]
-            duration = length * self.share[record]
-            end = start._replace(time=start.time + duration, base=start.base + duration)
-            if self.end_moves[route]:
-                end = Clock(end.time, start.base, route, record, lagged, length)
-            events.append((end.time, rank + 1, _INFUSION_END, end, record, cycle))
-        return events
-
-    @staticmethod
-    def _settle_ties(events: list[tuple]) -> None:
-        """Let rank, not rounding, order a lagged dose and a record at the same time."""
-        for index in range(1, len(events)):
-            before, time = events[index - 1][0], events[index][0]
-            if time - before <= SAME_TIME * abs(time):
-                events[index] = (before, *events[index][1:])
-        events.sort(key=lambda event: event[:2])
-
-
-def build_timeline(system: System, study: Study, phi: Floats, cycles: Ints) -> Timeline:
-    """The timeline up to each occasion's last observation.
-
-    φ (parameters, subjects) orders the events that move. A dose at steady state is a reset followed by
-    `cycles` (subjects,) earlier doses.
-    """
-    records = study.records
-    if int(cycles[records.subject[records.steady > 0]].sum()) > MOST_GRID_POINTS // 10:
+def study_timeline(system: System, study: Study, phi: Floats, cycles: Ints | int) -> Timeline:
+    """The timeline with a mark at each observation, in the order that φ (parameters, subjects) gives the events."""
+    records, record = study.records, study.observations.record
+    schedule = Schedule(system, records, phi[:, None], np.broadcast_to(cycles, len(study.subjects)), settles=False)
+    if schedule.run_in.sum() > MOST_EARLIER_DOSES:
         raise InputError(
-            f"{study.origin}: reaching steady state would take over {MOST_GRID_POINTS // 10:,} doses in all. "
+            f"{study.origin}: reaching steady state would take over {MOST_EARLIER_DOSES:,} doses in all. "
             "Mark only each occasion's first dose with SS = 1, or fit fewer subjects at once."
         )
-    events = _Events(system, study, phi)
-    in_equations = set().union(*(equation.free_symbols for equation in system.spec.equations))
-    used = records.covariates[[covariate in in_equations for covariate in system.covariates]]
-    regime = np.concatenate([[0], np.cumsum((np.diff(used) != 0).any(axis=0))])
-    builder = _Builder(len(system.spec.routes), regime)
-    observed = offsets(np.bincount(study.observations.record, minlength=len(records.time)))
-    record_point = np.zeros(len(records.time), np.intp)
-    firsts = np.flatnonzero(records.reset | (records.steady > 0))
-    for first, stop in zip(firsts.tolist(), [*firsts[1:].tolist(), len(records.time)], strict=True):
-        if observed[stop] == observed[first]:
-            continue
-        last = int(study.observations.record[observed[stop] - 1])
-        builder.subject, builder.record, builder.rates = int(records.subject[first]), first, builder.no_input
-        run_in = int(cycles[builder.subject]) if events.steady[first] else 0
-        opening = events.time[first] - run_in * events.steady[first]
-        builder.now = Clock(opening, opening)
-        builder.jump(first, reset=True)
-        _walk(builder, events, events.of_occasion(first, last + 1, run_in), last, record_point)
-    return _as_arrays(builder, record_point[study.observations.record])
+    return build_timeline(schedule, record, records.time[record])
 
 
-def _walk(builder: _Builder, events: _Events, occasion: list[tuple], last: int, record_point: Ints) -> None:
-    running: dict[tuple[int, int], float] = {}
-    for _, _, kind, clock, record, cycle in occasion:
-        route = events.route[record]
-        builder.advance(clock)
-        if kind == _RECORD:
-            builder.record = record
-            record_point[record] = len(builder.points) - 1
-            if record == last:
-                return
-        elif kind == _SWITCH:
-            builder.broken = True
-        elif events.rate[record] == 0:
-            amounts = tuple(events.amount[record] * (route == index) for index in range(len(builder.no_input)))
-            builder.jump(record, amounts=amounts, cycle=cycle)
-        else:
-            if kind == _INFUSION_END:
-                del running[record, cycle]
-            else:
-                running[record, cycle] = events.rate[record]
-                if cycle:
-                    builder.jump(record, cycle=cycle)
-            builder.rates = tuple(
-                sum(rate for (source, _), rate in running.items() if events.route[source] == index)
-                for index in range(len(builder.no_input))
+def check_dosing(system: System, study: Study) -> None:
+    """Refuse a known lag or bioavailability that is negative or undefined."""
+    records, routes = study.records, system.spec.routes
+    doses = np.flatnonzero(records.route >= 0)
+    if not len(doses):
+        return
+    phi = np.zeros((len(system.theta), 1, len(study.subjects)))
+    dosing = Schedule(system, records, phi, np.zeros(len(study.subjects), int), settles=False).dosing(doses)
+    for key, (values,) in zip(("lag", "bioavailability"), dosing, strict=True):
+        known = ~np.array([system.is_estimated(getattr(route, key)) for route in routes])[records.route[doses]]
+        for at in np.flatnonzero(known & ~(np.isfinite(values) & (values >= 0)))[:1]:
+            raise InputError(
+                f"{study.origin}, row {records.row[doses[at]]} (subject "
+                f"{study.subjects[records.subject[doses[at]]]}): [doses] {key} comes to {values[at]:g}. "
+                "It must be zero or more: correct the expression or the columns that it uses."
             )
 
 
-def _as_arrays(builder: _Builder, observation_point: Ints) -> Timeline:
-    subject, reset, jump_record, amounts, cycle, record, rates, moves, start, end = map(
-        np.array, zip(*builder.segments, strict=True)
-    )
-    point_segment, point_position = map(np.array, zip(*builder.points, strict=True))
-    return Timeline(
-        subject, reset, jump_record, amounts.T.astype(float), cycle, record, rates.T.astype(float), moves,
-        start, end, point_segment, point_position, observation_point,
-    )  # fmt: skip
+def _latest(flags: Flags) -> Ints:
+    """For each place, the last flagged one up to it."""
+    return np.maximum.accumulate(np.arange(len(flags)) * flags)
+
+
+def _in_order(schedule: Schedule, events: Events) -> tuple[Ints, Floats]:
+    """Those up to each occasion's last mark, by time and then rank; and their times, made equal where rounding differs."""
+    occasion = events.copy * len(schedule.firsts) + schedule.occasion[events.record]
+    order = np.lexsort((events.rank, events.time, occasion))
+    time, occasion = events.time[order], occasion[order]
+    apart = np.concatenate([[True], (np.diff(occasion) > 0) | ~(np.diff(time) <= SAME_TIME * np.abs(time[:-1]))])
+    tied = time[_latest(apart)]
+    if (tied != time).any():
+        order = order[np.lexsort((events.rank[order], np.cumsum(apart)))]
+    last_mark = np.full(occasion[-1] + 1, -1)
+    marks = np.flatnonzero(events.kind[order] == MARK)
+    last_mark[occasion[marks]] = marks
+    needed = np.arange(len(order)) <= last_mark[occasion]
+    return order[needed], tied[needed]
+
+
+def _rates(schedule: Schedule, events: Events) -> Floats:
+    """Each route's infusion rate (routes, events) after each event."""
+    rates = np.zeros((len(schedule.system.spec.routes), len(events.kind)))
+    for route in range(len(rates)) if (events.kind == RATE).any() else ():
+        change = np.where((events.kind == RATE) & (schedule.records.route[events.record] == route), events.amount, 0.0)
+        running, total = np.cumsum(np.sign(change)), np.cumsum(change)
+        # Counting from the last time that none ran leaves no rounding behind.
+        rates[route] = total - total[_latest(running == running[_latest(events.kind == RESET)])]
+    return rates
+
+
+def build_timeline(schedule: Schedule, record: Ints, time: Floats) -> Timeline:
+    """The timeline up to each occasion's last mark. A mark's `time` lies after its `record` and before the next."""
+    events = all_events(schedule, record, time)
+    order, tied = _in_order(schedule, events)
+    events = events.take(order)
+    moves = events.weights.any(axis=0)
+    events = replace(events, time=tied, base=np.where(moves, events.base, tied))
+    kind, rates = events.kind, _rates(schedule, events)
+    in_force = events.record[_latest((kind == RESET) | (kind == COVARIATES))]
+
+    # A step leads up to each event whose clock differs from that of the one before.
+    differs = (np.diff(events.base) != 0) | np.diff(events.weights).any(axis=0)
+    differs |= moves[1:] & (np.diff(events.record) != 0)
+    steps = np.flatnonzero(differs & (kind[1:] != RESET)) + 1
+    stretches = moves[steps] | moves[steps - 1]
+    jumps = kind <= STEADY
+
+    def since_last_step(flags: Flags) -> Flags:
+        return np.diff(np.cumsum(flags)[steps - 1], prepend=0) > 0
+
+    # It goes on in the same segment unless something has changed, and a segment that has just started takes any.
+    changed = stretches | np.roll(stretches, 1) | since_last_step((kind == BREAK) | (kind == COVARIATES))
+    changed |= np.diff(rates[:, steps - 1], prepend=0).any(axis=0)
+
+    # Each event has up to three points: the start of a segment for its step, the end of that step, and its jump.
+    present = np.zeros((len(kind), 3), bool)
+    present[steps, 0], present[steps, 1], present[:, 2] = changed & ~since_last_step(jumps), True, jumps
+    event, place = np.nonzero(present)
+    opens, source = place != 1, event - (place == 0)
+    segment, first = np.cumsum(opens) - 1, np.flatnonzero(opens)
+    last = np.append(first[1:], len(event)) - 1
+    start, end = events.take(source[first]), events.take(source[last])
+    start = replace(start, kind=np.where(place[first] == 0, BREAK, start.kind), cycle=start.cycle * (place[first] > 0))
+    inside = np.where(last > first, event[last] - 1, event[last])
+    stretching = (last > first) & (moves[source[first]] | moves[source[last]])
+    position = np.where(stretching[segment], ~opens, tied[source] - start.time[segment])
+    mark_point = np.empty(schedule.phi.shape[1] * len(record), np.intp)
+    mark_point[order[kind == MARK]] = (np.cumsum(present.sum(axis=1)) - 1)[kind == MARK]
+    return Timeline(schedule, start, end, in_force[inside], rates[:, inside], stretching, segment, position, mark_point)

@@ -9,33 +9,28 @@ import numpy as np
 from magistan.arrays import Floats, Ints
 from magistan.manifold.grid import Grid
 from magistan.manifold.likelihood import Likelihood
-from magistan.manifold.timeline import build_timeline
 from magistan.native.accuracy import peaks
-from magistan.native.integrate import predictions, solve_curves
-from magistan.native.mesh import MOST_CYCLES, Mesh
+from magistan.native.sweep import swept_curves
+from magistan.ode.solve import predictions_on
+from magistan.native.mesh import MOST_CYCLES, Mesh, point_grid
 
 # Predictions (lanes, observations) on a grid, from φ (parameters, lanes, subjects).
 Predictor = Callable[[Grid, Floats], Floats]
 
 # Differences go this far, in `Layout.sizes`. Their error is its square, and a solver's error over it.
-DIFFERENCE = 3e-4
+DIFFERENCE, SOLVER_TOLERANCE = 3e-4, 1e-8
 # A timeline serves a subject if a better one would move no prediction by more than this many noise SDs.
 TIMELY = 0.01
 
 
-def state_sizes(mesh: Mesh) -> Floats:
+def state_sizes(grid: Grid, phi: Floats) -> Floats:
     """The rough magnitude of each state, in the subject where it is smallest."""
-    return peaks(np.abs(mesh.modes.x), mesh.grid.nodes.counts).min(axis=1)
+    return peaks(swept_curves(grid, phi), grid.nodes).min(axis=1)
 
 
-def by_solver(sizes: Floats) -> Predictor:
-    """Predictions from a numerical solution, for states of these rough `sizes`."""
-
-    def predict(grid: Grid, phi: Floats) -> Floats:
-        lanes = phi.transpose(1, 0, 2)
-        return np.array([predictions(grid, lane, solve_curves(grid, lane, sizes)) for lane in lanes])
-
-    return predict
+def by_solver(grid: Grid, phi: Floats) -> Floats:
+    """A `Predictor`."""
+    return predictions_on(grid, phi, SOLVER_TOLERANCE)
 
 
 @dataclass(frozen=True)
@@ -49,16 +44,14 @@ class Course:
     @classmethod
     def of(cls, mesh: Mesh, predictor: Predictor) -> "Course":
         grid = mesh.grid
-        return cls(Grid.of_points(grid.system, grid.study, grid.timeline), mesh.cycles, predictor)
+        return cls(Grid.of_points(grid.study, grid.timeline), mesh.cycles, predictor)
 
     @cached_property
     def likelihood(self) -> Likelihood:
         return Likelihood.of(self.grid.system.spec, self.grid.study)
 
     def _rebuilt(self, phi: Floats, cycles: Ints) -> "Course":
-        system, study = self.grid.system, self.grid.study
-        grid = Grid.of_points(system, study, build_timeline(system, study, phi, cycles))
-        return replace(self, grid=grid, cycles=cycles)
+        return replace(self, grid=point_grid(self.grid.system, self.grid.study, phi, cycles), cycles=cycles)
 
     def ordered(self, phi: Floats) -> "Course":
         """With the events in the order that φ (parameters, subjects) gives them."""
@@ -103,7 +96,7 @@ class Information:
     def at(cls, course: Course, phi: Floats, noise: Floats, sizes: Floats) -> "Information":
         """By Gauss-Newton about φ (parameters, subjects)."""
         prediction, slopes = course.linearise(phi, sizes)
-        _, score, weight = np.nan_to_num(course.likelihood.terms(prediction, noise), posinf=0, neginf=0)
+        score, weight = np.nan_to_num(course.likelihood.slopes(prediction, noise), posinf=0, neginf=0)
         total = course.grid.observations.total
         matrix = total(weight * slopes.T[:, None] * slopes.T).transpose(2, 0, 1)
         return cls(matrix, np.einsum("spq,qs->sp", matrix, phi) - total(score * slopes.T).T)

@@ -5,43 +5,88 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from magistan.arrays import Floats, Ints
+from magistan.arrays import Floats, Ints, offsets
 from magistan.data.study import Study
-from magistan.manifold.conditionals import normalised_rows
-from magistan.manifold.grid import Grid
-from magistan.manifold.likelihood import Misfit
+from magistan.kernel.library import Bundle, Jobs
+from magistan.manifold.grid import TRAPEZOID_ROW, Grid, Sites, neighbours_of
+from magistan.manifold.likelihood import Likelihood
+from magistan.manifold.observation_programs import observation_arrays, signal
 from magistan.manifold.population import Population
 from magistan.manifold.problem import Problem
+from magistan.manifold.programs import importance_program, probe_program, sweep_programs
 from magistan.manifold.system import System
-from magistan.manifold.timeline import Timeline, build_timeline
-from magistan.native.accuracy import Survey, peaks
-from magistan.native.integrate import rough_curves, solve_curves
+from magistan.manifold.timeline import study_timeline
+from magistan.native.accuracy import effect, importance, with_noise
 from magistan.native.modes import Modes, improve
+from magistan.native.sweep import swept_curves
 
 FIRST_STEPS = 24  # a first grid has about this many steps for each subject, or more
 FIRST_CYCLES, MOST_CYCLES = 6, 1000  # doses before one at steady state
-MOST_PARTS = 4  # that one round cuts a step into; an error estimate that asks for more is not to be trusted
-MOST_ROUNDS = 8
-WILD = 300.0  # times the error allowed: more than one round can mend
+MOST_RETIMINGS = 8
+STRAYED = 1.0  # in `Layout.sizes`; rows that were stable stay so at about that many e-folds of their rates
 
 
 @dataclass(frozen=True)
 class Accuracy:
-    """`slack` and `step` bound the effect on a subject's observations, in noise SDs, of the slack and of one step."""
+    step: float  # the effect that one step's error may have on its subject's observations, in noise SDs
+    most: float = 200  # times the first grid's nodes; the closing check reports any error that this leaves
 
-    widest: float  # the slack as a share of the state's level: c
-    slack: float
-    step: float
-    most: int = 400  # nodes for each point of the timeline; the closing check reports any error that this leaves
 
-    def tighter(self) -> "Accuracy":
-        return Accuracy(self.widest / 2, self.slack / 2, self.step / 4, self.most)
+ROUGH = Accuracy(step=0.1, most=10)
+
+
+def first_grid(points: Grid, insert: int | None) -> Grid:
+    if insert is not None:
+        return points.subdivide(np.full(points.size, insert + 1.0))
+    length = np.abs(points.step * points.stretch)
+    total = points.nodes.spread(points.nodes.total(length))
+    return points.subdivide(np.maximum(2, np.round(FIRST_STEPS * length / (total + 1e-300))))
+
+
+def point_grid(system: System, study: Study, order: Floats, cycles: Ints | int = FIRST_CYCLES) -> Grid:
+    """The points of the timeline that φ = `order` (parameters, subjects) gives."""
+    return Grid.of_points(study, study_timeline(system, study, order, cycles))
+
+
+def coarse_grid(system: System, study: Study, order: Floats, cycles: Ints | int = FIRST_CYCLES) -> Grid:
+    """The first grid on that timeline."""
+    return first_grid(point_grid(system, study, order, cycles), None)
+
+
+def refine(grid: Grid, likelihood: Likelihood, phi: Floats, noise: Floats, accuracy: Accuracy) -> Grid:
+    """The grid with steps cut and rows chosen for the curves at φ (parameters, subjects).
+
+    φ may have a first axis too, whose further entries are values at which the rows must also be stable.
+    """
+    system, settings, sets = grid.system, grid.system.spec.settings, phi if phi.ndim > 2 else phi[None]
+    counts, observation_node = np.empty_like(grid.nodes.counts), np.empty_like(grid.observation_node)
+    neighbours = neighbours_of(system)
+    arguments = Bundle(
+        grid=grid.arrays, observations=observation_arrays(signal, system, likelihood),
+        programs=sweep_programs(system, 0), importance=importance_program(system), probe=probe_program(system),
+        theta=np.array([with_noise(system.natural(each), likelihood, noise) for each in sets]), sets=len(sets),
+        neighbours=neighbours, nu=settings.nu, tolerance=accuracy.step, most_growth=accuracy.most,
+        counts=counts, observation_node=observation_node,
+    )  # fmt: skip
+    parts = Jobs(grid.nodes.counts, sort=False).run("refine_grids", arguments, gives=("segment", "position", "row", "rows"))
+    width, before = 1 + 2 * neighbours, 0
+    for _, _, row, rows in parts:  # each batch has a table of its own
+        row += before * (row > TRAPEZOID_ROW).astype(row.dtype)
+        before += len(rows) // width
+    segment, position, row, rows = map(np.concatenate, zip(*parts, strict=True))
+    nodes = Sites(offsets(counts))
+    observation_node += grid.observations.spread(nodes.edges[:-1])
+    return replace(
+        grid, nodes=nodes, observation_node=observation_node, segment=segment, position=position, row=row,
+        rows=rows.reshape(-1, width),
+    )  # fmt: skip
 
 
 @dataclass(frozen=True)
 class Mesh:
-    """A grid with curves on it, and what its timeline was built from."""
+    """A grid with the subjects' modes on it, and what its timeline was built from."""
 
+    first: Grid  # before any refinement
     grid: Grid
     modes: Modes
     order: Floats  # (parameters, subjects) the φ that ordered the moving events
@@ -50,152 +95,99 @@ class Mesh:
     visits: Counter = field(default_factory=Counter)  # how often each subject has been given each order
 
     @classmethod
-    def first(cls, system: System, study: Study, phi: Floats, z: Floats) -> "Mesh":
-        cycles = np.full(len(study.subjects), FIRST_CYCLES)
+    def of(cls, system: System, study: Study, phi: Floats, z: Floats, cycles: Ints | int = FIRST_CYCLES) -> "Mesh":
         grid = coarse_grid(system, study, phi, cycles)
-        return cls(grid, Modes(np.nan_to_num(rough_curves(grid, phi)), z), phi, cycles)
+        return cls(grid, grid, Modes(z), phi, np.broadcast_to(cycles, len(study.subjects)))
 
-    def retimed(self, phi: Floats, order: Floats, cycles: Ints) -> "Mesh":
-        """A coarse mesh on another timeline, with the curves at φ."""
-        grid = coarse_grid(self.grid.system, self.grid.study, order, cycles, self.insert)
-        modes = Modes(np.nan_to_num(rough_curves(grid, phi)), self.modes.z)
-        return replace(self, grid=grid, modes=modes, order=order, cycles=cycles)
+    def retimed(self, order: Floats, cycles: Ints) -> "Mesh":
+        """A first mesh on another timeline."""
+        grid = first_grid(point_grid(self.grid.system, self.grid.study, order, cycles), self.insert)
+        return replace(self, first=grid, grid=grid, modes=Modes(self.modes.z), order=order, cycles=cycles)
 
     def with_insert(self, insert: int) -> "Mesh":
-        """The same curves on the grid with `insert` nodes between the timeline's points."""
-        old = self.grid
-        new = first_grid(Grid.of_points(old.system, old.study, old.timeline), insert)
+        """On the grid with `insert` nodes between the timeline's points, with any curves carried over."""
+        old, x = self.grid, self.modes.x
+        new = first_grid(Grid.of_points(old.study, old.timeline), insert)
 
         def along(grid: Grid) -> Floats:
-            return 2 * grid.segment + grid.position / grid.timeline.span[grid.segment]
+            return 2 * grid.segment + grid.position / (grid.timeline.span[grid.segment] + 1e-300)
 
-        x = np.array([np.interp(along(new), along(old), curve) for curve in self.modes.x])
-        return replace(self, grid=new, modes=Modes(x, self.modes.z), insert=insert)
-
-
-def first_grid(points: Grid, insert: int | None) -> Grid:
-    if insert is not None:
-        return points.subdivide(np.full(len(points.step), insert + 1.0))[0]
-    length = np.abs(points.step * points.stretch)
-    total = np.bincount(points.subject, length)[points.subject]
-    return points.subdivide(np.maximum(2, np.round(FIRST_STEPS * length / (total + 1e-300))))[0]
+        x = None if x is None else np.array([np.interp(along(new), along(old), curve) for curve in x])
+        return replace(self, first=new, grid=new, modes=Modes(self.modes.z, x), insert=insert)
 
 
-def coarse_grid(
-    system: System, study: Study, order: Floats, cycles: Ints | int = FIRST_CYCLES, insert: int | None = None
-) -> Grid:
-    """The first grid on the timeline that φ = `order` (parameters, subjects) gives."""
-    timeline = build_timeline(system, study, order, np.broadcast_to(cycles, len(study.subjects)))
-    return first_grid(Grid.of_points(system, study, timeline), insert)
+def adapt(mesh: Mesh, population: Population, likelihood: Likelihood, accuracy: Accuracy) -> Mesh:
+    """A mesh that meets `accuracy` for the curves that `population` gives. Nothing is kept of earlier refinements."""
+    accuracy = accuracy if mesh.insert is None else replace(accuracy, most=1)
 
+    def refined(mesh: Mesh) -> Mesh:
+        grid = refine(mesh.first, likelihood, population.phi(mesh.modes.z), population.noise, accuracy)
+        return replace(mesh, grid=grid, modes=Modes(mesh.modes.z))
 
-def _problem(survey: Survey, accuracy: Accuracy) -> Problem:
-    rows = normalised_rows(survey.multistep, survey.slack(accuracy.widest, accuracy.slack))
-    return Problem.on(survey.grid, rows, survey.misfit)
-
-
-def _tamed(survey: Survey, excess: Floats, tolerance: float) -> Survey:
-    """With a solver's curves for the subjects whose own are wilder.
-
-    On long steps nonlinear rows have spurious solutions. They survive refinement, which would go on without end.
-    """
-    nodes, worst = survey.grid.nodes, survey.grid.nodes.peak(excess)
-    sizes = np.median(peaks(np.abs(survey.x), nodes.counts), axis=1)
-    solved = solve_curves(survey.grid, survey.phi, sizes)
-    tamer = nodes.peak(replace(survey, x=solved).excess(tolerance)) < np.where(worst < WILD, 0, worst / 2)
-    tamer &= np.isfinite(nodes.total(solved.sum(axis=0)))
-    return replace(survey, x=np.where(nodes.spread(tamer), solved, survey.x))
-
-
-def refine(mesh: Mesh, population: Population, misfit: Misfit, accuracy: Accuracy) -> tuple[Mesh, Survey]:
-    """Cut the steps whose error is too large, solving for the curves again while that changes much."""
-    settled = mesh.insert is not None
-    for _ in range(MOST_ROUNDS):
-        grid, z = mesh.grid, mesh.modes.z
-        survey = Survey(grid, mesh.modes.x, population.phi(z), misfit, population.noise)
-        if settled:
+    mesh = refined(mesh)
+    for _ in range(MOST_RETIMINGS):
+        phi = population.phi(mesh.modes.z)
+        cycles, order = needed_cycles(mesh, likelihood, phi, population.noise, accuracy.step), mesh.order.copy()
+        for subject, signature in _new_orders(mesh, phi):
+            mesh.visits[subject, signature] += 1
+            order[:, subject] = phi[:, subject]
+        if (cycles == mesh.cycles).all() and np.array_equal(order, mesh.order, equal_nan=True):
             break
-        excess = survey.excess(accuracy.step)
-        if excess.max() > WILD and not grid.system.is_linear:
-            survey = _tamed(survey, excess, accuracy.step)
-            mesh, excess = replace(mesh, modes=Modes(survey.x, z)), survey.excess(accuracy.step)
-        parts = np.clip(np.ceil(excess ** (1 / 3.5)), 1, MOST_PARTS)
-        points = np.bincount(grid.timeline.subject[grid.timeline.point_segment])
-        parts[grid.nodes.spread(grid.nodes.counts > accuracy.most * points)] = 1
-        if parts.max() == 1:
-            break
-        finer, node, along = grid.subdivide(parts)
-        modes = Modes(grid.interpolate(survey.x, np.nan_to_num(survey.slope), node, along), z)
-        settled = parts.max() < MOST_PARTS
-        if not settled:
-            rough = Survey(finer, modes.x, survey.phi, misfit, population.noise)
-            modes, _ = improve(_problem(rough, accuracy), population, modes, iterations=4)
-        mesh = replace(mesh, grid=finer, modes=modes)
-    else:
-        survey = Survey(mesh.grid, mesh.modes.x, population.phi(mesh.modes.z), misfit, population.noise)
-    return mesh, survey
+        mesh = refined(mesh.retimed(order, cycles))
+        mesh = refined(replace(mesh, modes=improve(Problem(mesh.grid, likelihood), population, mesh.modes, 10)[0]))
+    return mesh
 
 
-def adapt(mesh: Mesh, population: Population, misfit: Misfit, accuracy: Accuracy) -> tuple[Mesh, Problem]:
-    """A mesh that meets `accuracy` for the curves that `population` gives, and the posterior on it."""
-    mesh, survey = refine(mesh, population, misfit, accuracy)
-    for _ in range(MOST_ROUNDS):
-        retimed = _retime(mesh, survey, accuracy)
-        if retimed is None:
-            break
-        mesh, survey = refine(retimed, population, misfit, accuracy)
-        modes, _ = improve(_problem(survey, accuracy), population, mesh.modes, iterations=10)
-        mesh, survey = refine(replace(mesh, modes=modes), population, misfit, accuracy)
-    return mesh, _problem(survey, accuracy)
-
-
-def _retime(mesh: Mesh, survey: Survey, accuracy: Accuracy) -> Mesh | None:
-    """A mesh on a new timeline, if an event has passed another or a run-in is too short."""
-    cycles, order = needed_cycles(survey, mesh.cycles, accuracy.step), mesh.order.copy()
-    for subject, signature in _new_orders(mesh, survey.phi):
-        mesh.visits[subject, signature] += 1
-        order[:, subject] = survey.phi[:, subject]
-    if (cycles == mesh.cycles).all() and (order == mesh.order).all():
-        return None
-    return mesh.retimed(survey.phi, order, cycles)
-
-
-def _new_orders(mesh: Mesh, phi: Floats) -> list[tuple[int, int]]:
+def _new_orders(mesh: Mesh, phi: Floats) -> list[tuple[int, float]]:
     """The subjects whose events φ puts in another order, each with that order's signature."""
     system, study = mesh.grid.system, mesh.grid.study
     if not system.has_moving_events:
         return []
-    orders = zip(*map(_signatures, (mesh.grid.timeline, build_timeline(system, study, phi, mesh.cycles))), strict=True)
+    new = study_timeline(system, study, phi, mesh.cycles).signatures
+    changed = np.flatnonzero(new != mesh.grid.timeline.signatures).tolist()
     # A mode that sits where two events meet would swap them for ever. Either order serves it.
-    return [(subject, new) for subject, (old, new) in enumerate(orders) if old != new and mesh.visits[subject, new] < 2]
+    return [(subject, new[subject]) for subject in changed if mesh.visits[subject, new[subject]] < 2]
 
 
 def is_in_order(mesh: Mesh, phi: Floats) -> bool:
     return not _new_orders(mesh, phi)
 
 
-def _signatures(timeline: Timeline) -> list[int]:
-    """A number for each subject that changes with the order of its events."""
-    edges = np.flatnonzero(np.diff(timeline.subject)) + 1
-    return [hash(clocks.tobytes()) for clocks in np.split(timeline.end[:, 1:], edges)]
-
-
-def needed_cycles(survey: Survey, cycles: Ints, tolerance: float) -> Ints:
+def needed_cycles(mesh: Mesh, likelihood: Likelihood, phi: Floats, noise: Floats, tolerance: float) -> Ints:
     """Each subject's run-in, lengthened until the doses before it would add under `tolerance` noise SDs.
 
     They would add about what the run-in has built up, carried from its first dose to the observations.
     """
-    grid, timeline = survey.grid, survey.grid.timeline
-    doses = np.flatnonzero(timeline.cycle > 0)
+    grid, timeline, cycles = mesh.grid, mesh.grid.timeline, mesh.cycles
+    doses = np.flatnonzero(timeline.start.cycle > 0)
+    if not len(doses):
+        return cycles
     _, begin, counts = np.unique(np.cumsum(timeline.reset)[doses], return_index=True, return_counts=True)
-    places = (begin, begin + np.minimum(counts - 1, 1), begin + counts - 1)
-    first, second, last = (grid.jumps.node[doses[place]] for place in places)
-    built = survey.x[:, last] - survey.x[:, first]
-    missing = survey.effect(built, first)
-    ratio = np.clip(missing / (survey.effect(built, second) + 1e-300), 1e-3, 0.999)
+    first, second, last = (doses[place] for place in (begin, begin + np.minimum(counts - 1, 1), begin + counts - 1))
+    x = swept_curves(grid, phi)
+    built = x[:, grid.jump_node[last]] - x[:, grid.jump_node[first]]
+    weights = np.split(importance(grid, likelihood, phi, noise, x, grid.jump_node[np.append(first, second)]), 2, axis=-1)
+    missing, later = (effect(weight, built) for weight in weights)
+    ratio = np.clip(missing / (later + 1e-300), 1e-3, 0.999)
     excess = missing / (1 - ratio**counts) / tolerance
-    subject = grid.subject[last]
+    subject = timeline.subject[last]
     extra = np.where(excess > 1, np.ceil(np.log(4 * excess + 1e-300) / -np.log(ratio)), 0)
     needed = cycles.copy()
     np.maximum.at(needed, subject, cycles[subject] + np.minimum(extra, 4 * cycles[subject]).astype(int))
     return np.minimum(needed, MOST_CYCLES)
+
+
+def has_strayed(population: Population, z: Floats, before: Floats) -> bool:
+    """Whether some φ has moved so far that a grid for the old one may not serve."""
+    return not (np.abs(population.factor @ (z - before)) < STRAYED * population.sizes[:, None]).all()
+
+
+def fit_roughly(grid: Grid, likelihood: Likelihood, population: Population, z: Floats) -> tuple[Floats, Floats]:
+    """Rough modes from z, and Q there, on a grid that is refined again if they move far."""
+    for _ in range(2):
+        refined = refine(grid, likelihood, population.phi(z), population.noise, ROUGH)
+        modes, cost, _ = improve(Problem(refined, likelihood), population, Modes(z), 12)
+        z, before = modes.z, z
+        if not has_strayed(population, z, before):
+            break
+    return z, cost

@@ -6,7 +6,7 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.native.marginal import Evaluation, Marginal
-from magistan.native.modes import Effort
+from magistan.native.modes import FINE_TOLERANCE
 
 # Added to the curvature, in units of `Layout.steps`, so that a direction the data ignore is left alone.
 RIDGE = 1e-3
@@ -58,10 +58,12 @@ def minimise(
     curvature: Floats | None = None,
     patience: int = MOST_ITERATIONS,
     hopeless: float = np.inf,
+    failures: float = np.inf,
 ) -> Optimum:
     """Descend from `at` until Newton's step is under `tolerance` standard errors long.
 
-    Give up if four times the fall that the step promises would still leave the value above `hopeless`.
+    Give up if four times the fall that the step promises would still leave the value above `hopeless`, or once so many
+    trials have `failures` of their inner problems. Those may only call for a new grid.
     """
     steps = marginal.layout.steps
     if not np.isfinite(at.value):
@@ -69,13 +71,13 @@ def minimise(
     fresh = curvature is None
     if curvature is None:
         curvature = definite(marginal.fisher(at), steps)
-    reach, stalls, jumps = 1.0, 0, 0
+    reach, stalls, jumps, failed_before = 1.0, 0, 0, marginal.failures
     surprises: list[tuple[Floats, Floats]] = []
     for _ in range(patience):
         decrement = float(at.gradient @ np.linalg.solve(curvature, at.gradient))
         if decrement < tolerance**2:
             return Optimum(at, curvature, True)
-        if at.value - 2 * decrement > hopeless:
+        if at.value - 2 * decrement > hopeless or marginal.failures - failed_before >= failures:
             break
         found = _search(marginal, at, curvature, reach, jumps < MOST_JUMPS)
         if found is None:
@@ -105,9 +107,9 @@ def minimise(
 
 def inner_tolerance(marginal: Marginal, fall: float) -> float:
     """For the modes, where the objective is to be compared on the scale of `fall`."""
-    tolerance = min(1e-3 * fall / marginal.problem.units, 1e-3)
+    tolerance = min(1e-3 * fall / marginal.problem.subjects, 1e-3)
     # One more Newton step here saves `confirm` a whole evaluation.
-    return tolerance if tolerance > 100 * Effort.tolerance else Effort.tolerance
+    return tolerance if tolerance > 100 * FINE_TOLERANCE else FINE_TOLERANCE
 
 
 def _jump(at: Evaluation, new: Evaluation) -> float:
@@ -159,9 +161,13 @@ class Sensitivity:
 
     hessian: Floats  # NaN if a difference could not be taken
     directions: Floats  # (ω, ω) from `whitening`
-    x: Floats  # (ω, states, nodes)
+    x: Floats  # (ω, states, nodes), or (ω, 0) for curves with no slack
     z: Floats  # (ω, effects, subjects)
     phi: Floats  # (ω, parameters, subjects)
+
+
+def _located(at: Evaluation) -> tuple[Floats, Floats, Floats]:
+    return np.empty(0) if at.modes.x is None else at.modes.x, at.modes.z, at.phi
 
 
 def sensitivity(marginal: Marginal, at: Evaluation, curvature: Floats) -> Sensitivity:
@@ -169,7 +175,7 @@ def sensitivity(marginal: Marginal, at: Evaluation, curvature: Floats) -> Sensit
     directions = whitening(curvature, marginal.layout.steps)
     size = len(directions)
     gradients = np.empty((size, size))
-    x, z, phi = (np.empty((size, *array.shape)) for array in (at.modes.x, at.modes.z, at.phi))
+    x, z, phi = (np.empty((size, *array.shape)) for array in _located(at))
     for index, direction in enumerate(directions.T):
         for step in (DIFFERENCE_STEP, -DIFFERENCE_STEP):
             near = (
@@ -178,8 +184,8 @@ def sensitivity(marginal: Marginal, at: Evaluation, curvature: Floats) -> Sensit
             if abs(_jump(at, near)) < SMALLEST_JUMP:
                 break
         gradients[index] = (near.gradient - at.gradient) / step if np.isfinite(near.value) else np.nan
-        x[index], z[index] = (near.modes.x - at.modes.x) / step, (near.modes.z - at.modes.z) / step
-        phi[index] = (near.phi - at.phi) / step
+        for slope, new, old in zip((x, z, phi), _located(near), _located(at), strict=True):
+            slope[index] = (new - old) / step
     whitened, back = gradients @ directions, np.linalg.inv(directions)
     return Sensitivity(back.T @ (0.5 * (whitened + whitened.T)) @ back, directions, x, z, phi)
 
@@ -189,7 +195,7 @@ def confirm(marginal: Marginal, optimum: Optimum, tolerance: float) -> tuple[Opt
     steps = marginal.layout.steps
     for remaining in range(MOST_CONFIRMATIONS, -1, -1):
         at = optimum.at
-        if at.tolerance > Effort.tolerance and np.isfinite(at.value):
+        if at.tolerance > FINE_TOLERANCE and np.isfinite(at.value):
             at = marginal.move(at.omega, at)
         slopes = sensitivity(marginal, at, optimum.curvature)
         if not optimum.converged or not np.isfinite(slopes.hessian).all():
@@ -198,7 +204,9 @@ def confirm(marginal: Marginal, optimum: Optimum, tolerance: float) -> tuple[Opt
         lower = _off_saddle(marginal, at, slopes.hessian)
         short = np.sqrt(at.gradient @ np.linalg.solve(curvature, at.gradient))
         if lower is None and short < (2 * tolerance if remaining else GOOD_ENOUGH):
-            return Optimum(at, curvature, True), slopes
+            # One step with the true Hessian leaves next to nothing of the tolerance, and is too short to change it.
+            last = marginal.move(at.omega + _damped_step(curvature, at.gradient, steps, tolerance), at)
+            return Optimum(last if last.value < at.value else at, curvature, True), slopes
         if remaining:
             optimum = minimise(marginal, lower or at, tolerance, None if lower else curvature)
     return Optimum(at, optimum.curvature, False), slopes

@@ -11,8 +11,8 @@ from magistan.arrays import Floats, Ints
 from magistan.data.study import Study
 from magistan.manifold.likelihood import Likelihood
 from magistan.results.courses import Courses
-from magistan.results.curves.solve import predictions_at
-from magistan.results.generate import add_noise, new_phi, typical_phi
+from magistan.ode.solve import predictions_at
+from magistan.results.generate import new_phi, typical_phi
 from magistan.results.numerics import numerics
 from magistan.results.result import Result
 from magistan.results.subjects import MOST_VALUES, subject_draws
@@ -78,7 +78,7 @@ def _diagnose(result: Result, subjects: Ints, random: np.random.Generator) -> tu
     iwres = np.where(observed.censored, np.nan, (likelihood.value - on_noise_scale(ipred)) / scale)
 
     curves = predictions_at(system, study, new_phi(layout, np.tile(omega, (REPLICATES, 1)), starts, random))
-    simulated = add_noise(likelihood, curves, noise, random)
+    simulated = likelihood.draw(curves, noise, random)
     values = on_noise_scale(_imputed(study, simulated, random))
     variance, curves = np.square(likelihood.scale(curves, noise)), on_noise_scale(curves)
     cwres, npde = np.full((2, len(pred)), np.nan)

@@ -9,8 +9,7 @@ import numpy as np
 from scipy.special import logit, ndtri
 
 from magistan.arrays import Floats
-from magistan.manifold.likelihood import COMPLEX_STEP
-from magistan.manifold.population import Layout
+from magistan.manifold.population import COMPLEX_STEP, Layout
 from magistan.results.uncertainty import Samples
 
 LEVEL = 0.95

@@ -6,8 +6,8 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.errors import InputError
-from magistan.results.curves.flow import named_curves
-from magistan.results.curves.peaks import MEASURES, measures_at
+from magistan.results.named_curves import named_curves
+from magistan.ode.solve import MEASURES, measures_at
 from magistan.results.estimates import interval_json
 from magistan.results.scenario import Scenario, check_number, pool
 from magistan.results.subjects import STATISTICS, runs, summarise, wide_table
@@ -44,10 +44,10 @@ def exposure(scenario: Scenario, of: str, window: Floats, above: Any = None, bel
     summaries, shares = [], []
     for part in [pool(np.concatenate(list(parts), axis=-1))[..., None]] if scenario.pooled else parts:
         values = part.transpose(0, 2, 1)
-        summaries.append(summarise(scenario.result, values, at_estimate=not scenario.pooled))
         peak, _, trough, _ = values[..., 1:]
         solved = np.isfinite(peak)
         shares.append([*(np.sum([peak > high, trough < low], axis=-1) / solved.sum(axis=-1)), ~solved.all(axis=-1)])
+        summaries.append(summarise(scenario.result, values, at_estimate=not scenario.pooled))
     summary, (*probabilities, failed) = np.concatenate(summaries, axis=-1), np.concatenate(shares, axis=-1)
     scenario.note_failures(failed > 0)
     frame = wide_table(scenario.labels, list(MEASURES), summary)

@@ -1,10 +1,12 @@
 """Which numbers go into each kind of plot."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from magistan.results.uncertainty import Samples
 from magistan.options import check_choice
 from magistan.results import plots
 from magistan.results.diagnostics import MEDIAN_DRAWS
@@ -45,7 +47,8 @@ def curve_tables(
 ) -> tuple["pd.DataFrame", "pd.DataFrame", list[str]]:
     """Subjects' curves, the typical subject's on the same designs, and warnings."""
     own = Scenario.of(fit._result, fit.seed, subjects, draws=BAND_DRAWS)
-    typical = Scenario(fit._result, fit.seed, own.courses, "typical", MEDIAN_DRAWS)
+    # Only a sampler's estimate needs draws.
+    typical = replace(own, who="typical", draws=MEDIAN_DRAWS if isinstance(fit._result.uncertainty, Samples) else 1, warnings=[])
     return predict(own, until, names=names), predict(typical, until, names=names), own.warnings
 
 
@@ -65,12 +68,12 @@ def plot(fit: "Fit", kind: str, names: Any, subjects: Any, until: float | None, 
         shown = telling_subjects(fit, max(2, MOST_PANELS // len(names))) if subjects is None else subjects
         curves, typical, doubts = curve_tables(fit, names, shown, until)
         seen = residuals if until is None else residuals[residuals.time <= until]
-        figure = pyplot.figure(layout="constrained")
+        figure = pyplot.figure()
         plots.draw_curves(figure, flagged(curves, doubts), typical, seen, log)
         return figure
     for name in names:
         check_choice("names", name, measured)
-    figure = pyplot.figure(layout="constrained")
+    figure = pyplot.figure()
     if kind == "goodness":
         plots.draw_goodness(figure, residuals[residuals.name.isin(names)], log)
     else:

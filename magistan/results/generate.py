@@ -6,7 +6,7 @@ from magistan.arrays import Floats
 from magistan.data.study import Study
 from magistan.manifold.likelihood import Likelihood
 from magistan.manifold.population import Layout
-from magistan.results.curves.solve import predictions_at
+from magistan.ode.solve import predictions_at
 
 
 def typical_phi(layout: Layout, omega: Floats) -> Floats:
@@ -32,17 +32,6 @@ def new_phi(layout: Layout, omega: Floats, starts: Floats, random: np.random.Gen
     return np.concatenate([phi, np.broadcast_to(starts, (len(starts), len(omega), subjects))])
 
 
-@np.errstate(all="ignore")
-def add_noise(likelihood: Likelihood, prediction: Floats, noise: Floats, random: np.random.Generator) -> Floats:
-    """Uncensored observations, shaped as `prediction` (..., observations)."""
-    z = random.standard_normal(prediction.shape)
-    heavy = np.isfinite(likelihood.df)
-    z[..., heavy] = random.standard_t(likelihood.df[heavy], z[..., heavy].shape)
-    constant, factor = likelihood.parts(noise)  # `scale` needs observed values, which a design lacks
-    error = z * np.hypot(constant, factor * prediction)
-    return np.where(likelihood.logarithmic, prediction * np.exp(error), prediction + error)
-
-
 def simulate_observations(
     layout: Layout, study: Study, omega: Floats, phi: Floats, random: np.random.Generator
 ) -> Floats:
@@ -54,5 +43,5 @@ def simulate_observations(
     predictions = predictions_at(layout.system, study, phi)
     noise = layout.values(omega)[..., layout.slices[2]]
     if omega.ndim == 1:
-        return add_noise(likelihood, predictions, noise, random)
-    return np.array([add_noise(likelihood, *pair, random) for pair in zip(predictions, noise, strict=True)])
+        return likelihood.draw(predictions, noise, random)
+    return np.array([likelihood.draw(*pair, random) for pair in zip(predictions, noise, strict=True)])

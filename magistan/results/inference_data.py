@@ -8,9 +8,9 @@ import numpy as np
 from magistan.arrays import Floats
 from magistan.manifold.likelihood import Likelihood
 from magistan.results.arviz_versions import from_groups
-from magistan.results.curves.solve import predictions_at
+from magistan.ode.solve import predictions_at
 from magistan.results.estimates import natural_draws, quantities, working_slopes, working_values
-from magistan.results.generate import add_noise, typical_phi
+from magistan.results.generate import typical_phi
 from magistan.results.individuals import FitWarning
 from magistan.results.numerics import numerics
 from magistan.results.result import Result
@@ -69,8 +69,8 @@ def _pointwise(result: Result, samples: Samples, random: np.random.Generator) ->
     density, replicate = np.empty((2, *noise.shape[:2], len(likelihood.value)))
     for chain, phi in enumerate(samples.phi_draws):
         for draw, prediction in enumerate(predictions_at(layout.system, study, phi.swapaxes(0, 1))):
-            density[chain, draw] = -likelihood.terms(prediction, noise[chain, draw]).cost
-            replicate[chain, draw] = add_noise(likelihood, prediction, noise[chain, draw], random)
+            density[chain, draw] = -likelihood.cost(prediction, noise[chain, draw])
+            replicate[chain, draw] = likelihood.draw(prediction, noise[chain, draw], random)
     return density, replicate
 
 

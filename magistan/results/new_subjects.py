@@ -20,7 +20,7 @@ from magistan.data.study import Study
 from magistan.errors import InputError
 from magistan.manifold.likelihood import Likelihood
 from magistan.manifold.population import Population
-from magistan.results.curves.solve import predictions_at
+from magistan.ode.solve import predictions_at
 from magistan.results.partial import has_column, read_partial
 from magistan.results.result import Result
 from magistan.results.uncertainty import Samples, matrix_root
@@ -93,15 +93,12 @@ def _without_zero_predictions(result: Result, study: Study) -> Study:
 
 def _log_posterior(result: Result, population: Population, study: Study) -> Callable[[Floats], Floats]:
     """Of one subject's standardised effects z (effects, `PROPOSALS`), up to a constant."""
-    system, heavy = result.layout.system, population.heavy
-    repeated = Likelihood.of(system.spec, study).take(np.tile(np.arange(len(study.observations.value)), PROPOSALS))
+    system = result.layout.system
+    likelihood = Likelihood.of(system.spec, study)
 
     def density(z: Floats) -> Floats:
         predictions = predictions_at(system, study, population.phi(z)[..., None])
-        cost = repeated.terms(predictions.ravel(), population.noise).cost.reshape(PROPOSALS, -1).sum(axis=1)
-        cost += 0.5 * np.square(z[heavy:]).sum(axis=0)
-        if heavy:
-            cost += 0.5 * (population.df + heavy) * np.log1p(np.square(z[:heavy]).sum(axis=0) / population.df)
+        cost = likelihood.cost(predictions, population.noise).sum(axis=1) + population.cost(z)
         return np.where(np.isfinite(cost), -cost, -np.inf)
 
     return density

@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, NullLocator
-from scipy.stats import norm
 
 from magistan.results.exposure import TITLES
 
@@ -23,10 +22,23 @@ TREND_BINS = 8
 WIDEST_FINE_LOG = 1000  # a log axis that spans less than this factor has two labels in each decade
 
 
+def _panels(figure: Figure, rows: int, columns: int, gaps: tuple[float, float], margins: tuple[float, ...]) -> Any:
+    """Axes with these gaps (across, down) and margins (left, bottom, right, top), in inches.
+
+    Laying out many panels by measuring their labels would take several times as long as drawing them.
+    """
+    (width, height), (left, bottom, right, top) = figure.get_size_inches(), margins
+    across = (width - left - right - (columns - 1) * gaps[0]) / columns
+    down = (height - bottom - top - (rows - 1) * gaps[1]) / rows
+    edges = {"left": left / width, "bottom": bottom / height, "right": 1 - right / width, "top": 1 - top / height}
+    spacing = edges | {"wspace": gaps[0] / across, "hspace": gaps[1] / down}
+    return figure.subplots(rows, columns, squeeze=False, gridspec_kw=spacing)
+
+
 def _style(axes: Any, title: str = "", x: str = "", y: str = "") -> None:
     """Names are the user's text, in which a dollar sign means no mathematics."""
     short = title if len(title) <= 40 else title[:39] + "…"
-    axes.set_title(short, fontsize=9, loc="left", parse_math=False)
+    axes.set_title(short, fontsize=9, loc="left", y=1.0, parse_math=False)
     axes.set_xlabel(x, fontsize=9, parse_math=False)
     axes.set_ylabel(y, fontsize=9, parse_math=False)
     axes.tick_params(labelsize=8, length=2)
@@ -50,12 +62,14 @@ def _points(axes: Any, x: Any, y: Any, censored: Any, colour: str = INK) -> None
         "rasterized": many,
         "markersize": 2.5 if many else 3.5,
     }
+    x, y, censored = map(np.asarray, (x, y, censored))
     axes.plot(x[~censored], y[~censored], "o", color=colour, markeredgewidth=0, **look)
-    axes.plot(x[censored], y[censored], "x", color=ORANGE, **look | {"markersize": 4.5})
+    if censored.any():
+        axes.plot(x[censored], y[censored], "x", color=ORANGE, **look | {"markersize": 4.5})
 
 
 def _legend(figure: Figure, entries: dict[str, Any]) -> None:
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=len(entries), frameon=False, fontsize=9)
+    figure.legend(entries.values(), entries, loc="upper center", ncols=len(entries), frameon=False, fontsize=9)
 
 
 def _marks(censored: bool) -> dict[str, Any]:
@@ -74,24 +88,24 @@ def draw_curves(
     columns = min(len(panels), len(names) * max(1, 4 // len(names)))
     rows = -(-len(panels) // columns)
     figure.set_size_inches(min(WIDTH, 5.0 * columns), 0.8 + rows * (1.7 if columns > 2 else 3.0))
-    grid = figure.subplots(rows, columns, squeeze=False).ravel()
+    grid = _panels(figure, rows, columns, (0.55, 0.5), (0.8, 0.5, 0.15, 0.6)).ravel()
+    frames = [dict(list(frame.groupby(["subject", "name"]))) for frame in (curves, typical, observed)]
     for axes, (subject, name) in zip(grid, panels, strict=False):
-        own, usual, seen = (
-            frame[(frame.subject == subject) & (frame.name == name)] for frame in (curves, typical, observed)
-        )
+        own, usual, seen = (each.get((subject, name), observed[:0]) for each in frames)
         axes.fill_between(own.time, own.lower, own.upper, color=BLUE, alpha=0.22, linewidth=0)
         axes.plot(usual.time, usual.estimate, color=GREY, linestyle="--", linewidth=0.9)
         axes.plot(own.time, own.estimate, color=BLUE, linewidth=1.3)
         _points(axes, seen.time, seen.observed, seen.censored)
+        axes.locator_params(nbins=4 if columns > 2 else 8)
         _style(axes, subject if len(names) == 1 else f"{subject}: {name}")
         if log and (top := own.estimate.max()) > 0:
             _logarithmic(axes, "y")
             axes.set_ylim(bottom=max(axes.get_ylim()[0], min(1e-4 * top, seen.observed[seen.observed > 0].min() / 2)))
     for axes in grid[len(panels) :]:
         axes.remove()
-    figure.supxlabel("time", fontsize=9)
+    figure.supxlabel("time", fontsize=9, y=0.06 / figure.get_figheight())
     if len(names) == 1:
-        figure.supylabel(names[0], fontsize=9, parse_math=False)
+        figure.supylabel(names[0], fontsize=9, x=0.06 / figure.get_figwidth(), parse_math=False)
     entries = {
         "subject": Line2D([], [], color=BLUE),
         "95% interval": Patch(color=BLUE, alpha=0.22, linewidth=0),
@@ -115,7 +129,8 @@ def draw_goodness(figure: Figure, residuals: "pd.DataFrame", log: bool = False) 
     """Six panels for each name in the residuals."""
     names = list(dict.fromkeys(residuals.name))
     figure.set_size_inches(WIDTH, 5.4 * len(names))
-    for name, grid in zip(names, figure.subplots(2 * len(names), 3).reshape(-1, 6), strict=True):
+    panels = _panels(figure, 2 * len(names), 3, (0.75, 0.75), (0.75, 0.5, 0.15, 0.3))
+    for name, grid in zip(names, panels.reshape(-1, 6), strict=True):
         own = residuals[residuals.name == name]
         for axes, column, label in ((grid[0], "pred", "population"), (grid[1], "ipred", "individual")):
             _points(axes, own[column], own.observed, own.censored, BLUE)
@@ -137,7 +152,7 @@ def draw_goodness(figure: Figure, residuals: "pd.DataFrame", log: bool = False) 
         grid[5].hist(
             npde, np.linspace(-3.5, 3.5, 15), weights=np.full(len(npde), 2 / max(len(npde), 1)), color=BLUE, alpha=0.45
         )
-        grid[5].plot(along, norm.pdf(along), color=GREY)
+        grid[5].plot(along, np.exp(-(along**2) / 2) / np.sqrt(2 * np.pi), color=GREY)
         _style(grid[5], f"mean {npde.mean():.2f}, variance {npde.var():.2f}", "NPDE", "density")
 
 
@@ -145,7 +160,7 @@ def draw_predictive_check(figure: Figure, check: "pd.DataFrame", observed: "pd.D
     """A panel for each name in the check."""
     names = list(dict.fromkeys(check.name))
     figure.set_size_inches(WIDTH, 0.4 + 4.0 * len(names))
-    for name, axes in zip(names, figure.subplots(len(names), squeeze=False)[:, 0], strict=True):
+    for name, axes in zip(names, _panels(figure, len(names), 1, (0, 0.6), (0.8, 0.5, 0.15, 0.45))[:, 0], strict=True):
         own, seen = check[check.name == name], observed[observed.name == name]
         _points(axes, seen.time, seen.observed, seen.censored, GREY)
         for percentile, rows in own.groupby("percentile"):
@@ -173,7 +188,9 @@ def draw_exposure(figure: Figure, frame: "pd.DataFrame", measures: Sequence[str]
     """Subjects in the order of their Cmax, with intervals."""
     frame, named = frame.sort_values("cmax"), len(frame) <= MOST_NAMED
     figure.set_size_inches(WIDTH, 1.2 + 0.17 * len(frame) if named else 4.5)
-    place, grid = np.arange(len(frame)), figure.subplots(1, len(measures), sharey=True)
+    labels, place = [label[:24] for label in frame.index], np.arange(len(frame))
+    left = 0.45 + 0.1 * max(map(len, labels)) if named else 0.7
+    grid = _panels(figure, 1, len(measures), (0.25, 0), (left, 0.5, 0.15, 0.1))[0]
     for axes, name in zip(grid, measures, strict=True):
         axes.hlines(
             place,
@@ -186,6 +203,9 @@ def draw_exposure(figure: Figure, frame: "pd.DataFrame", measures: Sequence[str]
         )
         axes.plot(frame[name], place, "o", color=BLUE, markersize=3.5 if named else 1.8, rasterized=not named)
         _style(axes, x=TITLES[name])
+        axes.set_ylim(-0.02 * len(frame) - 0.5, 1.02 * len(frame) - 0.5)
+    for axes in grid[1:]:
+        axes.set_yticks([])
     grid[0].set_ylabel("subject" if named else "subjects, by Cmax", fontsize=9)
     if named:
-        grid[0].set_yticks(place, [label[:24] for label in frame.index], parse_math=False)
+        grid[0].set_yticks(place, labels, parse_math=False)

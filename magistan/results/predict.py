@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import sympy
 
-from magistan.arrays import Floats
+from magistan.arrays import Floats, offsets
 from magistan.data.timeline import take
 from magistan.errors import InputError
 from magistan.results.courses import plotting_times
-from magistan.results.curves.flow import named_curves, usual_curves
-from magistan.results.curves.solve import curves_at
+from magistan.results.named_curves import named_curves, usual_curves
+from magistan.ode.solve import curves_at
 from magistan.results.scenario import Scenario, check_number, pool
 from magistan.results.subjects import runs, summarise
 
@@ -33,7 +33,7 @@ def predict(scenario: Scenario, until: Any = None, times: Any = None, names: Any
     summaries, failed = [], []
     for values in solve(scenario, list(curves.values()), grids):
         summaries.append(summarise(scenario.result, values, at_estimate=not scenario.pooled))
-        failed.append(np.isnan(values).any(axis=(0, 2)))
+        failed.append(np.isnan(values[..., [0, -1]]).any(axis=(0, 2)))
     scenario.note_failures(np.bincount(owner, np.concatenate(failed)) > 0)
     estimate, _, lower, upper = np.concatenate(summaries, axis=-1).reshape(4, -1)
     frame = pd.DataFrame(
@@ -75,7 +75,8 @@ def _separate(scenario: Scenario, outputs: Sequence[sympy.Expr], grids: list[Flo
     courses = scenario.courses
     record = np.concatenate([courses.record_at(course, grid) for course, grid in enumerate(grids)])
     time, system = np.concatenate(grids), scenario.result.layout.system
-    for run in runs(len(time), scenario.draws * (2 * len(outputs) + len(system.theta) * len(grids) // len(time))):
+    cost = scenario.draws * (2 * len(outputs) + len(system.theta) * len(grids) // len(time))
+    for run in runs(len(time), cost, offsets(np.array(list(map(len, grids))))):
         own = np.unique(courses.records.subject[record[run]])
         first = courses.edges[own[0]]
         values = curves_at(

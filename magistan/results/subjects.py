@@ -1,5 +1,6 @@
 """Draws of subjects' parameters, how draws become intervals, and when a fit deserves none."""
 
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from magistan.arrays import Floats, Ints
 from magistan.data.phrases import listed
 from magistan.data.timeline import starts
-from magistan.results.curves.flow import usable_definitions
+from magistan.results.named_curves import usable_definitions
 from magistan.results.estimates import TAILS
 from magistan.results.generate import typical_phi
 from magistan.results.result import Result
@@ -64,9 +65,12 @@ def summarise(result: Result, values: Floats, at_estimate: bool = True) -> Float
     """`STATISTICS` (4, ...) of values (..., 1 + draws) at the estimates and then at the draws.
 
     The estimate is the draws' median for a sampler, whose separate medians of φ need not fit the data together.
+    The draws are sorted in place, with any NaN last.
     """
-    draws = np.sort(values[..., 1:], axis=-1)
-    solved = (~np.isnan(draws)).sum(axis=-1)
+    draws = values[..., 1:]
+    draws.sort(axis=-1)
+    solved, failures = np.full(draws.shape[:-1], draws.shape[-1]), np.isnan(draws[..., -1])
+    solved[failures] = (~np.isnan(draws[failures])).sum(axis=-1)
 
     def quantile(share: float) -> Floats:
         place = share * np.maximum(solved - 1, 0)
@@ -79,7 +83,8 @@ def summarise(result: Result, values: Floats, at_estimate: bool = True) -> Float
     estimate = np.where(enough, quantile(0.5), np.nan)
     if at_estimate and isinstance(result.uncertainty, Gaussian):
         estimate = values[..., 0]
-    draws_left = np.nan_to_num(draws - quantile(0.5)[..., None], copy=False)
+    draws_left = draws - quantile(0.5)[..., None]
+    draws_left[failures] = np.nan_to_num(draws_left[failures])
     variance = np.einsum("...d,...d->...", draws_left, draws_left) / solved - (draws_left.sum(axis=-1) / solved) ** 2
     spread = np.array([np.sqrt(np.maximum(variance, 0)), *map(quantile, TAILS)])
     return np.array([estimate, *np.where(enough & (not doubts(result)), spread, np.nan)])
@@ -93,10 +98,14 @@ def wide_table(labels: tuple[str, ...], names: list[str], summary: Floats) -> "p
     return pd.DataFrame(summary.T.reshape(len(labels), -1), pd.Index(labels, name="subject"), columns)
 
 
-def runs(count: int, cost: int) -> list[Ints]:
-    """`range(count)` in runs that fit in memory, when each item takes `cost` numbers."""
-    size = max(1, MOST_VALUES // max(cost, 1))
-    return [np.arange(first, min(first + size, count)) for first in range(0, count, size)]
+def runs(count: int, cost: int, seams: Ints | None = None) -> list[Ints]:
+    """`range(count)` in runs that fit in memory, when each item takes `cost` numbers. They end at `seams` if they can."""
+    size, edges = max(1, MOST_VALUES // max(cost, 1)), [0]
+    while (first := edges[-1]) < count:
+        stop = min(first + size, count)
+        seam = first if seams is None else int(seams[np.searchsorted(seams, stop, "right") - 1])
+        edges.append(seam if seam > first else stop)
+    return [np.arange(*pair) for pair in pairwise(edges)]
 
 
 def subject_table(result: Result, count: int, seed: int) -> "pd.DataFrame":
@@ -111,8 +120,7 @@ def subject_table(result: Result, count: int, seed: int) -> "pd.DataFrame":
     covariates = study.records.covariates[:, starts(study.records.subject)]
     summary = []
     for subject in range(len(study.subjects)):
-        theta = system.natural(subject_draws(result, subject, count, seed)[1])
-        values = function(np.empty((len(system.states), 0)), theta, covariates[:, subject]).value
+        values = system.stateless(function, subject_draws(result, subject, count, seed)[1], covariates[:, subject])
         summary.append(summarise(result, values))
     names = [
         *(parameter.name for parameter in system.parameters),

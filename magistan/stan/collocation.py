@@ -5,12 +5,10 @@ from typing import Any
 import numpy as np
 import sympy
 
-from magistan.manifold.calculus import straight_line
 from magistan.manifold.likelihood import Likelihood
 from magistan.manifold.system import System
 from magistan.native.closed_form import nonlinear_states
 from magistan.native.splines import Knots
-from magistan.spec.functions import Step
 from magistan.stan.anchor import Anchor
 from magistan.stan.engines import StanFiles
 from magistan.stan.priors import Priors
@@ -20,48 +18,45 @@ from magistan.stan.study import study_data
 
 def _jacobian(system: System, names: Names) -> dict[str, Any]:
     """∂f/∂x, row by row."""
-    function, states = system.slope.function, range(len(system.states))
+    function, states = system.slope, range(len(system.states))
     entries = [function.first.get((row, column), sympy.S.Zero) for row in states for column in states]
     used = set().union(*(entry.free_symbols for entry in entries))
     sources = {state: f"x[{index}]" for index, state in enumerate(system.states, 1)}
     sources |= {name: f"col(theta, {index})" for index, name in enumerate(system.theta, 1)}
     sources |= {name: f"inputs[{index}]" for index, name in enumerate(function.inputs, 1)}
     variables = {name: names.of(name) for name in sources if name in used}
-    terms, codes = straight_line(entries, StanPrinter(variables))
+    terms, codes = StanPrinter(variables).vectors(entries, "n")
     return {
         "variables": [(local, sources[name]) for name, local in variables.items()],
         "terms": terms,
-        "entries": [
-            f"rep_vector({code}, n)" if entry.is_number else code for entry, code in zip(entries, codes, strict=True)
-        ],
-        "uses_step": any(entry.has(Step) for entry in entries),
+        "entries": codes,
     }
 
 
 def collocation_files(knots: Knots, likelihood: Likelihood, anchor: Anchor, priors: Priors) -> StanFiles:
     grid, layout, names = knots.grid, anchor.layout, Names()
-    system, nodes = grid.system, np.arange(len(grid.step))
+    system, nodes = grid.system, np.arange(grid.size)
     linear = not nonlinear_states(system)
     code = render(
-        "collocation", layout, likelihood, names, False,
+        "collocation", layout, names,
         **priors.context, sampler=True, linear=linear, by_states=_jacobian(system, names),
     )  # fmt: skip
-    resets = grid.jumps.node[grid.timeline.reset]
+    resets = grid.jump_node[grid.timeline.reset]
     levels = max(1, int(np.diff(resets, append=len(nodes)).max() - 1).bit_length())
     knot_scale, defect_scale = knots.residual_scales()
     data = {
-        "node_subject": grid.subject + 1,
-        "node_jump": np.where(grid.starts, grid.segment, len(grid.jumps.node)) + 1,
+        "node_subject": grid.nodes.subject + 1,
+        "node_jump": np.where(grid.starts, grid.segment, len(grid.jump_node)) + 1,
         "step": grid.step,
         "carries": ~np.isin(nodes, resets) * 1.0,
         "levels": levels,
         "back": np.maximum(nodes - 2 ** np.arange(levels)[:, None], 0) + 1,
-        "knot_inputs": grid.nodes.inputs,
-        "middle_inputs": knots.middle_inputs,
+        "knot_inputs": grid.slope_inputs(),
+        "middle_inputs": grid.slope_inputs(back=0.5),
         "knot_scale": knot_scale,
         "defect_scale": defect_scale,
         "newton_steps": 1,
-        "x_guess": knots.survey.x,
+        "x_guess": knots.x,
     }
     if not linear:
         data |= {"phi_guess": anchor.phi.T, "response": knots.response(layout.sizes)}

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.manifold.likelihood import COMPLEX_STEP
-from magistan.manifold.population import Layout
+from magistan.manifold.population import COMPLEX_STEP, Layout
 
 
 class Spread(NamedTuple):

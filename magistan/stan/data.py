@@ -1,29 +1,29 @@
-"""The data of the marginal program. Stan counts from 1."""
+"""The data of the marginal programs. Stan counts from 1."""
 
 from typing import Any
 
 import numpy as np
 
 from magistan.arrays import Ints
-from magistan.manifold.conditionals import HALF_LOG_TWO_PI
-from magistan.manifold.grid import Sites
-from magistan.manifold.population import Layout
 from magistan.manifold.problem import Problem
-from magistan.native.joint import effect_derivatives
-from magistan.native.marginal import Evaluation
+from magistan.native.marginal import Evaluation, Marginal
 from magistan.native.optimise import Sensitivity
-from magistan.stan.study import at_least_one_effect, study_data, subjects_of
+from magistan.stan.lanes import Lanes, lanes_data
+from magistan.stan.study import at_least_one_effect, study_data
 
+# The predictions' derivatives are differences over this share of `Layout.sizes`. Their errors are about that share of
+# them by truncation, and a thousandth of it by rounding.
+NUDGE = 1e-6
 # The band is factorised in groups of about this many unknowns: fewer make more calls, and more make more arithmetic.
 GROUP_SIZE = 16
 GAUSS_NEWTON_STEPS = 2  # with one, the density is too high a standard error from the anchor
 
 
-def _at_nodes(sites: Sites, nodes: int) -> Ints:
+def _at_nodes(site_node: Ints, nodes: int) -> Ints:
     """(layers, nodes): the sites at each node, and one past the last site where there is none."""
-    layer = np.arange(len(sites.node)) - np.searchsorted(sites.node, sites.node)
-    table = np.full((layer.max() + 1, nodes), len(sites.node))
-    table[layer, sites.node] = np.arange(len(sites.node))
+    layer = np.arange(len(site_node)) - np.searchsorted(site_node, site_node)
+    table = np.full((layer.max() + 1, nodes), len(site_node))
+    table[layer, site_node] = np.arange(len(site_node))
     return table + 1
 
 
@@ -47,36 +47,66 @@ def _band_groups(nodes: int, states: int, width: int) -> dict[str, Any]:
     }
 
 
-def marginal_data(problem: Problem, layout: Layout, at: Evaluation, slopes: Sensitivity) -> dict[str, Any]:
-    """The marginal program's data, anchored at the modes of `at`."""
-    rows = problem.rows
-    _, kinds, states, width, nodes = rows.weights.shape
-    node_observation = _at_nodes(problem.observations, nodes)
-    z = at_least_one_effect(at.modes.z, 0)
-    z_curvature = effect_derivatives(at.population, z[:, :1], np.zeros(1, bool))[1]
-    constant = rows.constant.sum() - nodes * states * HALF_LOG_TWO_PI + problem.likelihood.constant.sum()
-    return study_data(problem, layout, problem.likelihood) | _band_groups(nodes, states, width) | {
+def row_data(problem: Problem) -> dict[str, Any]:
+    """The paper's rows, for its marginal and its joint program."""
+    assert problem.rows
+    grid, (_, kinds, _, width, nodes) = problem.grid, problem.rows.weights.shape
+    return {
         "K": width,
         "R": kinds,
-        "node_subject": subjects_of(problem.nodes),
-        "slopes_at_inputs": problem.nodes.inputs,
+        "node_subject": grid.nodes.subject + 1,
+        "slopes_at_inputs": grid.slope_inputs(),
         "back": np.maximum(np.arange(nodes) - np.arange(width)[:, None], 0) + 1,
-        "weight": rows.weights,
-        "constant": constant + problem.units * layout.template[2],
-        "z_curvature": np.diag(z_curvature[..., 0]),
-        "ahead": np.minimum(np.arange(nodes) + np.arange(width)[:, None], nodes - 1) + 1,
+        "weight": problem.rows.weights,
+    }
+
+
+def _banded_data(problem: Problem, at: Evaluation, slopes: Sensitivity) -> dict[str, Any]:
+    grid, rows = problem.grid, problem.rows
+    assert rows
+    node_observation = _at_nodes(grid.observation_node, grid.size)
+    return row_data(problem) | _band_groups(grid.size, len(grid.system.states), rows.width) | {
+        "ahead": np.minimum(np.arange(grid.size) + np.arange(rows.width)[:, None], grid.size - 1) + 1,
         "by_column": rows.by_column,
         "precision": rows.precision,
-        "node_jump": _at_nodes(problem.jumps, nodes)[0],
+        "node_jump": _at_nodes(grid.jump_node, grid.size)[0],
         "layers": len(node_observation),
         "node_observation": node_observation,
-        "node_edge": problem.nodes.edges,
-        "observation_edge": problem.observations.edges,
+        "node_edge": grid.nodes.edges,
         "steps": GAUSS_NEWTON_STEPS,
-        "anchor": at.omega,
-        "directions": slopes.directions,
         "x_mode": at.modes.x,
         "x_slope": slopes.x.transpose(1, 2, 0),
+    }  # fmt: skip
+
+
+def _sweep_data(problem: Problem, at: Evaluation) -> dict[str, Any]:
+    grid, population, subjects = problem.grid, at.population, problem.subjects
+    reach = at_least_one_effect(np.abs(population.factor) / population.sizes[:, None], 1).max(axis=0, initial=0.01)
+    copy = np.arange(len(reach) + 1)[:, None]
+    place = Lanes(grid.nodes).place(copy, len(copy))
+    data = lanes_data(grid, at.phi) | {
+        "nudge": NUDGE / reach,
+        "lane_subject": np.tile(np.arange(subjects), len(copy)) + 1,
+        "lane_copy": np.repeat(copy, subjects) + 1,
+    }
+    for name, node in (("jump", grid.jump_node), ("observation", grid.observation_node)):
+        data[f"lane_{name}"] = np.tile(np.arange(len(node)), len(copy)) + 1
+        data[f"{name}_lane"] = (copy * subjects + grid.nodes.subject[node]).ravel() + 1
+        data[f"{name}_place"] = place[:, node].ravel()
+    return data
+
+
+def marginal_data(marginal: Marginal, at: Evaluation, slopes: Sensitivity) -> dict[str, Any]:
+    """Anchored at the modes of `at`."""
+    problem, population, z = marginal.problem, at.population, at_least_one_effect(at.modes.z, 0)
+    heavy = np.arange(len(z)) < population.heavy
+    own = _banded_data(problem, at, slopes) if problem.rows else _sweep_data(problem, at)
+    return study_data(problem.grid, marginal.layout, problem.likelihood) | own | {
+        "anchor": at.omega,
+        "directions": slopes.directions,
         "z_mode": z.ravel(),
-        "z_slope": at_least_one_effect(slopes.z, 1).reshape(layout.size, -1).T,
+        "z_slope": at_least_one_effect(slopes.z, 1).reshape(len(at.omega), -1).T,
+        "z_curvature": 1 - heavy * 2 / (population.df + population.heavy + 2),
+        "observation_edge": problem.grid.observations.edges,
+        "constant": marginal.constant(population),
     }  # fmt: skip

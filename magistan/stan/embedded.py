@@ -1,6 +1,9 @@
 """The `stan` engine: Stan's compiler and algorithms as stanli ships them, with no C++ toolchain."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import lru_cache
 
 import numpy as np
 import stanli
@@ -14,10 +17,29 @@ def _flat(point: Point) -> Floats:
     return np.concatenate(list(point.values()))
 
 
+@lru_cache(4)
+def _translated(code: str) -> str:
+    """A program depends on its model alone, so this serves every restart and every data set."""
+    return stanli.stan_to_mir(code)
+
+
+@contextmanager
+def _without_islands() -> Iterator[None]:
+    """stanli looks for runs of scalar operations to compile. These programs have none, and it would take longest."""
+    added = "STANLI_NO_ISLAND" not in os.environ
+    os.environ.setdefault("STANLI_NO_ISLAND", "1")
+    try:
+        yield
+    finally:
+        if added:
+            os.environ.pop("STANLI_NO_ISLAND", None)
+
+
 class Program:
     def __init__(self, files: StanFiles) -> None:
         try:
-            self._model = stanli.Model(stan_code=files.code, data=dict(files.data))
+            with _without_islands():
+                self._model = stanli.Model(mir=_translated(files.code), data=dict(files.data))
         except RuntimeError as error:
             raise StanFailure(str(error)) from error
 

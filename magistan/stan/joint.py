@@ -1,115 +1,87 @@
 """The joint program's code and data, in coordinates that a Laplace fit makes nearly standard normal."""
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from magistan.arrays import Floats, Ints
-from magistan.manifold.grid import Grid, Sites
-from magistan.manifold.likelihood import Likelihood
+from magistan.manifold.system import System
+from magistan.arrays import Floats
 from magistan.manifold.problem import Problem
-from magistan.manifold.rows import F, X
-from magistan.native.banded import times
+from magistan.manifold.rows import X
+from magistan.native.accuracy import harmless_slack, importance
 from magistan.native.course import Information
 from magistan.native.marginal import Evaluation
-from magistan.native.modes import Effort, find_modes
+from magistan.native.modes import curve_factors
 from magistan.native.optimise import whitening
+from magistan.native.sweep import swept_curves
 from magistan.stan.anchor import Anchor
 from magistan.stan.coordinates import free_slopes, to_free, to_omega
+from magistan.stan.data import row_data
 from magistan.stan.engines import StanFiles
+from magistan.stan.lanes import Lanes, lanes_data, with_idle
 from magistan.stan.priors import Priors
 from magistan.stan.render import Names, render
 from magistan.stan.study import study_data
 from magistan.stan.sweep import plan_sweep
 
-NEWTON_STEPS = 2  # at each node of a nonlinear system, unless a check asks for more
+# The slack is at most this share of its state's level. Its effect on one subject's observations adds up to at most
+# this many noise SDs, over the fourth root of the number of subjects: errors that all share do not average out.
+WIDEST_SLACK, SLACK_EFFECT = 0.005, 0.125
 
 
-@dataclass(frozen=True)
-class Lanes:
-    """The nodes in the order (step, subject). A subject that has ended repeats its last node."""
-
-    nodes: Sites
-
-    @cached_property
-    def node(self) -> Ints:
-        """(steps, subjects)"""
-        counts = self.nodes.counts
-        return self.nodes.edges[:-1] + np.minimum(np.arange(counts.max())[:, None], counts - 1)
-
-    @cached_property
-    def live(self) -> Floats:
-        """(steps, subjects) 1 up to a subject's last node, then 0."""
-        return 1.0 * (np.arange(len(self.node))[:, None] < self.nodes.counts)
-
-    def place(self, state: int = 0, states: int = 1) -> Ints:
-        """Stan's index (nodes,) of each node, in lanes that hold this many states at each step."""
-        nodes, subjects = self.nodes, len(self.nodes.counts)
-        step = nodes.node - nodes.spread(nodes.edges[:-1])
-        return (step * states + state) * subjects + nodes.spread(np.arange(subjects)) + 1
+def sampler_slack(problem: Problem, at: Evaluation, noise: Floats) -> Floats:
+    """The value rows' SDs (states, nodes) under the normalised posterior."""
+    grid, x = problem.grid, swept_curves(problem.grid, at.phi)
+    weights = importance(grid, problem.likelihood, at.phi, noise, x)
+    return harmless_slack(grid.nodes, x, weights, WIDEST_SLACK, SLACK_EFFECT * problem.subjects**-0.25)
 
 
-def _sweep_data(problem: Problem, at: Evaluation, lanes: Lanes) -> dict[str, Any]:
-    weights, x, place = problem.rows.weights[:, 0], at.modes.x, lanes.place()
-    multistep = -(weights[:, 0] / weights[X, 0, 0])[..., lanes.node] * lanes.live
-    multistep[X, 1] += 1 - lanes.live
-    # Newton starts from the Laplace curve's ratio where that shrinks, which keeps a sign, otherwise its difference.
-    before = np.roll(x, 1, axis=1)
-    share = np.where((x * before > 0) & (np.abs(x) < np.abs(before)), x / before, 1.0)
-    share[:, problem.jumps.node] = 0.0
-    return {
+def _sweep_data(problem: Problem, at: Evaluation, noise: Floats) -> dict[str, Any]:
+    grid, place = problem.grid, Lanes(problem.grid.nodes).place()
+    return lanes_data(grid, at.phi) | {
         "pace": 1.0,
-        "lane_node": lanes.node.ravel() + 1,
-        "jump_lane": place[problem.jumps.node],
-        "observation_lane": place[problem.observations.node],
-        "slack": (lanes.live / weights[X, :, 0][:, lanes.node]).reshape(len(x), -1),
-        "on_x": multistep[X, 1:],
-        "on_f": multistep[F, 1:],
-        "h": multistep[F, 0],
-        "lane_inputs": problem.nodes.inputs[:, lanes.node],
-        "guess_share": np.where(lanes.live, share[:, lanes.node], 1.0),
-        "guess_shift": (x - share * before)[:, lanes.node] * lanes.live,
+        "jump_place": place[grid.jump_node],
+        "observation_place": place[grid.observation_node],
+        "slack": with_idle(sampler_slack(problem, at, noise), 0),
     }
 
 
-def _whitened_data(problem: Problem, at: Evaluation, lanes: Lanes) -> dict[str, Any]:
-    found = find_modes(problem, at.population, at.modes, Effort())
-    curves, band, jumps = found.point.curves, found.quadratic.cholesky.band, problem.jumps.node
-    _, kinds, states, width, nodes = problem.rows.weights.shape
-    unknown = (lanes.node[:, None] * states + np.arange(states)[:, None]).reshape(-1, problem.units)
-    live = np.repeat(lanes.live, states, axis=0)
-    place = np.array([lanes.place(state, states) for state in range(states)])
+def _whitened_data(problem: Problem, at: Evaluation) -> dict[str, Any]:
+    grid, x, lanes = problem.grid, at.modes.x, Lanes(problem.grid.nodes)
+    assert problem.rows and x is not None
+    (response, factors), states, jumps = curve_factors(problem, at.population, at.modes), len(x), grid.jump_node
+    unknown = (lanes.node[:, None] * states + np.arange(states)[:, None]).reshape(-1, problem.subjects)
+    live, place = np.repeat(lanes.live, states, axis=0), lanes.place(np.arange(states)[:, None], states)
     links = problem.rows.weights[X, 0, :, :2][..., jumps].transpose(1, 0, 2)
-    return {
-        "R": kinds,
-        "node_subject": problem.nodes.spread(np.arange(problem.units)) + 1,
+    at_jumps = x[:, jumps], grid.theta(at.phi)[:, jumps], grid.timeline.jump_inputs
+    return row_data(problem) | {
+        "T": len(lanes.node),
         "jump_node": jumps + 1,
-        "slopes_at_inputs": problem.nodes.inputs,
-        "back": np.maximum(np.arange(nodes) - np.arange(width)[:, None], 0) + 1,
-        "weight": problem.rows.weights,
-        "phi_mode": at.population.phi(found.point.z).T,
-        "x_mode": curves.x,
-        "response": found.quadratic.response[:-1],
+        "phi_mode": at.phi.T,
+        "x_mode": x,
+        "response": response,
         "lane_unknown": unknown.ravel() + 1,
         "node_lane": place,
-        "inverse_diagonal": (live / band[unknown, 0]).ravel(),
-        "below": (band[:, 1:] / band[:, :1]).T[:, unknown] * live,
-        "jump_mode": curves.jump.value,
-        "jump_slope": curves.jump.jacobian[:, states:].transpose(0, 2, 1),
+        "inverse_diagonal": (live * np.sqrt(factors[unknown, 0])).ravel(),
+        "below": factors[:, 1:].T[:, unknown] * live,
+        "jump_mode": grid.system.jump(*at_jumps),
+        "jump_slope": grid.system.jump.jacobian(*at_jumps)[:, states:].transpose(0, 2, 1),
         "jump_lane": place[:, jumps],
         "before_jump_lane": place[:, jumps - 1],
         "jump_pull": links * links[0],
     }
 
 
+def _has_bent_jumps(system: System) -> bool:
+    """Whether a jump is not linear in φ."""
+    return any(system.is_estimated(slope) for slope in system.jump.first.values())
+
+
 def _sharpening(problem: Problem, at: Evaluation, priors: Priors) -> Floats:
     """The derivative (ω,) of the subjects' log information by each log noise term: -2 times its share."""
-    layout, likelihood, noise = priors.layout, problem.misfit, at.population.noise
-    assert isinstance(likelihood, Likelihood)
+    layout, likelihood, noise = priors.layout, problem.likelihood, at.population.noise
     slopes = np.zeros(layout.size)
-    if problem.rows.normalised:  # under `paper` the process holds much of the information, whatever the noise
+    if problem.rows is None:  # under `paper` the process holds much of the information, whatever the noise
         scale = likelihood.scale(at.prediction, noise)
         for index, term in enumerate(layout.noise):
             share = np.square(noise[index] * at.prediction**term.power / scale)
@@ -119,8 +91,8 @@ def _sharpening(problem: Problem, at: Evaluation, priors: Priors) -> Floats:
 
 def _anchor(priors: Priors, at: Evaluation, curvature: Floats) -> Anchor:
     layout = priors.layout
-    matrix = at.gather(lambda batch: batch.laplace.information)
-    pull = times(matrix, at.phi) - at.gather(lambda batch: batch.score)
+    matrix = at.by_phi(at.laplace.information)
+    pull = np.einsum("pqs,qs->ps", matrix, at.phi) - at.by_phi(at.laplace.score)
     back = np.linalg.inv(free_slopes(layout, at.omega))
     steps = np.ones(layout.size)
     steps[layout.slices[0]] = layout.steps[layout.slices[0]]
@@ -133,22 +105,18 @@ def _anchor(priors: Priors, at: Evaluation, curvature: Floats) -> Anchor:
     )
 
 
-def joint_files(grid: Grid, problem: Problem, priors: Priors, at: Evaluation, curvature: Floats) -> StanFiles:
+def joint_files(problem: Problem, priors: Priors, at: Evaluation, curvature: Floats) -> StanFiles:
     """`at` is near the mode of the sampler's coordinates, and `curvature` is that of ω there."""
-    layout, likelihood = priors.layout, problem.misfit
-    assert isinstance(likelihood, Likelihood)
-    lanes, names = Lanes(problem.nodes), Names()
-    data = study_data(grid, layout, likelihood) | priors.data | _anchor(priors, at, curvature).data
-    data |= {"sharpening": _sharpening(problem, at, priors), "T": len(lanes.node), "K": problem.rows.width}
-    context = priors.context
-    if problem.rows.normalised:
-        data |= _sweep_data(problem, at, lanes)
-        context["sweep"] = plan_sweep(problem, names)
-        if not context["sweep"].linear:
-            data["newton_steps"] = NEWTON_STEPS
+    layout, likelihood = priors.layout, problem.likelihood
+    names, context = Names(), priors.context
+    data = study_data(problem.grid, layout, likelihood) | priors.data | _anchor(priors, at, curvature).data
+    data["sharpening"] = _sharpening(problem, at, priors)
+    if problem.rows is None:
+        data |= _sweep_data(problem, at, layout.resolvable(at.omega).noise)
+        context["sweep"] = plan_sweep(layout.system, names)
     else:
-        data |= _whitened_data(problem, at, lanes)
-        context |= {"diagonals": data["K"] * data["M"], "bent_jumps": bool(layout.system.jump.function.second)}
+        data |= _whitened_data(problem, at)
+        context |= {"diagonals": data["K"] * data["M"], "bent_jumps": _has_bent_jumps(layout.system)}
     sizes = {"move": data["W"], "scatter": data["S"] * data["Q"], "residual": data["M"] * data["N"]}
-    code = render("joint", layout, likelihood, names, derivatives=False, **context)
+    code = render("joint", layout, names, **context)
     return StanFiles(code, data, {name: np.zeros(size) for name, size in sizes.items()})

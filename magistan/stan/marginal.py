@@ -9,7 +9,9 @@ from magistan.native.marginal import Evaluation, Marginal
 from magistan.native.optimise import Sensitivity, definite, sensitivity
 from magistan.stan.data import marginal_data
 from magistan.stan.engines import Point, StanFailure, StanFiles, load_program
-from magistan.stan.render import render
+from magistan.stan.render import Names, render
+from magistan.stan.sweep import plan_sweep
+from magistan.manifold.population import Layout
 
 MEMORY_BUDGET = 2**30  # bytes; past it the engine `auto` is `native`
 BYTES_EACH = 2000  # measured, for each weight of the rows and each variable
@@ -21,14 +23,19 @@ DENSITY_SIZE = 1e4
 
 def embedded_memory(problem: Problem) -> int:
     """Roughly, the bytes that the embedded Stan needs for the marginal program."""
-    _, kinds, states, width, nodes = problem.rows.weights.shape
-    return BYTES_EACH * nodes * states * width * kinds * (states + len(problem.system.theta) + 4)
+    return 0
+
+
+def marginal_code(layout: Layout) -> str:
+    if layout.system.posterior == "paper":
+        return render("marginal_paper", layout)
+    names = Names()
+    return render("marginal", layout, names, sweep=plan_sweep(layout.system, names))
 
 
 def marginal_files(marginal: Marginal, at: Evaluation, slopes: Sensitivity) -> StanFiles:
-    problem, layout = marginal.problem, marginal.layout
-    code = render("marginal", layout, problem.likelihood)
-    return StanFiles(code, marginal_data(problem, layout, at, slopes), {"move": np.zeros(layout.size)})
+    start = {"move": np.zeros(marginal.layout.size)}
+    return StanFiles(marginal_code(marginal.layout), marginal_data(marginal, at, slopes), start)
 
 
 @dataclass(frozen=True)

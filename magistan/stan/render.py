@@ -2,21 +2,31 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from functools import cache
+from operator import attrgetter
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jinja2
 import numpy as np
 import sympy
 
-from magistan.arrays import Ints
 from magistan.manifold.calculus import LocalFunction, Printer, straight_line
-from magistan.manifold.likelihood import NEGLIGIBLE, Likelihood
+from magistan.manifold.likelihood import family_of
+from magistan.manifold.families import DATA, KINDS, PREDICTION, noise_symbol
 from magistan.manifold.population import Layout
+from magistan.spec.formula import LogCdf
 from magistan.spec.functions import Larger, Step
-from magistan.spec.noise import NOISE_MODELS
 from magistan.version import __version__
+
+
+def _template_cache() -> jinja2.BytecodeCache | None:
+    """In the user's own temporary folder, if there is one. Compiling the templates takes as long as a small fit."""
+    try:
+        return jinja2.FileSystemBytecodeCache(pattern="magistan_%s.cache")
+    except (OSError, RuntimeError):
+        return None
 
 
 @cache
@@ -24,20 +34,31 @@ def _environment() -> jinja2.Environment:
     package = Path(__file__).resolve().parents[1]
     # The wheel holds the templates inside the package; a checkout holds them beside it.
     loader = jinja2.FileSystemLoader([package / "stan_templates", package.parent / "stan_templates"])
-    environment = jinja2.Environment(
+    return jinja2.Environment(
         loader=loader,
+        bytecode_cache=_template_cache(),
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.globals["negligible"] = NEGLIGIBLE
-    return environment
 
 
 class StanPrinter(Printer):
     times, divide = ".*", "./"
     functions = {Step: "above_zero", Larger: "fmax"}  # noqa: RUF012
+
+    def __call__(self, expression: sympy.Expr) -> str:
+        if not isinstance(expression, LogCdf):
+            return super().__call__(expression)
+        z, df = map(self, expression.args)
+        return f"log_student_below({z}, {df})" if expression.args[1] else f"log_normal_below({z})"
+
+    def vectors(self, expressions: Sequence[sympy.Expr], size: str) -> tuple[list[tuple[str, str]], list[str]]:
+        """`straight_line`, with results that are vectors of this size even where they are numbers."""
+        terms, codes = straight_line(expressions, self)
+        pairs = zip(expressions, codes, strict=True)
+        return terms, [f"rep_vector({code}, {size})" if value.is_number else code for value, code in pairs]
 
 
 class Names:
@@ -61,26 +82,13 @@ class Names:
         return self(name.name, name if name.is_Dummy else None)
 
 
-class Group(NamedTuple):
-    """Observations of one endpoint that are all censored, or all not."""
-
-    endpoint: int
-    censored: bool
-    members: Ints
-
-
-def observation_groups(likelihood: Likelihood) -> list[Group]:
-    key = 2 * likelihood.endpoint + (likelihood.side != 0)
-    return [Group(int(each) // 2, bool(each % 2), np.flatnonzero(key == each)) for each in np.unique(key)]
-
-
 def _function(
     function: LocalFunction, labels: list[str], states: int, names: Names, derivatives: bool
 ) -> dict[str, Any]:
     sources = [f"x[{index + 1}]" for index in range(states)]
     sources += [f"col(theta, {index + 1})" for index in range(len(function.variables) - states)]
     sources += [f"inputs[{index + 1}]" for index in range(len(function.inputs))]
-    used = set().union(*(output.free_symbols for output in function.outputs))
+    used = function.symbols
     variables = {
         name: source for name, source in zip(function.variables + function.inputs, sources, strict=True) if name in used
     }
@@ -90,19 +98,16 @@ def _function(
         for index, output in enumerate(function.outputs)
     ]
     flat = [expression for row in columns for expression in row]
-    terms, codes = straight_line(flat, StanPrinter({name: names.of(name) for name in variables}))
-    codes = [f"rep_vector({code}, n)" if value.is_number else code for value, code in zip(flat, codes, strict=True)]
+    terms, codes = StanPrinter({name: names.of(name) for name in variables}).vectors(flat, "n")
     width = len(columns[0])
     return {
         "variables": [(names.of(name), source) for name, source in variables.items()],
         "terms": terms,
         "outputs": [(label, codes[index * width : (index + 1) * width]) for index, label in enumerate(labels)],
-        "inputs": len(function.inputs),
-        "uses_step": any(expression.has(Step) for expression in flat),
     }
 
 
-def _model_context(layout: Layout, names: Names, derivatives: bool) -> dict[str, Any]:
+def _model_context(layout: Layout, names: Names, derivatives: bool, slopes: bool) -> dict[str, Any]:
     system, spec = layout.system, layout.system.spec
     states, endpoints = [names(state) for state in spec.states], [names(each.name) for each in spec.endpoints]
     parts = [
@@ -111,14 +116,14 @@ def _model_context(layout: Layout, names: Names, derivatives: bool) -> dict[str,
         ("endpoints_at", "O", "The predictions.", system.prediction, endpoints),
     ]
     functions = [
-        {"name": name, "sites": sites, "description": description}
-        | _function(compiled.function, labels, len(states), names, derivatives)
-        for name, sites, description, compiled, labels in parts
+        {"name": name, "sites": sites, "description": description, "inputs": len(function.inputs), "called": called}
+        | (_function(function, labels, len(states), names, derivatives) if called else {})
+        for (name, sites, description, function, labels), called in zip(parts, (slopes, True, True), strict=True)
     ]
     return {
         "functions": functions,
         "derivatives": derivatives,
-        "uses_step": any(function["uses_step"] for function in functions),
+        "endpoint_count": len(endpoints),
         "states": len(states),
         "parameters": [
             {"name": names.of(name), "scale": scale} for name, scale in zip(system.theta, system.scales, strict=True)
@@ -162,57 +167,45 @@ def _population_context(layout: Layout, names: Names) -> dict[str, Any]:
     }
 
 
-def _noise_context(layout: Layout, likelihood: Likelihood, names: Names) -> dict[str, Any]:
-    endpoints = []
-    for index, endpoint in enumerate(layout.system.spec.endpoints):
-        model = NOISE_MODELS[endpoint.error]
-        sources: list[int | str] = [0, 0]
-        if endpoint.sd is not None:
-            sources[model.powers[0]] = "known"
-        for number, term in enumerate(layout.noise, 1):
-            if term.endpoint == index:
-                sources[term.power] = number
-        endpoints.append(
-            {
-                "name": names(endpoint.name), "error": endpoint.error, "logarithmic": model.logarithmic,
-                "df": endpoint.df and float(endpoint.df), "sources": sources,
-                "known": endpoint.sd is not None,
-            }
-        )  # fmt: skip
-    groups, before = [], 0
-    for group in observation_groups(likelihood):
-        size = len(group.members)
-        groups.append(
-            {
-                "endpoint": group.endpoint,
-                "censored": group.censored,
-                "size": size,
-                "first": before + 1,
-                "last": before + size,
-            }
-        )
-        before += size
-    return {"endpoints": endpoints, "groups": groups, "censored": bool(likelihood.side.any())}
+_TERMS = {
+    "the negative log density": attrgetter("cost"),
+    "Fisher's curvature in the prediction": attrgetter("curvature"),
+    "the derivative by the prediction": attrgetter("score"),
+}
 
 
-def render(
-    program: str,
-    layout: Layout,
-    likelihood: Likelihood,
-    names: Names | None = None,
-    derivatives: bool = True,
-    **extra: Any,
-) -> str:
-    """The Stan code of the template called `program`.
+def _noise_context(layout: Layout, names: Names, program: str) -> dict[str, Any]:
+    spec, groups = layout.system.spec, []
+    wanted = list(_TERMS)[: {"marginal": 2, "marginal_paper": 3}.get(program, 1)]
+    sources = {name: f"col(given, {index})" for index, name in enumerate(DATA, 1)}
+    sources |= {noise_symbol(index): f"rep_vector(noise[{index + 1}], n)" for index in range(len(layout.noise))}
+    for index, endpoint in enumerate(spec.endpoints):
+        for kind in KINDS:
+            family = family_of(spec, index, kind)
+            outputs = [_TERMS[name](family) for name in wanted]
+            used = set().union(*(output.free_symbols for output in outputs))
+            terms, columns = StanPrinter({name: name.name for name in (PREDICTION, *sources)}).vectors(outputs, "n")
+            groups.append(
+                {
+                    "description": f"{names(endpoint.name)}: {endpoint.error} noise, {kind}",
+                    "variables": [(name.name, source) for name, source in sources.items() if name in used],
+                    "terms": terms,
+                    "columns": columns,
+                }
+            )
+    return {"groups": groups, "term_names": wanted, "uses_student": any(endpoint.df for endpoint in spec.endpoints)}
 
-    `extra` is more context for it. Pass the `names` that any of that was printed with. Without
-    `derivatives`, the model's functions give their values alone.
+
+def render(program: str, layout: Layout, names: Names | None = None, **extra: Any) -> str:
+    """The Stan code of the template called `program`, which depends on the model alone and not on the data.
+
+    `extra` is more context for it. Pass the `names` that any of that was printed with.
     """
     names = names or Names()
     context = (
-        _model_context(layout, names, derivatives)
+        _model_context(layout, names, derivatives=program == "marginal_paper", slopes=not {"sweep", "equations"} & set(extra))
         | _population_context(layout, names)
-        | _noise_context(layout, likelihood, names)
+        | _noise_context(layout, names, program)
     )
     template = _environment().get_template(f"{program}.stan.jinja")
     return template.render(context | extra, version=__version__, posterior=layout.system.posterior)

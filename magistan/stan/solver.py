@@ -7,11 +7,11 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.manifold.calculus import Printer, straight_line
-from magistan.manifold.grid import INSIDE
+from magistan.manifold.grid import Grid
+from magistan.native.sweep import swept_curves
 from magistan.manifold.likelihood import Likelihood
 from magistan.manifold.system import System
 from magistan.native.course import Course, state_sizes
-from magistan.native.mesh import Mesh
 from magistan.spec.functions import Larger, Step
 from magistan.stan.anchor import Anchor
 from magistan.stan.engines import StanFiles
@@ -43,11 +43,10 @@ class Solver:
     most_steps: int
 
     @classmethod
-    def for_curves(cls, mesh: Mesh, likelihood: Likelihood, phi: Floats, noise: Floats) -> "Solver":
-        """The explicit solver, or the implicit one if the equations are stiff along the mesh's curves."""
-        grid, x = mesh.grid, mesh.modes.x
-        theta = grid.nodes.spread(grid.system.natural(phi))
-        jacobian = grid.system.slope(x, theta, grid.nodes.inputs, order=1).jacobian[:, : len(x)]
+    def for_curves(cls, grid: Grid, likelihood: Likelihood, phi: Floats, noise: Floats) -> "Solver":
+        """The explicit solver, or the implicit one if the equations are stiff along the curves at φ."""
+        x = swept_curves(grid, phi)
+        jacobian = grid.system.slope.jacobian(x, grid.theta(phi), grid.slope_inputs())[:, : len(x)]
         rates = np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0).transpose(2, 0, 1))
         decay = np.maximum(-rates.real, 0).max(axis=1) * grid.step
         stiff = decay.sum() > STIFF_ABOVE * len(np.unique(grid.segment[~grid.starts]))
@@ -57,7 +56,7 @@ class Solver:
         np.maximum.at(largest, likelihood.endpoint, values)
         relative = np.clip(NOISE_SHARE * _least(spread / values), TIGHTEST, LOOSEST)
         share = np.clip(_least(spread / largest[likelihood.endpoint]), TIGHTEST, ABSOLUTE_SHARE)
-        absolute = relative * share * state_sizes(mesh).min()
+        absolute = relative * share * state_sizes(grid, phi).min()
         steps = SPARE_STEPS + STEP_MARGIN * int(np.bincount(grid.segment, 1 + decay / 3 * (not stiff)).max())
         return cls("ode_bdf" if stiff else "ode_rk45", float(relative), float(absolute), steps)
 
@@ -77,11 +76,11 @@ def _least(ratios: Floats) -> float:
 
 def _equations(system: System, names: Names) -> dict[str, Any]:
     """The right-hand side in scalars. It takes only the parameters that it uses: each costs a sensitivity."""
-    function = system.slope.function
-    used = set().union(*(output.free_symbols for output in function.outputs))
+    function = system.slope
+    used = function.symbols
     rows = [row for row, name in enumerate(system.theta) if name in used] or [0]
     count, position = len(function.inputs), "position"
-    if system.switches.function.outputs:
+    if system.switches:
         position = f"fmin(fmax(position, inputs[{count + 1}]), inputs[{count + 2}])"
     sources = {state: f"x[{index}]" for index, state in enumerate(system.states, 1)}
     sources |= {system.theta[row]: f"theta[{index}]" for index, row in enumerate(rows, 1)}
@@ -104,15 +103,12 @@ def solver_files(
 ) -> StanFiles:
     """`context` and `data` hold the priors, and say whether the program is for a `sampler`."""
     grid, layout, names = course.grid, anchor.layout, Names()
-    timeline, first = grid.timeline, grid.jumps.node
+    timeline, first = grid.timeline, grid.jump_node
     equations = _equations(grid.system, names)
-    code = render(
-        "numerical", layout, course.likelihood, names, False, equations=equations, solver=solver.name, **context
-    )
-    inputs = np.vstack([grid.nodes.inputs[:, first], INSIDE * timeline.span, (1 - INSIDE) * timeline.span])
-    inputs[0] = 0.0 if grid.system.has_moving_events else timeline.start[:, 0]
+    code = render("numerical", layout, names, equations=equations, solver=solver.name, **context)
+    inputs = np.vstack([timeline.slope_inputs, *timeline.inside])
     own = {
-        "segment_edge": np.append(first, len(grid.step)),
+        "segment_edge": np.append(first, grid.size),
         "resets": timeline.reset.astype(int),
         "position": grid.position,
         "segment_inputs": inputs.T,

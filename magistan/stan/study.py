@@ -4,16 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from magistan.arrays import Floats, Ints
-from magistan.manifold.grid import Grid, Sites
+from magistan.arrays import Floats
+from magistan.manifold.families import KINDS
+from magistan.manifold.grid import Grid
 from magistan.manifold.likelihood import Likelihood
 from magistan.manifold.population import Layout
-from magistan.manifold.problem import Problem
-from magistan.stan.render import observation_groups
-
-
-def subjects_of(sites: Sites) -> Ints:
-    return sites.spread(np.arange(1, len(sites.counts) + 1))
 
 
 def at_least_one_effect(array: Floats, axis: int) -> Floats:
@@ -21,26 +16,24 @@ def at_least_one_effect(array: Floats, axis: int) -> Floats:
     return array if array.shape[axis] else np.insert(array, 0, 0.0, axis=axis)
 
 
-def study_data(grid: Grid | Problem, layout: Layout, likelihood: Likelihood) -> dict[str, Any]:
+def study_data(grid: Grid, layout: Layout, likelihood: Likelihood) -> dict[str, Any]:
     mean, factor = layout.template[0], at_least_one_effect(layout.template[1], 1)
-    groups = observation_groups(likelihood)
-    bounded = (likelihood.side != 0) & np.isfinite(likelihood.far_limit)
+    observed, count = grid.study.observations, len(likelihood.group)
+    key = len(KINDS) * observed.endpoint + observed.censored
+    groups = [np.flatnonzero(key == each) for each in range(len(KINDS) * len(layout.system.spec.endpoints))]
     return {
-        "S": len(grid.nodes.counts), "N": len(grid.nodes.node), "J": len(grid.jumps.node),
-        "O": len(likelihood.value), "M": len(grid.system.states), "P": len(mean), "Q": factor.shape[1],
-        "W": layout.size,
-        "jump_subject": subjects_of(grid.jumps),
-        "observation_subject": subjects_of(grid.observations),
-        "observation_node": grid.observations.node + 1,
-        "jumps_at_inputs": grid.jumps.inputs,
-        "endpoints_at_inputs": grid.observations.inputs,
-        **{f"group{number}": group.members + 1 for number, group in enumerate(groups, 1)},
-        "ungroup": np.argsort(np.concatenate([group.members for group in groups])) + 1,
-        "value": likelihood.value,
-        "known_sd": likelihood.known.sum(axis=0),
-        "side": likelihood.side,
-        "far_limit": np.where(bounded, likelihood.far_limit, likelihood.value),
-        "bounded": bounded * 1.0,
+        "S": len(grid.nodes.counts), "N": grid.size, "J": len(grid.jump_node), "O": count,
+        "M": len(grid.system.states), "P": len(mean), "Q": factor.shape[1], "W": layout.size,
+        "jump_subject": grid.timeline.subject + 1,
+        "observation_subject": grid.observations.subject + 1,
+        "observation_node": grid.observation_node + 1,
+        "jumps_at_inputs": grid.timeline.jump_inputs,
+        "endpoints_at_inputs": likelihood.sites,
+        "group_size": list(map(len, groups)),
+        **{f"group{number}": members + 1 for number, members in enumerate(groups, 1)},
+        "ungroup": np.argsort(np.concatenate(groups)) + 1,
+        "own_endpoint": observed.endpoint * count + np.arange(count) + 1,
+        "measured": likelihood.data.T,
         "held_mean": mean,
         "held_factor": factor,
     }  # fmt: skip

@@ -7,16 +7,13 @@ States are numbered from 1.
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from graphlib import TopologicalSorter
 from itertools import count, product
 
-import numpy as np
 import sympy
-from scipy.sparse.csgraph import connected_components
 
-from magistan.manifold.calculus import straight_line
-from magistan.manifold.problem import Problem
-from magistan.spec.functions import Step
+from magistan.manifold.calculus import derivative
+from magistan.manifold.grid import neighbours_of
+from magistan.manifold.system import System
 from magistan.stan.render import Names, StanPrinter
 
 
@@ -49,7 +46,7 @@ class Sweep:
     observed: list[int]
     neighbours: int
     subject_values: list[tuple[str, str]]
-    node_values: list[tuple[str, str]]
+    node_values: list[tuple[str, int]]  # the slope's inputs, by number
     constants: Code
     blocks: list[Block]
 
@@ -87,23 +84,11 @@ class _Writer:
         return expression.func(*(self.lift(part, moving, table, stem) for part in parts))
 
     def code(self, results: Mapping[str, sympy.Expr]) -> Code:
-        terms, codes = straight_line(list(results.values()), StanPrinter(self.names))
-        codes = [
-            f"rep_vector({code}, S)" if value.is_number else code
-            for value, code in zip(results.values(), codes, strict=True)
-        ]
+        terms, codes = StanPrinter(self.names).vectors(list(results.values()), "L")
         return Code(terms, list(zip(results, codes, strict=True)))
 
     def table(self, table: dict) -> Code:
         return self.code({self.names[name]: expression for expression, name in table.items()})
-
-
-def _in_order(states: tuple[sympy.Symbol, ...], slopes: list[sympy.Expr]) -> list[list[int]]:
-    """The states that depend on each other, each group after those that it needs."""
-    needs = np.array([[slope.has_free(state) for state in states] for slope in slopes])
-    _, group = connected_components(needs, connection="strong")
-    graph = {own: sorted(set(group[needs[group == own].any(axis=0)]) - {own}) for own in group}
-    return [np.flatnonzero(group == own).tolist() for own in TopologicalSorter(graph).static_order()]
 
 
 def _fill(states: list[int], entries: Collection[tuple[int, int]]) -> list[tuple[int, int]]:
@@ -114,11 +99,9 @@ def _fill(states: list[int], entries: Collection[tuple[int, int]]) -> list[tuple
     return sorted(present - set(entries))
 
 
-def _block(writer: _Writer, own: Mapping[int, sympy.Symbol], slopes: dict, jacobian: dict) -> Block:
+def _block(writer: _Writer, own: Mapping[int, sympy.Symbol], slopes: dict, jacobian: dict, linear: bool) -> Block:
     """`slopes` and `jacobian` hold these states' rows and columns alone."""
     variables = set(own.values())
-    switches = set().union(*(slope.atoms(Step) for slope in slopes.values()))
-    linear = not any(part.free_symbols & variables for part in (*jacobian.values(), *switches))
     given: dict = {}
     local: dict = {}
 
@@ -150,47 +133,30 @@ def _block(writer: _Writer, own: Mapping[int, sympy.Symbol], slopes: dict, jacob
     )
 
 
-def plan_sweep(problem: Problem, names: Names) -> Sweep:
-    system, nodes = problem.system, problem.nodes
-    function, states = system.slope.function, system.states
-    # Inputs that are zero throughout, such as the rate of a route without infusions, are left out.
-    absent = {name: sympy.S.Zero for name, row in zip(function.inputs, nodes.inputs, strict=True) if not row.any()}
-    used = set().union(*(output.xreplace(absent).free_symbols for output in function.outputs))
-    steady = (nodes.inputs == nodes.spread(nodes.inputs[:, nodes.edges[:-1]])).all(axis=1)
-    by_subject = {name: f"col(theta, {index})" for index, name in enumerate(system.theta, 1) if name in used}
-    by_node = {}
-    for index, name in enumerate(function.inputs):
-        if name in used and steady[index]:
-            by_subject[name] = f"lane_inputs[{index + 1}, 1]"
-        elif name in used:
-            by_node[name] = f"lane_inputs[{index + 1}, i]"
+def plan_sweep(system: System, names: Names) -> Sweep:
+    function, states = system.slope, system.states
+    by_subject = {name: f"col(theta, {at})" for at, name in enumerate(system.theta, 1) if name in function.symbols}
+    by_node = {name: index for index, name in enumerate(function.inputs, 1) if name in function.symbols}
     writer = _Writer({name: names.of(name) for name in (*states, *by_subject, *by_node)})
     constants: dict = {}
-
-    def prepare(expression: sympy.Expr) -> sympy.Expr:
-        return writer.lift(expression.xreplace(absent), {*states, *by_node}, constants, "constant")
-
-    slopes, blocks = list(map(prepare, function.outputs)), []
-    for group in _in_order(states, slopes):
+    slopes = [writer.lift(output, {*states, *by_node}, constants, "constant") for output in function.outputs]
+    blocks = []
+    for block in system.blocks:
+        pairs = product(block, repeat=2)
+        jacobian = {(row + 1, column + 1): derivative(slopes[row], states[column]) for row, column in pairs}
         jacobian = {
-            (row + 1, column + 1): prepare(function.first.get((row, column), sympy.S.Zero))
-            for row, column in product(group, repeat=2)
+            place: writer.lift(value, {*states, *by_node}, constants, "constant")
+            for place, value in jacobian.items()
+            if value != 0
         }
-        blocks.append(
-            _block(
-                writer,
-                {row + 1: states[row] for row in group},
-                {row + 1: slopes[row] for row in group},
-                {place: value for place, value in jacobian.items() if value != 0},
-            )
-        )
-    seen = set().union(*(output.free_symbols for output in system.prediction.function.outputs))
+        own, rows = ({row + 1: each[row] for row in block} for each in (states, slopes))
+        blocks.append(_block(writer, own, rows, jacobian, system.is_linear_in(block)))
     return Sweep(
         states=[names.of(state) for state in states],
-        observed=[index for index, state in enumerate(states, 1) if state in seen],
-        neighbours=problem.rows.width - 1,
+        observed=[index + 1 for index in system.observed_states],
+        neighbours=neighbours_of(system),
         subject_values=[(names.of(name), source) for name, source in by_subject.items()],
-        node_values=[(names.of(name), source) for name, source in by_node.items()],
+        node_values=[(names.of(name), index) for name, index in by_node.items()],
         constants=writer.table(constants),
         blocks=blocks,
     )

@@ -13,7 +13,7 @@ from magistan.data.table import Table
 from magistan.errors import InputError
 from magistan.model import Model
 from magistan.options import Options
-from magistan.results.curves.solve import predictions_at
+from magistan.ode.solve import predictions_at
 from magistan.results.result import Result
 from magistan.results.simulation import Simulation
 from magistan.results.subjects import STATISTICS

@@ -74,9 +74,9 @@ def test_a_grid_too_coarse_fails_the_check_against_the_equations():
 
 
 def test_a_parameter_inside_a_comparison():
-    equations = STUDY.sections["equations"] | {"gut": "-ka * gut * (t < stop)"}
-    fit = fit_of(STUDY.changed(equations=equations, parameters=PARAMETERS | {"stop": {"guess": 50}}))
-    assert_doubts(fit, ["stop"], "A comparison holds stop")
+    equations = STUDY.sections["equations"] | {"gut": "-ka * gut * (gut < most)"}
+    fit = fit_of(STUDY.changed(equations=equations, parameters=PARAMETERS | {"most": {"guess": 5000}}))
+    assert_doubts(fit, ["most"], "A comparison holds most")
 
 
 @pytest.mark.parametrize("error", ["proportional", "lognormal"])

@@ -14,7 +14,7 @@ from benchmarks.simulated import paper_study
 from magistan.estimators import collocation, numerical_mcmc
 from magistan.estimators.anchored import Preparation
 from magistan.options import Options
-from magistan.results.curves.solve import predictions_at
+from magistan.ode.solve import predictions_at
 from magistan.results.numerics import numerics
 from magistan.stan.engines import load_program
 from tests.support import EXAMPLES, errors_from, fit_of, needs_cmdstan, prepared
@@ -123,7 +123,7 @@ def _log_posterior(ready, point):
     population, phi = layout.population(omega), anchor.phi_at(omega, point["scatter"])
     z = anchor.effects(omega, phi)
     prediction = predictions_at(layout.system, course.grid.study, phi[:, None])[0]
-    total = -course.likelihood.terms(prediction, population.noise).cost.sum()
+    total = -course.likelihood.cost(prediction, population.noise).sum()
     total += stats.norm.logpdf(z[population.heavy :]).sum()
     if population.heavy:
         total += stats.multivariate_t(np.zeros(population.heavy), df=population.df).logpdf(z.T).sum()

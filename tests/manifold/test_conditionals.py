@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal
 
 from magistan.manifold.conditionals import Hyperparameters, multistep_weights, paper_rows
 from magistan.manifold.grid import Grid
-from magistan.manifold.kernel import joint_covariance, matern
+from magistan.manifold.matern import joint_covariance, matern
 from magistan.manifold.rows import F, X, windows
 from magistan.manifold.timeline import build_timeline
 from tests.support import prepared

@@ -10,7 +10,7 @@ import magistan
 from magistan.data.build import build_study
 from magistan.data.read import read_table
 from magistan.manifold.system import System
-from magistan.results.curves.peaks import measures_at
+from magistan.ode.solve import measures_at
 from magistan.results.exposure import exposure_json
 from magistan.spec.load import build_spec
 from tests.support import reference

@@ -12,7 +12,7 @@ from magistan.manifold.system import System
 from magistan.manifold.timeline import build_timeline
 from magistan.native.integrate import predictions, solve_curves
 from magistan.results.curves import solve, steady
-from magistan.results.curves.solve import predictions_at
+from magistan.ode.solve import predictions_at
 from magistan.spec.load import build_spec
 
 ORAL = {"gut": "-ka * gut", "central": "ka * gut - ke * central"}

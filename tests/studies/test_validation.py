@@ -52,7 +52,7 @@ def test_one_noisy_sample_of_widely_spread_rates_fails():
         initial={"x": 1},
         observations={"y": {"of": "x", "sd": 0.2}},
     )
-    found = magistan.validate(model, pd.DataFrame({"ID": range(60), "TIME": 1.0, "y": values}), chains=2, warmup=150)
+    found = magistan.validate(model, pd.DataFrame({"ID": range(60), "TIME": 1.0, "y": values}), chains=2, draws=2000)
     mean, spread = exact_medians(values, 0.2)
     assert np.log(found.parameters.nuts["k"]) == pytest.approx(mean, abs=0.04)
     assert found.parameters.nuts["sd(k)"] == pytest.approx(spread, rel=0.04)

@@ -136,7 +136,7 @@ def _rows(frame: Any, titles: Mapping[str, str]) -> list[list[str]]:
 
 def _picture(draw: Callable[..., None], *arguments: Any) -> str:
     """An SVG image as a data address. An image cannot run a script, and the browser's fonts show any name."""
-    figure, buffer = Figure(layout="constrained"), io.BytesIO()
+    figure, buffer = Figure(), io.BytesIO()
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "magistan"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         draw(figure, *arguments)

@@ -1,0 +1,1 @@
+"""The compiled loops, and the means to write programs for them and to call them."""

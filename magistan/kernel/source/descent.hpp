@@ -1,0 +1,145 @@
+// What every search for a mode shares: small symmetric systems, and steps that each lane guards for itself.
+#pragma once
+
+#include "call.hpp"
+#include "functions.hpp"
+
+// Newton's steps replace Gauss-Newton's once a step promises less than this.
+constexpr double NEWTON_BELOW = 2;
+// A step that promises less than this is taken on trust: rounding would decide a comparison.
+constexpr double TRUSTED_BELOW = 1e-7;
+// A lane that no step improves counts as solved if a step promises less than this. It sits on a kink.
+constexpr double STALLED_BELOW = 1e-3;
+constexpr int MOST_SHORTENINGS = 6;
+
+// A symmetric banded matrix, and then its factors L D Lᵀ. A dense one is a band as wide as itself.
+struct Band {
+  Table entries;  // [column][distance below the diagonal]; once factorised, 1 / D and L
+  int64_t size = 0, width = 0;
+
+  void clear(int64_t rows, int64_t diagonals) { entries.clear(size = rows, width = diagonals); }
+  INLINE Lanes& at(int64_t row, int64_t column) const { return entries[column][row - column]; }
+  int64_t reach(int64_t column) const { return smaller(width, size - column); }
+
+  // Returns the lanes in which the matrix is positive definite.
+  Mask factorise() const {
+    Mask definite(true);
+    for (int64_t column = 0; column < size; column++) {
+      Lanes* own = entries[column];
+      definite &= (own[0] > 0.0) & is_finite(own[0]);
+      const Lanes inverse = own[0] = 1.0 / own[0];
+      for (int64_t below = 1, end = reach(column); below < end; below++) {
+        const Lanes share = own[below] * inverse;
+        Lanes* later = entries[column + below] - below;
+        for (int64_t k = below; k < end; k++) later[k] -= share * own[k];
+        own[below] = share;
+      }
+    }
+    return definite;
+  }
+
+  // In place, for the first `count` columns of `right`, whose rows are `stride` apart.
+  void solve(Lanes* right, int64_t stride = 1, int64_t count = 1) const {
+    for (int64_t row = 0; row < size; row++) {
+      const Lanes* own = entries[row];
+      for (int64_t k = 0; k < count; k++) {
+        const Lanes value = right[row * stride + k];
+        for (int64_t below = 1, end = reach(row); below < end; below++) {
+          right[(row + below) * stride + k] -= own[below] * value;
+        }
+      }
+    }
+    for (int64_t row = size - 1; row >= 0; row--) {
+      const Lanes* own = entries[row];
+      for (int64_t k = 0; k < count; k++) {
+        Lanes value = right[row * stride + k] * own[0];
+        for (int64_t below = reach(row) - 1; below > 0; below--) value -= own[below] * right[(row + below) * stride + k];
+        right[row * stride + k] = value;
+      }
+    }
+  }
+
+  Lanes half_log_determinant() const {
+    Lanes total = 0.0;
+    for (int64_t column = 0; column < size; column++) total -= 0.5 * log(entries[column][0]);
+    return total;
+  }
+
+  // The entries of the inverse that lie inside the band, by Takahashi's recursion.
+  void invert(Band& inverse) const {
+    inverse.clear(size, width);
+    for (int64_t column = size - 1; column >= 0; column--) {
+      const Lanes* own = entries[column];
+      for (int64_t end = reach(column), below = end - 1; below >= 0; below--) {
+        Lanes value = below ? 0.0 : own[0];
+        for (int64_t k = 1; k < end; k++) value -= own[k] * inverse.either(column + below, column + k);
+        inverse.entries[column][below] = value;
+      }
+    }
+  }
+
+  INLINE Lanes& either(int64_t first, int64_t second) const {
+    return first > second ? at(first, second) : at(second, first);
+  }
+};
+
+// The state of a search that evaluates one trial point in each lane at a time: `share` of the way along its step.
+struct Descent {
+  Lanes cost = INFINITY;       // at the last point that was accepted
+  Lanes decrement = INFINITY;  // twice the fall that the full step from there promises
+  Lanes share = 1.0, shortenings = 0.0;
+  Mask searching = Mask(true), solved = Mask(false);
+  Mask is_current = Mask(false);  // whether the last trial was at the accepted point
+
+  // The lanes whose trial is accepted. The others shorten their step, or give up.
+  Mask judge(const Lanes& trial) {
+    const Lanes fall = cost - trial, promise = share * min(decrement, 1e3);
+    const Mask trusted = (decrement < TRUSTED_BELOW) & (fall > -TRUSTED_BELOW);
+    const Mask good = searching & is_finite(trial) & ((fall > 0.05 * promise) | trusted), bad = searching & ~good;
+    is_current = ~bad;
+    cost = select(good, trial, cost);
+    share = select(bad, 0.3 * share, share);
+    shortenings = select(bad, shortenings + 1.0, shortenings);
+    const Mask stalled = bad & (shortenings >= MOST_SHORTENINGS);
+    solved |= stalled & (decrement < STALLED_BELOW);
+    searching &= ~stalled;
+    return good;
+  }
+
+  // Starts a new step in the `chosen` lanes, or ends their search.
+  void propose(const Mask& chosen, const Lanes& promised, const Lanes& first_share, double tolerance) {
+    decrement = select(chosen, promised, decrement);
+    share = select(chosen, first_share, share);
+    shortenings = select(chosen, 0.0, shortenings);
+    solved |= chosen & (promised < tolerance);
+    searching &= ~chosen | (promised >= tolerance);
+  }
+
+  // Where the next trial is, along the step.
+  Lanes along(const Lanes& point, const Lanes& step) const { return select(searching, point + share * step, point); }
+};
+
+// The negative log density of a subject's observations near some φ, with the curves eliminated. The noise terms count
+// as further entries of φ. `hessian` is right where its row or its column has a random effect.
+struct Expansion {
+  const int64_t size;
+  const Span<Lanes> all;
+  Lanes &cost, *const score, *const fisher, *const hessian;
+
+  explicit Expansion(int64_t size)
+      : size(size),
+        all(allocate<Lanes>(1 + size + 2 * size * size)),
+        cost(all[0]),
+        score(all.data + 1),
+        fisher(score + size),
+        hessian(fisher + size * size) {}
+
+  // Fills in the upper triangles.
+  void mirror() const {
+    for (int64_t row = 0; row < size; row++) {
+      for (int64_t k = 0; k < row; k++) {
+        fisher[k * size + row] = fisher[row * size + k], hessian[k * size + row] = hessian[row * size + k];
+      }
+    }
+  }
+};

@@ -1,0 +1,178 @@
+// The interpreter of the register programs that `tape.py` writes. Each instruction acts on all lanes.
+#pragma once
+
+#include "call.hpp"
+#include "functions.hpp"
+
+// As `Operation` in `tape.py`.
+enum Operation {
+  ADD,
+  SUBTRACT,
+  MULTIPLY,
+  DIVIDE,
+  MULTIPLY_ADD,
+  MULTIPLY_SUBTRACT,
+  LARGER,
+  POWER,
+  STEP,
+  SQRT,
+  EXP,
+  LOG,
+  SIN,
+  COS,
+  TAN,
+  TANH,
+  LOG_CDF,
+  OPERATIONS
+};
+
+struct Instruction {
+  int64_t operation;
+  Lanes* target;
+  const Lanes *a, *b, *c;
+};
+
+// Some instructions, and where their results belong.
+struct Part {
+  struct Output {
+    int64_t slot;
+    const Lanes* source;
+  };
+  Span<Instruction> code;
+  Span<Output> outputs;
+  int64_t slots = 0;  // how many its results may fill
+};
+
+// A program with its registers.
+//
+// `setup` holds what follows from a subject's parameters and a segment's data, and `prepare` what follows from a
+// site's. Each must run again when its inputs have changed. The other parts need those two, and never each other.
+class Machine {
+ public:
+  Machine() = default;
+  explicit Machine(const Bundle& program) : program_(program) {
+    const Span<double> constants = program.reals("registers");
+    registers_ = allocate<Lanes>(constants.size);
+    for (int64_t i = 0; i < constants.size; i++) registers_[i] = constants[i];
+    setup_ = part("setup");
+    prepare_ = part("prepare");
+  }
+
+  // The registers that hold the inputs of this name. With a `size`, there must be so many.
+  Span<Lanes> input(const char* name, int64_t size = -1) const {
+    const Span<int32_t> place = program_.bundle("inputs").array<int32_t>(name, 2);
+    if (size >= 0 && place[1] != size) fail(BAD_ARGUMENT, name);
+    return registers_.slice(place[0], place[1]);
+  }
+
+  // With a number of `slots`, its results must fit in them.
+  Part part(const char* name, int64_t slots = -1) const {
+    const Bundle bundle = program_.bundle(name);
+    const Span<int32_t> code = bundle.array<int32_t>("code"), outputs = bundle.array<int32_t>("outputs");
+    const Part part{allocate<Instruction>(code.size / 5), allocate<Part::Output>(outputs.size / 2),
+                    slots < 0 ? bundle.whole("slots") : slots};
+    const auto place = [&](int32_t index) { return &registers_[index]; };
+    for (int64_t k = 0; k < part.code.size; k++) {
+      const int32_t* own = &code[5 * k];
+      if (own[0] < 0 || own[0] >= OPERATIONS) fail(BAD_ARGUMENT, name);
+      part.code[k] = {own[0], place(own[1]), place(own[2]), place(own[3]), place(own[4])};
+    }
+    for (int64_t k = 0; k < part.outputs.size; k++) {
+      if (outputs[2 * k] < 0 || outputs[2 * k] >= part.slots) fail(BAD_ARGUMENT, name);
+      part.outputs[k] = {outputs[2 * k], place(outputs[2 * k + 1])};
+    }
+    return part;
+  }
+
+  void setup() const { run(setup_); }
+  void prepare() const { run(prepare_); }
+
+  // Runs `part` and stores its results. Those that are always zero are left alone.
+  INLINE void compute(const Part& part, Lanes* results) const {
+    run(part);
+    for (const Part::Output& output : part.outputs) results[output.slot] = *output.source;
+  }
+
+  // The same, but adds them to the totals of the `chosen` lanes.
+  INLINE void accumulate(const Part& part, Lanes* totals, const Mask& chosen) const {
+    run(part);
+    for (const Part::Output& output : part.outputs) {
+      totals[output.slot] += select(chosen, *output.source, 0.0);
+    }
+  }
+
+ private:
+  static INLINE void run(const Part& part) {
+    for (const Instruction& each : part.code) {
+      // The commonest come first.
+      if (__builtin_expect(each.operation == MULTIPLY_ADD, true)) {
+        *each.target = *each.a * *each.b + *each.c;
+      } else if (__builtin_expect(each.operation == MULTIPLY, true)) {
+        *each.target = *each.a * *each.b;
+      } else if (__builtin_expect(each.operation == ADD, true)) {
+        *each.target = *each.a + *each.b;
+      } else if (each.operation == MULTIPLY_SUBTRACT) {
+        *each.target = *each.c - *each.a * *each.b;
+      } else if (each.operation == SUBTRACT) {
+        *each.target = *each.a - *each.b;
+      } else if (each.operation == DIVIDE) {
+        *each.target = *each.a / *each.b;
+      } else {
+        *each.target = function(each.operation, *each.a, *each.b, *each.c);
+      }
+    }
+  }
+
+  __attribute__((noinline)) static Lanes function(int64_t operation, const Lanes& a, const Lanes& b, const Lanes& c) {
+    switch (operation) {
+      case LARGER:
+        return select(b == b, max(a, b), b);
+      case POWER:
+        return pow(a, b);
+      case STEP:
+        return select(a > 0.0, 1.0, 0.0);
+      case SQRT:
+        return sqrt(a);
+      case EXP:
+        return exp(a);
+      case LOG:
+        return log(a);
+      case SIN:
+        return wave<false>(a);
+      case COS:
+        return wave<true>(a);
+      case TAN:
+        return by_lane([](double x) { return tan(x); }, a);
+      case TANH:
+        return by_lane([](double x) { return tanh(x); }, a);
+      default:  // LOG_CDF, whose degrees of freedom are 0 for the normal
+        return by_lane([&](double z) { return b[0] ? log_student_cdf(z, b[0], c[0]) : log_normal_cdf(z); }, a);
+    }
+  }
+
+  Bundle program_;
+  Span<Lanes> registers_;
+  Part setup_, prepare_;
+};
+
+// Evaluates a program's part `value` at many sites. `inputs` is (inputs, sites), and `results` (slots, sites).
+inline void evaluate(const Bundle& arguments) {
+  const Machine machine(arguments.bundle("program"));
+  const Span<Lanes> given = machine.input("given");
+  const Part part = machine.part("value");
+  const int64_t sites = int64_t(arguments.number("sites"));
+  const Span<double> inputs = arguments.reals("inputs", given.size * sites);
+  const Span<double> results = arguments.reals("results", part.slots * sites);
+  const Span<Lanes> values = allocate<Lanes>(part.slots);
+  machine.setup();
+  for (int64_t first = 0; first < sites; first += LANES) {
+    const int64_t count = smaller(LANES, sites - first);
+    for (int64_t row = 0; row < given.size; row++) {
+      EACH_LANE(lane) given.data[row][lane] = inputs.data[row * sites + first + smaller(lane, count - 1)];
+    }
+    machine.compute(part, values.data);
+    for (int64_t row = 0; row < values.size; row++) {
+      for (int lane = 0; lane < count; lane++) results.data[row * sites + first + lane] = values.data[row][lane];
+    }
+  }
+}

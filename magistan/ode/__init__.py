@@ -1,0 +1,1 @@
+"""The adaptive solver, for checks, predictions, simulation and the methods that solve the equations."""

@@ -1,0 +1,69 @@
+"""The model's functions as the solver's programs."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+import sympy
+
+from magistan.kernel.library import Bundle
+from magistan.kernel.tape import ONE, Node, Pace, Tape
+from magistan.manifold.calculus import LocalFunction
+from magistan.manifold.programs import PROGRAMS_KEPT, Elimination, by_states, jump_program, slope_inputs, sweep_entries
+from magistan.manifold.system import System
+from magistan.spec.functions import TIME
+from magistan.spec.noise import NOISE_MODELS
+
+# A state keeps its relative accuracy down to this share of its peak. An observed one is followed further, since a
+# trough may lie decades below the peak, while following an empty gut so far would only cost steps. One whose
+# logarithm is what counts is followed further still.
+HIDDEN_DEPTH, SHOWN_DEPTH, LOGGED_DEPTH = 1e-3, 1e-8, 1e-40
+
+
+def _depths(system: System, watched: Sequence[sympy.Expr]) -> list[float]:
+    endpoints = system.spec.endpoints
+    watched = [*watched, *(endpoint.of for endpoint in endpoints)]
+    logged = [call for expression in watched for call in expression.atoms(sympy.log)]
+    logged += [endpoint.of for endpoint in endpoints if NOISE_MODELS[endpoint.error].needs_signal]
+    depths = dict.fromkeys(system.states, HIDDEN_DEPTH)
+    for expressions, depth in ((watched, SHOWN_DEPTH), (logged, LOGGED_DEPTH)):
+        depths |= {name: depth for expression in expressions for name in expression.free_symbols if name in depths}
+    return list(depths.values())
+
+
+@lru_cache(PROGRAMS_KEPT)
+def flow_of(system: System, slope: LocalFunction, outputs: tuple[sympy.Expr, ...], resolved: bool = False) -> Bundle:
+    """What `solver.hpp` needs of a model. With `resolved`, steps are short enough for the outputs to be nearly polynomials."""
+    shown, states = system.compile(outputs, [TIME, *system.covariates]), len(system.states)
+    # The error control then sees a curved output through its integral, carried as one more state.
+    curved = [
+        index
+        for index, output in enumerate(shown.outputs if resolved else ())
+        if output.has_free(TIME) or any(output.diff(state).has_free(TIME, *system.states) for state in system.states)
+    ]
+    size = states + len(curved)
+
+    def slopes(tape: Tape, pace: Pace) -> tuple[list[Node], list[Node], Node]:
+        theta, given = slope_inputs(tape, slope, len(system.theta), pace)
+        x = tape.inputs("x", size, pace)
+        integrands = shown.on(tape, x[:states] + theta, given[: len(shown.inputs)]) if curved else []
+        return slope.on(tape, x[:states] + theta, given) + [integrands[index] for index in curved], x, given[0]
+
+    plain, linear, reader = Tape(), Tape(), Tape()
+    values, x, clock = slopes(linear, Pace.SITE)
+    elimination = Elimination(linear, *linear.inputs("h", 1, Pace.SITE), by_states(linear, values, x))
+    solved = elimination.solve(linear.inputs("right", size, Pace.CALL))
+    programs = Bundle(
+        states=size,
+        slope=plain.program(value=slopes(plain, Pace.CALL)[0]),
+        linear=linear.program(drift=linear.derivatives(values, [{clock: ONE}])[0], solve=solved),
+        jump=jump_program(system, sweep_entries(system, 0)),
+    )
+    variables = reader.inputs("x", states, Pace.CALL) + reader.inputs("theta", len(system.theta), Pace.SEGMENT)
+    read = system.equations.symbols | system.prediction.symbols
+    return Bundle(
+        programs=programs,
+        outputs=reader.program(value=shown.on(reader, variables, reader.inputs("given", len(shown.inputs), Pace.CALL))),
+        depth=np.array(_depths(system, outputs if resolved else ()) + [SHOWN_DEPTH] * len(curved)),
+        settling=np.flatnonzero([state in read for state in system.states]),
+    )

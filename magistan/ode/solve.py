@@ -1,0 +1,171 @@
+"""Curves, predictions and exposure at draws of φ, on the same timeline of events as a fit's."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+import sympy
+
+from magistan.arrays import Floats, Ints
+from magistan.data.study import Records, Study
+from magistan.kernel.library import Bundle, Jobs
+from magistan.manifold.events import MEASURING, RANKS, STEADY, Schedule
+from magistan.manifold.grid import Grid
+from magistan.manifold.system import System
+from magistan.manifold.timeline import SAME_TIME, Timeline, build_timeline
+from magistan.ode.flow import flow_of
+
+MEASURES = ("cmax", "tmax", "cmin", "auc")
+TOLERANCE = 1e-6  # relative, for one step: far below any interval's Monte Carlo error
+MOST_CYCLES = 2100  # a curve that has not settled after so many doses has no steady state
+# Of a segment's length, if the equations hold t: states at rest would otherwise step right over a pulse.
+LONGEST_TIMED_STEP = 0.02
+MOST_RECORDS = 200_000  # over the draws of one timeline, which bounds memory
+STEPS_EACH = 20  # in a segment, roughly, to judge the size of a job by
+
+
+def _run(routine: str, timeline: Timeline, runs: Ints, phi: Floats, tolerance: float, *bundles: Bundle) -> None:
+    """Solves each run of segments from those in `runs` on, at each draw of φ (parameters, draws, subjects).
+
+    The jobs go by run and then draw. A timeline with a copy for each draw has those copies' runs.
+    """
+    system, start, count = timeline.system, timeline.start, len(timeline.reset)
+    each = phi.shape[1] // timeline.schedule.phi.shape[1]
+    first, stop = np.repeat(runs, each), np.repeat(np.append(runs[1:], count), each)
+    draw = start.copy[first] + np.tile(np.arange(each), len(runs))
+    # At a steady state the solver goes back one interval, unless the equations tell intervals apart.
+    repeat, steady = np.full(count, -1), np.flatnonzero(start.kind == STEADY)
+    repeat[steady] = steady if system.is_timed else np.flatnonzero(start.cycle < 0)
+    arguments = Bundle(
+        segments=timeline.arrays, span=timeline.span, resets=timeline.reset.astype(int), repeat=repeat,
+        longest=LONGEST_TIMED_STEP * timeline.span if system.is_timed else np.full(count, np.inf),
+        first=first, stop=stop, draw=draw, draws=phi.shape[1], column=draw * phi.shape[2] + timeline.subject[first],
+        theta=system.natural(phi), columns=phi.shape[1] * phi.shape[2], tolerance=tolerance, most_cycles=MOST_CYCLES,
+    )  # fmt: skip
+    Jobs(STEPS_EACH * (stop - first + MOST_CYCLES * bool(len(steady))), sort=False).run(routine, arguments, *bundles)
+
+
+def curves_on(grid: Grid, phi: Floats, nodes: Ints | None = None, tolerance: float = TOLERANCE) -> Floats:
+    """x (states, ..., nodes) at φ (parameters, ..., subjects), with the events in the grid's order. NaN on failure."""
+    system, timeline, chosen = grid.system, grid.timeline, slice(None) if nodes is None else nodes
+    draws = phi.reshape(len(phi), int(np.prod(phi.shape[1:-1])), phi.shape[-1])
+    segment, position = grid.segment[chosen], grid.position[chosen]
+    edges = np.searchsorted(segment, np.arange(len(timeline.reset) + 1))
+    x = np.full((len(system.states), len(segment), draws.shape[1]), np.nan)
+    wanted = Bundle(
+        wanted_first=edges[:-1], wanted_stop=edges[1:], time=position, start=np.zeros(len(timeline.reset)),
+        wanted_inputs=np.zeros((1 + len(system.covariates), len(segment))), values=x,
+    )  # fmt: skip
+    flow = flow_of(system, timeline.slope, system.states)
+    _run("solve_curves", timeline, np.flatnonzero(timeline.reset), draws, tolerance, flow, wanted)
+    return x.swapaxes(1, 2).reshape(len(x), *phi.shape[1:-1], len(segment))
+
+
+def predictions_on(grid: Grid, phi: Floats, tolerance: float = TOLERANCE) -> Floats:
+    """Each observation's (..., observations), as `curves_on` has the curves."""
+    return grid.predictions(phi, curves_on(grid, phi, grid.observation_node, tolerance))
+
+
+def _over_draws(
+    system: System, records: Records, phi: Floats, marks: tuple[Ints, Floats], solve: Callable[[Timeline, Floats], Floats]
+) -> Floats:
+    """`solve` (..., draws) on timelines up to these marks, for all draws of φ (parameters, draws, subjects)."""
+
+    def timelines(cycles: int) -> Iterator[tuple[Timeline, Floats]]:
+        moves, draws = system.has_moving_events, phi.shape[1]
+        size = max(1, MOST_RECORDS // (len(records.time) + cycles * np.count_nonzero(records.steady))) if moves else draws
+        for first in range(0, draws, size):
+            own = phi[:, first : first + size]
+            schedule = Schedule(system, records, own if moves else own[:, :1], np.full(phi.shape[2], cycles), True)
+            yield build_timeline(schedule, *marks), own
+
+    def with_run_in(cycles: int) -> Floats:
+        parts = [solve(*each) for each in timelines(cycles)]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+
+    cycles, values = 1, with_run_in(1)
+    if not (system.is_timed and records.steady.any()):
+        return values
+    # Dosing intervals differ, so only a longer run-in comes closer.
+    settled, done = np.full_like(values, np.nan), np.zeros(values.shape, bool)
+    while not done.all() and (cycles := 4 * cycles) <= MOST_CYCLES:
+        values, before = with_run_in(cycles), values
+        now = ~done & ~(np.abs(values - before) > 100 * TOLERANCE * np.abs(values))
+        settled[now], done = values[now], done | now
+    return settled
+
+
+def _lasts(records: Records, record: Ints) -> Ints:
+    """The places in `record`, which is sorted, that are the last on their occasions."""
+    occasion = np.cumsum(records.reset | (records.steady > 0))
+    return np.flatnonzero(np.diff(occasion[record], append=-1))
+
+
+@np.errstate(all="ignore")
+def curves_at(
+    system: System, records: Records, phi: Floats, outputs: Sequence[sympy.Expr], record: Ints, time: Floats
+) -> Floats:
+    """The `outputs` (outputs, draws, times) at φ (parameters, draws, subjects). NaN where the solver fails.
+
+    Each time lies after its `record` has happened and before the subject's next one does, which settles the
+    side of a dose. They are sorted by record and then by time.
+    """
+    flow, last = flow_of(system, system.equations, tuple(outputs)), _lasts(records, record)
+    inputs = np.vstack([time, records.covariates[:, record]])
+
+    def solve(timeline: Timeline, phi: Floats) -> Floats:
+        start, occasion = timeline.start, timeline.schedule.occasion
+        # Complex numbers sort by their real parts, and then by the others.
+        keys, own, rounding = occasion[record] + 1j * time, occasion[start.record], SAME_TIME * np.abs(start.time)
+        low, high = (np.searchsorted(keys, own + 1j * (start.time + way * rounding), side) for way, side in _SIDES)
+        first = np.clip(np.searchsorted(RANKS * record + MEASURING, start.rank), low, high)
+        ends = np.append(timeline.reset[1:], True)
+        stop = np.where(ends, np.searchsorted(occasion[record], own, "right"), np.roll(first, -1))
+        values = np.full((len(outputs), len(time), phi.shape[1]), np.nan)
+        wanted = Bundle(wanted_first=first, wanted_stop=stop, time=time, start=start.time, wanted_inputs=inputs, values=values)
+        _run("solve_curves", timeline, np.flatnonzero(timeline.reset), phi, TOLERANCE, flow, wanted)
+        return values
+
+    if not len(time):
+        return np.empty((len(outputs), phi.shape[1], 0))
+    return _over_draws(system, records, phi, (record[last], time[last]), solve).transpose(0, 2, 1)
+
+
+_SIDES = ((-1, "left"), (1, "right"))
+
+
+def predictions_at(system: System, study: Study, phi: Floats) -> Floats:
+    """Each observation's prediction (draws, observations) at φ (parameters, draws, subjects).
+
+    NaN on failure.
+    """
+    observed, outputs = study.observations, [endpoint.of for endpoint in system.spec.endpoints]
+    record, place = np.unique(observed.record, return_inverse=True)
+    values = curves_at(system, study.records, phi, outputs, record, study.records.time[record])
+    return values[observed.endpoint, :, place].T
+
+
+@np.errstate(all="ignore")
+def measures_at(system: System, records: Records, phi: Floats, output: sympy.Expr, window: Floats) -> Floats:
+    """`MEASURES` (4, draws, subjects) at φ (parameters, draws, subjects), over `window` (2, subjects).
+
+    Time must not start again within a subject. A dose at the window's start counts, and one at its end does not.
+    """
+    flow = flow_of(system, system.equations, (output,), resolved=True)
+    inside = np.flatnonzero(records.time < window[1, records.subject])
+    last = inside[_lasts(records, inside)]
+    subject = records.subject[last]
+    goes_on = np.diff(subject, append=-1) == 0
+    end = np.where(goes_on, np.append(records.time, 0)[last + 1], window[1, subject])
+    needed = end > window[0, subject]
+
+    def solve(timeline: Timeline, phi: Floats) -> Floats:
+        schedule, start = timeline.schedule, timeline.start
+        opens = np.maximum(window[0, timeline.subject], records.time[schedule.firsts[schedule.occasion[start.record]]])
+        runs = np.flatnonzero(np.diff(start.copy * phi.shape[2] + timeline.subject, prepend=-1))
+        copies, subjects = schedule.phi.shape[1], np.unique(timeline.subject)
+        found, measures = np.empty((4, copies, len(subjects), phi.shape[1] // copies)), np.full((4, *phi.shape[:0:-1]), np.nan)
+        _run("measure_exposure", timeline, runs, phi, TOLERANCE, flow, Bundle(opens=opens, start=start.time, measures=found))
+        measures[:, subjects] = found.swapaxes(1, 2).reshape(4, len(subjects), -1)
+        return measures
+
+    return _over_draws(system, records, phi, (last[needed], end[needed]), solve).transpose(0, 2, 1)

@@ -1,4 +1,4 @@
-"""Compiles the kernel when a wheel is built. `python hatch_build.py` compiles it for a checkout, after a change to it."""
+"""Compiles the kernel when a wheel is built. `python hatch_build.py` does so for a checkout, after a change."""
 
 import os
 import platform
@@ -69,7 +69,9 @@ def get_build_hook():
 
         def initialize(self, version, build_data):
             # The libraries stay in the checkout too, whose tests import the package from there.
-            build_data["artifacts"] += [f"/{path.relative_to(KERNEL.parents[1]).as_posix()}" for path in compile_kernel()]
+            build_data["artifacts"] += [
+                f"/{path.relative_to(KERNEL.parents[1]).as_posix()}" for path in compile_kernel()
+            ]
             build_data["pure_python"] = False
             # They do not link to Python, so one wheel serves every version of it.
             build_data["tag"] = "py3-none-" + _platform_tag()

@@ -9,7 +9,6 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, overload
 
-from magistan.manifold.timeline import check_dosing
 from magistan.data.build import build_study
 from magistan.data.read import read_table
 from magistan.data.study import Study
@@ -17,6 +16,7 @@ from magistan.data.table import Table
 from magistan.errors import InputError
 from magistan.estimators.signal import without_zero_predictions
 from magistan.manifold.system import System
+from magistan.manifold.timeline import check_dosing
 from magistan.options import METHODS, Options
 from magistan.results.fit import Fit
 from magistan.results.groups import Groups, split_table

@@ -79,9 +79,12 @@ def bounded_values(columns: Columns, endpoint: Endpoint, column: int, rows: Flag
 
 def _written_bounds(columns: Columns, column: int, rows: Flags) -> tuple[Floats, Floats]:
     """The side of cells such as `<0.1` and `BLQ`, and the limit where the cell states it."""
+    worded = rows & columns.parsed(column)[1]
+    if not worded.any():
+        return np.zeros(len(rows)), np.full(len(rows), np.nan)
     levels, codes = columns.levels(column)
     side, limit = np.zeros(len(levels)), np.full(len(levels), np.nan)
-    for code in np.unique(codes[rows & columns.parsed(column)[1]]):
+    for code in np.unique(codes[worded]):
         cell = levels[code]
         if _BELOW.fullmatch(cell) or _ABOVE.fullmatch(cell):
             side[code] = BELOW if _BELOW.fullmatch(cell) else ABOVE

@@ -11,7 +11,7 @@ from magistan.arrays import Flags, Floats, Ints
 from magistan.data.names import USUAL_NAMES, bare, folded, without_unit
 from magistan.data.numbers import MISSING, is_ambiguous, is_number, label, parse_numbers
 from magistan.data.phrases import listed, named, quoted
-from magistan.data.table import Table
+from magistan.data.table import Numbers, Table
 from magistan.errors import InputError
 from magistan.spec.model import ModelSpec
 from magistan.spec.text import nearest
@@ -70,8 +70,9 @@ class Columns:
 
     def levels(self, column: int) -> tuple[list[str], Ints]:
         """A column's distinct cells, and each row's index into them."""
+        if isinstance(cells := self.table.cells[column], Numbers):
+            return cells.levels
         if column not in self._levels:
-            cells = self.table.cells[column]
             index: dict[str, int] = {}
             firsts = np.fromiter(map(index.setdefault, cells, count()), np.intp, len(cells))
             self._levels[column] = list(index), (np.cumsum(firsts == np.arange(len(cells))) - 1)[firsts]
@@ -84,6 +85,8 @@ class Columns:
 
     def parsed(self, column: int) -> tuple[Floats, Flags]:
         """A column's numbers, with NaN for the other cells, and which of those hold text."""
+        if isinstance(cells := self.table.cells[column], Numbers):
+            return cells.values.astype(float), np.zeros(len(self), bool)
         if column not in self._parsed:
             levels, codes = self.levels(column)
             mark, declared = self.table.marks[column], self.table.declared

@@ -11,7 +11,7 @@ import numpy as np
 from magistan.data.delimited import split_text
 from magistan.data.layout import EMPTY, Sheet, header_names
 from magistan.data.numbers import UNKNOWN_MARK, marks_shown
-from magistan.data.table import Table
+from magistan.data.table import Numbers, Table
 from magistan.data.typed import Number, frame_columns, workbook_sheet
 from magistan.errors import InputError
 from magistan.spec.model import DataOptions
@@ -63,20 +63,17 @@ def _frame_table(frame: "pd.DataFrame", options: DataOptions) -> Table:
 
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"The data must be a pandas DataFrame or a file's path, not {type(frame).__name__}.")
-    names, columns = frame_columns(frame)
-    filled = np.zeros(len(frame), bool)
-    for texts, codes, _ in columns:
-        filled |= texts.astype(bool)[codes]
+    names, columns, filled = frame_columns(frame)
     rows = np.arange(1, len(frame) + 1)
     table = Table(
         names=tuple(names),
-        cells=tuple(tuple(texts[codes[filled]].tolist()) for texts, codes, _ in columns),
+        cells=tuple(columns),
         rows=tuple(rows[filled].tolist()),
         origin="the data",
         marks=(),
         skipped=tuple((row, EMPTY) for row in rows[~filled].tolist()),
     )
-    return _with_marks(table, options, numeric=[at for at, column in enumerate(columns) if column.numeric])
+    return _with_marks(table, options)
 
 
 def _table(sheet: Sheet, origin: str, options: DataOptions, separator: str = ",") -> Table:
@@ -92,11 +89,10 @@ def _table(sheet: Sheet, origin: str, options: DataOptions, separator: str = ","
     return _with_marks(table, options, separator)
 
 
-def _with_marks(table: Table, options: DataOptions, separator: str = ",", numeric: Sequence[int] = ()) -> Table:
-    """The `numeric` columns are known to have points."""
-    written = [() if at in numeric else column for at, column in enumerate(table.cells)]
+def _with_marks(table: Table, options: DataOptions, separator: str = ",") -> Table:
+    written = [() if isinstance(column, Numbers) else column for column in table.cells]
     marks = [options.decimal] * len(written) if options.decimal else _marks(written, separator)
-    marks = ["." if at in numeric else mark for at, mark in enumerate(marks)]
+    marks = ["." if isinstance(column, Numbers) else mark for column, mark in zip(table.cells, marks, strict=True)]
     cells = tuple(map(_rewritten, table.cells, marks))
     return replace(table, cells=cells, marks=tuple(marks), declared=options.decimal is not None)
 
@@ -120,7 +116,7 @@ def _marks(columns: Sequence[Sequence[str]], separator: str) -> list[str]:
     return marks
 
 
-def _rewritten(column: tuple[str, ...], mark: str) -> tuple[str, ...]:
+def _rewritten(column: Sequence[str], mark: str) -> Sequence[str]:
     """Stored numbers take the mark of the text around them."""
     if mark == ".":
         return column

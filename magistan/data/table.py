@@ -1,12 +1,40 @@
 """A table as the user gave it: text cells, each row under the user's own number."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from magistan.arrays import Flags, Ints
+
+
+class Numbers(Sequence[str]):
+    """A column that was stored as numbers. Its cells are written out only if they are needed as text."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = values
+
+    @cached_property
+    def levels(self) -> tuple[list[str], Ints]:
+        """The distinct cells, and each row's index into them."""
+        distinct, codes = np.unique(self.values, return_inverse=True)
+        return ["" if value != value else repr(value).removesuffix(".0") for value in distinct.tolist()], codes
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, at: Any) -> Any:
+        texts, codes = self.levels
+        return texts[codes[at]]
+
+    def __iter__(self) -> Iterator[str]:
+        texts, codes = self.levels
+        return map(texts.__getitem__, codes.tolist())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sequence) and tuple(self) == tuple(other)
 
 
 @dataclass(frozen=True)
@@ -17,7 +45,7 @@ class Table:
     """
 
     names: tuple[str, ...]
-    cells: tuple[tuple[str, ...], ...]  # (columns, rows), without surrounding spaces
+    cells: tuple[Sequence[str], ...]  # (columns, rows), without surrounding spaces
     rows: tuple[int, ...]  # lines of the file, or positions in a DataFrame from 1
     origin: str  # the file's name, or "the data", for messages
     marks: tuple[str, ...]  # each column's decimal mark: ".", "," or "?" where the file does not show it

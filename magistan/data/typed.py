@@ -2,14 +2,15 @@
 
 import io
 import warnings
-from itertools import repeat
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from magistan.arrays import Ints
+from magistan.arrays import Flags
 from magistan.data.layout import HEADER_SEARCH, Row, Sheet, above_header, arrange, header_score
 from magistan.data.phrases import listed
+from magistan.data.table import Numbers
 from magistan.errors import InputError
 
 _FLOATS = (float, np.floating)
@@ -21,14 +22,6 @@ class Number(str):
     __slots__ = ()
 
 
-class Levels(NamedTuple):
-    """A column as its distinct cells' texts, and each row's index into them."""
-
-    texts: np.ndarray
-    codes: Ints
-    numeric: bool  # whether every cell was stored as a number
-
-
 def cell_text(value: Any) -> str:
     """A cell's text. That of a number reads back as the same number, in the precision it was stored in."""
     if isinstance(value, _FLOATS):
@@ -38,8 +31,11 @@ def cell_text(value: Any) -> str:
     return "" if value is None else str(value).strip()
 
 
-def frame_columns(frame: Any) -> tuple[list[str], list[Levels]]:
-    """The names and cells of a DataFrame's columns, after those of its index that have names of their own."""
+def frame_columns(frame: Any) -> tuple[list[str], list[Sequence[str]], Flags]:
+    """The names and cells of a DataFrame's columns, after those of its index that have names of their own.
+
+    Rows that are wholly empty are left out. Also returns which were kept.
+    """
     if frame.columns.nlevels > 1:
         raise InputError("the data: the columns have several levels of names. Give each column one name.")
     names = [str(name).strip() for name in frame.columns]
@@ -48,20 +44,28 @@ def frame_columns(frame: Any) -> tuple[list[str], list[Levels]]:
         if name is not None and str(name).strip() not in names:
             names.insert(0, str(name).strip())
             columns.insert(0, frame.index.get_level_values(level))
-    return names, [_column_levels(column) for column in columns]
+    cells = list(map(_column_cells, columns))
+    filled = np.zeros(len(frame), bool)
+    for own in cells:
+        filled |= own.astype(bool) if own.dtype == object else ~np.isnan(own)
+    return (
+        names,
+        [tuple(own[filled].tolist()) if own.dtype == object else Numbers(own[filled]) for own in cells],
+        filled,
+    )
 
 
-def _column_levels(column: Any) -> Levels:
+def _column_cells(column: Any) -> np.ndarray:
+    """Texts, or plain numbers as they are."""
+    if column.dtype in (np.float64, np.int64):
+        return column.to_numpy()
     try:
         codes, levels = column.factorize()
     except TypeError:  # cells such as lists cannot be hashed
         codes, levels = column.map(str).factorize()
-    numeric = levels.dtype in (np.float64, np.int64)
-    if numeric:  # the same text as `cell_text` gives, without a Python call for each
-        texts = list(map(str.removesuffix, map(repr, levels.tolist()), repeat(".0")))
-    else:  # Python's floats would lengthen a single-precision 0.1
-        texts = list(map(cell_text, levels.to_numpy() if str(levels.dtype).lower() == "float32" else levels.tolist()))
-    return Levels(np.array([*texts, ""], object), codes, numeric)  # a missing cell has the code -1
+    # Python's floats are quicker to write than NumPy's, but would lengthen a single-precision 0.1.
+    values = levels.to_numpy() if str(levels.dtype).lower() == "float32" else levels.tolist()
+    return np.array([*map(cell_text, values), ""], object)[codes]  # a missing cell has the code -1
 
 
 def workbook_sheet(raw: bytes, wanted: str | None, known: frozenset[str], origin: str) -> Sheet:

@@ -16,10 +16,10 @@ from magistan.estimators.paper import fit_paper
 from magistan.estimators.pooled import search
 from magistan.estimators.stages import STABLE, TOLERANCE, Stage, Work, tighten
 from magistan.estimators.starts import Start, choose
+from magistan.kernel.library import threads
 from magistan.manifold.likelihood import noise_terms
 from magistan.manifold.system import System
 from magistan.native.optimise import Sensitivity, confirm
-from magistan.kernel.library import threads
 from magistan.options import Options
 from magistan.results.result import Result
 from magistan.results.uncertainty import Gaussian

@@ -19,8 +19,8 @@ from magistan.manifold.population import Layout
 from magistan.manifold.system import System
 from magistan.native.marginal import Marginal
 from magistan.native.optimise import confirm, minimise
-from magistan.options import Options
 from magistan.ode.solve import predictions_at
+from magistan.options import Options
 from magistan.results.result import Result
 from magistan.results.uncertainty import Gaussian, Samples
 from magistan.stan.engines import StanFiles

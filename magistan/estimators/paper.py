@@ -12,9 +12,9 @@ from magistan.manifold.hyperparameters import fit_process
 from magistan.manifold.likelihood import Likelihood
 from magistan.manifold.problem import Problem
 from magistan.native.accuracy import level_slack, peaks
-from magistan.native.sweep import swept_curves
 from magistan.native.mesh import Mesh
 from magistan.native.modes import Modes, improve
+from magistan.native.sweep import swept_curves
 
 LINK_SLACK = 1e-3  # of the rows that tie a curve to its initial value or a dose
 FEWEST_SAMPLES = 4  # that a process is fitted to

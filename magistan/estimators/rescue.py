@@ -44,7 +44,11 @@ def _suspects(mesh: Mesh, likelihood: Likelihood, at: Evaluation) -> Ints:
 def _polish(system: System, study: Study, cycles: Ints, population: Population, z: Floats) -> tuple[Floats, Floats]:
     """Rough modes from each of the starts z (effects, starts, subjects), and Q there with the events in their order."""
     shape, copies = z.shape, study.select(np.tile(np.arange(z.shape[2]), z.shape[1]))
-    likelihood, cycles, z = Likelihood.of(system.spec, copies), np.tile(cycles, shape[1]), z.reshape(len(z), len(copies.subjects))
+    likelihood, cycles, z = (
+        Likelihood.of(system.spec, copies),
+        np.tile(cycles, shape[1]),
+        z.reshape(len(z), len(copies.subjects)),
+    )
     z, cost = fit_roughly(coarse_grid(system, copies, population.phi(z), cycles), likelihood, population, z)
     if system.has_moving_events:
         phi = population.phi(z)

@@ -11,8 +11,8 @@ from magistan.data.study import Study
 from magistan.errors import InputError
 from magistan.estimators.magnitudes import draw_candidates
 from magistan.manifold.system import System
-from magistan.native.sweep import swept_predictions
 from magistan.native.mesh import coarse_grid
+from magistan.native.sweep import swept_predictions
 from magistan.spec.noise import NOISE_MODELS
 
 TRIALS = 3  # a prediction that is exactly zero at this many random parameter values is zero at all of them

@@ -12,11 +12,11 @@ from magistan.estimators.starts import Start
 from magistan.manifold.likelihood import Likelihood
 from magistan.manifold.population import Layout
 from magistan.manifold.problem import Problem
-from magistan.ode.solve import predictions_on
 from magistan.native.marginal import Marginal
 from magistan.native.mesh import Accuracy, Mesh, adapt, is_in_order
 from magistan.native.modes import FINE_TOLERANCE
 from magistan.native.optimise import Optimum, inner_tolerance, minimise
+from magistan.ode.solve import predictions_on
 
 STABLE = 0.05  # standard errors, that an estimate may move between the last two stages
 TOLERANCE = 0.01  # standard errors, that a stage's optimum may be from the true one
@@ -72,8 +72,11 @@ def departure(stage: Stage) -> Floats:
 
 
 def first_accuracy(subjects: int) -> Accuracy:
-    """Errors that all subjects share do not average out, so more subjects need smaller ones."""
-    return Accuracy(step=0.012 * subjects**-0.5)
+    """Errors that all subjects share do not average out, so more subjects need smaller ones.
+
+    Their standard errors shrink a little faster than this, which at worst costs a very large study one more stage.
+    """
+    return Accuracy(step=0.003 / np.cbrt(subjects))
 
 
 def lift(layout: Layout, omega: Floats) -> Floats:

@@ -15,17 +15,18 @@ from magistan.manifold.likelihood import Likelihood
 from magistan.manifold.population import Layout
 from magistan.manifold.problem import Problem
 from magistan.manifold.system import System
-from magistan.native.sweep import swept_curves
 from magistan.native.marginal import Evaluation, Marginal
 from magistan.native.mesh import ROUGH, Mesh, adapt, has_strayed, is_in_order
 from magistan.native.modes import Modes, improve
 from magistan.native.optimise import Optimum, inner_tolerance, minimise
+from magistan.native.sweep import swept_curves
 from magistan.results.estimates import working_errors
 
 FIRST_SD, SMALLEST_SD = 0.5, 0.1  # of random effects, in `Layout.sizes`
 ROUGH_TOLERANCE = 0.3  # standard errors
 ROUGH_PATIENCE, ROUGH_FAILURES, ROUGH_ROUNDS = 30, 4, 4
 CONTEST_SUBJECTS, CONTEST_OBSERVATIONS = 32, 300  # rival optima are compared on a sample of this size
+LARGE = 1000  # subjects, whose final grid is so much finer than a rough one that the long steps are taken on that
 # Leads in log-likelihood. Absorption is taken to be the faster process at odds of 10 to 1. A mirror image that
 # switches off a random effect which the user asked for must lead by more than CLOSE, as must a sample's winner.
 TIE, USUAL_ODDS, CLOSE = 0.1, np.log(10), np.log(1e4)
@@ -121,7 +122,9 @@ def rough_fit(mesh: Mesh, marginal: Marginal, at: Evaluation, to_beat: float) ->
             break
         if (moving or len(at.unsolved)) and (rescued := rescue(mesh, likelihood, at)):
             mesh = rescued
-        elif moved < 1 and not blocked and is_in_order(mesh, at.phi):  # otherwise the grid was made for quite other curves
+        elif (
+            moved < 1 and not blocked and is_in_order(mesh, at.phi)
+        ):  # otherwise the grid was made for quite other curves
             break
         mesh, marginal, at = _rough_posterior(Start(layout, at.omega, mesh))
     return Start(layout, at.omega, mesh, -at.value), optimum
@@ -129,7 +132,7 @@ def rough_fit(mesh: Mesh, marginal: Marginal, at: Evaluation, to_beat: float) ->
 
 def choose(system: System, study: Study, pooled: list[PooledFit]) -> list[Start]:
     """Starts at the distinct optima that `pooled` leads to, best first. The first holds every subject."""
-    if len(pooled) == 1:
+    if len(pooled) == 1 and len(study.subjects) <= LARGE:
         return [individual_start(system, study, pooled[0])]
     size = 1
     while True:
@@ -140,7 +143,10 @@ def choose(system: System, study: Study, pooled: list[PooledFit]) -> list[Start]
             return starts
         close = [each for each in entrants if each.start.log_likelihood > best - CLOSE]
         if all(abs(each.start.log_likelihood - best) <= TIE * size for each in close):
-            return [replace(individual_start(system, study, entrants[0].pooled), log_likelihood=best), *starts[1:]]
+            whole = individual_start(system, study, entrants[0].pooled)
+            if len(study.subjects) > LARGE:
+                whole = rough_fit(*_rough_posterior(whole), -np.inf)[0]
+            return [replace(whole, log_likelihood=best), *starts[1:]]
         pooled, size = [each.pooled for each in close], 4 * size
 
 

@@ -25,7 +25,11 @@ CALL_SIZE = 20_000
 
 _ENTRY = struct.Struct("24s q q P d")  # `Bundle::Entry` in `call.hpp`
 _NO_BYTES = ctypes.c_char * 0
-_KINDS = {np.dtype(np.float64): ord("d"), np.dtype(np.int32): ord("i"), np.dtype(np.int64): ord("q")}
+_KINDS: dict[np.dtype, int] = {
+    np.dtype(np.float64): ord("d"),
+    np.dtype(np.int32): ord("i"),
+    np.dtype(np.int64): ord("q"),
+}
 _TYPES = {kind: dtype for dtype, kind in _KINDS.items()}
 _DONE, _BAD_ARGUMENT, _NO_MEMORY, _INTERRUPTED = range(4)
 
@@ -67,7 +71,12 @@ class Bundle:
             if isinstance(value, np.ndarray):
                 if not value.flags.c_contiguous:
                     entries[name] = value = value.copy()
-                fields = _KINDS[value.dtype], value.size, _address(value) if value.flags.writeable else value.ctypes.data, 0
+                fields = (
+                    _KINDS[value.dtype],
+                    value.size,
+                    _address(value) if value.flags.writeable else value.ctypes.data,
+                    0,
+                )
             elif isinstance(value, Bundle):
                 fields = ord("b"), len(value._entries), _address(value._packed), 0
             else:
@@ -89,7 +98,11 @@ def _unpickled(entries: dict[str, Any]) -> Bundle:
 def call(routine: str, *bundles: Bundle, gives: Sequence[str] = ()) -> list[Floats]:
     """Run one of the routines in `kernel.cpp` on these bundles' entries. Returns the arrays that it `gives`."""
     asked = [_ENTRY.pack(name.encode(), ord("r"), 0, 0, 0) for name in gives]
-    entries, culprit, kernel = bytearray().join([*asked, *(each._packed for each in bundles)]), ctypes.c_char_p(), library()
+    entries, culprit, kernel = (
+        bytearray().join([*asked, *(each._packed for each in bundles)]),
+        ctypes.c_char_p(),
+        library(),
+    )
     stop, count = ctypes.byref(_STOP.get()), len(entries) // _ENTRY.size
     status = kernel.magistan_run(routine.encode(), _address(entries), count, stop, ctypes.byref(culprit))
     given = []

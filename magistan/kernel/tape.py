@@ -1,4 +1,4 @@
-"""Writing programs for the kernel's interpreter: expressions as a graph of operations, their derivatives, and registers.
+"""Programs for the kernel's interpreter: expressions as a graph of operations, their derivatives, and registers.
 
 A *node* is an integer that stands for one value. Equal operations on equal nodes are one node, and products with
 zero vanish, so a program holds only the work that its model's sparsity calls for.
@@ -132,7 +132,7 @@ class Tape:
                 total = self._emit(ADD, total, part) if total and part else total + part
             return total
         if isinstance(expression, LogCdf):
-            return self._emit(LOG_CDF, *parts, self.constant(betaln(float(expression.args[1]) / 2, 0.5)))
+            return self._emit(LOG_CDF, parts[0], parts[1], self.constant(betaln(float(expression.args[1]) / 2, 0.5)))
         kind = type(expression)
         return self._emit(STEP if kind is Step else LARGER if kind is Larger else _FUNCTIONS[kind.__name__], *parts)
 
@@ -232,7 +232,7 @@ class Tape:
         nodes, pace = self._nodes, self._pace
         needs = {name: self._ancestry(outputs, VARIABLE + 1) for name, outputs in parts.items()}
         every = sorted(set().union(*needs.values()))
-        same = {}  # a variable has the register of its value
+        same: dict[Node, Node] = {}  # a variable has the register of its value
         for node in every:
             same[node] = same[nodes[node][1]] if nodes[node][0] == VARIABLE else node
         orders = {

@@ -41,8 +41,8 @@ class Events:
 class Schedule:
     """Records, with what decides their events.
 
-    A dose at steady state is a reset and then `cycles` (subjects,) earlier doses. With `settles`, there are as many more
-    as are still on their way in, and the solver repeats one interval. Events then keep the times that φ gives them.
+    A dose at steady state is a reset and then `cycles` (subjects,) earlier doses. With `settles`, there are as many
+    more as are still on their way in, and the solver repeats one interval. Events then keep the times of φ.
     """
 
     system: System
@@ -145,13 +145,19 @@ def _doses(schedule: Schedule) -> list[Events]:
     weights = schedule.weights(route)
     start = {"weights": weights, "base": given + lag * ~weights.any(axis=0), "cycle": cycle}
     bolus = np.where(sound, amount * (rate == 0), np.nan)
-    events = [schedule.events(JUMP, record, given + lag, rank, (bolus != 0) | (rate == 0) | (cycle > 0), amount=bolus, **start)]
+    events = [
+        schedule.events(
+            JUMP, record, given + lag, rank, (bolus != 0) | (rate == 0) | (cycle > 0), amount=bolus, **start
+        )
+    ]
     if rate.any():
         length = np.divide(amount, rate, where=rate > 0, out=0.0 * rate)
         by_share = schedule.weights(routes + route, length)
         end = {"weights": weights + by_share, "base": start["base"] + length * share * ~by_share.any(axis=0)}
         events.append(schedule.events(RATE, record, given + lag, rank, rate > 0, amount=rate, **start))
-        events.append(schedule.events(RATE, record, given + lag + length * share, rank + 1, rate > 0, amount=-rate, **end))
+        events.append(
+            schedule.events(RATE, record, given + lag + length * share, rank + 1, rate > 0, amount=-rate, **end)
+        )
     return events
 
 

@@ -12,7 +12,7 @@ from magistan.spec.noise import NOISE_MODELS
 
 PREDICTION, ERROR = sympy.Dummy("prediction"), sympy.Dummy("error")
 # What each observation brings. Its value is on the noise's own scale, and is the limit if it is censored. The side is 1
-# below that limit and -1 above it, and the far limit is the other end of its interval, or the value again if it has none.
+# below that limit and -1 above it, and the far limit is its interval's other end, or else the value again.
 DATA = VALUE, KNOWN_SD, SIDE, FAR_LIMIT = tuple(map(sympy.Dummy, ("value", "known_sd", "side", "far_limit")))
 MEASURED, CENSORED = KINDS = ("measured", "censored")
 
@@ -65,14 +65,16 @@ def _family(cost: Formula, information: list[tuple[Formula, Formula | float]], *
 
 @cache
 def continuous_family(error: str, df: float, first_term: int | None, kind: str) -> Family:
-    """Normal noise, or with `df` Student-t. `first_term` is the place of its first noise term, or None if it is known."""
+    """Normal noise, or with `df` Student-t. `first_term` is the place of its first term, or None if it is known."""
     model, (prediction, value, side) = NOISE_MODELS[error], map(Formula, (PREDICTION, VALUE, SIDE))
     sizes = [KNOWN_SD] if first_term is None else [noise_symbol(first_term + at) for at in range(len(model.terms))]
 
     def scale_at(level: Formula, *floor: Formula) -> Formula:
         if not any(model.powers[: len(sizes)]):
             return Formula(sizes[0])
-        parts = [level * Formula(size) if power else Formula(size) for size, power in zip(sizes, model.powers, strict=False)]
+        parts = [
+            level * Formula(size) if power else Formula(size) for size, power in zip(sizes, model.powers, strict=False)
+        ]
         return sqrt(sum((part**2 for part in (*parts[1:], *floor)), parts[0] ** 2))
 
     scale = noise = scale_at(prediction)
@@ -82,7 +84,9 @@ def continuous_family(error: str, df: float, first_term: int | None, kind: str) 
         centre = larger(prediction, NEGLIGIBLE * limit) if model.logarithmic else prediction
         # A value far below its limit says nothing of the curve there.
         size = step(side) * larger(prediction, limit) + (1 - step(side)) * prediction
-    cost, information = (_censored if kind == CENSORED else _measured)(log(centre) if model.logarithmic else centre, scale, df)
+    cost, information = (_censored if kind == CENSORED else _measured)(
+        log(centre) if model.logarithmic else centre, scale, df
+    )
     if model.logarithmic:
         cost = cost if kind == CENSORED else cost + value
         return _family(cost, information, scale, scale * larger(size, -size), prediction * exp(Formula(ERROR) * noise))

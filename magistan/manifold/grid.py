@@ -56,8 +56,8 @@ class Sites:
 class Grid:
     """Nodes in order. The time of a jump appears twice: it ends one segment and starts the next.
 
-    Each node has a value row of the normalised posterior, x = h f + Σ (a x + b f) over the nodes before it. A row of the
-    table holds h, and then each a and b, for a step of 1.
+    Each node has a value row of the normalised posterior, x = h f + Σ (a x + b f) over the nodes before it. A row of
+    the table holds h, and then each a and b, for a step of 1.
     """
 
     study: Study
@@ -137,7 +137,9 @@ class Grid:
 
     def pooled(self, count: int) -> "Grid":
         """With every `count` subjects taken as one, which goes through their records in turn."""
-        return replace(self, nodes=Sites(self.nodes.edges[::count]), observations=Sites(self.observations.edges[::count]))
+        return replace(
+            self, nodes=Sites(self.nodes.edges[::count]), observations=Sites(self.observations.edges[::count])
+        )
 
     def subdivide(self, parts: Floats) -> "Grid":
         """Cut the step up to each node into `parts`, with rows that look back over one node."""
@@ -171,5 +173,7 @@ class Grid:
         """Each observation's (..., observations), from the states `x` (states, ..., observations) there."""
         records, observed = self.study.records, self.study.observations
         theta = self.observations.spread(self.system.natural(phi))
-        every = self.system.prediction(x, theta, records.time[None, observed.record], records.covariates[:, observed.record])
+        every = self.system.prediction(
+            x, theta, records.time[None, observed.record], records.covariates[:, observed.record]
+        )
         return np.moveaxis(every, 0, -1)[..., np.arange(len(observed.endpoint)), observed.endpoint]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,7 +46,9 @@ def family_of(spec: ModelSpec, endpoint: int, kind: str) -> Family:
 
 @cache
 def _function(family: Family, output: str, noise: int) -> LocalFunction:
-    return LocalFunction((getattr(family, output),), (), (), (PREDICTION, ERROR, *DATA, *map(noise_symbol, range(noise))))
+    return LocalFunction(
+        (getattr(family, output),), (), (), (PREDICTION, ERROR, *DATA, *map(noise_symbol, range(noise)))
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +105,8 @@ class Likelihood:
     def tiled(self, count: int) -> "Likelihood":
         """For this many copies of the study, one after another."""
         arrays = ("group", "data", "sites", "logarithmic", "df")
-        return replace(self, **{name: np.tile(getattr(self, name), count) for name in arrays})
+        tiled: dict[str, Any] = {name: np.tile(getattr(self, name), count) for name in arrays}
+        return replace(self, **tiled)
 
     def _evaluate(self, output: str, prediction: Floats, noise: Floats, error: Floats | None = None) -> Floats:
         arguments = prediction[None], (prediction if error is None else error)[None], self.data

@@ -1,4 +1,4 @@
-"""The observations as the kernel reads them, with a program for each group: its family, composed with its prediction."""
+"""The observations as the kernel reads them, with a program for each group: its family of its prediction."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -51,8 +51,8 @@ class _Composed:
     def program(self, jets: dict[Column, list[Node]], size: int, varying: list[int]) -> Bundle:
         """From the derivatives of `density` by `size` variables.
 
-        `terms` is laid out as `Expansion` in `descent.hpp`. `trace` is the gradient of half the trace of Fisher's matrix
-        times a `covariance`, which is zero but among the `varying` variables.
+        `terms` is laid out as `Expansion` in `descent.hpp`. `trace` is the gradient of half the trace of Fisher's
+        matrix times a `covariance`, which is zero but among the `varying` variables.
         """
         tape, nothing = self.tape, [ZERO] * len(jets[()])
 

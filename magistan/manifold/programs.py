@@ -5,12 +5,12 @@ from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
 
+import numpy as np
+
 from magistan.kernel.library import Bundle
 from magistan.kernel.tape import ONE, ZERO, Node, Pace, Tape
 from magistan.manifold.calculus import LocalFunction, directions
 from magistan.manifold.system import System
-
-import numpy as np
 
 # A derivative by these entries of φ: none, one, or two with the larger first.
 Column = tuple[int, ...]
@@ -49,7 +49,9 @@ class Elimination:
         for index, row in enumerate(self._rows):
             values[index] = self._less(values[index], row[:index], values)
         for index, row in reversed(list(enumerate(self._rows))):
-            values[index] = self._tape.multiply(self._less(values[index], row[index + 1 :], values[index + 1 :]), row[index])
+            values[index] = self._tape.multiply(
+                self._less(values[index], row[index + 1 :], values[index + 1 :]), row[index]
+            )
         return values
 
 
@@ -118,7 +120,9 @@ class Jets:
         for column in columns:
             by_last.setdefault(column[-1], []).append(column)
         for last, own in by_last.items():
-            (flat,) = self._tape.derivatives([node for each in own for node in lower[each[:-1]]], [self.direction(last)])
+            (flat,) = self._tape.derivatives(
+                [node for each in own for node in lower[each[:-1]]], [self.direction(last)]
+            )
             size = len(flat) // len(own)
             found |= {column: flat[index * size : (index + 1) * size] for index, column in enumerate(own)}
         return found
@@ -144,7 +148,9 @@ def _step_program(system: System, entries: list[Entry], iterated: list[int]) -> 
         return [tape.convert(function.outputs[state], nodes) for state in block]
 
     def solve(elimination: Elimination, block: list[int], column: Column, direct: list[Node]) -> list[Node]:
-        right = [tape.add(known[Entry(s, column)], tape.multiply(h, node)) for s, node in zip(block, direct, strict=True)]
+        right = [
+            tape.add(known[Entry(s, column)], tape.multiply(h, node)) for s, node in zip(block, direct, strict=True)
+        ]
         return elimination.solve(right)
 
     def newton(block: list[int], x: dict[int, Node]) -> dict[int, Node]:
@@ -152,7 +158,10 @@ def _step_program(system: System, entries: list[Entry], iterated: list[int]) -> 
         start = {state: guess.get(state, ZERO) for state in block}
         own = {state: tape.variable(node) for state, node in start.items()}
         jacobian = by_states(tape, slopes(block, x | own), list(own.values()))
-        right = [tape.add(known[Entry(s, ())], tape.multiply(h, f)) for s, f in zip(block, slopes(block, x | start), strict=True)]
+        right = [
+            tape.add(known[Entry(s, ())], tape.multiply(h, f))
+            for s, f in zip(block, slopes(block, x | start), strict=True)
+        ]
         step = Elimination(tape, h, jacobian).solve(list(map(tape.subtract, right, start.values())))
         return {state: tape.add(start[state], node) for state, node in zip(block, step, strict=True)}
 
@@ -184,7 +193,9 @@ def jump_program(system: System, entries: list[Entry]) -> Bundle:
     """What a segment's start adds to each entry."""
     tape, function = Tape(), system.jump
     theta = tape.inputs("theta", len(system.theta), Pace.SEGMENT)
-    outputs = function.on(tape, [ZERO] * len(system.states) + theta, tape.inputs("given", len(function.inputs), Pace.CALL))
+    outputs = function.on(
+        tape, [ZERO] * len(system.states) + theta, tape.inputs("given", len(function.inputs), Pace.CALL)
+    )
     found = Jets(tape, theta, system.scales).all(outputs, list(dict.fromkeys(entry.column for entry in entries)))
     return tape.program(value=[found[column][state] for state, column in entries])
 
@@ -219,12 +230,18 @@ def local_directions(tape: Tape, system: System, x: list[Node], theta: list[Node
 def _local_program(system: System, function: LocalFunction, parameters: int, order: int) -> Bundle:
     tape, states = Tape(), len(system.states)
     if function is system.jump:
-        theta, given = tape.inputs("theta", parameters, Pace.SEGMENT), tape.inputs("given", len(function.inputs), Pace.CALL)
+        theta, given = (
+            tape.inputs("theta", parameters, Pace.SEGMENT),
+            tape.inputs("given", len(function.inputs), Pace.CALL),
+        )
     else:
         theta, given = slope_inputs(tape, function, parameters, Pace.CALL)
     x = tape.inputs("x", states, Pace.CALL)
     along = local_directions(tape, system, x, theta)
-    multipliers, weights = tape.inputs("multipliers", states, Pace.CALL), tape.inputs("weights", states * len(along), Pace.CALL)
+    multipliers, weights = (
+        tape.inputs("multipliers", states, Pace.CALL),
+        tape.inputs("weights", states * len(along), Pace.CALL),
+    )
     outputs = function.on(tape, x + theta[: len(system.theta)], given)
     columns = tape.derivatives(outputs, along)
     jacobian = [node for row in zip(*columns, strict=True) for node in row]
@@ -232,7 +249,9 @@ def _local_program(system: System, function: LocalFunction, parameters: int, ord
         return tape.program(first=outputs + jacobian, curvature=[], pull=[])
     second = tape.derivatives([tape.dot(multipliers, column) for column in columns], along)
     pull = [node for (node,) in tape.derivatives([tape.dot(weights, jacobian)], along)]
-    return tape.program(first=outputs + jacobian, curvature=lower_triangle(len(along), lambda a, b: second[a][b]), pull=pull)
+    return tape.program(
+        first=outputs + jacobian, curvature=lower_triangle(len(along), lambda a, b: second[a][b]), pull=pull
+    )
 
 
 @lru_cache(PROGRAMS_KEPT)
@@ -272,7 +291,9 @@ def importance_program(system: System) -> Bundle:
     forwards, backwards = (Elimination(tape, half, each) for each in (jacobian, list(zip(*jacobian, strict=True))))
 
     def carried(vector: Sequence[Node]) -> list[Node]:
-        return [tape.subtract(tape.add(new, new), old) for new, old in zip(backwards.solve(vector), vector, strict=True)]
+        return [
+            tape.subtract(tape.add(new, new), old) for new, old in zip(backwards.solve(vector), vector, strict=True)
+        ]
 
     earlier = [carried(column) for column in zip(*map(carried, matrix), strict=True)]
     # The error is estimated on a cubic, which overshoots along fast directions by (step × rate)². Two steps undo that.

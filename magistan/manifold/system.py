@@ -155,7 +155,8 @@ class System:
         weights = [sympy.Dummy(f"{label}_weight") for _ in self.moving]
         own = {covariate: sympy.Dummy(f"{label}_{covariate.name}") for covariate in self.covariates}
         terms = (
-            weight * self.timings.outputs[index].xreplace(own) for weight, index in zip(weights, self.moving, strict=True)
+            weight * self.timings.outputs[index].xreplace(own)
+            for weight, index in zip(weights, self.moving, strict=True)
         )
         return sympy.Add(base, *terms), [base, *weights, *own.values()]
 
@@ -231,7 +232,9 @@ class System:
 
         def is_linear(part: sympy.Expr) -> bool:
             holding = [each for each in part.args if not own.isdisjoint(each.free_symbols)]
-            return not holding or ((part.is_Add or (part.is_Mul and len(holding) == 1)) and all(map(is_linear, holding)))
+            return not holding or (
+                (part.is_Add or (part.is_Mul and len(holding) == 1)) and all(map(is_linear, holding))
+            )
 
         return all(is_linear(self.equations.outputs[row]) for row in rows or states)
 

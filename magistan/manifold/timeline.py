@@ -140,7 +140,7 @@ def _latest(flags: Flags) -> Ints:
 
 
 def _in_order(schedule: Schedule, events: Events) -> tuple[Ints, Floats]:
-    """Those up to each occasion's last mark, by time and then rank; and their times, made equal where rounding differs."""
+    """Those up to each occasion's last mark, by time and then rank; and their times, equal if only rounded apart."""
     occasion = events.copy * len(schedule.firsts) + schedule.occasion[events.record]
     order = np.lexsort((events.rank, events.time, occasion))
     time, occasion = events.time[order], occasion[order]
@@ -171,7 +171,7 @@ def build_timeline(schedule: Schedule, record: Ints, time: Floats) -> Timeline:
     events = all_events(schedule, record, time)
     order, tied = _in_order(schedule, events)
     events = events.take(order)
-    moves = events.weights.any(axis=0)
+    moves = np.asarray(events.weights.any(axis=0))
     events = replace(events, time=tied, base=np.where(moves, events.base, tied))
     kind, rates = events.kind, _rates(schedule, events)
     in_force = events.record[_latest((kind == RESET) | (kind == COVARIATES))]

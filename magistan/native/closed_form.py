@@ -60,7 +60,10 @@ def linear_curves(grid: Grid, phi: Floats) -> Floats:
     theta, middle, zero = grid.theta(phi), grid.slope_inputs(back=0.5), np.zeros(states)
     # b rides along as the coefficient of one more state that stays at 1.
     generator = np.zeros((states + 1, states + 1, *theta.shape[1:]))
-    generator[:states, :states], generator[:states, states] = system.slope.jacobian(zero, theta, middle)[:, :states], system.slope(zero, theta, middle)
+    generator[:states, :states], generator[:states, states] = (
+        system.slope.jacobian(zero, theta, middle)[:, :states],
+        system.slope(zero, theta, middle),
+    )
     change = exponential_less_one(np.ascontiguousarray(np.moveaxis(generator * grid.step, (0, 1), (-2, -1))))
     change = np.moveaxis(change, (-2, -1), (0, 1))[:states]
     x = np.zeros((states, *theta.shape[1:]))

@@ -10,9 +10,9 @@ from magistan.arrays import Floats, Ints
 from magistan.manifold.grid import Grid
 from magistan.manifold.likelihood import Likelihood
 from magistan.native.accuracy import peaks
+from magistan.native.mesh import MOST_CYCLES, Mesh, point_grid
 from magistan.native.sweep import swept_curves
 from magistan.ode.solve import predictions_on
-from magistan.native.mesh import MOST_CYCLES, Mesh, point_grid
 
 # Predictions (lanes, observations) on a grid, from φ (parameters, lanes, subjects).
 Predictor = Callable[[Grid, Floats], Floats]

@@ -68,7 +68,9 @@ def refine(grid: Grid, likelihood: Likelihood, phi: Floats, noise: Floats, accur
         neighbours=neighbours, nu=settings.nu, tolerance=accuracy.step, most_growth=accuracy.most,
         counts=counts, observation_node=observation_node,
     )  # fmt: skip
-    parts = Jobs(grid.nodes.counts, sort=False).run("refine_grids", arguments, gives=("segment", "position", "row", "rows"))
+    parts = Jobs(grid.nodes.counts, sort=False).run(
+        "refine_grids", arguments, gives=("segment", "position", "row", "rows")
+    )
     width, before = 1 + 2 * neighbours, 0
     for _, _, row, rows in parts:  # each batch has a table of its own
         row += before * (row > TRAPEZOID_ROW).astype(row.dtype)
@@ -166,7 +168,9 @@ def needed_cycles(mesh: Mesh, likelihood: Likelihood, phi: Floats, noise: Floats
     first, second, last = (doses[place] for place in (begin, begin + np.minimum(counts - 1, 1), begin + counts - 1))
     x = swept_curves(grid, phi)
     built = x[:, grid.jump_node[last]] - x[:, grid.jump_node[first]]
-    weights = np.split(importance(grid, likelihood, phi, noise, x, grid.jump_node[np.append(first, second)]), 2, axis=-1)
+    weights = np.split(
+        importance(grid, likelihood, phi, noise, x, grid.jump_node[np.append(first, second)]), 2, axis=-1
+    )
     missing, later = (effect(weight, built) for weight in weights)
     ratio = np.clip(missing / (later + 1e-300), 1e-3, 0.999)
     excess = missing / (1 - ratio**counts) / tolerance

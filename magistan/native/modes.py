@@ -23,7 +23,7 @@ class Modes:
 
 @dataclass(frozen=True)
 class Laplace:
-    """Laplace's approximation for each subject, whose axis comes last. Here the noise terms follow φ as further entries."""
+    """Laplace's approximation for each subject, whose axis comes last. The noise terms are further entries of φ."""
 
     value: Floats  # the negative log marginal likelihood, less constants; infinite if the mode was not found
     by_mean: Floats  # its gradient
@@ -61,15 +61,22 @@ def improve(problem: Problem, population: Population, modes: Modes, evaluations:
 
 
 def approximate(
-    problem: Problem, population: Population, modes: Modes, tolerance: float, near: Laplace | None = None, **more: Floats
+    problem: Problem,
+    population: Population,
+    modes: Modes,
+    tolerance: float,
+    near: Laplace | None = None,
+    **more: Floats,
 ) -> tuple[Modes, Laplace]:
-    """The modes, found from `modes`, and Laplace's approximation there. `near` is the one at `modes`, if it is known."""
+    """The modes, found from `modes`, and Laplace's approximation there. `near` is that at `modes`, if known."""
     size, effects = len(population.factor) + problem.likelihood.noise_count, population.factor.shape[1]
     shapes = [(), (size,), (size, effects), (size,), (size,), *[(size, size)] * 4]
     arrays = [*(np.empty((*shape, problem.subjects)) for shape in shapes), np.empty(len(problem.likelihood.group))]
     outputs = {field.name: array for field, array in zip(fields(Laplace), arrays, strict=True)}
     start = {} if near is None else {"near": Bundle(phi=near.phi, score=near.score, hessian=near.hessian)}
-    arguments = Bundle(tolerance=tolerance, iterations=MOST_FROM_NEAR if near else MOST_EVALUATIONS, **outputs, **start, **more)
+    arguments = Bundle(
+        tolerance=tolerance, iterations=MOST_FROM_NEAR if near else MOST_EVALUATIONS, **outputs, **start, **more
+    )
     return _search(problem, population, modes, problem.second_order, arguments), Laplace(*arrays)
 
 

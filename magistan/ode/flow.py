@@ -33,7 +33,7 @@ def _depths(system: System, watched: Sequence[sympy.Expr]) -> list[float]:
 
 @lru_cache(PROGRAMS_KEPT)
 def flow_of(system: System, slope: LocalFunction, outputs: tuple[sympy.Expr, ...], resolved: bool = False) -> Bundle:
-    """What `solver.hpp` needs of a model. With `resolved`, steps are short enough for the outputs to be nearly polynomials."""
+    """What `solver.hpp` needs of a model. With `resolved`, the outputs are nearly polynomials over each step."""
     shown, states = system.compile(outputs, [TIME, *system.covariates]), len(system.states)
     # The error control then sees a curved output through its integral, carried as one more state.
     curved = [
@@ -51,7 +51,7 @@ def flow_of(system: System, slope: LocalFunction, outputs: tuple[sympy.Expr, ...
 
     plain, linear, reader = Tape(), Tape(), Tape()
     values, x, clock = slopes(linear, Pace.SITE)
-    elimination = Elimination(linear, *linear.inputs("h", 1, Pace.SITE), by_states(linear, values, x))
+    elimination = Elimination(linear, linear.inputs("h", 1, Pace.SITE)[0], by_states(linear, values, x))
     solved = elimination.solve(linear.inputs("right", size, Pace.CALL))
     programs = Bundle(
         states=size,

@@ -66,13 +66,18 @@ def predictions_on(grid: Grid, phi: Floats, tolerance: float = TOLERANCE) -> Flo
 
 
 def _over_draws(
-    system: System, records: Records, phi: Floats, marks: tuple[Ints, Floats], solve: Callable[[Timeline, Floats], Floats]
+    system: System,
+    records: Records,
+    phi: Floats,
+    marks: tuple[Ints, Floats],
+    solve: Callable[[Timeline, Floats], Floats],
 ) -> Floats:
     """`solve` (..., draws) on timelines up to these marks, for all draws of φ (parameters, draws, subjects)."""
 
     def timelines(cycles: int) -> Iterator[tuple[Timeline, Floats]]:
         moves, draws = system.has_moving_events, phi.shape[1]
-        size = max(1, MOST_RECORDS // (len(records.time) + cycles * np.count_nonzero(records.steady))) if moves else draws
+        events = len(records.time) + cycles * int(np.count_nonzero(records.steady))
+        size = max(1, MOST_RECORDS // events) if moves else draws
         for first in range(0, draws, size):
             own = phi[:, first : first + size]
             schedule = Schedule(system, records, own if moves else own[:, :1], np.full(phi.shape[2], cycles), True)
@@ -116,21 +121,21 @@ def curves_at(
         start, occasion = timeline.start, timeline.schedule.occasion
         # Complex numbers sort by their real parts, and then by the others.
         keys, own, rounding = occasion[record] + 1j * time, occasion[start.record], SAME_TIME * np.abs(start.time)
-        low, high = (np.searchsorted(keys, own + 1j * (start.time + way * rounding), side) for way, side in _SIDES)
+        low = np.searchsorted(keys, own + 1j * (start.time - rounding))
+        high = np.searchsorted(keys, own + 1j * (start.time + rounding), "right")
         first = np.clip(np.searchsorted(RANKS * record + MEASURING, start.rank), low, high)
         ends = np.append(timeline.reset[1:], True)
         stop = np.where(ends, np.searchsorted(occasion[record], own, "right"), np.roll(first, -1))
         values = np.full((len(outputs), len(time), phi.shape[1]), np.nan)
-        wanted = Bundle(wanted_first=first, wanted_stop=stop, time=time, start=start.time, wanted_inputs=inputs, values=values)
+        wanted = Bundle(
+            wanted_first=first, wanted_stop=stop, time=time, start=start.time, wanted_inputs=inputs, values=values
+        )
         _run("solve_curves", timeline, np.flatnonzero(timeline.reset), phi, TOLERANCE, flow, wanted)
         return values
 
     if not len(time):
         return np.empty((len(outputs), phi.shape[1], 0))
     return _over_draws(system, records, phi, (record[last], time[last]), solve).transpose(0, 2, 1)
-
-
-_SIDES = ((-1, "left"), (1, "right"))
 
 
 def predictions_at(system: System, study: Study, phi: Floats) -> Floats:
@@ -163,8 +168,10 @@ def measures_at(system: System, records: Records, phi: Floats, output: sympy.Exp
         opens = np.maximum(window[0, timeline.subject], records.time[schedule.firsts[schedule.occasion[start.record]]])
         runs = np.flatnonzero(np.diff(start.copy * phi.shape[2] + timeline.subject, prepend=-1))
         copies, subjects = schedule.phi.shape[1], np.unique(timeline.subject)
-        found, measures = np.empty((4, copies, len(subjects), phi.shape[1] // copies)), np.full((4, *phi.shape[:0:-1]), np.nan)
-        _run("measure_exposure", timeline, runs, phi, TOLERANCE, flow, Bundle(opens=opens, start=start.time, measures=found))
+        found = np.empty((4, copies, len(subjects), phi.shape[1] // copies))
+        wanted = Bundle(opens=opens, start=start.time, measures=found)
+        _run("measure_exposure", timeline, runs, phi, TOLERANCE, flow, wanted)
+        measures = np.full((4, *phi.shape[:0:-1]), np.nan)
         measures[:, subjects] = found.swapaxes(1, 2).reshape(4, len(subjects), -1)
         return measures
 

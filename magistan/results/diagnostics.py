@@ -10,8 +10,8 @@ from scipy import linalg, special
 from magistan.arrays import Floats, Ints
 from magistan.data.study import Study
 from magistan.manifold.likelihood import Likelihood
-from magistan.results.courses import Courses
 from magistan.ode.solve import predictions_at
+from magistan.results.courses import Courses
 from magistan.results.generate import new_phi, typical_phi
 from magistan.results.numerics import numerics
 from magistan.results.result import Result

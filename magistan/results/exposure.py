@@ -6,9 +6,9 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.errors import InputError
-from magistan.results.named_curves import named_curves
 from magistan.ode.solve import MEASURES, measures_at
 from magistan.results.estimates import interval_json
+from magistan.results.named_curves import named_curves
 from magistan.results.scenario import Scenario, check_number, pool
 from magistan.results.subjects import STATISTICS, runs, summarise, wide_table
 from magistan.results.text import aligned, number

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from magistan.results.uncertainty import Samples
 from magistan.options import check_choice
 from magistan.results import plots
 from magistan.results.diagnostics import MEDIAN_DRAWS
@@ -15,6 +14,7 @@ from magistan.results.numerics import numerics
 from magistan.results.predict import predict
 from magistan.results.predictive_check import predictive_check
 from magistan.results.scenario import Scenario
+from magistan.results.uncertainty import Samples
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,7 +48,9 @@ def curve_tables(
     """Subjects' curves, the typical subject's on the same designs, and warnings."""
     own = Scenario.of(fit._result, fit.seed, subjects, draws=BAND_DRAWS)
     # Only a sampler's estimate needs draws.
-    typical = replace(own, who="typical", draws=MEDIAN_DRAWS if isinstance(fit._result.uncertainty, Samples) else 1, warnings=[])
+    typical = replace(
+        own, who="typical", draws=MEDIAN_DRAWS if isinstance(fit._result.uncertainty, Samples) else 1, warnings=[]
+    )
     return predict(own, until, names=names), predict(typical, until, names=names), own.warnings
 
 

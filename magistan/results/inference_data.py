@@ -7,8 +7,8 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.manifold.likelihood import Likelihood
-from magistan.results.arviz_versions import from_groups
 from magistan.ode.solve import predictions_at
+from magistan.results.arviz_versions import from_groups
 from magistan.results.estimates import natural_draws, quantities, working_slopes, working_values
 from magistan.results.generate import typical_phi
 from magistan.results.individuals import FitWarning

@@ -9,9 +9,9 @@ import sympy
 from magistan.arrays import Floats, offsets
 from magistan.data.timeline import take
 from magistan.errors import InputError
+from magistan.ode.solve import curves_at
 from magistan.results.courses import plotting_times
 from magistan.results.named_curves import named_curves, usual_curves
-from magistan.ode.solve import curves_at
 from magistan.results.scenario import Scenario, check_number, pool
 from magistan.results.subjects import runs, summarise
 

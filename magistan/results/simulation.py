@@ -105,7 +105,7 @@ def limits(columns: Columns, study: Study) -> Floats:
 
 def _typed(columns: Columns, column: int) -> Any:
     """A column as numbers if that loses nothing, and otherwise as text."""
-    cells = np.array(columns.table.cells[column], dtype=object)
+    cells = np.array(list(columns.table.cells[column]), dtype=object)
     numbers, text = columns.parsed(column)
     whole = bool((np.abs(numbers) < 2**53).all() and (numbers % 1 == 0).all())
     # An ID such as 007 or 1.10 is a name.

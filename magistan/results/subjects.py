@@ -8,9 +8,9 @@ import numpy as np
 from magistan.arrays import Floats, Ints
 from magistan.data.phrases import listed
 from magistan.data.timeline import starts
-from magistan.results.named_curves import usable_definitions
 from magistan.results.estimates import TAILS
 from magistan.results.generate import typical_phi
+from magistan.results.named_curves import usable_definitions
 from magistan.results.result import Result
 from magistan.results.uncertainty import Gaussian
 from magistan.spec.functions import TIME
@@ -99,7 +99,7 @@ def wide_table(labels: tuple[str, ...], names: list[str], summary: Floats) -> "p
 
 
 def runs(count: int, cost: int, seams: Ints | None = None) -> list[Ints]:
-    """`range(count)` in runs that fit in memory, when each item takes `cost` numbers. They end at `seams` if they can."""
+    """`range(count)` in runs that fit in memory, at `cost` numbers an item. They end at `seams` if they can."""
     size, edges = max(1, MOST_VALUES // max(cost, 1)), [0]
     while (first := edges[-1]) < count:
         stop = min(first + size, count)

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from magistan.manifold.system import System
 from magistan.arrays import Floats
 from magistan.manifold.problem import Problem
 from magistan.manifold.rows import X
+from magistan.manifold.system import System
 from magistan.native.accuracy import harmless_slack, importance
 from magistan.native.course import Information
 from magistan.native.marginal import Evaluation

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from magistan.manifold.population import Layout
 from magistan.manifold.problem import Problem
 from magistan.native.marginal import Evaluation, Marginal
 from magistan.native.optimise import Sensitivity, definite, sensitivity
@@ -11,10 +12,11 @@ from magistan.stan.data import marginal_data
 from magistan.stan.engines import Point, StanFailure, StanFiles, load_program
 from magistan.stan.render import Names, render
 from magistan.stan.sweep import plan_sweep
-from magistan.manifold.population import Layout
 
 MEMORY_BUDGET = 2**30  # bytes; past it the engine `auto` is `native`
-BYTES_EACH = 2000  # measured, for each weight of the rows and each variable
+# Measured bytes. At each node of each lane of the sweep: for a state, and for an entry of a nonlinear block's Jacobian.
+STATE_BYTES, ENTRY_BYTES = 750, 450
+WEIGHT_BYTES = 2000  # in the paper's program: for each weight of the rows and each variable
 SETTLED = 0.03  # standard errors between the anchor and Stan's optimum
 MOST_RESTARTS = 8
 # Stan's tolerance is relative to the log density's size. At this size it is 0.005 standard errors, above rounding.
@@ -23,7 +25,12 @@ DENSITY_SIZE = 1e4
 
 def embedded_memory(problem: Problem) -> int:
     """Roughly, the bytes that the embedded Stan needs for the marginal program."""
-    return 0
+    grid, system = problem.grid, problem.grid.system
+    if problem.rows is not None:
+        return WEIGHT_BYTES * problem.rows.weights[0].size * (len(system.states) + len(system.theta) + 4)
+    lanes = problem.subjects * (1 + sum(parameter.random for parameter in system.parameters))
+    entries = sum(len(block) ** 2 for block in system.blocks if not system.is_linear_in(block))
+    return int(grid.nodes.counts.max()) * lanes * (STATE_BYTES * len(system.states) + ENTRY_BYTES * entries)
 
 
 def marginal_code(layout: Layout) -> str:

@@ -13,8 +13,8 @@ import numpy as np
 import sympy
 
 from magistan.manifold.calculus import LocalFunction, Printer, straight_line
-from magistan.manifold.likelihood import family_of
 from magistan.manifold.families import DATA, KINDS, PREDICTION, noise_symbol
+from magistan.manifold.likelihood import family_of
 from magistan.manifold.population import Layout
 from magistan.spec.formula import LogCdf
 from magistan.spec.functions import Larger, Step
@@ -203,7 +203,9 @@ def render(program: str, layout: Layout, names: Names | None = None, **extra: An
     """
     names = names or Names()
     context = (
-        _model_context(layout, names, derivatives=program == "marginal_paper", slopes=not {"sweep", "equations"} & set(extra))
+        _model_context(
+            layout, names, derivatives=program == "marginal_paper", slopes=not {"sweep", "equations"} & set(extra)
+        )
         | _population_context(layout, names)
         | _noise_context(layout, names, program)
     )

@@ -8,10 +8,10 @@ import numpy as np
 from magistan.arrays import Floats
 from magistan.manifold.calculus import Printer, straight_line
 from magistan.manifold.grid import Grid
-from magistan.native.sweep import swept_curves
 from magistan.manifold.likelihood import Likelihood
 from magistan.manifold.system import System
 from magistan.native.course import Course, state_sizes
+from magistan.native.sweep import swept_curves
 from magistan.spec.functions import Larger, Step
 from magistan.stan.anchor import Anchor
 from magistan.stan.engines import StanFiles

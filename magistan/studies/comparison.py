@@ -12,8 +12,8 @@ from magistan.arrays import Floats
 from magistan.data.table import Table
 from magistan.errors import InputError
 from magistan.model import Data, Model
-from magistan.options import METHODS, Options, check_choice
 from magistan.ode.solve import predictions_at
+from magistan.options import METHODS, Options, check_choice
 from magistan.results.fit import Fit
 from magistan.results.numerics import numerics
 from magistan.results.text import aligned, number

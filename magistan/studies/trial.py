@@ -12,8 +12,8 @@ import numpy as np
 from magistan.data.table import Table
 from magistan.errors import InputError
 from magistan.model import Model
-from magistan.options import Options
 from magistan.ode.solve import predictions_at
+from magistan.options import Options
 from magistan.results.result import Result
 from magistan.results.simulation import Simulation
 from magistan.results.subjects import STATISTICS

@@ -13,8 +13,8 @@ from benchmarks import trials
 from benchmarks.simulated import paper_study
 from magistan.estimators import collocation, numerical_mcmc
 from magistan.estimators.anchored import Preparation
-from magistan.options import Options
 from magistan.ode.solve import predictions_at
+from magistan.options import Options
 from magistan.results.numerics import numerics
 from magistan.stan.engines import load_program
 from tests.support import EXAMPLES, errors_from, fit_of, needs_cmdstan, prepared

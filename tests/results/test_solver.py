@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from magistan.native.integrate import predictions, solve_curves
+from magistan.results.curves import solve, steady
 from scipy.integrate import solve_ivp
 
 from magistan.data.build import build_study
@@ -10,8 +12,6 @@ from magistan.data.read import read_table
 from magistan.manifold.grid import Grid
 from magistan.manifold.system import System
 from magistan.manifold.timeline import build_timeline
-from magistan.native.integrate import predictions, solve_curves
-from magistan.results.curves import solve, steady
 from magistan.ode.solve import predictions_at
 from magistan.spec.load import build_spec
 

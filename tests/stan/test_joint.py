@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from magistan.native.joint import evaluate, evaluate_curves
 from scipy.linalg import lapack
 
 from benchmarks.simulated import paper_study
@@ -11,7 +12,6 @@ from benchmarks.trials import infusion_study, lag_study, oral_study, steady_stud
 from magistan.estimators.efforts import Effort, Sampler
 from magistan.estimators.nuts import Pilot
 from magistan.manifold.rows import X
-from magistan.native.joint import evaluate, evaluate_curves
 from magistan.native.modes import Effort as Search
 from magistan.native.modes import find_modes, restore
 from magistan.options import Options

@@ -69,7 +69,8 @@ class BandedCurves {
       // A subject that has ended has its states held at zero.
       for (int64_t s = 0; s < states_; s++) on_x(node, s)[0] = select(live_[node], on_x(node, s)[0], 1.0);
       for (int64_t row = 0; row < rows_; row++) {
-        if (any(~(on_x(node, row)[0] == 0.0) | ~(on_f(node, row)[0] == 0.0))) active_.append({node, row, row % states_});
+        if (any(~(on_x(node, row)[0] == 0.0) | ~(on_f(node, row)[0] == 0.0)))
+          active_.append({node, row, row % states_});
       }
     }
     block.read(curves_, accepted_);
@@ -114,7 +115,8 @@ class BandedCurves {
     for (int64_t unknown = 0; unknown < x_.cells.size; unknown++) {
       accepted_.cells[unknown] = select(chosen, x_.cells[unknown], accepted_.cells[unknown]);
       for (int64_t p = 0; p < parameters_; p++) {
-        accepted_response_[unknown][p] = select(chosen, response[idle_ + unknown][1 + p], accepted_response_[unknown][p]);
+        accepted_response_[unknown][p] =
+            select(chosen, response[idle_ + unknown][1 + p], accepted_response_[unknown][p]);
       }
     }
   }
@@ -250,7 +252,8 @@ class BandedCurves {
       for (int64_t lag = 0; lag < width_ && lag <= row.node; lag++) {
         multipliers_[row.node - lag][row.state] += on_f(row.node, row.index)[lag] * residuals_.data[index];
       }
-      if (jump_of(row) >= 0) jump_multipliers_[jump_of(row)][row.state] = -on_x(row.node, row.index)[0] * residuals_[index];
+      if (jump_of(row) >= 0)
+        jump_multipliers_[jump_of(row)][row.state] = -on_x(row.node, row.index)[0] * residuals_[index];
     }
     for (int64_t node = 0; node < nodes_; node++) {
       move_slope(node, x_);
@@ -350,7 +353,9 @@ class BandedCurves {
     for (int64_t node = 0; node < nodes_; node++) {
       if (!has_terms_[node]) continue;
       const auto response = [&](int64_t s, int64_t p) -> const Lanes& { return right_[unknown(node) + s][1 + p]; };
-      const auto curvature = [&](int64_t a, int64_t b) { return curvature_at(node)[larger(a, b) * locals_ + smaller(a, b)]; };
+      const auto curvature = [&](int64_t a, int64_t b) {
+        return curvature_at(node)[larger(a, b) * locals_ + smaller(a, b)];
+      };
       for (int64_t p = 0; p < parameters_; p++) {
         score[p] += terms_at_[node][states_ + p];
         for (int64_t s = 0; s < states_; s++) score[p] += terms_at_[node][s] * response(s, p);
@@ -418,12 +423,14 @@ class BandedCurves {
       for (int64_t s = 0; s < states_; s++) {
         for (int64_t p = 0; p < parameters_; p++) {
           own[p] = 0.0;
-          for (int64_t q = 0; q < parameters_; q++) own[p] += covariance[p * parameters_ + q] * response[s * right_.columns + 1 + q];
+          for (int64_t q = 0; q < parameters_; q++)
+            own[p] += covariance[p * parameters_ + q] * response[s * right_.columns + 1 + q];
           at(s, states_ + p) = at(states_ + p, s) = own[p];
         }
         for (int64_t u = 0; u < states_; u++) {
           Lanes total;
-          EACH_LANE(lane) total[lane] = inverse_.either(unknown(slot.node[lane]) + s, unknown(slot.node[lane]) + u)[lane];
+          EACH_LANE(lane)
+          total[lane] = inverse_.either(unknown(slot.node[lane]) + s, unknown(slot.node[lane]) + u)[lane];
           for (int64_t p = 0; p < parameters_; p++) total += own[p] * response[u * right_.columns + 1 + p];
           at(s, u) = total;
         }

@@ -101,7 +101,7 @@ struct Block {
   int64_t nodes = 0;
   int neighbours = 0;
   Buffer<Lanes> clock, step;
-  Table weights;            // (nodes, 1 + 2 neighbours) as in the table of rows, for each node's own step
+  Table weights;             // (nodes, 1 + 2 neighbours) as in the table of rows, for each node's own step
   Buffer<int64_t> start_at;  // (nodes,) an index into `starts`, or -1
   Buffer<Start> starts;
   Table slope_inputs, jump_inputs;  // (starts, inputs)

@@ -53,7 +53,8 @@ struct Band {
       const Lanes* own = entries[row];
       for (int64_t k = 0; k < count; k++) {
         Lanes value = right[row * stride + k] * own[0];
-        for (int64_t below = reach(row) - 1; below > 0; below--) value -= own[below] * right[(row + below) * stride + k];
+        for (int64_t below = reach(row) - 1; below > 0; below--)
+          value -= own[below] * right[(row + below) * stride + k];
         right[row * stride + k] = value;
       }
     }

@@ -43,15 +43,15 @@ struct Mask {
   INLINE void set(int lane, bool value = true) { part[lane / WIDTH][lane % WIDTH] = -int64_t{value}; }
 };
 
-#define BINARY(Result, Operand, sign)                                 \
-  INLINE Result operator sign(const Operand & a, const Operand & b) { \
-    Result result;                                                    \
-    EACH_PART result.part[p] = a.part[p] sign b.part[p];              \
-    return result;                                                    \
+#define BINARY(Result, Operand, sign)                               \
+  INLINE Result operator sign(const Operand& a, const Operand& b) { \
+    Result result;                                                  \
+    EACH_PART result.part[p] = a.part[p] sign b.part[p];            \
+    return result;                                                  \
   }
 #define ARITHMETIC(Type, sign) \
   BINARY(Type, Type, sign)     \
-  INLINE void operator sign##=(Type & a, const Type & b) { a = a sign b; }
+  INLINE void operator sign## = (Type & a, const Type& b) { a = a sign b; }
 
 ARITHMETIC(Lanes, +)
 ARITHMETIC(Lanes, -)

@@ -99,7 +99,8 @@ class ModeFinder {
   void add_to_phi(const Lanes* by_z, Lanes* by_phi, int64_t z_stride = 1, int64_t phi_stride = 1) const {
     for (int64_t p = 0; p < size_; p++) {
       for (int64_t k = 0; k < effects_.size; k++) {
-        if (const double entry = factor_.data[p * effects_.size + k]) by_phi[p * phi_stride] += entry * by_z[k * z_stride];
+        if (const double entry = factor_.data[p * effects_.size + k])
+          by_phi[p * phi_stride] += entry * by_z[k * z_stride];
       }
     }
   }

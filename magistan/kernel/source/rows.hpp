@@ -166,7 +166,7 @@ class RowTable {
 
   const Matern matern_;
   const Matern::Terms at_whole_[3];  // the commonest lags
-  const Span<double> distance_;  // back from the node to each one before, in steps; 0 beyond the row's reach
+  const Span<double> distance_;      // back from the node to each one before, in steps; 0 beyond the row's reach
   Buffer<double> distances_, system_;
   Buffer<int32_t> buckets_;
 };

@@ -150,7 +150,8 @@ class Stepper {
       for (int64_t s = 0; s < states; s++) x_.data[s] = x[s] + combine(stages_, ADVANCE[stage], stage, s);
       evaluate(NODES[stage], value);
       for (int64_t s = 0; s < states; s++) {
-        right_.data[s] = GAMMA * (step_ * (value[s] + BY_TIME[stage] * step_ * drift[s]) + combine(stages_, COUPLE[stage], stage, s));
+        right_.data[s] = GAMMA * (step_ * (value[s] + BY_TIME[stage] * step_ * drift[s]) +
+                                  combine(stages_, COUPLE[stage], stage, s));
       }
       linear_.compute(solve_, stages_[stage]);
     }

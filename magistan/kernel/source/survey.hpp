@@ -84,7 +84,8 @@ inline void survey_importance(const Bundle& arguments) {
   Importance importance(arguments.bundle("program"), grid.segments, observations, all_theta.rows);
   const int64_t states = importance.states;
   const Columns curves = Columns(arguments, "x", grid.segment.size).with_rows(states);
-  const Columns found = Columns(arguments, "importance", int64_t(arguments.number("chosen"))).with_rows(states * states);
+  const Columns found =
+      Columns(arguments, "importance", int64_t(arguments.number("chosen"))).with_rows(states * states);
   const Span<int64_t> place = arguments.indices("place", grid.segment.size);
   const Span<Lanes> theta = allocate<Lanes>(all_theta.rows);
   Block block;

@@ -137,7 +137,9 @@ inline void sweep_curves(const Bundle& arguments) {
   int64_t loaded[LANES] = {-1};
   in_lanes(arguments.indices("jobs"), [&](const int64_t* job) {
     int64_t subject[LANES], column[LANES];
-    EACH_LANE(lane) subject[lane] = job[lane] / draws, column[lane] = job[lane] % draws * grid.subjects() + subject[lane];
+    EACH_LANE(lane)
+    subject[lane] = job[lane] / draws,
+    column[lane] = job[lane] % draws * grid.subjects() + subject[lane];
     if (memcmp(subject, loaded, sizeof loaded)) block.load(grid, subject);
     memcpy(loaded, subject, sizeof loaded);
     all_theta.read(column, theta.data);

@@ -6,7 +6,9 @@ import resource
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
+import tomllib
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -37,6 +39,7 @@ class Run:
     peak: float = np.nan  # MB that the process held at most
     added: float = np.nan  # of them, those that the fit added to the imports and the data
     engine: str = ""
+    later: float = np.nan  # processor time of the call that followed the fit
 
     def distance(self, other):
         """The largest difference from the values `other`, in standard errors; on the log scale if both are positive."""
@@ -45,16 +48,25 @@ class Run:
         return (by_log.fillna(other - own.estimate) / own.se).abs().max()
 
 
-def _output(command, folder=None):
-    done = subprocess.run(command, cwd=folder, env=ONE_CORE, capture_output=True, text=True)
+def _output(command, folder=None, **environment):
+    done = subprocess.run(command, cwd=folder, env=ONE_CORE | environment, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(f"{' '.join(map(str, command))} failed:\n{done.stderr[-2000:]}")
     return done.stdout
 
 
-def by_magistan(study, *sizes, **options):
-    """`study` is a key of `STUDIES`, or a model file. The time is that of a first fit, without imports."""
-    found = json.loads(_output([sys.executable, "-m", __spec__.name, json.dumps([str(study), sizes, options])]))
+def in_new_process(module, arguments, python=sys.executable, **environment):
+    """What a module of this folder prints, with the magistan that is installed for that `python`."""
+    start = f"import runpy, sys; sys.path += [{str(EXAMPLES.parent)!r}]; runpy.run_module({module!r}, {{}}, '__main__')"
+    return json.loads(_output([python, "-P", "-c", start, json.dumps(arguments)], **environment))
+
+
+def by_magistan(study, *sizes, python=sys.executable, **options):
+    """`study` is a key of `STUDIES`, or a model file. The time is that of a first fit, without imports.
+
+    Beside `fit`'s own, the options are `guesses` for the parameters, and `then`: "predict" or "report".
+    """
+    found = in_new_process(__spec__.name, [str(study), sizes, options], python)
     return Run(**found | {"table": pd.DataFrame(found["table"])})
 
 
@@ -64,8 +76,19 @@ def _by_r(script, *arguments, folder=None):
     return Run(values.pop("seconds"), values.to_frame("estimate"))
 
 
-def by_nlme(kind):
-    return _by_r("theophylline.R", kind)
+def by_nlme():
+    return _by_r("theophylline.R")
+
+
+def by_nlmixr2(path, start):
+    """FOCEi on the equations of a model file, from the values `start`, by the labels of `Fit.summary`."""
+    from benchmarks.peers.nlmixr2 import translate
+
+    code, table = translate(path, start)
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "model.R").write_text(code, encoding="utf-8")
+        table.to_csv(Path(folder, "data.csv"), index=False)
+        return _by_r("focei.R", folder=folder)
 
 
 def by_tmb(folder):
@@ -94,6 +117,19 @@ def _megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
+def _model(study, simulated, guesses):
+    import magistan
+
+    if simulated:
+        return magistan.Model(**simulated.sections)
+    path = EXAMPLES / study
+    sections = tomllib.loads(path.read_text(encoding="utf-8"))
+    sections["data"]["file"] = str(path.parent / sections["data"]["file"])
+    for name, guess in guesses.items():
+        sections["parameters"][name]["guess"] = guess
+    return magistan.Model(**sections)
+
+
 def _fit_here(study, sizes, options):
     import sympy.tensor.tensor  # noqa: F401 (SymPy imports it on first use)
 
@@ -101,16 +137,23 @@ def _fit_here(study, sizes, options):
     import magistan.model
     import magistan.stan.embedded
 
+    guesses, then = options.pop("guesses", {}), options.pop("then", None)
+    if then:
+        import magistan.results.report.page  # noqa: F401
     simulated = STUDIES[study](*sizes) if study in STUDIES else None
     before, wall, seconds = _megabytes(), time.perf_counter(), time.process_time()
-    model = magistan.Model(**simulated.sections) if simulated else magistan.Model.from_file(EXAMPLES / study)
-    fit = model.fit(simulated and simulated.data, **options)
-    seconds, wall = time.process_time() - seconds, time.perf_counter() - wall
+    fit = _model(study, simulated, guesses).fit(simulated and simulated.data, **options)
+    found = {"seconds": time.process_time() - seconds, "wall": time.perf_counter() - wall, "engine": fit.engine}
     if not fit.converged:
         sys.exit(repr(fit))
     table = fit.summary()[["estimate", "se"]].assign(truth=pd.Series(simulated.truth if simulated else {}, dtype=float))
-    memory = {"peak": _megabytes(), "added": _megabytes() - before}
-    print(json.dumps({"seconds": seconds, "table": table.to_dict(), "wall": wall, "engine": fit.engine} | memory))
+    found |= {"table": table.to_dict(), "peak": _megabytes(), "added": _megabytes() - before}
+    if then:
+        with tempfile.TemporaryDirectory() as folder:
+            seconds = time.process_time()
+            fit.predict() if then == "predict" else fit.report(Path(folder, "report.html"))
+            found["later"] = time.process_time() - seconds
+    print(json.dumps(found))
 
 
 if __name__ == "__main__":

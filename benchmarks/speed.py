@@ -1,4 +1,4 @@
-"""Speed and memory as ratios, each measured side by side. The peers need R with nlme, deSolve and TMB."""
+"""Speed and memory as ratios, each measured side by side. `docs/benchmarks.md` says what each part needs."""
 
 import argparse
 import statistics
@@ -7,26 +7,81 @@ import sys
 import tempfile
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
-from benchmarks.runs import by_magistan, by_nlme, by_tmb
-from benchmarks.simulated import EXAMPLES
+from benchmarks.runs import by_magistan, by_nlme, by_nlmixr2, by_tmb, in_new_process
+
+# nlmixr2 is given these, and magistan is given none.
+GOOD_STARTS = {
+    "theo_sd": {"ka": 2, "cl": 3, "v": 25, "additive(DV)": 0.5},
+    "phenobarbital": {"cl": 0.005, "v": 1.2, "proportional(conc)": 0.1},
+    "warfarin": {"ka": 0.5, "cl": 0.15, "v": 9, "additive(cp)": 1},
+    "warfarin_pkpd": {
+        "ktr": 2, "ka": 1, "cl": 0.15, "v": 9, "ec50": 1, "kout": 0.06, "e0": 100,
+        "additive(cp)": 0.5, "proportional(cp)": 0.1, "additive(pca)": 4,
+    },
+}  # fmt: skip
+# The larger studies, and any guesses that both sides are given.
+HEAVY = {
+    "warfarin_pkpd": {},
+    "censored_two_compartment": {},
+    "oral_saturable": {"ka": 1, "vm": 1000, "km": 250, "v": 70, "q": 4, "v2": 50},
+}
+SIMULATED = {
+    "1,000 oral subjects": ("subjects", 1000),
+    "20 subjects with 1,000 doses each": ("doses", 1000),
+    "A chain of 16 states": ("states", 16),
+    "Target-mediated disposition (stiff)": ("stiff",),
+}
+
+
+class Missing(Exception):
+    """A part needs an option that was not given."""
 
 
 class Bench:
     """Each public method prints some rows of the table."""
 
-    def __init__(self, repeats, models):
-        self._repeats, self._models = repeats, models
+    def __init__(self, repeats, models, released):
+        self._repeats, self._models, self._released_python = repeats, models, released
+
+    def _file(self, name):
+        if self._models is None:
+            raise Missing("--models")
+        return (self._models / f"{name}.toml").resolve()
+
+    def _with_released(self, *study, **options):
+        if self._released_python is None:
+            raise Missing("--released")
+        pythons = sys.executable, self._released_python
+        return self._medians(
+            *(partial(by_magistan, *study, python=each, engine="native", **options) for each in pythons)
+        )
 
     def _medians(self, *runners):
         """The runners take turns, so that a change in the machine's load falls on all of them."""
         rounds = [[runner() for runner in runners] for _ in range(self._repeats)]
-        measures = ("seconds", "wall", "peak", "added")
+        measures = ("seconds", "wall", "peak", "added", "later")
         return [
             replace(runs[0], **{name: statistics.median(getattr(run, name) for run in runs) for name in measures})
             for runs in zip(*rounds, strict=True)
         ]
+
+    def nlme(self):
+        own, peer = self._medians(lambda: by_magistan("theophylline.toml", engine="native"), by_nlme)
+        _faster("Theophylline, `native`", "nlme, closed form", own, peer, 1, _apart(own, peer))
+
+    def nlmixr2(self):
+        for name, start in GOOD_STARTS.items():
+            path = self._file(name)
+            native, default, peer = self._medians(
+                partial(by_magistan, path, engine="native"),
+                partial(by_magistan, path),
+                partial(by_nlmixr2, path, start),
+            )
+            _faster(f"`{name}`, `native`", "nlmixr2", native, peer, 50, _apart(native, peer))
+            _faster(f"`{name}`, defaults (`{default.engine}`)", "nlmixr2", default, peer, 10, _apart(default, peer))
 
     def tmb(self):
         with tempfile.TemporaryDirectory() as folder:
@@ -35,59 +90,56 @@ class Bench:
                 lambda: by_magistan("van_der_pol_paper", engine="native"),
                 lambda: by_magistan("van_der_pol"),
             )
-        _faster("van der Pol, `paper`, `native`", "TMB", paper, peer, 100, _apart(paper, peer))
-        _faster(f"van der Pol, defaults (`{default.engine}`)", "TMB", default, peer, 20, _from_truth(default))
+        _faster("Van der Pol, `paper`, `native`", "TMB", paper, peer, 1000, _apart(paper, peer))
+        _faster(f"Van der Pol, defaults (`{default.engine}`)", "TMB", default, peer, 200, _from_truth(default))
 
-    def nlme(self):
-        own, solver, closed = self._medians(
-            lambda: by_magistan("theophylline.toml", engine="native"),
-            lambda: by_nlme("solver"),
-            lambda: by_nlme("closed"),
-        )
-        _faster("Theophylline, `native`", "nlme with deSolve", own, solver, 10, _apart(own, solver))
-        ratio = own.seconds / closed.seconds
-        measured = f"{ratio:.1f} times its time ({_seconds(own, closed)})"
-        _row("Theophylline, `native`", "nlme, closed form", "at most 5", measured, ratio <= 5, _apart(own, closed))
+    def released(self):
+        for work, study in SIMULATED.items():
+            own, old = self._with_released(*study)
+            _faster(f"{work}, `native`", "Released", own, old, 10, _apart(own, old))
+        for name, guesses in HEAVY.items():
+            own, old = self._with_released(self._file(name), guesses=guesses)
+            _faster(f"`{name}`, `native`", "Released", own, old, 10, _apart(own, old))
 
-    def engines(self):
-        for path in self._models:
-            own, native = self._medians(
-                *(lambda e=e, p=path: by_magistan(p.resolve(), engine=e) for e in ("auto", "native"))
-            )
-            ratio, more = own.seconds / native.seconds, own.seconds - native.seconds
-            measured = f"{ratio:.1f} times, {more:+.1f} s ({_seconds(own, native)})"
-            work = f"{path.stem}, default (`{own.engine}`)"
-            _row(work, "`native`", "at most 4, or +2 s", measured, ratio <= 4 or more <= 2, _apart(own, native))
+    def stan(self):
+        for name, guesses in HEAVY.items():
+            fit = partial(by_magistan, self._file(name), guesses=guesses)
+            stan, native = self._medians(partial(fit, engine="stan"), partial(fit, engine="native"))
+            met = stan.peak < 2048 and stan.distance(native.table.estimate) < 0.05
+            measured = f"{stan.peak / 1024:.2f} GB ({_seconds(stan, native)})"
+            _row(f"`{name}`, `stan`", "`native`", "0.05 SE, 2 GB", measured, met, _apart(stan, native))
 
-    def _tenfold(self, study, work):
-        large, small = self._medians(
-            *(lambda size=size: by_magistan(study, size, engine="native") for size in (1000, 100))
-        )
-        longer, larger = large.seconds / small.seconds, large.added / small.added
-        measured = f"time {longer:.1f} ({_seconds(large, small)}), "
-        measured += f"memory {larger:.1f} ({large.added:.0f} MB, {small.added:.0f} MB)"
-        _row(work, f"100 {study}", "at most 12", measured, max(longer, larger) <= 12, _from_truth(large))
-
-    def subjects(self):
-        self._tenfold("subjects", "1,000 subjects")
-
-    def doses(self):
-        self._tenfold("doses", "1,000 doses for each of 20 subjects")
+    def results(self):
+        for call in ("predict", "report"):
+            own, old = self._with_released(self._file("warfarin_pkpd"), then=call)
+            own, old = (replace(run, seconds=run.later) for run in (own, old))
+            _faster(f"`warfarin_pkpd`, `{call}`", "Released", own, old, 3, _apart(own, old))
 
     def jobs(self):
-        one, two = self._medians(*(lambda jobs=jobs: by_magistan("subjects", 10_000, jobs=jobs) for jobs in (1, 2)))
-        _row(
-            "10,000 subjects",
-            "",
-            "under 4 GB",
-            f"{one.peak / 1024:.2f} GB, {one.wall:.0f} s",
-            one.peak < 4096,
-            _from_truth(one),
-        )
+        one, two = self._medians(*(partial(by_magistan, "subjects", 10_000, jobs=jobs) for jobs in (1, 2)))
         ratio, same = one.wall / two.wall, one.table.equals(two.table)
-        measured = f"{ratio:.2f} times faster ({two.wall:.0f} s, {one.wall:.0f} s by the clock)"
+        measured = f"{ratio:.2f} times faster ({two.wall:.3g} s, {one.wall:.3g} s by the clock)"
         agreement = "identical" if same else _apart(one, two)
-        _row("10,000 subjects, `--jobs 2`", "`--jobs 1`", "1.6", measured, ratio >= 1.6 and same, agreement)
+        _row("10,000 subjects, `--jobs 2`", "`--jobs 1`", "1.7", measured, ratio >= 1.7 and same, agreement)
+
+    def size(self):
+        small, large = self._medians(*(partial(by_magistan, "subjects", size) for size in (10_000, 100_000)))
+        _row("10,000 subjects", "", "600 MB", f"{small.peak:.0f} MB", small.peak < 600, _from_truth(small))
+        ratio = large.seconds / small.seconds
+        measured = f"{large.peak / 1024:.2f} GB, {ratio:.1f} times as long ({_seconds(large, small)})"
+        met = large.peak < 4096 and ratio <= 12
+        _row("100,000 subjects", "10,000", "4 GB, 12 times", measured, met, _from_truth(large))
+
+    def sweep(self):
+        rounds = [
+            [in_new_process("benchmarks.sweep", [], MAGISTAN_KERNEL=kernel) for kernel in ("avx2", "portable")]
+            for _ in range(self._repeats)
+        ]
+        for work in rounds[0][0]:
+            wide, plain = (statistics.median(run[work]["ns"] for run in runs) for runs in zip(*rounds, strict=True))
+            measured = f"{plain / wide:.2f} times faster ({wide:.3g} ns, {plain:.3g} ns a grid point)"
+            apart = abs(rounds[0][0][work]["value"] / rounds[0][1][work]["value"] - 1)
+            _row(f"{work}, AVX2", "Without it", "", measured, True, f"{apart:.0e} apart, relatively")
 
     def help(self):
         def seconds(*arguments):
@@ -106,12 +158,6 @@ class Bench:
         for (states, effects), run in zip(sizes[1:], runs[1:], strict=True):
             measured = f"{run.seconds / runs[0].seconds:.1f} times its time ({_seconds(run, runs[0])})"
             _row(f"{states} states, {effects} random", "2 states, 2 random", "", measured, True, _from_truth(run))
-
-    def stiff(self):
-        (run,) = self._medians(lambda: by_magistan("stiff"))
-        distance = run.distance(run.table.truth)
-        within, agreement = distance < 3 and run.table.se.notna().all(), f"all within {distance:.1f} SE of the truth"
-        _row("Target-mediated disposition", "", "within 3 SE", f"{run.seconds:.1f} s", within, agreement)
 
 
 def _seconds(*runs):
@@ -133,7 +179,7 @@ def _row(work, against, target, measured, met, agreement):
 
 def _faster(work, against, own, peer, target, agreement):
     ratio = peer.seconds / own.seconds
-    _row(work, against, f"{target}", f"{ratio:.1f} times faster ({_seconds(own, peer)})", ratio >= target, agreement)
+    _row(work, against, f"{target:,}", f"{ratio:,.1f} times faster ({_seconds(own, peer)})", ratio >= target, agreement)
 
 
 def main():
@@ -141,12 +187,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--repeats", type=int, default=3)
-    real = [EXAMPLES / f"{name}.toml" for name in ("theophylline", "indomethacin", "phenobarbital")]
-    parser.add_argument("--models", nargs="+", type=Path, default=real, help="on which to compare the engines")
+    parser.add_argument("--models", type=Path, help="a folder with the model files of the outside studies")
+    parser.add_argument("--released", help="the Python of an environment that has the release to compare with")
     arguments = parser.parse_args()
     print("| Work | Against | Target | Measured | Estimates |\n|---|---|---|---|---|")
     for part in arguments.parts:
-        getattr(Bench(arguments.repeats, arguments.models), part)()
+        try:
+            getattr(Bench(arguments.repeats, arguments.models, arguments.released), part)()
+        except Missing as option:
+            print(f"| Skipped: the rest of `{part}` needs {option} | | | | |")
 
 
 if __name__ == "__main__":

@@ -25,11 +25,7 @@ CALL_SIZE = 20_000
 
 _ENTRY = struct.Struct("24s q q P d")  # `Bundle::Entry` in `call.hpp`
 _NO_BYTES = ctypes.c_char * 0
-_KINDS: dict[np.dtype, int] = {
-    np.dtype(np.float64): ord("d"),
-    np.dtype(np.int32): ord("i"),
-    np.dtype(np.int64): ord("q"),
-}
+_KINDS: dict[np.dtype, int] = {np.dtype("f8"): ord("d"), np.dtype("i4"): ord("i"), np.dtype("i8"): ord("q")}
 _TYPES = {kind: dtype for dtype, kind in _KINDS.items()}
 _DONE, _BAD_ARGUMENT, _NO_MEMORY, _INTERRUPTED = range(4)
 
@@ -104,7 +100,8 @@ def call(routine: str, *bundles: Bundle, gives: Sequence[str] = ()) -> list[Floa
         library(),
     )
     stop, count = ctypes.byref(_STOP.get()), len(entries) // _ENTRY.size
-    status = kernel.magistan_run(routine.encode(), _address(entries), count, stop, ctypes.byref(culprit))
+    name = routine.encode()  # kept, since `culprit` may point into it
+    status = kernel.magistan_run(name, _address(entries), count, stop, ctypes.byref(culprit))
     given = []
     for index in range(len(gives)):
         _, _, size, address, kind = _ENTRY.unpack_from(entries, index * _ENTRY.size)

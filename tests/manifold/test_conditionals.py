@@ -7,11 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
-from magistan.manifold.conditionals import Hyperparameters, multistep_weights, paper_rows
-from magistan.manifold.grid import Grid
+from magistan.manifold.conditionals import Hyperparameters, paper_rows
+from magistan.manifold.likelihood import Likelihood
 from magistan.manifold.matern import joint_covariance, matern
 from magistan.manifold.rows import F, X, windows
-from magistan.manifold.timeline import build_timeline
+from magistan.native.mesh import Accuracy, point_grid, refine
+from tests.plain import row_values
 from tests.support import prepared
 
 
@@ -26,7 +27,14 @@ def grid_at(times, **settings):
         },
         pd.DataFrame({"ID": 1, "TIME": times, "y": 1.0}),
     )
-    return Grid.of_points(system, study, build_timeline(system, study, np.zeros((2, 1)), np.zeros(1, int)))
+    return point_grid(system, study, np.zeros((2, 1)))
+
+
+def value_rows(times, **settings):
+    """The weights (2, neighbours + 1, nodes) on these very nodes, for a curve so slow that any row is stable."""
+    grid = grid_at(times, **settings)
+    likelihood = Likelihood.of(grid.system.spec, grid.study)
+    return refine(grid, likelihood, np.array([[-20.0], [1]]), np.ones(1), Accuracy(1, most=1)).multistep
 
 
 def test_the_kernel_has_its_closed_form_at_five_halves():
@@ -50,9 +58,8 @@ def test_with_all_neighbours_the_rows_are_the_papers_dense_density(nu):
     grid = grid_at(times, posterior="paper", neighbours=len(times), nu=nu)
     x, f = np.sin(times), np.cos(times) + 0.1 * times
     rows = paper_rows(grid, Hyperparameters(np.array([[variance]]), np.array([[bandwidth]])), np.ones((1, 8)))
-    residuals = rows.apply(x[None], X) + rows.apply(f[None], F)
-    residuals[0, 0, 0] -= x[0]  # the link to the initial value, whose SD here is 1
-    by_rows = -0.5 * np.square(residuals).sum() - rows.constant.sum() + 0.5 * np.log(2 * np.pi)
+    residuals = row_values(rows, x[None], f[None], x * (times == 0))  # the link to the initial value has an SD of 1
+    by_rows = -0.5 * np.square(residuals).sum() - rows.constant - 0.5 * (len(times) - 1) * np.log(2 * np.pi)
 
     joint = variance * joint_covariance(times / bandwidth, nu)
     curve, cross, slope = joint[1::2, 1::2], joint[::2, 1::2] / bandwidth, joint[::2, ::2] / bandwidth**2
@@ -65,9 +72,24 @@ def test_with_all_neighbours_the_rows_are_the_papers_dense_density(nu):
 @given(st.lists(st.floats(0.01, 100), min_size=2, max_size=8), st.integers(1, 5))
 def test_value_rows_are_exact_for_a_quadratic_on_any_grid(steps, neighbours):
     times = np.cumsum([0, *steps])
-    weights = multistep_weights(grid_at(times), np.full(len(times), neighbours))
+    weights = value_rows(times, neighbours=neighbours)
     scaled = times / times[-1]
     x, f = 1 + scaled - 3 * scaled**2, (1 - 6 * scaled) / times[-1]
     width = weights.shape[1]
     rows = (weights[X] * windows(x, width, back=True) + weights[F] * windows(f, width, back=True)).sum(axis=0)
     np.testing.assert_allclose(rows[1:], 0, atol=1e-7)
+
+
+@pytest.mark.parametrize("nu", [2.01, 2.5, 3.0])
+def test_a_value_row_is_the_processes_best_prediction_with_an_unknown_cubic_mean(nu):
+    times = np.array([0, 0.7, 1.9, 2.6, 3.6])
+    found = value_rows(times, nu=nu, neighbours=3)[..., -1]
+    lags, bandwidth, powers = times[1:] - times[-1], 30.0, np.arange(4)
+    # Universal kriging of the last value. Slopes and values alternate, and a slope is per bandwidth.
+    covariance = joint_covariance(lags / bandwidth, nu)
+    trend = np.stack([bandwidth * powers * lags[:, None] ** np.maximum(powers - 1, 0), lags[:, None] ** powers], 1)
+    trend = trend.reshape(-1, 4)
+    matrix = np.block([[covariance[:-1, :-1], trend[:-1]], [trend[:-1].T, np.zeros((4, 4))]])
+    weights = np.linalg.solve(matrix, np.append(covariance[:-1, -1], trend[-1]))[:-4]
+    np.testing.assert_allclose(-found[X, 1:], weights[1::2][::-1], atol=2e-3)
+    np.testing.assert_allclose(-found[F], bandwidth * weights[::2][::-1], atol=2e-3)

@@ -8,7 +8,7 @@ from scipy.stats import t as student
 
 import magistan
 from benchmarks.trials import oral_study
-from magistan.manifold import problem
+from magistan.kernel import library
 from magistan.model import numerics
 from tests.support import VARIETY, fit_of, mode_of
 
@@ -55,7 +55,7 @@ def test_the_likelihood_of_a_linear_mixed_model_is_exact():
 def test_batches_and_threads_change_nothing(monkeypatch):
     study = oral_study(0, 60)
     whole = fit_of(study).summary()
-    monkeypatch.setattr(problem, "BATCH_SIZE", 1)
+    monkeypatch.setattr(library, "CALL_SIZE", 1)
     one, two = (fit_of(study, jobs=jobs).summary() for jobs in (1, 2))
     pd.testing.assert_frame_equal(one, two, check_exact=True)
     pd.testing.assert_frame_equal(one, whole, rtol=1e-3)

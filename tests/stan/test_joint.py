@@ -1,10 +1,9 @@
-"""The joint program's log density against the native engine's, which shares no code with it."""
+"""The joint program's log density against one in plain NumPy."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from magistan.native.joint import evaluate, evaluate_curves
 from scipy.linalg import lapack
 
 from benchmarks.simulated import paper_study
@@ -12,11 +11,11 @@ from benchmarks.trials import infusion_study, lag_study, oral_study, steady_stud
 from magistan.estimators.efforts import Effort, Sampler
 from magistan.estimators.nuts import Pilot
 from magistan.manifold.rows import X
-from magistan.native.modes import Effort as Search
-from magistan.native.modes import find_modes, restore
+from magistan.native.modes import curve_factors
 from magistan.options import Options
 from magistan.results.numerics import numerics
-from magistan.stan.joint import joint_files
+from magistan.stan.joint import joint_files, sampler_slack
+from tests.plain import jumps, row_values, slopes, solved_rows
 from tests.support import prepared
 
 
@@ -68,25 +67,24 @@ STUDIES = {
 }
 
 
-def native_curves(problem, at, phi, residual):
-    """The curves that the program's `residual` (states × nodes,) stands for."""
-    if problem.rows.normalised:
-        x = at.modes.x
-        for _ in range(2):
-            curves = evaluate_curves(problem, x, phi, order=1)
-            x = restore(problem, curves, phi, residual.reshape(1, *x.shape), np.zeros(problem.units)).x
-        return x
-    found = find_modes(problem, at.population, at.modes, Search())
-    curves, cholesky, jumps = found.point.curves, found.quadratic.cholesky, problem.jumps
-    change, states = phi - at.population.phi(found.point.z), len(curves.x)
-    deviation = lapack.dtbtrs(cholesky.band.T, residual[:, None], uplo="L", trans="T")[0]
-    x = curves.x + deviation.reshape(-1, states).T
-    x += np.einsum("psn,pn->sn", found.quadratic.response[:-1], problem.nodes.spread(change))
-    bend = evaluate_curves(problem, x, phi).jump.value - curves.jump.value
-    bend -= np.einsum("spj,pj->sj", curves.jump.jacobian[:, states:], jumps.spread(change))
-    pull = np.zeros((problem.rows.weights.shape[1], *x.shape))
-    pull[0][:, jumps.node] = problem.jump_weights * bend
-    return x + cholesky.solve(problem.rows.adjoint(pull)[X][None])[0]
+def curves_of(marginal, at, phi, residual):
+    """The curves that the program's `residual` (states × nodes,) stands for, and their negative log density."""
+    problem, grid = marginal.problem, marginal.problem.grid
+    if problem.rows is None:
+        slack = sampler_slack(problem, at, marginal.layout.resolvable(at.omega).noise)
+        return solved_rows(grid, phi, slack * residual.reshape(slack.shape)), 0.5 * residual @ residual
+    (response, factors), change, x = curve_factors(problem, at.population, at.modes), phi - at.phi, at.modes.x
+    band, root = np.vstack([np.ones(len(factors)), factors.T[1:]]), np.sqrt(factors[:, :1])
+    # The part of each jump that is not linear in φ pulls on the curve there.
+    added, starts, links = jumps(grid, phi), grid.jump_node, problem.rows.weights[X, 0]
+    tangent = (jumps(grid, at.phi + 1e-5 * change) - jumps(grid, at.phi - 1e-5 * change)) / 2e-5
+    bend, pull = (added - jumps(grid, at.phi) - tangent) * links[:, 0], np.zeros_like(x)
+    for back in range(2):
+        pull[:, starts - back] += (links[:, back] * bend)[:, starts]
+    right = root * residual[:, None] + root**2 * lapack.dtbtrs(band, pull.T.reshape(-1, 1), uplo="L")[0]
+    x = x + lapack.dtbtrs(band, right, uplo="L", trans="T")[0].reshape(-1, len(x)).T
+    x += np.einsum("psn,pn->sn", response, grid.nodes.spread(change))
+    return x, 0.5 * np.square(row_values(problem.rows, x, slopes(grid, x, phi), added)).sum()
 
 
 @pytest.mark.filterwarnings("error:stanli")
@@ -97,15 +95,16 @@ def test_the_program_has_the_exact_joint_density(name):
         pilot = Pilot.of(*prepared(study.sections, study.data), options)
         stage, layout = pilot.mode.stage, pilot.priors.as_layout(jacobian=True)
         problem, at = stage.marginal.problem, stage.optimum.at
-        files = joint_files(stage.mesh.grid, problem, pilot.priors, at, 4 * stage.optimum.curvature)
+        files = joint_files(problem, pilot.priors, at, 4 * stage.optimum.curvature)
         names = ["omega", "phi", "anchored", "residual"]
         draws = Sampler("stan", files, options).run(Effort(0.8, depth=2), names)
         native = []
         for omega, phi, anchored, residual in zip(*(np.concatenate(draws.values[key]) for key in names), strict=True):
             population, z = layout.population(omega), anchored[:, :-1].T
             assert pytest.approx(population.phi(z)) == phi.T
-            curves = evaluate_curves(problem, native_curves(problem, at, phi.T, residual), phi.T)
-            cost = evaluate(problem, population, curves, z).cost.sum()
+            x, cost = curves_of(stage.marginal, at, phi.T, residual)
+            prediction = problem.grid.predictions(phi.T, x[:, problem.grid.observation_node])
+            cost += problem.likelihood.cost(prediction, population.noise).sum() + population.cost(z).sum()
             native.append(layout.log_prior(omega) + anchored[:, -1].sum() - cost)
     sampled = draws.statistics["lp"].ravel()
     assert np.ptp(sampled) > 1

@@ -3,16 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from magistan.native.integrate import predictions, solve_curves
-from magistan.results.curves import solve, steady
 from scipy.integrate import solve_ivp
 
 from magistan.data.build import build_study
 from magistan.data.read import read_table
-from magistan.manifold.grid import Grid
 from magistan.manifold.system import System
-from magistan.manifold.timeline import build_timeline
-from magistan.ode.solve import predictions_at
+from magistan.native.mesh import point_grid
+from magistan.ode import solve
+from magistan.ode.solve import predictions_at, predictions_on
 from magistan.spec.load import build_spec
 
 ORAL = {"gut": "-ka * gut", "central": "ka * gut - ke * central"}
@@ -37,7 +35,7 @@ def oral(time, ka, ke):
 
 
 def test_each_draw_has_its_own_lag_and_stiffness(monkeypatch):
-    monkeypatch.setattr(solve, "MOST_LANES", 128)
+    monkeypatch.setattr(solve, "MOST_RECORDS", 1000)
     times = np.array([0.25, 0.5, 1, 2, 6, 24, 48])
     rows = [*samples([0], AMT=100), *samples(times)]
     system, study = prepare(rows, ORAL, ["ka", "ke", "lag"], doses={"into": "gut", "lag": "lag"})
@@ -61,7 +59,7 @@ def test_steady_state_is_the_sum_of_all_earlier_doses(ke, lag):
 
 
 def test_saturated_elimination_has_no_steady_state(monkeypatch):
-    monkeypatch.setattr(steady, "MOST_CYCLES", 200)
+    monkeypatch.setattr(solve, "MOST_CYCLES", 200)
     rows = [*samples([0], AMT=100, SS=1, II=12), *samples([6])]
     equations = {"central": "-top * central / (10 + central)"}
     system, study = prepare(rows, equations, ["top"], doses={"into": "central"})
@@ -88,8 +86,7 @@ def test_it_reads_records_as_the_fit_does(rhythm):
         rows, equations, ["ka", "ke", "lag", "f"], "central / WT", doses=doses, initial={"central": "3 * WT"}
     )
     phi = np.log([[1.0], [0.2], [1.0], [0.8]]) + 0.3 * random.standard_normal((4, 12))
-    grid = Grid.of_points(system, study, build_timeline(system, study, phi, np.full(12, 20)))
-    expected = predictions(grid, phi, solve_curves(grid, phi, np.ones(2)))
+    expected = predictions_on(point_grid(system, study, phi, 20), phi)
     np.testing.assert_allclose(predictions_at(system, study, phi[:, None])[0], expected, rtol=1e-4, atol=1e-6)
 
 

@@ -1,0 +1,60 @@
+"""The sweep and the solver on random models, against SciPy and against the rows in plain NumPy."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from magistan.kernel import library
+from magistan.native.sweep import swept_curves, swept_predictions
+from magistan.ode.solve import predictions_at, predictions_on
+from tests.kernel.random_models import random_case
+from tests.plain import solved_rows
+
+seeds = st.integers(0, 2**31)
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
+@given(seeds, st.integers(2, 5))
+def test_the_sweep_approaches_scipys_solution(seed, neighbours):
+    case = random_case(seed, neighbours=neighbours)
+    np.testing.assert_allclose(swept_predictions(case.grid(1e-2), case.phi), case.exact, rtol=2e-2)
+    np.testing.assert_allclose(swept_predictions(case.grid(1e-6), case.phi), case.exact, rtol=5e-5)
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
+@given(seeds)
+def test_the_solver_agrees_with_scipy(seed):
+    case = random_case(seed)
+    np.testing.assert_allclose(predictions_on(case.grid(1), case.phi), case.exact, rtol=1e-5)
+    np.testing.assert_allclose(predictions_at(case.system, case.study, case.phi[:, None])[0], case.exact, rtol=1e-5)
+
+
+@settings(max_examples=15, derandomize=True, deadline=None)
+@given(seeds)
+def test_the_sweep_solves_the_value_rows(seed):
+    case = random_case(seed)
+    grid = case.grid(1e-3)
+    x = swept_curves(grid, case.phi)
+    np.testing.assert_allclose(x, solved_rows(grid, case.phi, 0 * x), rtol=1e-7, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("method", [swept_predictions, predictions_on])
+def test_a_lane_that_fails_spoils_no_other(seed, method):
+    case = random_case(seed, subjects=11)
+    grid, phi = case.grid(1e-3), case.phi.copy()
+    phi[:, 3] = np.nan
+    found, spoilt = method(grid, phi), grid.observations.subject == 3
+    assert np.isnan(found[spoilt]).all()
+    np.testing.assert_allclose(found[~spoilt], method(grid, case.phi)[~spoilt], rtol=1e-9)
+
+
+def test_batches_and_threads_give_the_same_curves(monkeypatch):
+    case = random_case(5, subjects=30)
+    whole = swept_predictions(case.grid(1e-3), case.phi)
+    monkeypatch.setattr(library, "CALL_SIZE", 1)
+    with library.threads(3):
+        grid = case.grid(1e-3)
+        assert len(grid.jobs.batches) == 4
+        np.testing.assert_allclose(swept_predictions(grid, case.phi), whole, rtol=1e-9)

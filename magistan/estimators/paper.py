@@ -79,7 +79,10 @@ def fit_paper(start: Start, work: Work) -> Stage:
     for insert in INSERTS if settings.insert is None else (settings.insert,):
         mesh = mesh.with_insert(insert)
         work.report(f"{mesh.grid.size:,} grid points")
-        previous, stage = stage, fit_stage(mesh, paper_problem(mesh, hyperparameters), layout, omega, work, stage)
+        problem = paper_problem(mesh, hyperparameters)
+        # The curves come from other rows, too far from these rows' modes for Newton's method.
+        mesh = replace(mesh, modes=improve(problem, layout.population(omega), mesh.modes, 1)[0])
+        previous, stage = stage, fit_stage(mesh, problem, layout, omega, work, stage)
         if previous and not stage.optimum.converged:  # a long bandwidth on a fine grid leaves too few digits
             return previous
         if not previous and settings.bandwidth == "error":

@@ -113,7 +113,15 @@ def study_timeline(system: System, study: Study, phi: Floats, cycles: Ints | int
             f"{study.origin}: reaching steady state would take over {MOST_EARLIER_DOSES:,} doses in all. "
             "Mark only each occasion's first dose with SS = 1, or fit fewer subjects at once."
         )
-    return build_timeline(schedule, record, records.time[record])
+    marked = record
+    if system.posterior == "paper" or system.spec.settings.insert is not None:
+        # A grid that is not refined has a point at every record, which lets the data choose it.
+        last = np.full(len(schedule.firsts), -1)
+        last[schedule.occasion[record]] = record
+        before = np.arange(len(records.time)) < last[schedule.occasion]
+        marked = np.append(record, np.setdiff1d(np.flatnonzero(before & ~records.reset), record))
+    timeline = build_timeline(schedule, marked, records.time[marked])
+    return replace(timeline, mark_point=timeline.mark_point[: len(record)])
 
 
 def check_dosing(system: System, study: Study) -> None:

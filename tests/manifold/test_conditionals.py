@@ -93,3 +93,11 @@ def test_a_value_row_is_the_processes_best_prediction_with_an_unknown_cubic_mean
     weights = np.linalg.solve(matrix, np.append(covariance[:-1, -1], trend[-1]))[:-4]
     np.testing.assert_allclose(-found[X, 1:], weights[1::2][::-1], atol=2e-3)
     np.testing.assert_allclose(-found[F], bandwidth * weights[::2][::-1], atol=2e-3)
+
+
+def test_a_fixed_grid_has_a_point_at_each_record_up_to_the_last_observation():
+    data = pd.DataFrame({"ID": 1, "TIME": [0, 1, 2, 3, 4], "y": [1, None, None, 2, None], "EVID": [0, 2, 2, 0, 2]})
+    sections = {"equations": {"x": "-k * x"}, "parameters": {"k": {}}, "observations": {"y": {"of": "x + 1"}}}
+    grid = point_grid(*prepared(sections | {"settings": {"insert": 0}}, data), np.zeros((1, 1)))
+    assert grid.time.tolist() == [0, 1, 2, 3]
+    assert grid.observation_node.tolist() == [0, 3]

@@ -41,6 +41,8 @@ def _style(axes: Any, title: str = "", x: str = "", y: str = "") -> None:
     axes.set_title(short, fontsize=9, loc="left", y=1.0, parse_math=False)
     axes.set_xlabel(x, fontsize=9, parse_math=False)
     axes.set_ylabel(y, fontsize=9, parse_math=False)
+    for axis in (axis for axis, label in ((axes.xaxis, x), (axes.yaxis, y)) if not label):
+        axis.set_label_coords(0, 0)  # or Matplotlib measures every tick to place it
     axes.tick_params(labelsize=8, length=2)
     axes.spines[["top", "right"]].set_visible(False)
 

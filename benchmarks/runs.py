@@ -11,6 +11,7 @@ import time
 import tomllib
 from dataclasses import dataclass
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -93,8 +94,8 @@ def by_nlmixr2(path, start):
 
 def by_tmb(folder):
     """The van der Pol design under `paper`, with magistan's hyperparameters. It is compiled in `folder`, once."""
-    from magistan.manifold.hyperparameters import fit_process
-    from magistan.manifold.matern import joint_covariance
+    from magistan.magi.hyperparameters import fit_process
+    from magistan.magi.matern import joint_covariance
 
     y = STUDIES["van_der_pol_paper"]().data.pivot(index="ID", columns="TIME", values="y")
     grid, nu = np.linspace(0, 20, 81), 2.01
@@ -133,13 +134,15 @@ def _model(study, simulated, guesses):
 def _fit_here(study, sizes, options):
     import sympy.tensor.tensor  # noqa: F401 (SymPy imports it on first use)
 
-    import magistan.estimators.laplace
     import magistan.model
+    import magistan.options
     import magistan.stan.embedded
+
+    import_module(magistan.options.METHODS["laplace"])
 
     guesses, then = options.pop("guesses", {}), options.pop("then", None)
     if then:
-        import magistan.results.report.page  # noqa: F401
+        import magistan.results.report.page
     simulated = STUDIES[study](*sizes) if study in STUDIES else None
     before, wall, seconds = _megabytes(), time.perf_counter(), time.process_time()
     fit = _model(study, simulated, guesses).fit(simulated and simulated.data, **options)

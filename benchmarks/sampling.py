@@ -28,7 +28,7 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--jobs", type=int)
     arguments = parser.parse_args()
-    import_module("magistan.estimators.sampling")  # so that importing ArviZ is not timed
+    import_module("magistan.estimators.nuts.convergence")  # so that importing ArviZ is not timed
 
     print(f"{'study':28}{'R-hat':>7}{'bulk ESS':>10}{'divergent':>11}{'CPU s':>7}{'ESS/s':>7}{'SE off':>8}  settings")
     for case in arguments.cases:

@@ -12,12 +12,12 @@ import numpy as np
 
 import magistan
 from benchmarks.simulated import paper_study
-from magistan.estimators.nuts import Pilot
-from magistan.estimators.paper import fit_hyperparameters
-from magistan.manifold.matern import joint_covariance
+from magistan.core.numerics import numerics
+from magistan.estimators.laplace.paper import fit_hyperparameters
+from magistan.estimators.nuts.fit import Pilot
+from magistan.magi.matern import joint_covariance
 from magistan.options import Options
-from magistan.results.arviz_versions import effective_size, r_hat
-from magistan.results.numerics import numerics
+from magistan.results.diagnostics.arviz_versions import effective_size, r_hat
 from magistan.stan.chains import Run
 from magistan.stan.coordinates import to_free
 from magistan.stan.engines import StanFiles, load_program

@@ -5,16 +5,16 @@ import timeit
 
 import magistan
 from benchmarks import trials
-from magistan.estimators.laplace import find_mode, find_starts
-from magistan.estimators.stages import Work
-from magistan.model import numerics
-from magistan.native.sweep import swept_curves
+from magistan.core.numerics import numerics
+from magistan.estimators.laplace.fit import find_mode
+from magistan.initial.contest import find_starts
+from magistan.magi.curves import swept_curves
 from magistan.options import Options
 
 
 def measure(label, study):
     model = magistan.Model(**study.sections)
-    stage = find_mode(find_starts(*model._prepare(model._read(study.data), Options()), Work()), Work()).stage
+    stage = find_mode(find_starts(*model._prepare(model._read(study.data), Options()))).stage
     grid, at = stage.mesh.grid, stage.optimum.at
     works = {
         f"The sweep, {label}": lambda: swept_curves(grid, at.phi, grid.observation_node).sum(),

@@ -7,42 +7,30 @@ from magistan.errors import InputError
 from magistan.version import __version__
 
 if TYPE_CHECKING:
-    from magistan.model import Model
-    from magistan.results.fit import Fit
-    from magistan.results.groups import Groups
-    from magistan.results.individuals import FitWarning
-    from magistan.results.ranking import rank
-    from magistan.results.storage import load
-    from magistan.studies.comparison import compare
-    from magistan.studies.replicates import replicate
-    from magistan.studies.validation import validate
+    from magistan.model import Model as Model
+    from magistan.results.fit import Fit as Fit
+    from magistan.results.groups import Groups as Groups
+    from magistan.results.load import load as load
+    from magistan.results.prediction.individuals import FitWarning as FitWarning
+    from magistan.results.ranking import rank as rank
+    from magistan.workflows.comparison.table import compare as compare
+    from magistan.workflows.replicates.study import replicate as replicate
+    from magistan.workflows.validation.verdict import validate as validate
 
 # Imported on first use, so that `magistan --help` is quick.
 _LATE = {
     "Fit": "magistan.results.fit",
-    "FitWarning": "magistan.results.individuals",
+    "FitWarning": "magistan.results.prediction.individuals",
     "Groups": "magistan.results.groups",
     "Model": "magistan.model",
-    "load": "magistan.results.storage",
+    "load": "magistan.results.load",
     "rank": "magistan.results.ranking",
-    "compare": "magistan.studies.comparison",
-    "replicate": "magistan.studies.replicates",
-    "validate": "magistan.studies.validation",
+    "compare": "magistan.workflows.comparison.table",
+    "replicate": "magistan.workflows.replicates.study",
+    "validate": "magistan.workflows.validation.verdict",
 }
 
-__all__ = [
-    "Fit",
-    "FitWarning",
-    "Groups",
-    "InputError",
-    "Model",
-    "__version__",
-    "compare",
-    "load",
-    "rank",
-    "replicate",
-    "validate",
-]
+__all__ = ["InputError", "__version__", *_LATE]
 
 
 def __getattr__(name: str) -> Any:

@@ -2,34 +2,44 @@
 
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, overload
 
+from magistan.core.numerics import numerics
+from magistan.core.system import System
+from magistan.core.timeline import check_dosing
 from magistan.data.build import build_study
+from magistan.data.groups import split_table
 from magistan.data.read import read_table
 from magistan.data.study import Study
 from magistan.data.table import Table
 from magistan.errors import InputError
-from magistan.estimators.signal import without_zero_predictions
-from magistan.manifold.system import System
-from magistan.manifold.timeline import check_dosing
+from magistan.initial.zero_predictions import without_zero_predictions
+from magistan.kernel.library import threads
 from magistan.options import METHODS, Options
 from magistan.results.fit import Fit
-from magistan.results.groups import Groups, split_table
-from magistan.results.individuals import flagged
-from magistan.results.numerics import numerics
-from magistan.results.simulation import Simulation, simulate_model
+from magistan.results.groups import Groups
+from magistan.results.prediction.individuals import flagged
+from magistan.results.prediction.simulation import Simulation, simulate_model
 from magistan.spec.load import build_spec, load_spec
-from magistan.stan.engines import StanFiles
+from magistan.stan.engines import StanFiles, reporting
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Data: TypeAlias = "pd.DataFrame | str | Path | None"
+
+
+@contextmanager
+def working(options: Options) -> Iterator[None]:
+    """The setting that an estimator runs in."""
+    with numerics(), threads(options.jobs or 1), reporting(options.report):
+        yield
 
 
 def _report_group(report: Callable[[str], None], group: str, message: str) -> None:
@@ -118,7 +128,7 @@ class Model:
     def _fit(self, table: Table, options: Options) -> Fit:
         estimator = import_module(METHODS[options.method])
         started = time.perf_counter()
-        with numerics():
+        with working(options):
             result = estimator.estimate(*self._prepare(table, options), options)
         return Fit(result, table, options.method, options.seed, time.perf_counter() - started)
 

@@ -9,15 +9,19 @@ from magistan.errors import InputError
 # Each method is a module with `estimate(system, study, options) -> Result`. One that runs a Stan program also has
 # `stan_program(system, study, options) -> StanFiles`.
 METHODS = {
-    "laplace": "magistan.estimators.laplace",
-    "nuts": "magistan.estimators.nuts",
-    "nlme": "magistan.estimators.nlme",
-    "numerical-map": "magistan.estimators.numerical_map",
-    "numerical-mcmc": "magistan.estimators.numerical_mcmc",
-    "collocation": "magistan.estimators.collocation",
+    "laplace": "magistan.estimators.laplace.fit",
+    "nuts": "magistan.estimators.nuts.fit",
+    "nlme": "magistan.estimators.comparators.nlme",
+    "numerical-map": "magistan.estimators.comparators.numerical_map",
+    "numerical-mcmc": "magistan.estimators.comparators.numerical_mcmc",
+    "collocation": "magistan.estimators.comparators.collocation",
 }
 ENGINES = ("auto", "stan", "cmdstan", "native")
 POSTERIORS = ("normalised", "paper")
+# What `Options.report` is told before and after the one step that takes minutes whatever the data.
+COMPILING = "compiling the model in CmdStan, which takes a few minutes and 3 GB, once for each model"
+COMPILED = "compiled"
+Report = Callable[[str], None]  # is told what a fit is doing
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ class Options:
     chains: int = 4
     warmup: int = 300  # samplers start whitened by a Laplace fit, so they have little to learn
     draws: int = 1000
-    report: Callable[[str], None] = lambda message: None  # told what the fit is doing
+    report: Report = lambda message: None
 
     def __post_init__(self) -> None:
         for name, choices in (("method", METHODS), ("engine", ENGINES), ("posterior", POSTERIORS)):

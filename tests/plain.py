@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from magistan.manifold.rows import F, X, windows
+from magistan.magi.rows import F, X, windows
 
 
 def slopes(grid, x, phi):

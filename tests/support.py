@@ -1,6 +1,7 @@
 """What several test files share."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +11,9 @@ import magistan
 from benchmarks.families import FAMILIES
 from benchmarks.simulated import paper_study
 from benchmarks.trials import infusion_study, lag_study, oral_study
-from magistan.estimators.laplace import find_mode, find_starts
-from magistan.estimators.stages import Work
-from magistan.model import numerics
+from magistan.core.numerics import numerics
+from magistan.estimators.laplace.fit import find_mode
+from magistan.initial.contest import find_starts
 from magistan.options import Options
 
 ROOT = Path(__file__).parents[1]
@@ -34,8 +35,27 @@ needs_cmdstan = pytest.mark.skipif(not _has_cmdstan(), reason="CmdStan is not in
 
 
 def reference(name):
-    """Exact maximum likelihood, by adaptive Gauss-Hermite quadrature on the closed form."""
+    """Exact maximum likelihood, by adaptive Gauss-Hermite quadrature on the closed form. See make_reference.py."""
     return json.loads((ROOT / "tests" / "reference.json").read_text(encoding="utf-8"))[name]
+
+
+NUMBER = re.compile(r"(-?\d+(?:\.\d+)?)")
+# Processors round differently, which can move where the optimiser stops.
+LAST_DIGITS, RELATIVE, RELATIVE_CAP = 2, 0.001, 0.03
+
+
+def agrees(shown, printed):
+    """Whether the words and counts are the same and the other numbers are close, times and spacing aside."""
+    ours, theirs = (NUMBER.split(" ".join(re.sub(r" in [\d.]+ s ", " ", text).split())) for text in (shown, printed))
+
+    def close(number, other, following):
+        decimals = len(number.partition(".")[2])
+        if not decimals and (abs(int(number)) < 100 or re.match(r" [a-z]{3}", following)):
+            return number == other
+        allowed = max(LAST_DIGITS * 10.0**-decimals, min(RELATIVE * abs(float(number)), RELATIVE_CAP))
+        return abs(float(number) - float(other)) <= allowed * (1 + 1e-9)
+
+    return ours[::2] == theirs[::2] and all(map(close, ours[1::2], theirs[1::2], ours[2::2]))
 
 
 def fit_of(study, engine="native", **options):
@@ -66,7 +86,7 @@ def prepared(sections, data):
 def mode_of(sections, data):
     """The native engine's optimum, with its grid and curves."""
     with numerics():
-        return find_mode(find_starts(*prepared(sections, data), Work()), Work())
+        return find_mode(find_starts(*prepared(sections, data)))
 
 
 def observed(study, **keys):

@@ -23,17 +23,12 @@ from click.testing import CliRunner
 
 import magistan
 from magistan.cli.main import main
-from tests.support import EXAMPLES, ROOT, errors_from
+from tests.support import EXAMPLES, ROOT, agrees, errors_from
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md")), *sorted(EXAMPLES.rglob("README.md"))]
 MODELS = sorted(path.stem for path in EXAMPLES.glob("*.toml"))
 BLOCK = re.compile(r"^```(\w*)(?: file=(\S+))?\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-NUMBER = re.compile(r"(-?\d+(?:\.\d+)?)")
-
-# The optimiser stops within a hundredth of a standard error, and intervals of curves come from random draws.
-# So a number may be off by two in its last digit, or by 1%. The cap keeps log-likelihoods and AIC close.
-LAST_DIGITS, RELATIVE, RELATIVE_CAP = 2, 0.01, 0.3
 
 
 def read(path):
@@ -86,26 +81,13 @@ def outputs(page, folder):
     assert not printed, "the page does not show its last output"
 
 
-def agrees(shown, printed):
-    """Whether the words and counts are the same and the other numbers are close, times and spacing aside."""
-    ours, theirs = (NUMBER.split(" ".join(re.sub(r" in [\d.]+ s ", " ", text).split())) for text in (shown, printed))
-
-    def close(number, other, following):
-        decimals = len(number.partition(".")[2])
-        if not decimals and (abs(int(number)) < 100 or re.match(r" [a-z]{3}", following)):
-            return number == other
-        allowed = max(LAST_DIGITS * 10.0**-decimals, min(RELATIVE * abs(float(number)), RELATIVE_CAP))
-        return abs(float(number) - float(other)) <= allowed * (1 + 1e-9)
-
-    return ours[::2] == theirs[::2] and all(map(close, ours[1::2], theirs[1::2], ours[2::2]))
-
-
 @pytest.mark.parametrize(
     ("shown", "printed", "same"),
     [
         ("Converged in 1.7 s (laplace)", "Converged in 12.0 s (laplace)", True),
         ("ka  1.619", "ka 1.621", True),
         ("ka 1.619", "ka 1.65", False),
+        ("0.005042 to 0.006712", "0.005027 to 0.006734", False),
         ("ka 1.619", "ke 1.619", False),
         ("log-likelihood -176.99", "log-likelihood -177.5", False),
         ("132 observations", "131 observations", False),

@@ -1,4 +1,4 @@
-"""Table 1: MAGI-ME beside three rivals on the simulated van der Pol model. Cells are mean (RMSE)."""
+"""Table 1: MAGI-ME beside three comparators on the simulated van der Pol model. Cells are mean (RMSE)."""
 
 from argparse import Namespace
 
@@ -29,7 +29,7 @@ PUBLISHED = {
     ),
 }
 MAGI = {"paper": Arm(VAN_DER_POL, "laplace", "paper", 81), "normalised": Arm(VAN_DER_POL)}
-RIVALS = (
+COMPARATORS = (
     Arm(VAN_DER_POL, "collocation", "paper"),
     Arm(VAN_DER_POL, "collocation"),
     Arm(VAN_DER_POL, "numerical-map"),
@@ -71,22 +71,22 @@ def wins(ours, theirs):
 def main(arguments):
     few = Namespace(**vars(arguments) | {"replicates": arguments.slow_replicates})
     magi = {arm: arm.run(arguments) for arm in MAGI.values()}
-    matched = {arm: arm.run(few) for arm in MAGI.values()}  # on the rivals' data sets only
-    rivals = {arm: arm.run(arguments) for arm in RIVALS}
+    matched = {arm: arm.run(few) for arm in MAGI.values()}  # on the comparators' data sets only
+    comparators = {arm: arm.run(arguments) for arm in COMPARATORS}
     rows = [published_row("laplace"), *(our_row(*each) for each in [*magi.items(), *matched.items()])]
     for method in list(PUBLISHED)[1:]:
-        rows += [published_row(method), *(our_row(*each) for each in rivals.items() if each[0].method == method)]
+        rows += [published_row(method), *(our_row(*each) for each in comparators.items() if each[0].method == method)]
     show(__doc__, ["Method", "Source", *ESTIMATES, "MSE", *RUN_HEADER], rows)
 
     rows = []
-    for arm, study in rivals.items():
+    for arm, study in comparators.items():
         _, errors, mse, minutes = PUBLISHED[arm.method]
         others = [np.array([*errors, mse, 60 * minutes]), *map(losses, matched.values())]
         rows.append([*our_row(arm, study)[:2], *(wins(losses(study), other) for other in others)])
-    header = ["Rival", "Source", "than in the paper", *(f"than MAGI-ME, `{name}`" for name in MAGI)]
-    show("Where a rival does better, by any margin. MAGI-ME is on the same data sets.", header, rows)
+    header = ["Comparator", "Source", "than in the paper", *(f"than MAGI-ME, `{name}`" for name in MAGI)]
+    show("Where a comparator does better, by any margin. MAGI-ME is on the same data sets.", header, rows)
     show_fixed_effects({f"`{arm.posterior}`": study for arm, study in magi.items()})
-    show_troubles({f"{arm.method}, {arm.posterior}": study for arm, study in (magi | rivals).items()})
+    show_troubles({f"{arm.method}, {arm.posterior}": study for arm, study in (magi | comparators).items()})
 
 
 if __name__ == "__main__":

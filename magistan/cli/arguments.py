@@ -28,7 +28,7 @@ def plot(what: str) -> Decorator:
 
     def check(context: click.Context, option: click.Parameter, path: str | None) -> str | None:
         if path is not None:
-            from magistan.studies.comparison_plot import check_destination
+            from magistan.workflows.comparison.plot import check_destination
 
             check_destination(path)
         return path

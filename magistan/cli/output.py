@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from magistan.options import COMPILING
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -15,10 +17,10 @@ NOT_CONVERGED = 1
 
 
 @contextmanager
-def progress() -> Iterator[Callable[[str], None] | None]:
-    """A line that shows the latest message, on a terminal only."""
+def progress() -> Iterator[Callable[[str], None]]:
+    """A line that shows the latest message, on a terminal. Elsewhere only a compilation is announced."""
     if not sys.stderr.isatty():
-        yield None
+        yield lambda message: click.echo(message, err=True) if message.endswith(COMPILING) else None
         return
     from rich.console import Console
     from rich.text import Text

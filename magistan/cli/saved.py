@@ -47,8 +47,7 @@ def working() -> Iterator[None]:
     """Shows progress, and leaves it to the command to print a table's warnings."""
     with output.progress() as progress, warnings.catch_warnings():
         warnings.simplefilter("ignore", magistan.FitWarning)
-        if progress:
-            progress("solving")
+        progress("solving")
         yield
 
 

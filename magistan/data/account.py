@@ -6,8 +6,8 @@ import numpy as np
 
 from magistan.arrays import Flags, Ints
 from magistan.data.phrases import named
+from magistan.data.records import starts
 from magistan.data.study import Account, Observations, Records
-from magistan.data.timeline import starts
 
 NO_OBSERVATIONS = "the subject has no observations"
 

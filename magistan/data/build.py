@@ -10,13 +10,13 @@ from magistan.data.cautions import check_unread_columns
 from magistan.data.columns import Columns
 from magistan.data.covariates import covariate_column
 from magistan.data.doses import read_doses
-from magistan.data.events import read_events
 from magistan.data.measurements import read_measurements
 from magistan.data.phrases import listed, named
+from magistan.data.records import TableRows, covariates_change, lay_out, take
+from magistan.data.row_kinds import read_events
 from magistan.data.study import Observations, Study
 from magistan.data.subjects import place_rows
 from magistan.data.table import Table
-from magistan.data.timeline import Rows, covariates_change, lay_out, take
 from magistan.errors import InputError
 from magistan.spec.model import ModelSpec
 
@@ -42,7 +42,7 @@ def build_study(spec: ModelSpec, table: Table, design: bool = False) -> Study:
     observed = np.full(len(place.subjects), design)
     observed[place.subject[measurements.used.any(axis=0)]] = True
     kept = observed[place.subject]
-    records, observations = lay_out(columns, Rows(place, events, doses, measurements), kept)
+    records, observations = lay_out(columns, TableRows(place, events, doses, measurements), kept)
     records = replace(records, subject=(np.cumsum(observed) - 1)[records.subject])
 
     left_out = list(table.skipped)

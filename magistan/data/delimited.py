@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from itertools import islice
 
-from magistan.data.layout import HEADER_SEARCH, Row, Sheet, above_header, arrange, header_score
+from magistan.data.header import HEADER_SEARCH, Row, Sheet, above_header, arrange, header_score
 from magistan.errors import InputError
 
 SPACES = " "

@@ -6,9 +6,9 @@ import numpy as np
 
 from magistan.arrays import Flags, Floats, Ints
 from magistan.data.columns import Columns
-from magistan.data.events import Events
 from magistan.data.numbers import label
 from magistan.data.phrases import listed
+from magistan.data.row_kinds import RowKinds
 
 MOST_ADDL = 100_000  # on one row: a dose every hour for eleven years
 MOST_ADDED_DOSES = 2_000_000  # in one table
@@ -27,7 +27,7 @@ class Doses:
     added: Ints  # ADDL
 
 
-def read_doses(columns: Columns, events: Events) -> Doses:
+def read_doses(columns: Columns, events: RowKinds) -> Doses:
     """Check the dosing columns. A dose of zero, as for a placebo, gets no route."""
     given = events.dose & (events.amount > 0)
     route = _routes(columns, events, given)
@@ -76,7 +76,7 @@ def read_doses(columns: Columns, events: Events) -> Doses:
     return Doses(route, events.amount, rate, steady * interval, interval, (added * given).astype(np.intp))
 
 
-def _routes(columns: Columns, events: Events, given: Flags) -> Ints:
+def _routes(columns: Columns, events: RowKinds, given: Flags) -> Ints:
     routes, column = columns.spec.routes, columns.roles.get("cmt")
     route = np.full(len(columns), -1, dtype=np.intp)
     if not routes:
@@ -130,7 +130,7 @@ def _routes(columns: Columns, events: Events, given: Flags) -> Ints:
     return route
 
 
-def _rates(columns: Columns, events: Events, route: Ints) -> Floats:
+def _rates(columns: Columns, events: RowKinds, route: Ints) -> Floats:
     rate = columns.code("rate", events.dose)
     for code, what in ((-1, "rate"), (-2, "duration")):
         columns.refuse(

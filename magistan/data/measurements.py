@@ -8,7 +8,7 @@ from magistan.arrays import Flags, Floats
 from magistan.data.censoring import bounded_values, setting
 from magistan.data.columns import Columns
 from magistan.data.covariates import select, values_of
-from magistan.data.events import Events
+from magistan.data.row_kinds import RowKinds
 from magistan.errors import InputError
 from magistan.spec.model import Endpoint
 from magistan.spec.text import nearest
@@ -27,7 +27,7 @@ class Measurements:
     left_out: dict[str, Flags]  # the rows that are neither events nor measurements, by reason
 
 
-def read_measurements(columns: Columns, events: Events, design: bool) -> Measurements:
+def read_measurements(columns: Columns, events: RowKinds, design: bool) -> Measurements:
     """In a design, every row that is no event is a measurement still to be made."""
     endpoints = columns.spec.endpoints
     sources = tuple(_source(columns, endpoint, design) for endpoint in endpoints)
@@ -83,7 +83,7 @@ def _source(columns: Columns, endpoint: Endpoint, design: bool) -> int | None:
     return column
 
 
-def _candidates(columns: Columns, events: Events, column: int) -> tuple[Flags, Flags]:
+def _candidates(columns: Columns, events: RowKinds, column: int) -> tuple[Flags, Flags]:
     """The rows that may hold a measurement, and those of them that have something in this column."""
     numbers, text = columns.parsed(column)
     filled = text | ~np.isnan(numbers)
@@ -137,7 +137,7 @@ def _check_overlaps(columns: Columns, used: Flags, sources: tuple[int | None, ..
         )
 
 
-def _check_values_beside_doses(columns: Columns, events: Events, measured: Flags) -> None:
+def _check_values_beside_doses(columns: Columns, events: RowKinds, measured: Flags) -> None:
     both = events.dose & measured
     if not both.any():
         return

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from magistan.data.delimited import split_text
-from magistan.data.layout import EMPTY, Sheet, header_names
+from magistan.data.header import EMPTY, Sheet, header_names
 from magistan.data.numbers import UNKNOWN_MARK, marks_shown
 from magistan.data.table import Numbers, Table
 from magistan.data.typed import Number, frame_columns, workbook_sheet

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from magistan.arrays import Flags
-from magistan.data.layout import HEADER_SEARCH, Row, Sheet, above_header, arrange, header_score
+from magistan.data.header import HEADER_SEARCH, Row, Sheet, above_header, arrange, header_score
 from magistan.data.phrases import listed
 from magistan.data.table import Numbers
 from magistan.errors import InputError

@@ -17,7 +17,7 @@ import numpy as np
 from magistan.arrays import Floats, Ints
 
 Item = TypeVar("Item")
-Outcome = TypeVar("Outcome")
+Given = TypeVar("Given")
 
 LANES = 8  # as in `lanes.hpp`
 # One call takes jobs of about this many grid points in all: enough to hide its overhead, few enough to share out.
@@ -126,11 +126,11 @@ def threads(count: int) -> Iterator[None]:
         _THREADS.reset(token)
 
 
-def each(function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+def each(function: Callable[[Item], Given], items: Sequence[Item]) -> list[Given]:
     """`function` of each item, on other threads, so that this one can hear Ctrl-C and stop the kernel."""
     stop = ctypes.c_int32()
 
-    def work(item: Item) -> Outcome:
+    def work(item: Item) -> Given:
         _STOP.set(stop)
         with np.errstate(all="ignore"):
             return function(item)

@@ -6,11 +6,11 @@ from functools import lru_cache
 import numpy as np
 import sympy
 
+from magistan.core.calculus import LocalFunction
+from magistan.core.programs import PROGRAMS_KEPT, Elimination, by_states, jump_program, slope_inputs, sweep_entries
+from magistan.core.system import System
 from magistan.kernel.library import Bundle
 from magistan.kernel.tape import ONE, Node, Pace, Tape
-from magistan.manifold.calculus import LocalFunction
-from magistan.manifold.programs import PROGRAMS_KEPT, Elimination, by_states, jump_program, slope_inputs, sweep_entries
-from magistan.manifold.system import System
 from magistan.spec.functions import TIME
 from magistan.spec.noise import NOISE_MODELS
 

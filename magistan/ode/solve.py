@@ -6,17 +6,16 @@ import numpy as np
 import sympy
 
 from magistan.arrays import Floats, Ints
+from magistan.core.events import MEASURING, RANKS, STEADY, Schedule
+from magistan.core.system import System
+from magistan.core.timeline import Timeline, build_timeline
 from magistan.data.study import Records, Study
 from magistan.kernel.library import Bundle, Jobs
-from magistan.manifold.events import MEASURING, RANKS, STEADY, Schedule
-from magistan.manifold.grid import Grid
-from magistan.manifold.system import System
-from magistan.manifold.timeline import SAME_TIME, Timeline, build_timeline
 from magistan.ode.flow import flow_of
+from magistan.tolerances import SAME_TIME, SOLVER_TOLERANCE
 
 MEASURES = ("cmax", "tmax", "cmin", "auc")
-TOLERANCE = 1e-6  # relative, for one step: far below any interval's Monte Carlo error
-MOST_CYCLES = 2100  # a curve that has not settled after so many doses has no steady state
+MOST_REPEATS = 2100  # a curve that has not settled after so many doses has no steady state
 # Of a segment's length, if the equations hold t: states at rest would otherwise step right over a pulse.
 LONGEST_TIMED_STEP = 0.02
 MOST_RECORDS = 200_000  # over the draws of one timeline, which bounds memory
@@ -39,30 +38,22 @@ def _run(routine: str, timeline: Timeline, runs: Ints, phi: Floats, tolerance: f
         segments=timeline.arrays, span=timeline.span, resets=timeline.reset.astype(int), repeat=repeat,
         longest=LONGEST_TIMED_STEP * timeline.span if system.is_timed else np.full(count, np.inf),
         first=first, stop=stop, draw=draw, draws=phi.shape[1], column=draw * phi.shape[2] + timeline.subject[first],
-        theta=system.natural(phi), columns=phi.shape[1] * phi.shape[2], tolerance=tolerance, most_cycles=MOST_CYCLES,
+        theta=system.natural(phi), columns=phi.shape[1] * phi.shape[2], tolerance=tolerance, most_cycles=MOST_REPEATS,
     )  # fmt: skip
-    Jobs(STEPS_EACH * (stop - first + MOST_CYCLES * bool(len(steady))), sort=False).run(routine, arguments, *bundles)
+    Jobs(STEPS_EACH * (stop - first + MOST_REPEATS * bool(len(steady))), sort=False).run(routine, arguments, *bundles)
 
 
-def curves_on(grid: Grid, phi: Floats, nodes: Ints | None = None, tolerance: float = TOLERANCE) -> Floats:
-    """x (states, ..., nodes) at φ (parameters, ..., subjects), with the events in the grid's order. NaN on failure."""
-    system, timeline, chosen = grid.system, grid.timeline, slice(None) if nodes is None else nodes
-    draws = phi.reshape(len(phi), int(np.prod(phi.shape[1:-1])), phi.shape[-1])
-    segment, position = grid.segment[chosen], grid.position[chosen]
-    edges = np.searchsorted(segment, np.arange(len(timeline.reset) + 1))
-    x = np.full((len(system.states), len(segment), draws.shape[1]), np.nan)
+def curves_along(timeline: Timeline, phi: Floats, segment: Ints, position: Floats, tolerance: float) -> Floats:
+    """x (states, points, draws) at φ (parameters, draws, subjects), at these positions in the timeline's segments."""
+    system, edges = timeline.system, np.searchsorted(segment, np.arange(len(timeline.reset) + 1))
+    x = np.full((len(system.states), len(segment), phi.shape[1]), np.nan)
     wanted = Bundle(
         wanted_first=edges[:-1], wanted_stop=edges[1:], time=position, start=np.zeros(len(timeline.reset)),
         wanted_inputs=np.zeros((1 + len(system.covariates), len(segment))), values=x,
     )  # fmt: skip
     flow = flow_of(system, timeline.slope, system.states)
-    _run("solve_curves", timeline, np.flatnonzero(timeline.reset), draws, tolerance, flow, wanted)
-    return x.swapaxes(1, 2).reshape(len(x), *phi.shape[1:-1], len(segment))
-
-
-def predictions_on(grid: Grid, phi: Floats, tolerance: float = TOLERANCE) -> Floats:
-    """Each observation's (..., observations), as `curves_on` has the curves."""
-    return grid.predictions(phi, curves_on(grid, phi, grid.observation_node, tolerance))
+    _run("solve_curves", timeline, np.flatnonzero(timeline.reset), phi, tolerance, flow, wanted)
+    return x
 
 
 def _over_draws(
@@ -92,9 +83,9 @@ def _over_draws(
         return values
     # Dosing intervals differ, so only a longer run-in comes closer.
     settled, done = np.full_like(values, np.nan), np.zeros(values.shape, bool)
-    while not done.all() and (cycles := 4 * cycles) <= MOST_CYCLES:
+    while not done.all() and (cycles := 4 * cycles) <= MOST_REPEATS:
         values, before = with_run_in(cycles), values
-        now = ~done & ~(np.abs(values - before) > 100 * TOLERANCE * np.abs(values))
+        now = ~done & ~(np.abs(values - before) > 100 * SOLVER_TOLERANCE * np.abs(values))
         settled[now], done = values[now], done | now
     return settled
 
@@ -130,7 +121,7 @@ def curves_at(
         wanted = Bundle(
             wanted_first=first, wanted_stop=stop, time=time, start=start.time, wanted_inputs=inputs, values=values
         )
-        _run("solve_curves", timeline, np.flatnonzero(timeline.reset), phi, TOLERANCE, flow, wanted)
+        _run("solve_curves", timeline, np.flatnonzero(timeline.reset), phi, SOLVER_TOLERANCE, flow, wanted)
         return values
 
     if not len(time):
@@ -170,7 +161,7 @@ def measures_at(system: System, records: Records, phi: Floats, output: sympy.Exp
         copies, subjects = schedule.phi.shape[1], np.unique(timeline.subject)
         found = np.empty((4, copies, len(subjects), phi.shape[1] // copies))
         wanted = Bundle(opens=opens, start=start.time, measures=found)
-        _run("measure_exposure", timeline, runs, phi, TOLERANCE, flow, wanted)
+        _run("measure_exposure", timeline, runs, phi, SOLVER_TOLERANCE, flow, wanted)
         measures = np.full((4, *phi.shape[:0:-1]), np.nan)
         measures[:, subjects] = found.swapaxes(1, 2).reshape(4, len(subjects), -1)
         return measures

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import logit, ndtri
 
 from magistan.arrays import Floats
-from magistan.manifold.population import COMPLEX_STEP, Layout
+from magistan.core.population import COMPLEX_STEP, Layout
 from magistan.results.uncertainty import Samples
 
 LEVEL = 0.95

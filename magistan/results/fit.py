@@ -2,25 +2,25 @@
 
 import os
 from dataclasses import asdict
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from magistan.core.numerics import numerics
 from magistan.data.build import build_study
 from magistan.data.read import read_table
 from magistan.data.table import Table
 from magistan.errors import InputError
 from magistan.options import check_choice, check_whole
-from magistan.results.diagnostics import Diagnostics, diagnose, residual_table, shrinkage
+from magistan.results.diagnostics.predictive_check import predictive_check
+from magistan.results.diagnostics.residuals import shrinkage
 from magistan.results.estimates import estimates_json
-from magistan.results.individuals import Individuals, flagged
-from magistan.results.numerics import numerics
-from magistan.results.predictive_check import predictive_check
+from magistan.results.fitted import Fitted
+from magistan.results.prediction.individuals import Individuals, flagged
+from magistan.results.prediction.simulation import simulate
+from magistan.results.prediction.truth import fitted_truth
 from magistan.results.result import Result
-from magistan.results.simulation import simulate
 from magistan.results.text import describe
-from magistan.results.truth import fitted_truth
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,15 +34,11 @@ class Fit(Individuals):
 
     def __init__(self, result: Result, table: Table, method: str, seed: int, seconds: float) -> None:
         super().__init__(result, seed)
-        self._table = table
-        self._versions: dict[str, str] = {}  # of the libraries that made a loaded fit
+        self._fitted = Fitted(result, table, method, seed, seconds)
         self.method, self.seconds = method, seconds
         self.engine, self.posterior = result.engine, result.layout.system.posterior
         self.converged, self.log_likelihood = result.converged, result.log_likelihood
-        # The paper posterior has no true likelihood.
-        deviance = -2 * self.log_likelihood if self.posterior != "paper" else np.nan
-        self.aic = deviance + 2 * result.layout.size
-        self.bic = deviance + float(np.log(len(result.study.observations.value))) * result.layout.size
+        self.aic, self.bic = self._fitted.criteria
 
     def summary(self) -> "pd.DataFrame":
         """The population estimates, with standard errors and 95% intervals on their natural scales.
@@ -82,14 +78,14 @@ class Fit(Individuals):
 
         The result has `subjects`, `predict` and `exposure`. For one subject the ID column may be left out.
         """
-        from magistan.results.new_subjects import condition
+        from magistan.results.prediction.new_subjects import condition
 
         with numerics():
             return Individuals(condition(self._result, data, self.seed), self.seed)
 
     def simulate(self, design: Any = None, *, seed: int | None = None) -> "pd.DataFrame":
         """A data set of new subjects from the estimates, on a design or by default on the fit's own."""
-        spec, table, study = self._result.layout.system.spec, self._table, self._result.study
+        spec, table, study = self._result.layout.system.spec, self._fitted.table, self._result.study
         if design is not None:
             table = read_table(design, spec.data)
             study = build_study(spec, table, design=True)
@@ -99,11 +95,11 @@ class Fit(Individuals):
 
     def residuals(self) -> "pd.DataFrame":
         """A row for each observation, with pred, ipred, iwres, cwres and npde."""
-        return flagged(self._residuals.copy(), self._unconverged)
+        return flagged(self._fitted.residuals.copy(), self._unconverged)
 
     def shrinkage(self) -> "pd.Series":
         """Of each random effect and each endpoint's noise: 0 with rich data, and 1 at worst."""
-        return shrinkage(self._result, self._diagnostics)
+        return shrinkage(self._result, self._fitted.diagnostics)
 
     def predictive_check(self, bins: int | None = None, corrected: bool | None = None) -> "pd.DataFrame":
         """The data's percentiles in bins of time, beside those of simulated studies with their 95% bands.
@@ -112,7 +108,7 @@ class Fit(Individuals):
         """
         if bins is not None:
             check_whole("bins", bins, 1)
-        check, _ = predictive_check(self._result, self._table, self._diagnostics, bins, corrected)
+        check, _ = predictive_check(self._result, self._fitted.table, self._fitted.diagnostics, bins, corrected)
         return flagged(check, self._unconverged)
 
     def plot(
@@ -129,42 +125,34 @@ class Fit(Individuals):
         `names` are observations, and for "subjects" also states or definitions. Of a large study it draws the
         subjects that fit worst and a spread of the others, unless `subjects` lists some.
         """
-        from magistan.results.figures import plot
+        from magistan.results.report.figures import plot
 
         check_choice("kind", kind, PLOTS)
         if kind != "subjects" and (subjects is not None or until is not None):
             raise InputError('subjects and until apply to the plot "subjects" only. Leave them out.')
-        return plot(self, kind, names, subjects, until, log)
+        return plot(self._fitted, kind, names, subjects, until, log)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML file."""
         from magistan.results.report.page import write_report
 
-        write_report(self, path)
+        write_report({"": self._fitted}, path)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Save for `magistan.load`, in a folder that is new, is empty, or holds an earlier fit."""
         from magistan.results.storage import save
 
-        save(self, folder)
+        save({None: self._fitted}, None, folder)
 
     def to_arviz(self) -> Any:
         """Draws, predictions and pointwise log-likelihoods in ArviZ's container."""
-        from magistan.results.inference_data import to_arviz
+        from magistan.results.diagnostics.inference_data import to_arviz
 
         return to_arviz(self._result, self.seed)
 
     @property
     def _unconverged(self) -> list[str]:
         return [] if self.converged else ["The fit did not converge, so this rests on the values where it stopped."]
-
-    @cached_property
-    def _diagnostics(self) -> Diagnostics:
-        return diagnose(self._result, self.seed)
-
-    @cached_property
-    def _residuals(self) -> "pd.DataFrame":
-        return residual_table(self._result, self._diagnostics)
 
     def _repr_html_(self) -> str:
         from magistan.results.report.html import summary_html

@@ -8,62 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import ndtr
 
-from magistan.data.columns import Columns
-from magistan.data.events import read_events
+from magistan.core.numerics import numerics
 from magistan.data.phrases import listed, named
-from magistan.data.subjects import natural_order, place_rows
-from magistan.data.table import Table
-from magistan.errors import InputError
+from magistan.data.subjects import natural_order
 from magistan.results.estimates import working_errors, working_values
-from magistan.results.exposure import probability
 from magistan.results.fit import Fit
-from magistan.results.numerics import numerics
+from magistan.results.prediction.exposure import probability
 from magistan.results.text import aligned
 from magistan.results.uncertainty import Gaussian
-from magistan.spec.model import ModelSpec
 
 if TYPE_CHECKING:
     import pandas as pd
-
-MOST_GROUPS = 20  # more is a covariate, and 190 comparisons of each parameter
-
-
-def split_table(spec: ModelSpec, table: Table, by: str) -> dict[str, Table]:
-    """Each group's rows. An empty cell has the value above it, as a covariate does."""
-    if not isinstance(by, str):
-        raise InputError(f"by = {by!r} cannot be used. Give the name of one column.")
-    columns = Columns(spec, table)
-    place, events = place_rows(columns), read_events(columns)
-    labels = columns.labels(columns.require(by, "by"))
-    order = np.argsort(place.subject, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(place.subject[order])) + 1):
-        given = np.flatnonzero(labels[rows] != "")
-        if not len(given):
-            columns.refuse(
-                place.subject == place.subject[rows[0]],
-                f"{by} is missing on every row of this subject. Give its group, or remove it.",
-            )
-        labels[rows] = labels[rows[given[np.maximum(np.searchsorted(given, np.arange(len(rows)), "right") - 1, 0)]]]
-        parts = [rows[labels[rows] == label] for label in dict.fromkeys(labels[rows])]
-        for index, part in enumerate(parts):
-            # A period stands alone if it opens with a reset, or if the clock starts again for it.
-            start = place.time[rows[events.dose[rows]]].min(initial=np.inf)
-            start = min(start, np.nextafter(place.time[parts[index - 1]].max(), -np.inf))
-            afresh = not index or events.reset[part[0]] or place.time[part].min() <= start
-            if not afresh or (events.dose[rows].any() and not events.dose[part].any()):
-                columns.refuse(
-                    np.arange(len(table)) == part[0],
-                    f"{by} changes within the subject, and a group fitted alone would lack what happened "
-                    "before. Start each period with a reset (EVID = 3 or 4) and its own doses, or use the "
-                    "column as a covariate.",
-                )
-    names = natural_order(set(labels))
-    if not 2 <= len(names) <= MOST_GROUPS:
-        raise InputError(
-            f"{table.origin}: {by} has the {named('value', names)}, and a comparison needs from 2 to "
-            f"{MOST_GROUPS} groups. Choose another column."
-        )
-    return {name: table.subset(labels == name) for name in names}
 
 
 def _greater(first: Fit, second: Fit) -> dict[str, float]:
@@ -146,13 +101,14 @@ class Groups(Mapping[str, Fit]):
         """All groups in one folder, which `magistan.load` opens."""
         from magistan.results.storage import save
 
-        save(self, folder)
+        save({name: fit._fitted for name, fit in self.items()}, self.by, folder)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML file, with the comparison and then each group."""
         from magistan.results.report.page import write_report
 
-        write_report(self, path)
+        fits = {f"{self.by} = {name}": fit._fitted for name, fit in self.items()}
+        write_report(fits, path, self.comparison(), self.warnings)
 
     def comparison(self) -> list[list[str]]:
         """`greater` as a table of text, with each pair of groups once."""

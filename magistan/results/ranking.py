@@ -9,8 +9,8 @@ import numpy as np
 from magistan.data.phrases import listed
 from magistan.errors import InputError
 from magistan.results.fit import Fit
-from magistan.results.individuals import flagged
-from magistan.results.storage import load
+from magistan.results.load import load
+from magistan.results.prediction.individuals import flagged
 from magistan.results.text import aligned
 
 if TYPE_CHECKING:

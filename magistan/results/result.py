@@ -3,8 +3,8 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
+from magistan.core.population import Layout
 from magistan.data.study import Study
-from magistan.manifold.population import Layout
 from magistan.results.estimates import Estimate
 from magistan.results.uncertainty import Uncertainty
 

@@ -13,18 +13,17 @@ from typing import Any
 
 import numpy as np
 
+from magistan.core.population import Layout
+from magistan.core.system import System
 from magistan.data.build import build_study, leave_out
 from magistan.data.study import Account, Study
 from magistan.data.table import Table
 from magistan.errors import InputError
-from magistan.manifold.population import Layout
-from magistan.manifold.system import System
 from magistan.results.estimates import Estimate, Quantity
-from magistan.results.fit import Fit
+from magistan.results.fitted import Fitted
 from magistan.results.folder import array_name, as_folder, damaged, read_arrays, read_manifest, write_folder
-from magistan.results.groups import Groups
+from magistan.results.prediction.subjects import STATISTICS
 from magistan.results.result import Result
-from magistan.results.subjects import STATISTICS
 from magistan.results.uncertainty import Gaussian, Samples, Uncertainty
 from magistan.spec.load import build_spec
 from magistan.spec.model import ModelSpec
@@ -43,33 +42,31 @@ def library_versions() -> dict[str, str]:
     return versions
 
 
-def save(fitted: Fit | Groups, folder: str | os.PathLike[str]) -> None:
-    fits: Mapping[Any, Fit] = fitted if isinstance(fitted, Groups) else {None: fitted}
+def save(fits: Mapping[Any, Fitted], by: str | None, folder: str | os.PathLike[str]) -> None:
+    """Each group's fit, or without `by` one fit under None."""
     entries, arrays = [], {}
     for group, fit in fits.items():
-        content = _pack(fit._result)
+        content = _pack(fit.result)
         arrays[array_name(content)] = content
         entries.append({"group": group, "arrays": array_name(content), **_describe(fit)})
-    spec = fit._result.layout.system.spec
+    spec = fit.result.layout.system.spec
     manifest = {
-        "versions": fit._versions or library_versions(),
+        "versions": fit.versions or library_versions(),
         "model": {"origin": Path(spec.origin).name, "sections": spec.sections},
-        "by": fitted.by if isinstance(fitted, Groups) else None,
+        "by": by,
         "fits": entries,
     }
     write_folder(as_folder(folder), manifest, arrays)
 
 
-def load(folder: str | os.PathLike[str]) -> Any:
-    """The `Fit` that was saved in a folder, or the `Groups` of a fit by groups."""
+def restore(folder: str | os.PathLike[str]) -> tuple[dict[Any, Fitted], str | None]:
+    """What `save` was given."""
     path = as_folder(folder)
     manifest = read_manifest(path)
     try:
         spec = build_spec(manifest["model"]["sections"], manifest["model"]["origin"])
-        fits = {entry["group"]: _restore(spec, entry, path) for entry in manifest["fits"]}
-        for fit in fits.values():
-            fit._versions = dict(manifest["versions"])
-        return fits[None] if manifest["by"] is None else Groups(manifest["by"], fits)
+        fits = {entry["group"]: _restore(spec, entry, path, dict(manifest["versions"])) for entry in manifest["fits"]}
+        return fits if manifest["by"] is not None else {None: fits[None]}, manifest["by"]
     except InputError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, zipfile.BadZipFile) as error:
@@ -123,12 +120,12 @@ def _pack(result: Result) -> bytes:
     return buffer.getvalue()
 
 
-def _describe(fit: Fit) -> dict[str, Any]:
-    result = fit._result
+def _describe(fit: Fitted) -> dict[str, Any]:
+    result = fit.result
     return {
         "method": fit.method,
         "engine": result.engine,
-        "posterior": fit.posterior,
+        "posterior": result.layout.system.posterior,
         "seed": int(fit.seed),
         "seconds": fit.seconds,
         "converged": bool(result.converged),
@@ -145,11 +142,11 @@ def _describe(fit: Fit) -> dict[str, Any]:
         "rows": asdict(result.study.account),
         "data_warnings": result.study.warnings,
         "stan_code": result.program,
-        "data": fit._table.to_json(),
+        "data": fit.table.to_json(),
     }
 
 
-def _restore(spec: ModelSpec, entry: Mapping[str, Any], folder: Path) -> Fit:
+def _restore(spec: ModelSpec, entry: Mapping[str, Any], folder: Path, versions: Mapping[str, str]) -> Fitted:
     with np.load(io.BytesIO(read_arrays(folder, entry["arrays"])), allow_pickle=False) as file:
         arrays = dict(file)
     table = Table.from_json(entry["data"])
@@ -186,7 +183,7 @@ def _restore(spec: ModelSpec, entry: Mapping[str, Any], folder: Path) -> Fit:
         notes=tuple(entry["notes"]),
         stan_code=entry["stan_code"],
     )
-    return Fit(result, table, entry["method"], entry["seed"], entry["seconds"])
+    return Fitted(result, table, entry["method"], entry["seed"], entry["seconds"], versions)
 
 
 def _rebuild_study(spec: ModelSpec, table: Table, entry: Mapping[str, Any], used: np.ndarray) -> Study:

@@ -11,7 +11,7 @@ from magistan.spec.algebra import DOUBLING, Algebra, UndefinedError, number
 from magistan.spec.functions import TIME, symbol
 from magistan.spec.keys import Entry, Place
 from magistan.spec.model import Condition, Covariate
-from magistan.spec.syntax import MAX_NESTING, Formula, Node, parse, too_deep
+from magistan.spec.syntax import MAX_NESTING, Parsed, Tree, parse, too_deep
 
 # Numbers, names and operations, with definitions written out.
 MAX_SIZE = 10_000
@@ -31,9 +31,7 @@ class _Extent(NamedTuple):
 class Scope:
     """The names that expressions can use. Any name that is not declared or defined is a column."""
 
-    def __init__(
-        self, states: Collection[str], parameters: Collection[str], definitions: Mapping[str, Formula]
-    ) -> None:
+    def __init__(self, states: Collection[str], parameters: Collection[str], definitions: Mapping[str, Parsed]) -> None:
         self.states = tuple(states)
         self.parameters = tuple(parameters)
         self._values = {name: symbol(name) for name in (*states, *parameters)} | {"t": TIME}
@@ -82,7 +80,7 @@ class Scope:
         expression = columns.expression(entry)
         return Condition(text, expression, columns.covariates([expression]))
 
-    def _admit(self, formula: Formula) -> _Extent:
+    def _admit(self, formula: Parsed) -> _Extent:
         extent = self._measure(formula.tree, formula.place)
         self._model_size += extent.size
         if self._model_size > MAX_MODEL_SIZE:
@@ -92,7 +90,7 @@ class Scope:
             )
         return extent
 
-    def _measure(self, node: Node, place: Place) -> _Extent:
+    def _measure(self, node: Tree, place: Place) -> _Extent:
         if node.kind == "name" and node.name in self._extents:
             return self._extents[node.name]
         size, depth = 1, 0
@@ -106,7 +104,7 @@ class Scope:
                 raise _too_large(place)
         return _Extent(size, depth)
 
-    def _build(self, node: Node, place: Place) -> sympy.Expr:
+    def _build(self, node: Tree, place: Place) -> sympy.Expr:
         if node.kind == "number":
             return number(node.number)
         if node.kind == "name" and node.name in self._values:
@@ -124,7 +122,7 @@ class Scope:
             raise _too_large(place)
         return result
 
-    def _column(self, node: Node, place: Place) -> sympy.Symbol:
+    def _column(self, node: Tree, place: Place) -> sympy.Symbol:
         if node.name in self._values:
             raise place.error(
                 f"'{node.name}' is a number in the model, so it cannot be compared with the text "
@@ -143,7 +141,7 @@ def _too_large(place: Place) -> InputError:
     )
 
 
-def _dependency_order(definitions: Mapping[str, Formula]) -> list[str]:
+def _dependency_order(definitions: Mapping[str, Parsed]) -> list[str]:
     """The definitions, each after those that it uses."""
     uses = {name: [used for used in each.names if used in definitions] for name, each in definitions.items()}
     try:

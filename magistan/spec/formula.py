@@ -62,7 +62,7 @@ def larger(first: Formula, second: Formula | float) -> Formula:
     return apply(Larger, first, second)
 
 
-def log_density(z: Formula, df: float) -> Formula:
+def standard_log_density(z: Formula, df: float) -> Formula:
     """Of Student's distribution; of the standard normal if `df` is 0."""
     if not df:
         return -0.5 * z**2 - 0.5 * math.log(2 * math.pi)
@@ -73,7 +73,7 @@ class LogCdf(sympy.Function):
     """The logarithm of that distribution's function, at z and a number `df`."""
 
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
-        return exp(log_density(Formula(self.args[0]), float(self.args[1])) - Formula(self)).expression
+        return exp(standard_log_density(Formula(self.args[0]), float(self.args[1])) - Formula(self)).expression
 
 
 def log_cdf(z: Formula, df: float) -> Formula:

@@ -50,21 +50,21 @@ _REMEDIES = {
 
 
 @dataclass(frozen=True)
-class Node:
+class Tree:
     """An operation on `operands`, or a leaf: a `number`, a `name`, or a `name` that `matches` `text`."""
 
     kind: str
-    operands: tuple["Node", ...] = ()
+    operands: tuple["Tree", ...] = ()
     number: float = 0.0
     name: str = ""
     text: str = ""
 
 
 @dataclass(frozen=True)
-class Formula:
+class Parsed:
     """A parsed expression, with the names in it in order of appearance."""
 
-    tree: Node
+    tree: Tree
     names: tuple[str, ...]
     place: Place
 
@@ -75,10 +75,10 @@ class _Token(NamedTuple):
     start: int
 
 
-def parse(entry: Entry) -> Formula:
+def parse(entry: Entry) -> Parsed:
     """Parse an entry that holds an expression or a number."""
     if isinstance(entry.value, int | float) and not isinstance(entry.value, bool):
-        return Formula(Node("number", number=float(entry.value)), (), entry.place)
+        return Parsed(Tree("number", number=float(entry.value)), (), entry.place)
     source = entry.text("a number, or an expression") or ""
     if len(source) > MAX_LENGTH:
         raise entry.error(
@@ -103,9 +103,9 @@ def too_deep(place: Place) -> InputError:
     )
 
 
-def _condition(node: Node) -> Node:
+def _condition(node: Tree) -> Tree:
     """`node` as a value that is 0 or 1."""
-    return node if node.kind in _CONDITIONS else Node("nonzero", (node,))
+    return node if node.kind in _CONDITIONS else Tree("nonzero", (node,))
 
 
 class _Parser:
@@ -117,11 +117,11 @@ class _Parser:
         self.tokens = self._scan()
         self.token = next(self.tokens)
 
-    def formula(self) -> Formula:
+    def formula(self) -> Parsed:
         tree = self._value(self._expression(_OR))
         if self.token.kind != "end":
             raise self._unexpected()
-        return Formula(tree, tuple(self.names), self.place)
+        return Parsed(tree, tuple(self.names), self.place)
 
     def _scan(self) -> Iterator[_Token]:
         for match in _TOKEN.finditer(self.source):
@@ -156,7 +156,7 @@ class _Parser:
             return self._error("',' is out of place", "Write decimals with a point.", start)
         return self._error(f"an operator is missing before '{shorten(text)}'", "Multiply with '*'.", start)
 
-    def _value(self, node: Node) -> Node:
+    def _value(self, node: Tree) -> Tree:
         if node.kind == "text":
             raise self.place.error(
                 f"the text '{shorten(node.text)}' can only be compared with a column, by == or !=. "
@@ -164,7 +164,7 @@ class _Parser:
             )
         return node
 
-    def _expression(self, loosest: int) -> Node:
+    def _expression(self, loosest: int) -> Tree:
         """Everything up to the first operator that binds more loosely than `loosest`."""
         self.depth += 1
         if self.depth > MAX_NESTING + 1:
@@ -179,47 +179,47 @@ class _Parser:
         self.depth -= 1
         return node
 
-    def _join(self, rank: int, operators: list[str], operands: list[Node]) -> Node:
+    def _join(self, rank: int, operators: list[str], operands: list[Tree]) -> Tree:
         if rank == _COMPARISON:
             pairs = tuple(map(self._compare, operators, operands, operands[1:]))
-            return pairs[0] if len(pairs) == 1 else Node("and", pairs)
+            return pairs[0] if len(pairs) == 1 else Tree("and", pairs)
         first, *rest = map(self._value, operands)
         if rank in (_AND, _OR):
-            return Node(operators[0], tuple(map(_condition, (first, *rest))))
+            return Tree(operators[0], tuple(map(_condition, (first, *rest))))
         rest = [
-            Node(_INVERSES[operator], (node,)) if operator in _INVERSES else node
+            Tree(_INVERSES[operator], (node,)) if operator in _INVERSES else node
             for operator, node in zip(operators, rest, strict=True)
         ]
-        return Node("sum" if rank == _SUM else "product", (first, *rest))
+        return Tree("sum" if rank == _SUM else "product", (first, *rest))
 
-    def _compare(self, operator: str, left: Node, right: Node) -> Node:
+    def _compare(self, operator: str, left: Tree, right: Tree) -> Tree:
         if operator in ("==", "!=") and {left.kind, right.kind} == {"name", "text"}:
-            matches = Node("matches", name=left.name or right.name, text=left.text or right.text)
-            return matches if operator == "==" else Node("not", (matches,))
-        return Node(operator, (self._value(left), self._value(right)))
+            matches = Tree("matches", name=left.name or right.name, text=left.text or right.text)
+            return matches if operator == "==" else Tree("not", (matches,))
+        return Tree(operator, (self._value(left), self._value(right)))
 
-    def _operand(self, loosest: int) -> Node:
+    def _operand(self, loosest: int) -> Tree:
         if self.token.kind == "not" and loosest <= _NOT:
             self._take()
-            return Node("not", (_condition(self._value(self._expression(_NOT))),))
+            return Tree("not", (_condition(self._value(self._expression(_NOT))),))
         if self.token.kind in ("+", "-"):
             sign, operand = self._take().kind, self._value(self._expression(_SIGN))
-            return operand if sign == "+" else Node("negative", (operand,))
+            return operand if sign == "+" else Tree("negative", (operand,))
         base = self._atom()
         if self.token.kind != "^":
             return base
         self._take()
-        return Node("power", (self._value(base), self._value(self._expression(_SIGN))))
+        return Tree("power", (self._value(base), self._value(self._expression(_SIGN))))
 
-    def _atom(self) -> Node:
+    def _atom(self) -> Tree:
         token = self._take()
         if token.kind == "number":
             number = float(token.text.replace("−", "-"))
             if not math.isfinite(number):
                 raise self._error("the number is too large", "Keep it below 1e308.", token.start)
-            return Node("number", number=number)
+            return Tree("number", number=number)
         if token.kind == "text":
-            return Node("text", text=token.text[1:-1])
+            return Tree("text", text=token.text[1:-1])
         if token.kind == "(":
             inner = self._expression(_OR)
             self._close()
@@ -230,17 +230,17 @@ class _Parser:
         if self.token.kind == "(":
             return self._call(token)
         if token.text == "pi":
-            return Node("number", number=math.pi)
+            return Tree("number", number=math.pi)
         self.names[token.text] = None
-        return Node("name", name=token.text)
+        return Tree("name", name=token.text)
 
-    def _call(self, function: _Token) -> Node:
+    def _call(self, function: _Token) -> Tree:
         name = function.text
         if name not in FUNCTIONS:
             advice = "Write log for the natural logarithm." if name == "ln" else suggest(name, FUNCTIONS)
             remedy = f"{advice} To multiply, put '*' before the bracket."
             raise self._error(f"unknown function '{shorten(name)}'", remedy, function.start)
-        arguments: list[Node] = []
+        arguments: list[Tree] = []
         while not arguments or self.token.kind == ",":
             self._take()
             arguments.append(self._value(self._expression(_OR)))
@@ -249,7 +249,7 @@ class _Parser:
         if several != (len(arguments) > 1):
             remedy = "Give it two or more." if several else "Give it one."
             raise self._error(f"{name} has the wrong number of arguments", remedy, function.start)
-        return Node(name, tuple(arguments))
+        return Tree(name, tuple(arguments))
 
     def _close(self) -> None:
         if self.token.kind != ")":

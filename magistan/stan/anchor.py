@@ -1,4 +1,4 @@
-"""The coordinates of the rivals' Stan programs: `move` for the population, and `scatter` for the subjects.
+"""The coordinates of the joint Stan programs: `move` for the population, and `scatter` for the subjects.
 
 Both are nearly standard normal about a first fit. `chunks/anchor_*.stan.jinja` hold the same map.
 """
@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.manifold.population import Layout, Population
-from magistan.native.course import Course, Information
-from magistan.native.optimise import whitening
+from magistan.core.population import Layout, Population
+from magistan.magi.information import Information
+from magistan.magi.optimise import whitening
 from magistan.stan.coordinates import free_slopes, to_free, to_omega
 from magistan.stan.engines import Point
 
@@ -25,26 +25,19 @@ class Anchor:
     directions: Floats  # (ω, ω) in the coordinates of `to_free`
 
     @classmethod
-    def at(
-        cls, course: Course, layout: Layout, omega: Floats, phi: Floats, curvature: Floats | None = None
+    def at(cls, layout: Layout, omega: Floats, phi: Floats, information: Information, curvature: Floats) -> "Anchor":
+        """`curvature` is that of ω's log density."""
+        back = np.linalg.inv(free_slopes(layout, omega))
+        return cls.whitened(layout, omega, phi, information, back.T @ curvature @ back)
+
+    @classmethod
+    def whitened(
+        cls, layout: Layout, omega: Floats, phi: Floats, information: Information, curvature: Floats
     ) -> "Anchor":
-        """`curvature` is that of ω's log density. Without it, each subject's effects are taken as known."""
-        fixed, entries, noise = layout.slices
-        population, free = layout.population(omega), to_free(layout, omega)
-        information = Information.at(course, phi, population.noise, layout.sizes)
-        if curvature is None:
-            counts = np.zeros(layout.size)
-            counts[entries], counts[noise] = 2 * phi.shape[1], len(course.likelihood.value)
-            curvature = np.diag(counts)
-            slopes = layout.slopes(omega)[fixed]
-            about_mean = information.about_mean(population.factor)[0][np.ix_(layout.fixed, layout.fixed)]
-            curvature[fixed, fixed] = about_mean * np.outer(slopes, slopes)
-        else:
-            back = np.linalg.inv(free_slopes(layout, omega))
-            curvature = back.T @ curvature @ back
-        steps = np.ones(layout.size)
+        """The same, with `curvature` in the coordinates of `to_free`."""
+        steps, fixed = np.ones(layout.size), layout.slices[0]
         steps[fixed] = layout.steps[fixed]
-        return cls(layout, to_omega(layout, free), phi, information, whitening(curvature, steps))
+        return cls(layout, to_omega(layout, to_free(layout, omega)), phi, information, whitening(curvature, steps))
 
     @property
     def data(self) -> dict[str, Any]:

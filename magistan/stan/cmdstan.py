@@ -1,7 +1,6 @@
 """The `cmdstan` engine: the same programs, compiled by an installed CmdStan through cmdstanpy."""
 
 import hashlib
-import logging
 import os
 import shutil
 import tempfile
@@ -9,60 +8,98 @@ from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import cmdstanpy
+import filelock
 import numpy as np
 import psutil
 
 from magistan.arrays import Floats
 from magistan.errors import InputError
+from magistan.options import COMPILED, COMPILING
 from magistan.stan.chains import REFRESH, STATISTICS, Draws, Run, following
-from magistan.stan.engines import Point, StanFailure, StanFiles
+from magistan.stan.engines import REPORTER, Point, StanFailure, StanFiles
 
 DIGITS = 18
 DRAW_DIGITS = 10  # far below any Monte Carlo error, and the files are half the size
+LEAST_VERSION = (2, 37)  # that cmdstanpy 2 supports
+_INSTALL = (
+    'Install one, which needs a C++ compiler, with python -c "import cmdstanpy; cmdstanpy.install_cmdstan()" or from '
+    "conda-forge, or set CMDSTAN to its folder. The default engine needs no installation."
+)
 
 
 def installation() -> str:
-    """CmdStan's folder."""
+    """CmdStan's folder and version."""
     try:
-        return cmdstanpy.cmdstan_path()
-    except (ValueError, RuntimeError) as error:
-        raise InputError(
-            f"The cmdstan engine found no CmdStan that it can use ({error}). Install one, which needs a C++ "
-            'compiler, with python -c "import cmdstanpy; cmdstanpy.install_cmdstan()", or set CMDSTAN to its '
-            "folder. The default engine needs no installation."
-        ) from None
+        with cmdstanpy.disable_logging():
+            path, version = cmdstanpy.cmdstan_path(), cmdstanpy.cmdstan_version()
+    except (ValueError, RuntimeError, OSError) as error:
+        raise InputError(f"The cmdstan engine found no CmdStan that it can use ({error}). {_INSTALL}") from None
+    if not version or version < LEAST_VERSION:
+        found, least = (".".join(map(str, each or ["of no known version"])) for each in (version, LEAST_VERSION))
+        raise InputError(f"{path} holds CmdStan {found}, and magistan needs {least} or later. {_INSTALL}")
+    return f"{path} {version}"
 
 
-def executable(code: str) -> Path:
-    """The compiled program. Compiling takes minutes, so it is cached by a hash of code and CmdStan."""
-    key = hashlib.sha256(f"{installation()}\n{cmdstanpy.cmdstan_version()}\n{code}".encode()).hexdigest()[:24]
+def _loaded(path: Path) -> Any:
+    """None if the program is missing or does not run."""
+    try:
+        model = cmdstanpy.CmdStanModel(exe_file=path)
+        return model if model.exe_info() else None
+    except (ValueError, RuntimeError, OSError):
+        return None
+
+
+def _compile(code: str, path: Path) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        source = Path(folder) / "program.stan"
+        source.write_text(code, encoding="utf-8")
+        try:
+            built = cmdstanpy.compile_stan_file(source)
+        except (ValueError, RuntimeError) as error:
+            raise StanFailure(str(error)) from error
+        os.replace(shutil.copy(built, path.with_suffix(".new")), path)  # so that only a whole file has that name
+
+
+def cached_path(code: str) -> Path:
+    """Compiling takes minutes, so programs are kept under a hash of the code and the CmdStan."""
+    key = hashlib.sha256(f"{installation()}\n{code}".encode()).hexdigest()[:24]
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "magistan"
-    path = cache / f"program_{key}{'.exe' if os.name == 'nt' else ''}"
-    if not path.exists():
-        cache.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory() as folder:
-            source = Path(folder) / "program.stan"
-            source.write_text(code, encoding="utf-8")
-            try:
-                built = cmdstanpy.compile_stan_file(source)
-            except ValueError as error:
-                raise StanFailure(str(error)) from error
-            # Only a whole file ever stands under the final name, however many processes compile at once.
-            os.replace(shutil.copy(built, path.with_suffix(f".{os.getpid()}")), path)
-    return path
+    return cache / f"program_{key}{'.exe' if os.name == 'nt' else ''}"
+
+
+def _compiled(code: str) -> Any:
+    path = cached_path(code)
+    if model := _loaded(path):
+        return model
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        REPORTER.get()(COMPILING)
+        with filelock.FileLock(path.with_suffix(".lock")):  # other processes wait for this one's
+            if not _loaded(path):
+                _compile(code, path)
+        REPORTER.get()(COMPILED)
+    except OSError as error:
+        raise InputError(
+            f"A compiled program cannot be kept in {path.parent} ({error.strerror}). Set XDG_CACHE_HOME to a folder "
+            "that can be written, or use the default engine."
+        ) from None
+    if not (model := _loaded(path)):
+        raise StanFailure(f"it compiled {path}, which does not run; set XDG_CACHE_HOME to a folder whose programs may")
+    return model
 
 
 class Program:
     def __init__(self, files: StanFiles) -> None:
-        cmdstanpy.utils.get_logger().setLevel(logging.ERROR)
-        self._model = cmdstanpy.CmdStanModel(exe_file=executable(files.code))
-        self._data = dict(files.data)
+        with cmdstanpy.disable_logging():
+            self._model, self._data = _compiled(files.code), dict(files.data)
 
     def log_density(self, point: Point) -> tuple[float, Floats]:
         try:
-            row = self._model.log_prob(dict(point), self._data, sig_figs=DIGITS).to_numpy()[0]
+            with cmdstanpy.disable_logging():
+                row = self._model.log_prob(dict(point), self._data, sig_figs=DIGITS).to_numpy()[0]
         except RuntimeError as error:
             raise StanFailure(str(error)) from error
         return float(row[0]), row[1:]
@@ -70,17 +107,23 @@ class Program:
     def optimise(self, start: Point) -> tuple[Point, float]:
         try:
             # L-BFGS reports a failed line search when it already stands at the mode. The caller judges the point.
-            found = self._model.optimize(
-                self._data, inits=dict(start), seed=1, sig_figs=DIGITS, require_converged=False
-            )
-            point = {name: np.atleast_1d(found.stan_variable(name)) for name in start}
-            return point, float(found.optimized_params_dict["lp__"])
+            with cmdstanpy.disable_logging():
+                found = self._model.optimize(
+                    self._data, inits=dict(start), seed=1, sig_figs=DIGITS, require_converged=False
+                )
+                point = {name: np.atleast_1d(found.stan_variable(name)) for name in start}
+                return point, float(found.optimized_params_dict["lp__"])
         except (RuntimeError, ValueError) as error:
             raise StanFailure(str(error)) from error
 
     def sample(self, run: Run, names: Sequence[str]) -> Draws:
         """Each chain is a process of its own."""
-        with tempfile.TemporaryDirectory() as folder, following(run), ThreadPoolExecutor(run.jobs) as pool:
+        with (
+            cmdstanpy.disable_logging(),
+            tempfile.TemporaryDirectory() as folder,
+            following(run),
+            ThreadPoolExecutor(run.jobs) as pool,
+        ):
             futures: list[Future[dict[str, Floats]]] = []
             try:
                 futures += (pool.submit(self._chain, run, index, names, folder) for index in range(len(run.starts)))

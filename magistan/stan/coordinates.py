@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.manifold.population import COMPLEX_STEP, Layout
+from magistan.core.population import COMPLEX_STEP, Layout
 
 
 class Spread(NamedTuple):

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from magistan.arrays import Ints
-from magistan.manifold.problem import Problem
-from magistan.native.marginal import Evaluation, Marginal
-from magistan.native.optimise import Sensitivity
-from magistan.stan.lanes import Lanes, lanes_data
+from magistan.magi.marginal import Evaluation, Marginal
+from magistan.magi.optimise import Sensitivity
+from magistan.magi.problem import Problem
+from magistan.stan.lockstep import Lockstep, lanes_data
 from magistan.stan.study import at_least_one_effect, study_data
 
 # The predictions' derivatives are differences over this share of `Layout.sizes`. Their errors are about that share of
@@ -83,7 +83,7 @@ def _sweep_data(problem: Problem, at: Evaluation) -> dict[str, Any]:
     grid, population, subjects = problem.grid, at.population, problem.subjects
     reach = at_least_one_effect(np.abs(population.factor) / population.sizes[:, None], 1).max(axis=0, initial=0.01)
     copy = np.arange(len(reach) + 1)[:, None]
-    place = Lanes(grid.nodes).place(copy, len(copy))
+    place = Lockstep(grid.nodes).place(copy, len(copy))
     data = lanes_data(grid, at.phi) | {
         "nudge": NUDGE / reach,
         "lane_subject": np.tile(np.arange(subjects), len(copy)) + 1,

@@ -4,24 +4,38 @@ A program's parameters are all unconstrained vectors, so that every engine finds
 their names to their values, in the order of declaration.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import Any, Protocol
 
+import numpy as np
+
 from magistan.arrays import Floats
 from magistan.errors import InputError
+from magistan.options import Options
 from magistan.stan.chains import Draws, Run
 
 Point = Mapping[str, Floats]
 
 # Each is a module whose class `Program` takes `StanFiles` and follows the protocol below.
 STAN_ENGINES = {"stan": "magistan.stan.embedded", "cmdstan": "magistan.stan.cmdstan"}
+LONGEST_REASON = 600  # characters
+# An engine that compiles tells this when it starts and when it has ended. See `reporting`.
+REPORTER: ContextVar[Callable[[str], None]] = ContextVar("report", default=Options.report)
 
 
 class StanFailure(RuntimeError):
     """Stan could not run a program to its end."""
+
+    @property
+    def reason(self) -> str:
+        """On one line. A long message is a compiler's or a sampler's log, which gives the cause last."""
+        text = " ".join(str(self).split()).rstrip(".")
+        return text if len(text) <= LONGEST_REASON else "…" + text[-LONGEST_REASON:]
 
 
 @dataclass(frozen=True)
@@ -58,6 +72,15 @@ class Program(Protocol):
         """NUTS draws of the variables called `names`. Ctrl-C stops every chain."""
 
 
+@contextmanager
+def reporting(report: Callable[[str], None]) -> Iterator[None]:
+    token = REPORTER.set(report)
+    try:
+        yield
+    finally:
+        REPORTER.reset(token)
+
+
 def load_program(engine: str, files: StanFiles) -> Program:
     return import_module(STAN_ENGINES[engine]).Program(files)
 
@@ -66,3 +89,37 @@ def check_installed(engine: str) -> None:
     """Refuse, before any work is done, an engine that cannot run here."""
     if engine == "cmdstan":
         import_module(STAN_ENGINES[engine]).installation()
+
+
+def stan_engine(options: Options) -> str:
+    """The engine for a method that is a Stan program and nothing else."""
+    if options.engine == "native":
+        raise InputError(
+            f"The method {options.method} runs in Stan, so it has no native engine. Use the engine auto, "
+            "stan or cmdstan, or a method that has one: laplace or nlme."
+        )
+    check_installed(options.engine)
+    return "stan" if options.engine == "auto" else options.engine
+
+
+@contextmanager
+def stan_failures(options: Options) -> Iterator[None]:
+    """These methods have no other engine to fall back on, so Stan's failure is one message."""
+    try:
+        yield
+    except StanFailure as error:
+        raise InputError(
+            f"Stan failed on this model under the method {options.method}: {error.reason}. Give the parameters a "
+            "guess, or use the method laplace."
+        ) from None
+
+
+def density(program: Program, point: Point) -> tuple[float, Floats]:
+    """The log density and its gradient; minus infinity where Stan cannot compute them."""
+    try:
+        value, gradient = program.log_density(point)
+        if np.isfinite(value + gradient.sum()):
+            return value, gradient
+    except StanFailure:
+        pass
+    return -np.inf, np.full(sum(map(len, point.values())), np.nan)

@@ -5,20 +5,18 @@ from typing import Any
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.manifold.problem import Problem
-from magistan.manifold.rows import X
-from magistan.manifold.system import System
-from magistan.native.accuracy import harmless_slack, importance
-from magistan.native.course import Information
-from magistan.native.marginal import Evaluation
-from magistan.native.modes import curve_factors
-from magistan.native.optimise import whitening
-from magistan.native.sweep import swept_curves
+from magistan.core.system import System
+from magistan.magi.curves import swept_curves
+from magistan.magi.importance import harmless_slack, importance
+from magistan.magi.information import Information
+from magistan.magi.marginal import Evaluation
+from magistan.magi.modes import curve_factors
+from magistan.magi.problem import Problem
+from magistan.magi.rows import X
 from magistan.stan.anchor import Anchor
-from magistan.stan.coordinates import free_slopes, to_free, to_omega
 from magistan.stan.data import row_data
 from magistan.stan.engines import StanFiles
-from magistan.stan.lanes import Lanes, lanes_data, with_idle
+from magistan.stan.lockstep import Lockstep, lanes_data, with_idle
 from magistan.stan.priors import Priors
 from magistan.stan.render import Names, render
 from magistan.stan.study import study_data
@@ -37,7 +35,7 @@ def sampler_slack(problem: Problem, at: Evaluation, noise: Floats) -> Floats:
 
 
 def _sweep_data(problem: Problem, at: Evaluation, noise: Floats) -> dict[str, Any]:
-    grid, place = problem.grid, Lanes(problem.grid.nodes).place()
+    grid, place = problem.grid, Lockstep(problem.grid.nodes).place()
     return lanes_data(grid, at.phi) | {
         "pace": 1.0,
         "jump_place": place[grid.jump_node],
@@ -47,7 +45,7 @@ def _sweep_data(problem: Problem, at: Evaluation, noise: Floats) -> dict[str, An
 
 
 def _whitened_data(problem: Problem, at: Evaluation) -> dict[str, Any]:
-    grid, x, lanes = problem.grid, at.modes.x, Lanes(problem.grid.nodes)
+    grid, x, lanes = problem.grid, at.modes.x, Lockstep(problem.grid.nodes)
     assert problem.rows and x is not None
     (response, factors), states, jumps = curve_factors(problem, at.population, at.modes), len(x), grid.jump_node
     unknown = (lanes.node[:, None] * states + np.arange(states)[:, None]).reshape(-1, problem.subjects)
@@ -90,19 +88,9 @@ def _sharpening(problem: Problem, at: Evaluation, priors: Priors) -> Floats:
 
 
 def _anchor(priors: Priors, at: Evaluation, curvature: Floats) -> Anchor:
-    layout = priors.layout
     matrix = at.by_phi(at.laplace.information)
     pull = np.einsum("pqs,qs->ps", matrix, at.phi) - at.by_phi(at.laplace.score)
-    back = np.linalg.inv(free_slopes(layout, at.omega))
-    steps = np.ones(layout.size)
-    steps[layout.slices[0]] = layout.steps[layout.slices[0]]
-    return Anchor(
-        layout,
-        to_omega(layout, to_free(layout, at.omega)),
-        at.phi,
-        Information(matrix.transpose(2, 0, 1), pull.T),
-        whitening(back.T @ curvature @ back, steps),
-    )
+    return Anchor.at(priors.layout, at.omega, at.phi, Information(matrix.transpose(2, 0, 1), pull.T), curvature)
 
 
 def joint_files(problem: Problem, priors: Priors, at: Evaluation, curvature: Floats) -> StanFiles:

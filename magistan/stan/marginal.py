@@ -4,20 +4,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from magistan.manifold.population import Layout
-from magistan.manifold.problem import Problem
-from magistan.native.marginal import Evaluation, Marginal
-from magistan.native.optimise import Sensitivity, definite, sensitivity
+from magistan.core.population import Layout
+from magistan.magi.marginal import Evaluation, Marginal
+from magistan.magi.optimise import Sensitivity, definite, sensitivity
+from magistan.magi.problem import Problem
 from magistan.stan.data import marginal_data
 from magistan.stan.engines import Point, StanFailure, StanFiles, load_program
 from magistan.stan.render import Names, render
 from magistan.stan.sweep import plan_sweep
+from magistan.tolerances import STAN_TOLERANCE
 
 MEMORY_BUDGET = 2**30  # bytes; past it the engine `auto` is `native`
 # Measured bytes. At each node of each lane of the sweep: for a state, and for an entry of a nonlinear block's Jacobian.
 STATE_BYTES, ENTRY_BYTES = 750, 450
 WEIGHT_BYTES = 2000  # in the paper's program: for each weight of the rows and each variable
-SETTLED = 0.03  # standard errors between the anchor and Stan's optimum
 MOST_RESTARTS = 8
 # Stan's tolerance is relative to the log density's size. At this size it is 0.005 standard errors, above rounding.
 DENSITY_SIZE = 1e4
@@ -57,10 +57,10 @@ def _optimise(engine: str, files: StanFiles, value: float) -> tuple[Point, float
     program = load_program(engine, replace(files, data={**files.data, "constant": files.data["constant"] + offset}))
     # At the mode a line search can fail, and along a ridge the optimiser can drift. There the gradient decides.
     log_density, gradient = program.log_density(files.start)
-    point, stationary = files.start, np.linalg.norm(gradient) < SETTLED
+    point, stationary = files.start, np.linalg.norm(gradient) < STAN_TOLERANCE
     try:
         found = program.optimise(files.start)
-        if not stationary or np.linalg.norm(found[0]["move"]) < SETTLED:
+        if not stationary or np.linalg.norm(found[0]["move"]) < STAN_TOLERANCE:
             point, log_density = found
     except StanFailure:
         if not stationary:
@@ -77,7 +77,7 @@ def optimise_in_stan(engine: str, marginal: Marginal, at: Evaluation, slopes: Se
         if not np.isfinite(at.value):
             raise StanFailure("its optimiser went where the curves cannot be solved for")
         curvature = definite(slopes.hessian, marginal.layout.steps)
-        if step @ curvature @ step < SETTLED**2:
+        if step @ curvature @ step < STAN_TOLERANCE**2:
             log_prior = -at.value - at.log_likelihood
             return StanOptimum(replace(at, value=-log_density, log_likelihood=log_density - log_prior), slopes)
         slopes = sensitivity(marginal, at, curvature)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.manifold.population import FLAT_WIDTH, Layout
+from magistan.core.population import FLAT_WIDTH, Layout
 from magistan.spec.model import Prior
 from magistan.spec.priors import log_density
 from magistan.stan.coordinates import jacobian_powers, spreads, to_free

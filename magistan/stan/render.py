@@ -12,10 +12,10 @@ import jinja2
 import numpy as np
 import sympy
 
-from magistan.manifold.calculus import LocalFunction, Printer, straight_line
-from magistan.manifold.families import DATA, KINDS, PREDICTION, noise_symbol
-from magistan.manifold.likelihood import family_of
-from magistan.manifold.population import Layout
+from magistan.core.calculus import LocalFunction, Printer, straight_line
+from magistan.core.families import DATA, KINDS, PREDICTION, noise_symbol
+from magistan.core.likelihood import family_of
+from magistan.core.population import Layout
 from magistan.spec.formula import LogCdf
 from magistan.spec.functions import Larger, Step
 from magistan.version import __version__

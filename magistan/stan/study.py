@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.manifold.families import KINDS
-from magistan.manifold.grid import Grid
-from magistan.manifold.likelihood import Likelihood
-from magistan.manifold.population import Layout
+from magistan.core.families import KINDS
+from magistan.core.likelihood import Likelihood
+from magistan.core.population import Layout
+from magistan.magi.grid import Grid
 
 
 def at_least_one_effect(array: Floats, axis: int) -> Floats:

@@ -11,9 +11,9 @@ from itertools import count, product
 
 import sympy
 
-from magistan.manifold.calculus import derivative
-from magistan.manifold.grid import neighbours_of
-from magistan.manifold.system import System
+from magistan.core.calculus import derivative
+from magistan.core.system import System
+from magistan.magi.grid import neighbours_of
 from magistan.stan.render import Names, StanPrinter
 
 

@@ -7,7 +7,8 @@ import pytest
 
 from magistan.data.build import build_study
 from magistan.data.read import read_table
-from magistan.spec.load import load_spec
+from magistan.spec.load import build_spec, load_spec
+from tests import studies
 
 ROOT = Path(__file__).resolve().parents[2]
 
@@ -35,3 +36,24 @@ def test_counts_from_the_file_and_the_same_study_from_pandas(model, counts, arra
     assert study.warnings == ()
     frame = pd.read_csv(spec.data.file, sep="," if spec.data.file.suffix == ".csv" else r"\s+")
     assert arrays(build_study(spec, read_table(frame, spec.data))) == arrays(study)
+
+
+@pytest.mark.parametrize(
+    ("name", "padded"),
+    [
+        ("indomethacin_censored", False),
+        ("phenobarbital_weight", True),
+        ("theo_sd", False),
+        ("simulated_warfarin", False),
+    ],
+)
+def test_studies_in_the_same_forms_that_can_be_shipped(name, padded, arrays, tmp_path):
+    """One is padded with spaces and has 0 for what is missing, one has EVID 101, and one has two kinds of value."""
+    source, path = studies.study(name), tmp_path / "study.txt"
+    data, spec = source.data.drop(columns="ApgarInd", errors="ignore"), build_spec(source.sections)
+    path.write_text(data.fillna(0).to_string(index=False) if padded else data.to_csv(index=False), encoding="utf-8")
+    study = build_study(spec, read_table(path, spec.data))
+    values = pd.concat([source.subject(rows)[0] for _, rows in data.groupby(source.by)])
+    assert study.observations.value.tolist() == values.clip(spec.endpoints[0].lower_limit).tolist()
+    assert study.warnings == ()
+    assert arrays(build_study(spec, read_table(data, spec.data))) == arrays(study)

@@ -13,12 +13,12 @@ import magistan
 from benchmarks.simulated import paper_study
 from benchmarks.trials import lag_study, oral_study
 from magistan.cli.main import main
-from magistan.estimators import efforts
-from magistan.estimators.nuts import Pilot
+from magistan.core.numerics import numerics
+from magistan.estimators.nuts import tuning
+from magistan.estimators.nuts.fit import Pilot
 from magistan.options import Options
-from magistan.results.arviz_versions import effective_size
+from magistan.results.diagnostics.arviz_versions import effective_size
 from magistan.results.estimates import working_values
-from magistan.results.numerics import numerics
 from magistan.stan.engines import load_program
 from tests.support import EXAMPLES, distance, needs_cmdstan, prepared, reference
 
@@ -115,7 +115,7 @@ def test_the_growth_design_agrees_with_laplace(posterior):
 
 
 def test_slowly_paced_rows_leave_the_posterior_as_it_is(theophylline, monkeypatch):
-    monkeypatch.setattr(efforts, "PACED_ABOVE", 0)
+    monkeypatch.setattr(tuning, "PACED_ABOVE", 0)
     paced = magistan.Model.from_file(THEOPHYLLINE).fit(method="nuts", warmup=150, seed=2)
     assert "pace" in paced._result.notes[1]
     assert_same_posterior(compared(paced), compared(theophylline))

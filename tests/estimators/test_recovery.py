@@ -20,9 +20,8 @@ from benchmarks.trials import (
     steady_study,
     target_mediated_study,
 )
-from magistan.estimators.laplace import find_starts
-from magistan.estimators.stages import Work
-from magistan.results.numerics import numerics
+from magistan.core.numerics import numerics
+from magistan.initial.contest import find_starts
 from tests.support import distance, errors_from, fit_of, observed, prepared
 
 
@@ -168,6 +167,6 @@ def test_a_start_with_an_unstable_curve_does_not_win_by_a_false_likelihood():
     design = pd.DataFrame({"ID": np.repeat(np.arange(1, 26), 41), "TIME": np.tile(np.linspace(0, 20, 41), 25)})
     data = magistan.Model(**sections).simulate(design, seed=1242533450)
     with numerics():
-        starts = find_starts(*prepared(sections, data), Work())
+        starts = find_starts(*prepared(sections, data))
     # With noise of SD 0.1, even curves through every observation would reach no more.
     assert 0 < starts[0].log_likelihood < 2 * len(design) * norm.logpdf(0, scale=0.1)

@@ -8,17 +8,25 @@ import pandas as pd
 import pytest
 
 import magistan
-from tests.support import EXAMPLES, SHARED, distance, errors_from, needs_cmdstan, needs_shared, reference
+from tests.make_reference import reference_of
+from tests.studies import STUDIES, WARFARIN_TRUTH, study
+from tests.support import EXAMPLES, SHARED, distance, errors_from, needs_shared, reference
 
 SHIPPED = ["theophylline", "indomethacin", "phenobarbital"]
-OTHERS = ["indomethacin_censored", "theo_sd", "phenobarbital_weight", "warfarin"]
-CASES = [*SHIPPED, *(pytest.param(name, marks=needs_shared) for name in OTHERS)]
+CASES = [pytest.param(name, marks=[needs_shared] * (name == "warfarin")) for name in STUDIES]
+# Laplace's own error, in standard errors and in log-likelihood. It grows as subjects have fewer samples.
+RICH, SPARSE = (0.2, 0.8), (0.6, 1.0)
 
 
 @cache
 def fitted(name, engine):
-    folder = EXAMPLES if name in SHIPPED else SHARED / "models"
-    return magistan.Model.from_file(folder / f"{name}.toml").fit(engine=engine)
+    return magistan.Model(**study(name).sections).fit(study(name).data, engine=engine)
+
+
+@pytest.mark.parametrize("name", ["theophylline", "indomethacin_censored"])
+def test_the_reference_is_what_its_generator_gives(name):
+    found, kept = (pd.json_normalize(each(name)).select_dtypes("number") for each in (reference_of, reference))
+    pd.testing.assert_frame_equal(found, kept, rtol=0.005)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -27,9 +35,10 @@ def test_a_fit_agrees_with_the_reference(name, engine, used):
     found, exact = fitted(name, engine).to_dict(), reference(name)
     assert (found["converged"], found["engine"]) == (True, used)
     assert (found["subjects"], found["observations"]) == (exact["subjects"], exact["observations"])
-    assert found["log_likelihood"] == pytest.approx(exact["log_likelihood"], abs=2)
+    allowed, gap = RICH if exact["observations"] > 5 * exact["subjects"] else SPARSE
+    assert found["log_likelihood"] == pytest.approx(exact["log_likelihood"], abs=gap)
     (found["noise"],) = found["noise"].values()
-    for kind, allowed in (("fixed", 0.5), ("random_sd", 0.8), ("noise", 0.8)):
+    for kind in ("fixed", "random_sd", "noise"):
         assert found[kind].keys() == exact[kind].keys()
         for key, entry in exact[kind].items():
             own = found[kind][key]
@@ -37,32 +46,37 @@ def test_a_fit_agrees_with_the_reference(name, engine, used):
             assert abs(scale(own["estimate"]) - scale(entry["estimate"])) < allowed * entry["se"]
             assert own["lower"] < entry["estimate"] < own["upper"]
             if kind == "fixed":
-                assert own["se"] * slope == pytest.approx(entry["se"], rel=0.25)
+                assert own["se"] * slope == pytest.approx(entry["se"], rel=allowed / 5)
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_engines_agree(name):
     stan, native = fitted(name, "auto"), fitted(name, "native")
-    assert distance(stan, native) < 0.05
-    assert stan.log_likelihood == pytest.approx(native.log_likelihood, abs=0.01)
-
-
-@needs_cmdstan
-def test_cmdstan_gives_the_same_fit():
-    fit, native = fitted("theophylline", "cmdstan"), fitted("theophylline", "native")
-    assert fit.engine == "cmdstan" and distance(fit, native) < 0.05
-    assert fit.log_likelihood == pytest.approx(native.log_likelihood, abs=0.01)
+    assert distance(stan, native) < 0.03
+    assert stan.log_likelihood == pytest.approx(native.log_likelihood, abs=0.002)
 
 
 @needs_shared
 def test_two_endpoints_of_warfarin_match_published_fits():
-    fit = fitted("warfarin_pkpd", "native")
+    fit = magistan.Model.from_file(SHARED / "models" / "warfarin_pkpd.toml").fit(engine="native")
     assert fit.converged and not fit.warnings
     for name, published in {"cl": 0.135, "v": 7.75, "kout": 0.052, "e0": 96.6}.items():
-        assert fit.summary().estimate[name] == pytest.approx(published, rel=0.1)
+        assert fit.summary().estimate[name] == pytest.approx(published, rel=0.01)
 
 
-@needs_shared
+def test_two_endpoints_of_simulated_warfarin_recover_the_truth():
+    oral, data = study("simulated_warfarin").sections, study("simulated_warfarin").data
+    fit = magistan.Model(
+        equations=oral["equations"] | {"effect": "kout * (e0 * ec50 / (ec50 + central / v) - effect)"},
+        parameters={name: {"random": True} for name in WARFARIN_TRUTH},
+        initial={"effect": "e0"},
+        doses=oral["doses"],
+        observations=oral["observations"] | {"pca": {"of": "effect", "column": "dv", "where": "dvid == 'pca'"}},
+    ).fit(data, engine="native")
+    assert fit.converged and not fit.warnings
+    assert errors_from(fit, WARFARIN_TRUTH).abs().max(skipna=False) < 3
+
+
 def test_a_mirror_solution_that_fits_as_well_is_named():
     (warning,) = fitted("theo_sd", "native").warnings
     assert "mirror" in warning and "ka = 0.08" in warning

@@ -7,8 +7,8 @@ import pytest
 from scipy.signal import lfilter
 
 from benchmarks.trials import oral_study
-from magistan.estimators.sampling import conclude_sampling
-from magistan.manifold.population import Layout
+from magistan.core.population import Layout
+from magistan.estimators.nuts.convergence import conclude_sampling
 from magistan.results.uncertainty import Samples
 from magistan.stan.priors import Priors
 from tests.support import prepared

@@ -1,5 +1,6 @@
 """The scripts that reproduce the paper, each in its quick mode."""
 
+import re
 import runpy
 import sys
 
@@ -8,9 +9,10 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from benchmarks.simulated import PAPER_DESIGNS
-from tests.support import EXAMPLES
+from tests.support import EXAMPLES, agrees
 
-PAPER = EXAMPLES / "paper"
+PAPER, PAGE = EXAMPLES / "paper", EXAMPLES.parent / "docs" / "paper.md"
+TRUTH = {"η": 3, "η₁": 0.6, "η₂": 0.6, "η (MC error)": 3}  # by column, in the growth and van der Pol tables
 SCRIPTS = sorted(path for path in PAPER.glob("*.py") if "__main__" in path.read_text(encoding="utf-8"))
 
 
@@ -24,14 +26,27 @@ def results(tmp_path_factory):
     return tmp_path_factory.mktemp("paper")
 
 
+def run(script, monkeypatch, capsys, *arguments):
+    replicated = "replicated=True" in script.read_text(encoding="utf-8")
+    monkeypatch.setattr(sys, "argv", [str(script), *map(str, arguments), *["--jobs", "1"] * replicated])
+    runpy.run_path(str(script), run_name="__main__")
+    return capsys.readouterr().out
+
+
+def tables(text):
+    """Each as rows of cells, the header first."""
+    found = [block.splitlines() for block in re.findall(r"(?:^\|.*\n)+", text, re.MULTILINE)]
+    return [[[cell.strip() for cell in row[1:-1].split("|")] for row in (head, *rest)] for head, _, *rest in found]
+
+
 @pytest.mark.filterwarnings("ignore::magistan.FitWarning")
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
 def test_quick_mode(script, results, monkeypatch, capsys):
-    replicated = "replicated=True" in script.read_text(encoding="utf-8")
-    arguments = ["--quick", "--results", str(results), *["--jobs", "1"] * replicated]
-    monkeypatch.setattr(sys, "argv", [str(script), *arguments])
-    runpy.run_path(str(script), run_name="__main__")
-    printed = capsys.readouterr().out
+    printed = run(script, monkeypatch, capsys, "--quick", "--results", results)
+    for header, *rows in tables(printed):
+        for row in (row for row in rows if "published" not in " ".join(row)):
+            estimates = {name: float(cell.split()[0]) for name, cell in zip(header, row, strict=True) if name in TRUTH}
+            assert estimates == pytest.approx({name: TRUTH[name] for name in estimates}, rel=0.25)
     assert "| --- |" in printed
     assert not [status for status in (", failed:", ", timed out:") if status in printed]
     if script.stem.startswith("figure"):
@@ -40,8 +55,19 @@ def test_quick_mode(script, results, monkeypatch, capsys):
         assert all(word in printed.lower() for word in ("simulated", "published", "`paper`", "`normalised`"))
 
 
+@pytest.mark.filterwarnings("ignore::magistan.FitWarning")
+@pytest.mark.parametrize("name", ["table_s2", "table_3", "table_4", "table_5"])
+def test_a_full_run_gives_the_figures_in_the_docs(name, results, monkeypatch, capsys):
+    (script,) = PAPER.glob(f"{name}_*.py")
+    found = tables(run(script, monkeypatch, capsys, "--results", results))[0]
+    (shown,) = [each for each in tables(PAGE.read_text(encoding="utf-8")) if each[0] == found[0]]
+    for theirs, ours in zip(shown, found, strict=True):
+        for column, cell, other in zip(found[0], theirs, ours, strict=True):
+            assert column == "CPU s" or agrees(cell, other), f"{column}: the page has {cell}, and a run {other}"
+
+
 def test_the_docs_give_every_command():
-    page = (EXAMPLES.parent / "docs" / "paper.md").read_text(encoding="utf-8")
+    page = PAGE.read_text(encoding="utf-8")
     assert len(SCRIPTS) == 12
     assert not [script.name for script in SCRIPTS if f"python examples/paper/{script.name}" not in page]
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.simulated import Dose, records, solve
-from magistan.manifold.likelihood import Likelihood
-from magistan.native.mesh import Accuracy, coarse_grid, refine
+from magistan.core.likelihood import Likelihood
+from magistan.magi.refinement import Accuracy, coarse_grid, refine
 from tests.support import prepared
 
 # How fast a state x is drained, with a rate constant k. The same text is Python and a model's expression.

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from magistan.kernel import library
-from magistan.native.sweep import swept_curves, swept_predictions
-from magistan.ode.solve import predictions_at, predictions_on
+from magistan.magi.curves import solved_predictions, swept_curves, swept_predictions
+from magistan.ode.solve import predictions_at
 from tests.kernel.random_models import random_case
 from tests.plain import solved_rows
 
@@ -26,7 +26,7 @@ def test_the_sweep_approaches_scipys_solution(seed, neighbours):
 @given(seeds)
 def test_the_solver_agrees_with_scipy(seed):
     case = random_case(seed)
-    np.testing.assert_allclose(predictions_on(case.grid(1), case.phi), case.exact, rtol=1e-5)
+    np.testing.assert_allclose(solved_predictions(case.grid(1), case.phi), case.exact, rtol=1e-5)
     np.testing.assert_allclose(predictions_at(case.system, case.study, case.phi[:, None])[0], case.exact, rtol=1e-5)
 
 
@@ -40,7 +40,7 @@ def test_the_sweep_solves_the_value_rows(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("method", [swept_predictions, predictions_on])
+@pytest.mark.parametrize("method", [swept_predictions, solved_predictions])
 def test_a_lane_that_fails_spoils_no_other(seed, method):
     case = random_case(seed, subjects=11)
     grid, phi = case.grid(1e-3), case.phi.copy()

@@ -7,12 +7,12 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from magistan.manifold.conditionals import Hyperparameters, paper_rows
-from magistan.manifold.population import Layout
-from magistan.manifold.problem import Problem
-from magistan.native.marginal import Marginal
-from magistan.native.modes import Modes
-from magistan.native.sweep import swept_curves, swept_predictions
+from magistan.core.population import Layout
+from magistan.magi.curves import swept_curves, swept_predictions
+from magistan.magi.marginal import Marginal
+from magistan.magi.modes import Modes
+from magistan.magi.problem import Problem
+from magistan.magi.slack import Hyperparameters, paper_rows
 from tests.kernel.random_models import random_case
 from tests.plain import jumps, row_values, slopes
 

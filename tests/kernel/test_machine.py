@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+from magistan.core.calculus import LocalFunction
 from magistan.kernel.library import Bundle, call
-from magistan.manifold.calculus import LocalFunction
-from magistan.native.sweep import swept_curves
+from magistan.magi.curves import swept_curves
 from magistan.ode.solve import predictions_at
 from magistan.spec.formula import Formula, log_cdf
 from magistan.spec.functions import Larger, Step

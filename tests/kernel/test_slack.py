@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from benchmarks.simulated import PAPER_DESIGNS, records, solve
-from magistan.estimators.pooled import NARROW, WIDE, loosen, rough_likelihood
-from magistan.manifold.population import Population
-from magistan.native.mesh import coarse_grid, fit_roughly
+from magistan.core.population import Population
+from magistan.initial.pooled import NARROW, WIDE, loosen, rough_likelihood
+from magistan.magi.refinement import coarse_grid, fit_roughly
 from tests.support import prepared
 
 TRUTH = np.array([0.2, 0.2, 3.0])

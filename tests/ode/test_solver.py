@@ -5,12 +5,13 @@ import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
 
+from magistan.core.system import System
 from magistan.data.build import build_study
 from magistan.data.read import read_table
-from magistan.manifold.system import System
-from magistan.native.mesh import point_grid
+from magistan.magi.curves import solved_predictions
+from magistan.magi.refinement import point_grid
 from magistan.ode import solve
-from magistan.ode.solve import predictions_at, predictions_on
+from magistan.ode.solve import predictions_at
 from magistan.spec.load import build_spec
 
 ORAL = {"gut": "-ka * gut", "central": "ka * gut - ke * central"}
@@ -59,7 +60,7 @@ def test_steady_state_is_the_sum_of_all_earlier_doses(ke, lag):
 
 
 def test_saturated_elimination_has_no_steady_state(monkeypatch):
-    monkeypatch.setattr(solve, "MOST_CYCLES", 200)
+    monkeypatch.setattr(solve, "MOST_REPEATS", 200)
     rows = [*samples([0], AMT=100, SS=1, II=12), *samples([6])]
     equations = {"central": "-top * central / (10 + central)"}
     system, study = prepare(rows, equations, ["top"], doses={"into": "central"})
@@ -86,7 +87,7 @@ def test_it_reads_records_as_the_fit_does(rhythm):
         rows, equations, ["ka", "ke", "lag", "f"], "central / WT", doses=doses, initial={"central": "3 * WT"}
     )
     phi = np.log([[1.0], [0.2], [1.0], [0.8]]) + 0.3 * random.standard_normal((4, 12))
-    expected = predictions_on(point_grid(system, study, phi, 20), phi)
+    expected = solved_predictions(point_grid(system, study, phi, 20), phi)
     np.testing.assert_allclose(predictions_at(system, study, phi[:, None])[0], expected, rtol=1e-4, atol=1e-6)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import magistan
-from magistan.results.predictive_check import time_bins
+from magistan.results.diagnostics.predictive_check import time_bins
 from tests.support import EXAMPLES
 
 
@@ -95,7 +95,7 @@ def test_rank_refuses_likelihoods_that_cannot_be_compared(indomethacin, theophyl
     result, observed = two._result, two._result.study.observations
 
     def changed(**fields):
-        return magistan.Fit(replace(result, **fields), two._table, "other", 1, 0.0)
+        return magistan.Fit(replace(result, **fields), two._fitted.table, "other", 1, 0.0)
 
     paper = replace(result.layout, system=type(result.layout.system)(result.layout.system.spec, "paper"))
     rescaled = replace(result.study, observations=replace(observed, value=1000 * observed.value))

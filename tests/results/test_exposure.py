@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 
 import magistan
+from magistan.core.system import System
 from magistan.data.build import build_study
 from magistan.data.read import read_table
-from magistan.manifold.system import System
 from magistan.ode.solve import measures_at
-from magistan.results.exposure import exposure_json
+from magistan.results.prediction.exposure import exposure_json
 from magistan.spec.load import build_spec
 from tests.support import reference
 
@@ -36,8 +36,8 @@ def test_theophylline_agrees_with_the_reference(theophylline):
         for name in ("cmax", "cmin", "auc"):
             ours, theirs = found[subject][name], expected[name]
             width = theirs["upper"] - theirs["lower"]
-            assert abs(ours["estimate"] - theirs["estimate"]) < width / 8
-            assert ours["upper"] - ours["lower"] == pytest.approx(width, rel=0.25)
+            assert abs(ours["estimate"] - theirs["estimate"]) < width / 20
+            assert ours["upper"] - ours["lower"] == pytest.approx(width, rel=0.08)
 
 
 def test_a_peak_is_found_wherever_it_is():
@@ -91,7 +91,7 @@ def test_a_doubtful_fit_gives_no_intervals(theophylline, fault):
         result = replace(result, converged=False)
     else:
         result = replace(result, estimates=(result.estimates[0].without_interval(), *result.estimates[1:]))
-    fit = magistan.Fit(result, theophylline._table, "laplace", 1, 0.0)
+    fit = magistan.Fit(result, theophylline._fitted.table, "laplace", 1, 0.0)
     with pytest.warns(magistan.FitWarning, match=fault):
         exposure, curves = fit.exposure("conc", 0, 24, above=8, draws=50), fit.predict(draws=50)
         subjects = fit.subjects()

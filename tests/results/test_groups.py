@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import norm
 
 import magistan
-from magistan.results.groups import split_table
+from magistan.data.groups import split_table
 from magistan.results.report.page import as_toml
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import magistan
-from magistan.results import subjects
+from magistan.results.prediction import subjects
 
 
 def bolus_curve(fit, subject, doses, times):

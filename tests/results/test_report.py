@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import magistan
-from magistan.results.figures import telling_subjects
+from magistan.results.report.figures import telling_subjects
 from magistan.results.report.page import as_toml
 
 

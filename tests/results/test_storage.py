@@ -44,7 +44,7 @@ def test_a_samplers_draws_are_saved(bolus, tmp_path):
     samples = Samples(omega.reshape(2, 200, -1), phi.transpose(1, 0, 2).reshape(2, 200, 2, 12), statistics)
     diagnostics = {"max_r_hat": 1.001, "divergences": 0}
     result = replace(bolus._result, uncertainty=samples, log_likelihood=np.nan, diagnostics=diagnostics)
-    fit = magistan.Fit(result, bolus._table, "nuts", 7, 1.0)
+    fit = magistan.Fit(result, bolus._fitted.table, "nuts", 7, 1.0)
     fit.save(tmp_path)
     loaded = magistan.load(tmp_path)
     assert answers(loaded) == answers(fit) and loaded._result.uncertainty.statistics["diverging"].dtype == bool

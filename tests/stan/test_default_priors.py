@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from magistan.manifold.population import Layout
-from magistan.manifold.system import System
+from magistan.core.population import Layout
+from magistan.core.system import System
 from magistan.spec.load import build_spec
 from magistan.stan.coordinates import to_free, to_omega
 from magistan.stan.priors import Priors

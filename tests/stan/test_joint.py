@@ -8,12 +8,12 @@ from scipy.linalg import lapack
 
 from benchmarks.simulated import paper_study
 from benchmarks.trials import infusion_study, lag_study, oral_study, steady_study, target_mediated_study
-from magistan.estimators.efforts import Effort, Sampler
-from magistan.estimators.nuts import Pilot
-from magistan.manifold.rows import X
-from magistan.native.modes import curve_factors
+from magistan.core.numerics import numerics
+from magistan.estimators.nuts.fit import Pilot
+from magistan.estimators.nuts.tuning import Sampler, Tuning
+from magistan.magi.modes import curve_factors
+from magistan.magi.rows import X
 from magistan.options import Options
-from magistan.results.numerics import numerics
 from magistan.stan.joint import joint_files, sampler_slack
 from tests.plain import jumps, row_values, slopes, solved_rows
 from tests.support import prepared
@@ -97,7 +97,7 @@ def test_the_program_has_the_exact_joint_density(name):
         problem, at = stage.marginal.problem, stage.optimum.at
         files = joint_files(problem, pilot.priors, at, 4 * stage.optimum.curvature)
         names = ["omega", "phi", "anchored", "residual"]
-        draws = Sampler("stan", files, options).run(Effort(0.8, depth=2), names)
+        draws = Sampler("stan", files, options).run(Tuning(0.8, depth=2), names)
         native = []
         for omega, phi, anchored, residual in zip(*(np.concatenate(draws.values[key]) for key in names), strict=True):
             population, z = layout.population(omega), anchored[:, :-1].T

@@ -7,8 +7,8 @@ import pytest
 
 import magistan
 from benchmarks.trials import oral_study
-from magistan.model import numerics
-from magistan.native.optimise import sensitivity
+from magistan.core.numerics import numerics
+from magistan.magi.optimise import sensitivity
 from magistan.stan import marginal as stan_marginal
 from magistan.stan.engines import load_program
 from magistan.stan.marginal import marginal_files, optimise_in_stan

@@ -24,7 +24,7 @@ def command(folder: str, group: str | None, as_json: bool, as_csv: bool, **optio
 
     Cmin is the lowest value from the peak to the window's end.
     """
-    from magistan.results.exposure import exposure_json, exposure_text
+    from magistan.results.prediction.exposure import exposure_json, exposure_text
 
     if as_json and as_csv:
         raise magistan.InputError("--json and --csv were both given. Choose one.")

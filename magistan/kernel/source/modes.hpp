@@ -138,14 +138,14 @@ class ModeFinder {
     return select(is_finite(all), expansion_.cost + effects_.cost(z), INFINITY);
   }
 
-  struct Step {
+  struct Proposal {
     Mask definite;
     Lanes decrement;
   };
 
   // The step from z to the minimum of the quadratic model with this `score` and `matrix` in φ. Leaves the factors of
   // the curvature in z, and matrix × factor (φ, z) in `cross_`.
-  Step find_step(const Lanes* score, const Lanes* matrix, bool exact, Band& curvature, Lanes* step) const {
+  Proposal find_step(const Lanes* score, const Lanes* matrix, bool exact, Band& curvature, Lanes* step) const {
     const int64_t count = effects_.size;
     effects_.expand(z_, exact, gradient_, curvature);
     add_to_z(score, gradient_);
@@ -171,7 +171,7 @@ class ModeFinder {
     place(z_);
     for (int64_t p = 0; p < size_; p++) change_[p] = phi_[p] - change_[p];
     for (int64_t p = 0; p < size_; p++) expansion_.score[p] += dot(expansion_.hessian + p * size_, change_, size_);
-    const Step found = find_step(expansion_.score, expansion_.hessian, true, exact_, step_);
+    const Proposal found = find_step(expansion_.score, expansion_.hessian, true, exact_, step_);
     for (int64_t k = 0; k < effects_.size; k++) {
       step_[k] = select(found.definite & is_finite(found.decrement), step_[k], 0.0);
     }
@@ -203,7 +203,7 @@ class ModeFinder {
       reach = select(good, select(shortened, max(1.5 * taken, 1e-3), min(2.0 * reach, 1.0)), reach);
       Lanes decrement = find_step(expansion_.score, expansion_.fisher, false, gauss_, gauss_step_).decrement;
       if (newton_) {
-        const Step newton = find_step(expansion_.score, expansion_.hessian, true, exact_, newton_step_);
+        const Proposal newton = find_step(expansion_.score, expansion_.hessian, true, exact_, newton_step_);
         const Mask near = newton.definite & (decrement < NEWTON_BELOW) & (newton.decrement < 4 * NEWTON_BELOW);
         for (int64_t k = 0; k < count; k++) gauss_step_[k] = select(near, newton_step_[k], gauss_step_[k]);
         decrement = select(near, newton.decrement, decrement);
@@ -219,7 +219,7 @@ class ModeFinder {
     const int64_t count = effects_.size;
     Lanes *const score = expansion_.score, *const hessian = expansion_.hessian;
     // Where Newton's matrix is not positive definite, Gauss-Newton's stands in for it.
-    Step last = find_step(score, hessian, true, exact_, step_);
+    Proposal last = find_step(score, hessian, true, exact_, step_);
     if (any(~last.definite)) {
       for (int64_t k = 0; k < size_ * size_; k++) hessian[k] = select(last.definite, hessian[k], expansion_.fisher[k]);
       last = find_step(score, hessian, true, exact_, step_);

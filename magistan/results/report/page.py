@@ -6,7 +6,7 @@ import json
 import os
 import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,18 +15,18 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
+from magistan.core.numerics import numerics
 from magistan.errors import InputError
-from magistan.results import figures, plots
-from magistan.results.exposure import TITLES, exposure, with_interval
-from magistan.results.fit import Fit
+from magistan.results.diagnostics.residuals import shrinkage
+from magistan.results.fitted import Fitted
 from magistan.results.folder import is_our_report, replace_file
-from magistan.results.groups import Groups
-from magistan.results.numerics import numerics
+from magistan.results.prediction.exposure import TITLES, exposure, with_interval
+from magistan.results.prediction.scenario import Scenario
+from magistan.results.prediction.simulation import MARK
+from magistan.results.prediction.subjects import DRAWS, subject_table
+from magistan.results.report import figures, plots
 from magistan.results.report.html import overview, templates
-from magistan.results.scenario import Scenario
-from magistan.results.simulation import MARK
 from magistan.results.storage import library_versions
-from magistan.results.subjects import DRAWS, subject_table
 from magistan.results.text import account_lines
 from magistan.version import __version__
 
@@ -37,30 +37,34 @@ ALL_DRAWS, FEWEST_DRAWS = 40_000, 400
 WIDE_RANGE = 30  # positive observations that span more than this factor are plotted on a log scale
 
 
-def write_report(fitted: Fit | Groups, path: str | os.PathLike[str]) -> None:
+def write_report(
+    fits: Mapping[str, Fitted],
+    path: str | os.PathLike[str],
+    comparison: Sequence[list[str]] = (),
+    cautions: Sequence[str] = (),
+) -> None:
+    """Each fit under its heading. Groups have a table that compares them, and warnings."""
     target = Path(path)
     if os.path.lexists(target) and not is_our_report(target):
         raise InputError(f"{target} exists, and is not a report that magistan wrote. Move it, or choose another name.")
     try:
-        replace_file(target, report_html(fitted).encode("utf-8", "replace"))
+        replace_file(target, _page(fits, comparison, cautions).encode("utf-8", "replace"))
     except OSError as error:
         raise InputError(f"{target} cannot be written ({error.strerror}). Choose another place.") from None
 
 
 @numerics()
-def report_html(fitted: Fit | Groups) -> str:
-    grouped = fitted if isinstance(fitted, Groups) else None
-    fits = {"": fitted} if isinstance(fitted, Fit) else {f"{fitted.by} = {name}": fit for name, fit in fitted.items()}
+def _page(fits: Mapping[str, Fitted], comparison: Sequence[list[str]], cautions: Sequence[str]) -> str:
     first = next(iter(fits.values()))
-    spec, versions = first._result.layout.system.spec, first._versions or library_versions()
+    spec, versions = first.result.layout.system.spec, first.versions or library_versions()
     return (
         templates()
         .get_template("page.html.jinja")
         .render(
-            title=f"Fit of {Path(spec.origin).name} to {first._table.origin}",
+            title=f"Fit of {Path(spec.origin).name} to {first.table.origin}",
             version=__version__,
-            comparison=grouped and grouped.comparison(),
-            warnings=grouped.warnings if grouped else [],
+            comparison=comparison,
+            warnings=cautions,
             fits=[_section(fit) | {"group": name} for name, fit in fits.items()],
             model=as_toml(spec.sections),
             seed=first.seed,
@@ -69,8 +73,8 @@ def report_html(fitted: Fit | Groups) -> str:
     )
 
 
-def _section(fit: Fit) -> dict[str, Any]:
-    result, residuals = fit._result, fit._residuals
+def _section(fit: Fitted) -> dict[str, Any]:
+    result, residuals = fit.result, fit.residuals
     study = result.study
     names = [each.name for each in result.layout.system.spec.endpoints if (residuals.name == each.name).any()]
     draws = int(np.clip(round(ALL_DRAWS / len(study.subjects) / len(names), -2), FEWEST_DRAWS, DRAWS))
@@ -85,10 +89,11 @@ def _section(fit: Fit) -> dict[str, Any]:
     scenario = Scenario.of(result, fit.seed, draws=draws)
     exposures = {name: _exposure(scenario, name) for name in names}
     parameters = subject_table(result, draws, fit.seed)
-    criteria = [f"AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"] * bool(np.isfinite(fit.aic))
+    aic, bic = fit.criteria
+    criteria = [f"AIC {aic:.2f}, BIC {bic:.2f}"] * bool(np.isfinite(aic))
     return overview(result, fit.method, fit.seconds) | {
         "notes": [*criteria, *result.notes],
-        "simulated": "1" in dict(zip(fit._table.names, fit._table.cells, strict=True)).get(MARK, ()),
+        "simulated": "1" in dict(zip(fit.table.names, fit.table.cells, strict=True)).get(MARK, ()),
         "account": account_lines(study.account),
         "doubts": list(dict.fromkeys([*scenario.warnings, *doubts])),
         "subjects": len(study.subjects),
@@ -106,11 +111,14 @@ def _section(fit: Fit) -> dict[str, Any]:
         },
         "shrinkage": [
             ["", "shrinkage"],
-            *([name, f"{value:.0%}" if np.isfinite(value) else "-"] for name, value in fit.shrinkage().items()),
+            *(
+                [name, f"{value:.0%}" if np.isfinite(value) else "-"]
+                for name, value in shrinkage(result, fit.diagnostics).items()
+            ),
         ],
         "check": _picture(figures.draw_check, fit, names, all(log.values())),
         "exposure": {name: found for name, found in exposures.items() if found},
-        "engine": fit.engine,
+        "engine": result.engine,
         "stan_code": result.program,
     }
 

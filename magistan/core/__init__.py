@@ -1,0 +1,1 @@
+"""The model as mathematics: its functions, events, observation families and random effects."""

@@ -1,0 +1,134 @@
+"""Observation densities. A family is written once, in symbols, and the kernel, Stan and simulation all read that."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import sympy
+
+from magistan.core.calculus import derivative
+from magistan.spec.formula import Formula, exp, larger, log, log_cdf, sqrt, standard_log_density, step
+from magistan.spec.noise import NOISE_MODELS
+
+PREDICTION, ERROR = sympy.Dummy("prediction"), sympy.Dummy("error")
+# What each observation brings. Its value is on the noise's own scale, and is the limit if it is censored. The side is 1
+# below that limit and -1 above it, and the far limit is its interval's other end, or else the value again.
+DATA = VALUE, KNOWN_SD, SIDE, FAR_LIMIT = tuple(map(sympy.Dummy, ("value", "known_sd", "side", "far_limit")))
+MEASURED, CENSORED = KINDS = ("measured", "censored")
+
+# Before a lagged dose the prediction is zero, and surely below a limit. To say so without dividing by zero, a
+# censored observation's scale (or prediction, if logarithmic) is never under this share of its limit.
+NEGLIGIBLE = 1e-6
+ROUGH_SD = 0.2  # of `rough_family`'s residuals
+
+
+class FisherTerm(NamedTuple):
+    """One term of Fisher's information: `weight` times the outer product of the gradient of `statistic`."""
+
+    statistic: sympy.Expr
+    weight: sympy.Expr
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """Expressions in `PREDICTION`, `DATA` and the symbols of `noise_symbol`."""
+
+    cost: sympy.Expr  # the negative log density
+    information: tuple[FisherTerm, ...]
+    scale: sympy.Expr  # the noise's SD (the scale of a Student-t), on the noise's own scale
+    spread: sympy.Expr  # how far the prediction may move before the observation tells
+    drawn: sympy.Expr  # a simulated value, from a standard normal or Student-t `ERROR`
+
+    @property
+    def score(self) -> sympy.Expr:
+        """The cost's derivative by the prediction."""
+        return derivative(self.cost, PREDICTION)
+
+    @property
+    def curvature(self) -> sympy.Expr:
+        """Fisher's information about the prediction."""
+        slopes = ((Formula(weight), derivative(statistic, PREDICTION)) for statistic, weight in self.information)
+        terms = [weight * Formula(slope) ** 2 for weight, slope in slopes if slope != 0]
+        return sum(terms[1:], terms[0]).expression
+
+
+@cache
+def noise_symbol(index: int) -> sympy.Symbol:
+    """The estimated noise term with this place among the model's."""
+    return sympy.Dummy(f"noise{index + 1}")
+
+
+def _family(cost: Formula, information: list[tuple[Formula, Formula | float]], *others: Formula | float) -> Family:
+    terms = tuple(FisherTerm(statistic.expression, Formula(weight).expression) for statistic, weight in information)
+    return Family(cost.expression, terms, *(Formula(each).expression for each in others))
+
+
+@cache
+def continuous_family(error: str, df: float, first_term: int | None, kind: str) -> Family:
+    """Normal noise, or with `df` Student-t. `first_term` is the place of its first term, or None if it is known."""
+    model, (prediction, value, side) = NOISE_MODELS[error], map(Formula, (PREDICTION, VALUE, SIDE))
+    sizes = [KNOWN_SD] if first_term is None else [noise_symbol(first_term + at) for at in range(len(model.terms))]
+
+    def scale_at(level: Formula, *floor: Formula) -> Formula:
+        if not any(model.powers[: len(sizes)]):
+            return Formula(sizes[0])
+        parts = [
+            level * Formula(size) if power else Formula(size) for size, power in zip(sizes, model.powers, strict=False)
+        ]
+        return sqrt(sum((part**2 for part in (*parts[1:], *floor)), parts[0] ** 2))
+
+    scale = noise = scale_at(prediction)
+    centre = size = prediction
+    if kind == CENSORED:
+        scale, limit = scale_at(prediction, NEGLIGIBLE * value), exp(value) if model.logarithmic else value
+        centre = larger(prediction, NEGLIGIBLE * limit) if model.logarithmic else prediction
+        # A value far below its limit says nothing of the curve there.
+        size = step(side) * larger(prediction, limit) + (1 - step(side)) * prediction
+    cost, information = (_censored if kind == CENSORED else _measured)(
+        log(centre) if model.logarithmic else centre, scale, df
+    )
+    if model.logarithmic:
+        cost = cost if kind == CENSORED else cost + value
+        return _family(cost, information, scale, scale * larger(size, -size), prediction * exp(Formula(ERROR) * noise))
+    return _family(cost, information, scale, scale_at(size), prediction + Formula(ERROR) * noise)
+
+
+def _shares(df: float) -> tuple[float, float]:
+    """Fisher's information about the location, and about the log scale, at scale 1."""
+    return (1 - 2 / (df + 3), 2 - 6 / (df + 3)) if df else (1, 2)
+
+
+def _measured(centre: Formula, scale: Formula, df: float) -> tuple[Formula, list[tuple[Formula, Formula | float]]]:
+    location, log_scale = _shares(df)
+    cost = log(scale) - standard_log_density((Formula(VALUE) - centre) / scale, df)
+    return cost, [(centre, location * scale**-2), (log(scale), log_scale)]
+
+
+def _censored(centre: Formula, scale: Formula, df: float) -> tuple[Formula, list[tuple[Formula, Formula | float]]]:
+    """The probability of the interval. Its curvature is a normal's by location, which is never negative."""
+    side, value, far_limit = map(Formula, (SIDE, VALUE, FAR_LIMIT))
+    near, far = (side * (limit - centre) / scale for limit in (value, far_limit))
+    bounded = step(side * (value - far_limit))
+
+    def log_mass(df: float) -> Formula:
+        return log_cdf(near, df) + log(1 - bounded * exp(log_cdf(far, df) - log_cdf(near, df)))
+
+    at_near, at_far = (
+        exp(standard_log_density(near, 0) - log_mass(0)),
+        bounded * exp(standard_log_density(far, 0) - log_mass(0)),
+    )
+    curvature = (at_near - at_far) ** 2 + at_near * near - at_far * far
+    return -log_mass(df), [(near, _shares(df)[0] * larger(curvature, 0))]
+
+
+@cache
+def rough_family() -> Family:
+    """Least squares on asinh(value / knee), which no prediction can make undefined or overwhelming.
+
+    Its `VALUE` is on that scale, and its `KNOWN_SD` is the knee.
+    """
+    prediction, value, knee = map(Formula, (PREDICTION, VALUE, KNOWN_SD))
+    sign, length = 2 * step(prediction) - 1, sqrt((prediction / knee) ** 2 + 1)
+    centre = sign * log(sign * prediction / knee + length)
+    cost = 0.5 * ((centre - value) / ROUGH_SD) ** 2
+    return _family(cost, [(centre, ROUGH_SD**-2)], ROUGH_SD, ROUGH_SD * knee * length, prediction)

@@ -1,0 +1,219 @@
+"""The population parameters ω: their layout in one vector, what they mean, and their prior."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import gammaln, multigammaln
+
+from magistan.arrays import Flags, Floats, Ints
+from magistan.core.likelihood import NoiseTerm, noise_terms
+from magistan.core.system import System, to_estimation
+from magistan.spec.noise import NOISE_MODELS
+from magistan.spec.priors import log_density
+
+# A flat prior on a free initial value is a normal this many times wider than the state, less its constant.
+FLAT_WIDTH = 1e3
+FINEST_NOISE = 1e-4  # as a share of the observations
+COMPLEX_STEP = 1e-100  # an imaginary step this small gives a derivative to machine precision
+
+
+@dataclass(frozen=True)
+class Population:
+    """A subject has φ = mean + factor @ z. The first `heavy` entries of z are jointly Student-t, the rest normal."""
+
+    mean: Floats  # (parameters, 1), or (parameters, subjects)
+    factor: Floats  # (parameters, effects)
+    noise: Floats
+    sizes: Floats  # (parameters,) a large step in each entry of φ
+    df: float = np.inf
+    heavy: int = 0
+
+    def phi(self, z: Floats) -> Floats:
+        return self.mean + self.factor @ z
+
+    def cost(self, z: Floats) -> Floats:
+        """The negative log density of z (effects, ...), less `constant`."""
+        cost = 0.5 * np.square(z[self.heavy :]).sum(axis=0)
+        if self.heavy:
+            cost += 0.5 * (self.df + self.heavy) * np.log1p(np.square(z[: self.heavy]).sum(axis=0) / self.df)
+        return cost
+
+    @property
+    def constant(self) -> float:
+        """The rest of that, but for the (2π)^(effects / 2) that Laplace's approximation cancels."""
+        df, heavy = self.df, self.heavy
+        return gammaln(df / 2) - gammaln((df + heavy) / 2) + 0.5 * heavy * np.log(df / 2) if heavy else 0.0
+
+
+@dataclass(frozen=True)
+class Layout:
+    """ω holds the fixed effects, then the Cholesky factor of Σ, then the noise.
+
+    The factor's entries are not transformed and may take either sign, so a variance of zero and a singular Σ are
+    ordinary points. So are the two terms of combined noise. Other noise, and `positive` effects, are logarithms.
+    """
+
+    system: System
+    sizes: Floats  # (parameters,) 1 on log and logit scales, otherwise the value's rough magnitude
+    levels: Floats  # (endpoints,) the rough magnitude of the observations
+
+    @cached_property
+    def fixed(self) -> Ints:
+        """The parameters whose fixed effect is estimated."""
+        return np.flatnonzero([parameter.value is None for parameter in self.system.parameters])
+
+    @cached_property
+    def random(self) -> Ints:
+        """The parameters with a random effect, in the order of z."""
+        names = [parameter.name for parameter in self.system.parameters]
+        return np.array([names.index(name) for block in self.system.spec.random.blocks for name in block], int)
+
+    @cached_property
+    def blocks(self) -> list[Ints]:
+        """The entries of z in each block of correlated effects."""
+        lengths = [len(block) for block in self.system.spec.random.blocks]
+        return np.split(np.arange(sum(lengths)), np.cumsum(lengths)[:-1]) if lengths else []
+
+    @cached_property
+    def entries(self) -> tuple[Ints, Ints]:
+        """The row (in φ) and the column (in z) of each estimated entry of the factor."""
+        pairs = [
+            (self.random[row], column) for block in self.blocks for row in block for column in block if column <= row
+        ]
+        rows, columns = np.array(pairs, int).reshape(-1, 2).T
+        return rows, columns
+
+    @cached_property
+    def noise(self) -> tuple[NoiseTerm, ...]:
+        return noise_terms(self.system.spec)
+
+    @cached_property
+    def slices(self) -> tuple[slice, slice, slice]:
+        first, second = len(self.fixed), len(self.fixed) + len(self.entries[0])
+        return slice(0, first), slice(first, second), slice(second, second + len(self.noise))
+
+    @property
+    def size(self) -> int:
+        return self.slices[2].stop
+
+    @cached_property
+    def logarithmic(self) -> Flags:
+        """The entries of ω that are the logarithm of their value."""
+        parameters = [self.system.parameters[index] for index in self.fixed]
+        endpoints = [term.endpoint for term in self.noise]
+        return np.array(
+            [parameter.positive and parameter.scale == "identity" for parameter in parameters]
+            + [False] * len(self.entries[0])
+            + [endpoints.count(endpoint) == 1 for endpoint in endpoints],
+            bool,
+        )
+
+    @cached_property
+    def noise_sizes(self) -> Floats:
+        """The value of each noise term that would be as large as the observations."""
+        endpoints = self.system.spec.endpoints
+        relative = [term.power or NOISE_MODELS[endpoints[term.endpoint].error].logarithmic for term in self.noise]
+        return np.where(relative, 1.0, self.levels[[term.endpoint for term in self.noise]])
+
+    @cached_property
+    def steps(self) -> Floats:
+        """A large step in each entry of ω, which makes tolerances independent of the user's units."""
+        sizes = np.concatenate([self.sizes[self.fixed], self.sizes[self.entries[0]], self.noise_sizes])
+        return np.where(self.logarithmic, 1.0, sizes)
+
+    @cached_property
+    def template(self) -> tuple[Floats, Floats, float]:
+        """The mean and factor without their estimated entries, and each subject's constant for flat priors."""
+        system = self.system
+        held = [0.0 if each.value is None else to_estimation(each.scale, each.value) for each in system.parameters]
+        mean = np.concatenate([held, np.zeros(len(system.free_starts))])
+        factor = np.zeros((len(mean), len(self.random) + len(system.free_starts)))
+        constant = 0.0
+        for index, start in enumerate(system.free_starts):
+            row, column = len(held) + index, len(self.random) + index
+            if start.free.prior:
+                mean[row], factor[row, column] = start.free.prior.arguments
+            else:
+                factor[row, column] = FLAT_WIDTH * self.sizes[row]
+                constant -= np.log(np.sqrt(2 * np.pi) * factor[row, column])
+        return mean, factor, constant
+
+    def values(self, omega: Floats) -> Floats:
+        """ω (..., size) with its logarithms undone."""
+        return np.where(self.logarithmic, np.exp(np.where(self.logarithmic, omega, 0)), omega)
+
+    def slopes(self, omega: Floats) -> Floats:
+        """The derivative of `values`."""
+        return np.where(self.logarithmic, self.values(omega), 1.0)
+
+    def population(self, omega: Floats) -> Population:
+        fixed, entries, noise = (self.values(omega)[part] for part in self.slices)
+        mean, factor = self.template[0].copy(), self.template[1].copy()
+        mean[self.fixed], factor[self.entries] = fixed, entries
+        df = self.system.spec.random.df
+        return Population(mean[:, None], factor, noise, self.sizes, df or np.inf, len(self.random) if df else 0)
+
+    def resolvable(self, omega: Floats) -> Population:
+        """The population with no noise under `FINEST_NOISE`, since no grid can serve data that have none."""
+        population = self.population(omega)
+        floor = FINEST_NOISE * self.noise_sizes
+        return replace(population, noise=np.maximum(np.abs(population.noise), floor))
+
+    def vanished(self, omega: Floats) -> Flags:
+        """The entries of ω that are noise terms under that floor, where they measure only the grid's own error."""
+        flags, noise = np.zeros(self.size, bool), self.slices[2]
+        flags[noise] = np.abs(self.values(omega)[noise]) < FINEST_NOISE * self.noise_sizes
+        return flags
+
+    def pack(self, mean: Floats, factor: Floats, noise: Floats) -> Floats:
+        """The entries of ω picked from arrays shaped as a `Population`'s, with no logarithm taken."""
+        return np.concatenate([mean[self.fixed], factor[self.entries], noise])
+
+    def omega(self, mean: Floats, factor: Floats, noise: Floats) -> Floats:
+        values = self.pack(mean, factor, noise)
+        return np.where(self.logarithmic, np.log(np.where(self.logarithmic, np.abs(values), 1)), values)
+
+    def random_factor(self, omega: Floats) -> Floats:
+        """The Cholesky factor (..., effects, effects) of Σ, for ω (..., size)."""
+        rows, columns = self.entries
+        place = np.zeros(len(self.sizes), int)
+        place[self.random] = np.arange(len(self.random))
+        factor = np.zeros((*omega.shape[:-1], len(self.random), len(self.random)), omega.dtype)
+        factor[..., place[rows], columns] = omega[..., self.slices[1]]
+        return factor
+
+    @cached_property
+    def has_prior(self) -> bool:
+        spec = self.system.spec
+        return any(part.prior for part in (*spec.parameters, *spec.endpoints, spec.random))  # type: ignore[attr-defined]
+
+    def log_prior(self, omega: Floats) -> Floats:
+        """The user's densities as written, with no Jacobian, at ω (..., size), which may be complex."""
+        spec, values = self.system.spec, self.values(omega)
+        total = np.zeros(omega.shape[:-1], omega.dtype)
+        for place, index in enumerate(self.fixed):
+            if prior := self.system.parameters[index].prior:
+                total = total + log_density(prior, values[..., place])
+        for place, term in enumerate(self.noise, self.slices[2].start):
+            if prior := spec.endpoints[term.endpoint].prior:
+                total = total + log_density(prior, values[..., place] ** 2)
+        if spec.random.prior:
+            factor = self.random_factor(omega)
+            for block in self.blocks:
+                total = total + _inverse_wishart(factor[..., block[:, None], block], *spec.random.prior.arguments)
+        return total
+
+    def prior_gradient(self, omega: Floats) -> Floats:
+        """The gradient of `log_prior`, shaped as ω (..., size)."""
+        return self.log_prior(omega[..., None, :] + COMPLEX_STEP * 1j * np.eye(self.size)).imag / COMPLEX_STEP
+
+
+def _inverse_wishart(factor: Floats, df: float, scale: float) -> Floats:
+    size = factor.shape[-1]
+    diagonal = np.diagonal(factor, axis1=-2, axis2=-1)
+    if not diagonal.all():
+        return np.full(factor.shape[:-2], -np.inf)
+    constant = 0.5 * df * size * np.log(scale / 2) - multigammaln(df / 2, size)
+    trace = np.square(np.linalg.inv(factor)).sum(axis=(-2, -1))
+    return constant - 0.5 * (df + size + 1) * np.log(diagonal**2).sum(axis=-1) - 0.5 * scale * trace

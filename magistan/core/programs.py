@@ -1,0 +1,145 @@
+"""A model as the register programs that the kernel runs. Each function names the file that reads its program."""
+
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from itertools import product
+from typing import NamedTuple
+
+from magistan.core.calculus import LocalFunction, directions
+from magistan.core.system import System
+from magistan.kernel.library import Bundle
+from magistan.kernel.tape import ONE, ZERO, Node, Pace, Tape
+
+# A derivative by these entries of φ: none, one, or two with the larger first.
+Column = tuple[int, ...]
+PROGRAMS_KEPT = 32  # of each kind; a fit needs a few, and a study of several models a few for each
+
+
+class Elimination:
+    """The factors of I - h J for a sparse J, by elimination without exchanges.
+
+    That suits a matrix near the identity or with a dominant diagonal, and is indifferent to the states' units.
+    """
+
+    def __init__(self, tape: Tape, h: Node, jacobian: Sequence[Sequence[Node]]) -> None:
+        self._tape, size = tape, len(jacobian)
+        rows = [
+            [tape.subtract(ONE if row == column else ZERO, tape.multiply(h, entry)) for column, entry in enumerate(own)]
+            for row, own in enumerate(jacobian)
+        ]
+        for pivot in range(size):
+            rows[pivot][pivot] = tape.reciprocal(rows[pivot][pivot])
+            for row in rows[pivot + 1 :]:
+                if row[pivot]:
+                    row[pivot] = tape.multiply(row[pivot], rows[pivot][pivot])
+                    for column in range(pivot + 1, size):
+                        row[column] = tape.subtract(row[column], tape.multiply(row[pivot], rows[pivot][column]))
+        self._rows = rows
+
+    def _less(self, value: Node, weights: Iterable[Node], others: Iterable[Node]) -> Node:
+        for weight, other in zip(weights, others, strict=False):
+            if weight and other:
+                value = self._tape.subtract(value, self._tape.multiply(weight, other))
+        return value
+
+    def solve(self, right: Sequence[Node]) -> list[Node]:
+        values = list(right)
+        for index, row in enumerate(self._rows):
+            values[index] = self._less(values[index], row[:index], values)
+        for index, row in reversed(list(enumerate(self._rows))):
+            values[index] = self._tape.multiply(
+                self._less(values[index], row[index + 1 :], values[index + 1 :]), row[index]
+            )
+        return values
+
+
+def by_states(tape: Tape, outputs: Sequence[Node], x: Sequence[Node]) -> list[list[Node]]:
+    """The Jacobian, by rows."""
+    return [list(row) for row in zip(*tape.derivatives(outputs, [{node: ONE} for node in x]), strict=True)]
+
+
+def slope_inputs(tape: Tape, function: LocalFunction, parameters: int, clock: Pace) -> tuple[list[Node], list[Node]]:
+    """θ, and the function's own inputs, of which only the first changes within a segment."""
+    theta = tape.inputs("theta", parameters, Pace.SEGMENT)
+    return theta, tape.inputs("given", 1, clock) + tape.inputs("given", len(function.inputs) - 1, Pace.SEGMENT)
+
+
+class Derivative(NamedTuple):
+    """One state, or one of its derivatives."""
+
+    state: int
+    column: Column
+
+
+@lru_cache(PROGRAMS_KEPT)
+def sweep_entries(system: System, order: int) -> list[Derivative]:
+    """The states, and then their derivatives up to `order` that are not always zero.
+
+    Second derivatives are needed only where one of the two parameters varies between subjects.
+    """
+    reads: dict[int, set[int]] = {}
+    for block in system.blocks:
+        symbols = set().union(*(part.outputs[s].free_symbols for part in (system.slope, system.jump) for s in block))
+        own = {index for index, name in enumerate(system.theta) if name in symbols}
+        own.update(*(before for state, before in reads.items() if system.states[state] in symbols))
+        reads |= dict.fromkeys(block, own)
+    states = range(len(system.states))
+    return [Derivative(state, ()) for state in states] + [
+        Derivative(state, column)
+        for state in states
+        for column in columns_of(sorted(reads[state]), system.varying, order)
+    ]
+
+
+def columns_of(parameters: Sequence[int], varying: Sequence[int], order: int) -> list[Column]:
+    pairs = [(p, q) for p, q in product(parameters, repeat=2) if q <= p and (p in varying or q in varying)]
+    return [*([(p,) for p in parameters] if order > 0 else []), *(pairs if order > 1 else [])]
+
+
+class Jets:
+    """Derivatives by φ of whatever follows from θ and from some states, whose own derivatives are `known`."""
+
+    def __init__(self, tape: Tape, theta: Sequence[Node], scales: Sequence[str]) -> None:
+        self._tape, self._by_theta = tape, directions(tape, theta, scales)
+        self.known: dict[Derivative, Node] = {}
+
+    def direction(self, parameter: int) -> dict[Node, Node]:
+        """How everything that is known so far moves with one entry of φ."""
+        moves = dict(self._by_theta[parameter])
+        for (state, column), node in self.known.items():
+            if len(column) < 2:
+                further = (max(*column, parameter), min(*column, parameter)) if column else (parameter,)
+                if change := self.known.get(Derivative(state, further)):
+                    moves[node] = change
+        return moves
+
+    def of(self, lower: dict[Column, list[Node]], columns: Iterable[Column]) -> dict[Column, list[Node]]:
+        """These columns of some outputs, each from the column of `lower` that lacks its last parameter."""
+        found: dict[Column, list[Node]] = {}
+        by_last: dict[int, list[Column]] = {}
+        for column in columns:
+            by_last.setdefault(column[-1], []).append(column)
+        for last, own in by_last.items():
+            (flat,) = self._tape.derivatives(
+                [node for each in own for node in lower[each[:-1]]], [self.direction(last)]
+            )
+            size = len(flat) // len(own)
+            found |= {column: flat[index * size : (index + 1) * size] for index, column in enumerate(own)}
+        return found
+
+    def all(self, outputs: list[Node], columns: Sequence[Column]) -> dict[Column, list[Node]]:
+        found: dict[Column, list[Node]] = {(): outputs}
+        for order in (1, 2):
+            found |= self.of(found, [column for column in columns if len(column) == order])
+        return found
+
+
+def jump_program(system: System, entries: list[Derivative]) -> Bundle:
+    """What a segment's start adds to each entry."""
+    tape, function = Tape(), system.jump
+    theta = tape.inputs("theta", len(system.theta), Pace.SEGMENT)
+    outputs = function.on(
+        tape, [ZERO] * len(system.states) + theta, tape.inputs("given", len(function.inputs), Pace.CALL)
+    )
+    found = Jets(tape, theta, system.scales).all(outputs, list(dict.fromkeys(entry.column for entry in entries)))
+    return tape.program(value=[found[column][state] for state, column in entries])

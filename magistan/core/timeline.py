@@ -1,0 +1,214 @@
+"""A study's events as segments: stretches of time on which every curve is smooth.
+
+A dose, a reset, a switch, a change of infusion rate and a change of covariate each start a segment. An event whose time
+depends on the parameters keeps its place among the other events, and the segments on its two sides stretch.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from magistan.arrays import Flags, Floats, Ints
+from magistan.core.calculus import LocalFunction
+from magistan.core.events import BREAK, COVARIATES, MARK, RATE, RESET, STEADY, Events, Schedule, all_events
+from magistan.core.system import System
+from magistan.data.study import Study
+from magistan.errors import InputError
+from magistan.kernel.library import Bundle
+from magistan.tolerances import SAME_TIME
+
+# At a segment's ends the equations are read this far inside it, so that `t < 5` has the segment's own value.
+INSIDE = 1e-9
+MOST_EARLIER_DOSES = 5_000_000  # that a fit's steady states may take in all
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Segments, and in them the points that every grid must hold. A segment's first point is its start."""
+
+    schedule: Schedule
+    start: Events  # (segments,) whose kind, record and amount say what is added there
+    end: Events
+    record: Ints  # (segments,) whose covariates hold in it
+    rates: Floats  # (routes, segments)
+    moves: Flags  # (segments,)
+    point_segment: Ints  # (points,)
+    point_position: Floats  # (points,) time since the segment's start; 0 or 1 in one that moves
+    mark_point: Ints  # (copies × marks,)
+
+    @property
+    def system(self) -> System:
+        return self.schedule.system
+
+    @cached_property
+    def subject(self) -> Ints:
+        return self.schedule.records.subject[self.start.record]
+
+    @cached_property
+    def reset(self) -> Flags:
+        return self.start.kind == RESET
+
+    @cached_property
+    def length(self) -> Floats:
+        """Each segment's, in time."""
+        return self.end.time - self.start.time
+
+    @cached_property
+    def span(self) -> Floats:
+        """Each segment's length in the grid's coordinate."""
+        return np.where(self.moves, 1.0, self.length)
+
+    @property
+    def slope(self) -> LocalFunction:
+        return self.system.slope if self.schedule.moving else self.system.equations
+
+    @cached_property
+    def inside(self) -> tuple[Floats, Floats]:
+        """The positions in each segment between which the equations are read."""
+        margin = INSIDE * bool(self.system.switches) * self.span
+        return margin, self.span - margin
+
+    @cached_property
+    def slope_inputs(self) -> Floats:
+        """Those of `slope` (inputs, segments), at position 0."""
+        covariates = self.schedule.records.covariates
+        constant = [covariates[:, self.record], self.rates]
+        if not self.schedule.moving:
+            return np.vstack([self.start.time, *constant])
+        # A segment of no length may still hold a slope, which its rows ignore.
+        inputs = [0 * self.span, *constant, np.where(self.span == 0, 1.0, self.span)]
+        for clock in (self.start, self.end):
+            inputs += [clock.base, clock.weights, covariates[:, clock.record]]
+        return np.vstack(inputs)
+
+    @cached_property
+    def jump_inputs(self) -> Floats:
+        """Those of `System.jump` (inputs, segments)."""
+        records, start = self.schedule.records, self.start
+        on_route = records.route[start.record] == np.arange(len(self.rates))[:, None]
+        amounts = np.where(on_route & (start.kind < BREAK), start.amount, 0.0)
+        return np.vstack([start.time, records.covariates[:, start.record], self.reset, amounts])
+
+    @cached_property
+    def arrays(self) -> Bundle:
+        low, high = self.inside
+        return Bundle(low=low, high=high, slope_inputs=self.slope_inputs, jump_inputs=self.jump_inputs)
+
+    @cached_property
+    def signatures(self) -> Floats:
+        """A number for each subject that changes with the order of its events."""
+        place = np.arange(len(self.subject)) - np.searchsorted(self.subject, self.subject)
+        clocks = self.end.base + np.sqrt(np.arange(2, len(self.end.weights) + 2)) @ self.end.weights
+        return np.bincount(self.subject, clocks * np.sqrt(place + np.pi))
+
+
+def study_timeline(system: System, study: Study, phi: Floats, cycles: Ints | int) -> Timeline:
+    """The timeline with a mark at each observation, in the order that φ (parameters, subjects) gives the events."""
+    records, record = study.records, study.observations.record
+    schedule = Schedule(system, records, phi[:, None], np.broadcast_to(cycles, len(study.subjects)), settles=False)
+    if schedule.run_in.sum() > MOST_EARLIER_DOSES:
+        raise InputError(
+            f"{study.origin}: reaching steady state would take over {MOST_EARLIER_DOSES:,} doses in all. "
+            "Mark only each occasion's first dose with SS = 1, or fit fewer subjects at once."
+        )
+    marked = record
+    if system.posterior == "paper" or system.spec.settings.insert is not None:
+        # A grid that is not refined has a point at every record, which lets the data choose it.
+        last = np.full(len(schedule.firsts), -1)
+        last[schedule.occasion[record]] = record
+        before = np.arange(len(records.time)) < last[schedule.occasion]
+        marked = np.append(record, np.setdiff1d(np.flatnonzero(before & ~records.reset), record))
+    timeline = build_timeline(schedule, marked, records.time[marked])
+    return replace(timeline, mark_point=timeline.mark_point[: len(record)])
+
+
+def check_dosing(system: System, study: Study) -> None:
+    """Refuse a known lag or bioavailability that is negative or undefined."""
+    records, routes = study.records, system.spec.routes
+    doses = np.flatnonzero(records.route >= 0)
+    if not len(doses):
+        return
+    phi = np.zeros((len(system.theta), 1, len(study.subjects)))
+    dosing = Schedule(system, records, phi, np.zeros(len(study.subjects), int), settles=False).dosing(doses)
+    for key, (values,) in zip(("lag", "bioavailability"), dosing, strict=True):
+        known = ~np.array([system.is_estimated(getattr(route, key)) for route in routes])[records.route[doses]]
+        for at in np.flatnonzero(known & ~(np.isfinite(values) & (values >= 0)))[:1]:
+            raise InputError(
+                f"{study.origin}, row {records.row[doses[at]]} (subject "
+                f"{study.subjects[records.subject[doses[at]]]}): [doses] {key} comes to {values[at]:g}. "
+                "It must be zero or more: correct the expression or the columns that it uses."
+            )
+
+
+def _latest(flags: Flags) -> Ints:
+    """For each place, the last flagged one up to it."""
+    return np.maximum.accumulate(np.arange(len(flags)) * flags)
+
+
+def _in_order(schedule: Schedule, events: Events) -> tuple[Ints, Floats]:
+    """Those up to each occasion's last mark, by time and then rank; and their times, equal if only rounded apart."""
+    occasion = events.copy * len(schedule.firsts) + schedule.occasion[events.record]
+    order = np.lexsort((events.rank, events.time, occasion))
+    time, occasion = events.time[order], occasion[order]
+    apart = np.concatenate([[True], (np.diff(occasion) > 0) | ~(np.diff(time) <= SAME_TIME * np.abs(time[:-1]))])
+    tied = time[_latest(apart)]
+    if (tied != time).any():
+        order = order[np.lexsort((events.rank[order], np.cumsum(apart)))]
+    last_mark = np.full(occasion[-1] + 1, -1)
+    marks = np.flatnonzero(events.kind[order] == MARK)
+    last_mark[occasion[marks]] = marks
+    needed = np.arange(len(order)) <= last_mark[occasion]
+    return order[needed], tied[needed]
+
+
+def _rates(schedule: Schedule, events: Events) -> Floats:
+    """Each route's infusion rate (routes, events) after each event."""
+    rates = np.zeros((len(schedule.system.spec.routes), len(events.kind)))
+    for route in range(len(rates)) if (events.kind == RATE).any() else ():
+        change = np.where((events.kind == RATE) & (schedule.records.route[events.record] == route), events.amount, 0.0)
+        running, total = np.cumsum(np.sign(change)), np.cumsum(change)
+        # Counting from the last time that none ran leaves no rounding behind.
+        rates[route] = total - total[_latest(running == running[_latest(events.kind == RESET)])]
+    return rates
+
+
+def build_timeline(schedule: Schedule, record: Ints, time: Floats) -> Timeline:
+    """The timeline up to each occasion's last mark. A mark's `time` lies after its `record` and before the next."""
+    events = all_events(schedule, record, time)
+    order, tied = _in_order(schedule, events)
+    events = events.take(order)
+    moves = np.asarray(events.weights.any(axis=0))
+    events = replace(events, time=tied, base=np.where(moves, events.base, tied))
+    kind, rates = events.kind, _rates(schedule, events)
+    in_force = events.record[_latest((kind == RESET) | (kind == COVARIATES))]
+
+    # A step leads up to each event whose clock differs from that of the one before.
+    differs = (np.diff(events.base) != 0) | np.diff(events.weights).any(axis=0)
+    differs |= moves[1:] & (np.diff(events.record) != 0)
+    steps = np.flatnonzero(differs & (kind[1:] != RESET)) + 1
+    stretches = moves[steps] | moves[steps - 1]
+    jumps = kind <= STEADY
+
+    def since_last_step(flags: Flags) -> Flags:
+        return np.diff(np.cumsum(flags)[steps - 1], prepend=0) > 0
+
+    # It goes on in the same segment unless something has changed, and a segment that has just started takes any.
+    changed = stretches | np.roll(stretches, 1) | since_last_step((kind == BREAK) | (kind == COVARIATES))
+    changed |= np.diff(rates[:, steps - 1], prepend=0).any(axis=0)
+
+    # Each event has up to three points: the start of a segment for its step, the end of that step, and its jump.
+    present = np.zeros((len(kind), 3), bool)
+    present[steps, 0], present[steps, 1], present[:, 2] = changed & ~since_last_step(jumps), True, jumps
+    event, place = np.nonzero(present)
+    opens, source = place != 1, event - (place == 0)
+    segment, first = np.cumsum(opens) - 1, np.flatnonzero(opens)
+    last = np.append(first[1:], len(event)) - 1
+    start, end = events.take(source[first]), events.take(source[last])
+    start = replace(start, kind=np.where(place[first] == 0, BREAK, start.kind), cycle=start.cycle * (place[first] > 0))
+    inside = np.where(last > first, event[last] - 1, event[last])
+    stretching = (last > first) & (moves[source[first]] | moves[source[last]])
+    position = np.where(stretching[segment], ~opens, tied[source] - start.time[segment])
+    mark_point = np.empty(schedule.phi.shape[1] * len(record), np.intp)
+    mark_point[order[kind == MARK]] = (np.cumsum(present.sum(axis=1)) - 1)[kind == MARK]
+    return Timeline(schedule, start, end, in_force[inside], rates[:, inside], stretching, segment, position, mark_point)

@@ -1,0 +1,1 @@
+"""The methods that MAGI-ME is compared with. Each refuses by name what it cannot fit."""

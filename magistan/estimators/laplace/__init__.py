@@ -1,0 +1,1 @@
+"""The default method: the marginal mode, by Laplace's approximation."""

@@ -1,0 +1,96 @@
+"""The closing checks of a MAGI-ME fit: convergence, distance from the ODE, and other optima."""
+
+import numpy as np
+
+from magistan.arrays import Ints
+from magistan.core.system import System
+from magistan.data.phrases import listed, named
+from magistan.data.study import Study
+from magistan.estimators.laplace.stages import Stage, departure
+from magistan.initial.starts import Start
+from magistan.magi.refinement import MOST_CYCLES
+from magistan.results.estimates import natural_draws, quantities
+from magistan.tolerances import CONTENDING, ODE_TOLERANCE, UNSETTLED_ABOVE
+
+
+def check_fit(stage: Stage, starts: list[Start]) -> tuple[bool, list[str]]:
+    """Whether the fit converged, and warnings."""
+    system, study = stage.mesh.grid.system, stage.mesh.grid.study
+    warnings = cautions(system, study, stage.mesh.cycles, starts if stage.optimum.converged else [])
+    if not stage.optimum.converged:
+        unsolved = [study.subjects[index] for index in stage.optimum.at.unsolved]
+        cause = f"no curve could be fitted to {named('subject', unsolved)}" if unsolved else "no optimum was reached"
+        return False, [
+            f"The fit did not converge: {cause}. The estimates are where it stopped, and have no intervals. Check "
+            "the equations and the data's units, simplify the model, or give the parameters a guess.",
+            *warnings,
+        ]
+    settled = stage.moved < UNSETTLED_ABOVE
+    if not settled and system.posterior == "paper":
+        settled = True
+        warnings.append(
+            "Under the paper posterior the estimates depend on the grid: they had not settled when it was last "
+            "halved. Choose a grid with [settings] insert, or use the normalised posterior."
+        )
+    elif not settled:
+        warnings.append(
+            "The fit did not converge: the estimates still moved when the grid was last refined, so they have no "
+            "intervals. Look for a discontinuity in the equations, or a parameter that the data cannot determine."
+        )
+    return settled, [*warnings, *_against_solver(stage)]
+
+
+def cautions(system: System, study: Study, cycles: Ints, starts: list[Start]) -> list[str]:
+    """Warnings that hold whatever the estimator. `cycles` are the subjects' run-ins to steady state."""
+    warnings = []
+    if len(study.subjects) == 1 and system.spec.random.blocks:
+        warnings.append(
+            "One subject cannot show variation between subjects, so the intervals are for this subject and not "
+            "for a population. Check the subject column, or remove random = true."
+        )
+    if system.compared_parameters:
+        warnings.append(
+            f"A comparison holds {listed(system.compared_parameters)}, and the fit cannot see a comparison's effect "
+            "on a parameter, so the estimates may be wrong. Use a steep tanh in its place, or [doses] lag."
+        )
+    endless = [study.subjects[index] for index in np.flatnonzero(cycles >= MOST_CYCLES)]
+    if endless:
+        warnings.append(
+            f"Steady state was not reached within {MOST_CYCLES:,} doses for {named('subject', endless)}, so the "
+            "estimates may be wrong. Check that every state that bears on the observations is eliminated."
+        )
+    return [*warnings, *_other_optimum(starts)]
+
+
+def _against_solver(stage: Stage) -> list[str]:
+    grid = stage.mesh.grid
+    worst = departure(stage) if stage.departure is None else stage.departure
+    far = [grid.study.subjects[index] for index in np.flatnonzero(worst > ODE_TOLERANCE)]
+    if not far:
+        return []
+    if stage.mesh.insert is not None and grid.system.posterior != "paper":
+        remedy = "Raise [settings] insert, or remove it so that the grid is refined where needed."
+    elif grid.system.posterior == "paper":
+        remedy = "The paper posterior is there to reproduce the paper: use the normalised one for real data."
+    else:
+        remedy = "Look for a discontinuity or an unstable state in the equations, or set a large [settings] insert."
+    amount = f"by up to {worst.max():.2g} noise SDs" if np.isfinite(worst.max()) else "or the solver fails there"
+    return [
+        f"The fitted curve departs from a numerical solution of the equations for {named('subject', far)}, {amount}, "
+        f"so the estimates may be biased. {remedy}"
+    ]
+
+
+def _other_optimum(starts: list[Start]) -> list[str]:
+    warnings = []
+    for other in starts[1:2]:
+        lead = other.log_likelihood - starts[0].log_likelihood
+        if lead > -CONTENDING:
+            pairs = zip(quantities(other.layout), natural_draws(other.layout, other.omega), strict=True)
+            values = ", ".join(f"{each.name} = {value:.3g}" for each, value in pairs if each.kind == "fixed")
+            warnings.append(
+                "Another solution, such as the mirror image that swaps absorption and elimination (flip-flop), "
+                f"fits about as well or better (log-likelihood {lead:+.1f}): {values}. The intervals cover only the "
+                "solution shown. To choose the other, give those values as guess."
+            )
+    return warnings

@@ -1,0 +1,123 @@
+"""The `normalised` fit: refine the grid until the estimates stop moving."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from magistan.arrays import Floats
+from magistan.core.likelihood import Likelihood
+from magistan.core.population import Layout
+from magistan.initial.multistart import restart_subjects
+from magistan.initial.starts import Start
+from magistan.magi.curves import solved_predictions
+from magistan.magi.marginal import Marginal
+from magistan.magi.optimise import Optimum, inner_tolerance, lift, minimise
+from magistan.magi.problem import Problem
+from magistan.magi.refinement import Accuracy, Mesh, adapt, is_in_order
+from magistan.options import Report
+from magistan.tolerances import (
+    GRID_TOLERANCE,
+    MODE_TOLERANCE,
+    ODE_TOLERANCE,
+    OPTIMUM_TOLERANCE,
+    STEP_EFFECT,
+    WORTHWHILE,
+)
+
+MOST_STAGES = 7
+MOST_RESTARTS = 4
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The optimum of one discretised posterior."""
+
+    mesh: Mesh
+    marginal: Marginal
+    optimum: Optimum
+    moved: float = np.inf  # standard errors, since the stage before
+    departure: Floats | None = None  # from the function of that name, if it has been called
+
+    @property
+    def omega(self) -> Floats:
+        return self.optimum.at.omega
+
+
+def fit_stage(mesh: Mesh, problem: Problem, layout: Layout, omega: Floats, before: Stage | None = None) -> Stage:
+    marginal = Marginal(problem, layout)
+    curvature = before.optimum.curvature if before and before.optimum.converged else None
+    optimum = minimise(
+        marginal,
+        marginal.start(omega, mesh.modes, MODE_TOLERANCE if before else inner_tolerance(marginal, OPTIMUM_TOLERANCE)),
+        OPTIMUM_TOLERANCE,
+        curvature,
+    )
+    moves = np.abs(optimum.at.omega - omega) / optimum.errors
+    moved = moves[~(layout.vanished(omega) & layout.vanished(optimum.at.omega))].max(initial=0) if before else np.inf
+    return Stage(replace(mesh, modes=optimum.at.modes), marginal, optimum, float(moved))
+
+
+def departure(stage: Stage) -> Floats:
+    """Each subject's largest distance, in noise SDs, from the solver's predictions. Infinite if either fails."""
+    grid, at, likelihood = stage.mesh.grid, stage.optimum.at, stage.marginal.problem.likelihood
+    spread = likelihood.spread(at.prediction, stage.marginal.layout.resolvable(at.omega).noise)
+    distance = np.abs(solved_predictions(grid, at.phi) - at.prediction) / spread
+    return grid.observations.peak(np.fmin(distance, np.inf))
+
+
+def first_accuracy(subjects: int) -> Accuracy:
+    """Errors that all subjects share do not average out, so more subjects need smaller ones.
+
+    Their standard errors shrink a little faster than this, which at worst costs a very large study one more stage.
+    """
+    return Accuracy(step=STEP_EFFECT / np.cbrt(subjects))
+
+
+def _restarted(stage: Stage, likelihood: Likelihood, accuracy: Accuracy) -> Stage:
+    """The same stage, fitted again for as long as fresh starts for its worst subjects improve it."""
+    layout = stage.marginal.layout
+    for _ in range(MOST_RESTARTS):
+        mesh = restart_subjects(stage.mesh, likelihood, stage.optimum.at)
+        if mesh is None:
+            break
+        mesh = adapt(mesh, layout.resolvable(stage.omega), likelihood, accuracy)
+        again = fit_stage(mesh, Problem(mesh.grid, likelihood), layout, stage.omega)
+        if not again.optimum.at.value < stage.optimum.at.value - WORTHWHILE / 4:
+            break
+        stage = again
+    return stage
+
+
+def tighten(start: Start, report: Report) -> Stage:
+    layout, omega, study = start.layout, start.omega, start.mesh.grid.study
+    insert = layout.system.spec.settings.insert
+    mesh = replace(start.mesh if insert is None else start.mesh.with_insert(insert), visits=Counter())
+    likelihood = Likelihood.of(layout.system.spec, study)
+    accuracy, tightenings = first_accuracy(len(study.subjects)), 0
+    stage: Stage | None = None
+    worst = np.inf
+    omega = lift(layout, omega)
+    for number in range(1, 2 * MOST_STAGES):
+        mesh = adapt(mesh, layout.resolvable(omega), likelihood, accuracy)
+        report(f"stage {number}: {mesh.grid.size:,} grid points")
+        previous, stage = stage, fit_stage(mesh, Problem(mesh.grid, likelihood), layout, omega, stage)
+        if stage.moved > 1 or not stage.optimum.converged:
+            stage = _restarted(stage, likelihood, accuracy)
+        if previous and not np.isfinite(stage.optimum.at.value):
+            return previous
+        mesh, omega = stage.mesh, stage.omega
+        failing = previous and not previous.optimum.converged and not stage.optimum.converged
+        ordered = is_in_order(mesh, stage.optimum.at.phi)
+        if failing or tightenings == MOST_STAGES - 1:
+            break
+        if stage.moved < GRID_TOLERANCE and ordered:
+            distances = departure(stage)
+            stage, before, worst = replace(stage, departure=distances), worst, distances.max()
+            # Small errors can add up along a curve. Refinement goes on for as long as it helps.
+            if insert is not None or not ODE_TOLERANCE < worst < 0.7 * before:
+                break
+        if ordered or previous is None:  # otherwise the order of events is settled first
+            accuracy, tightenings = Accuracy(accuracy.step / 4), tightenings + 1
+    assert stage is not None
+    return stage

@@ -1,0 +1,170 @@
+"""MAGI-MCMC: NUTS on the joint program, started from a Laplace fit and preconditioned by it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import psutil
+
+from magistan.arrays import Floats
+from magistan.core.population import Layout
+from magistan.core.system import System
+from magistan.data.phrases import named
+from magistan.data.study import Study
+from magistan.errors import InputError
+from magistan.estimators.laplace.checks import cautions, check_fit
+from magistan.estimators.laplace.fit import Mode, conclude, find_mode
+from magistan.estimators.nuts.stable_rows import stabilise
+from magistan.estimators.nuts.tuning import Sampler, worth_more
+from magistan.initial.contest import find_starts
+from magistan.magi.marginal import Marginal
+from magistan.magi.optimise import confirm, lift, minimise
+from magistan.ode.solve import predictions_at
+from magistan.options import Options
+from magistan.results.result import Result
+from magistan.results.uncertainty import Gaussian, Samples
+from magistan.stan.engines import StanFiles, stan_engine, stan_failures
+from magistan.stan.joint import joint_files
+from magistan.stan.priors import Priors
+from magistan.tolerances import ODE_TOLERANCE, OPTIMUM_TOLERANCE
+
+# This many draws are checked against a numerical solution. A subject fails if more than this share depart
+# from it: fewer could not move the ends of a 95% interval far.
+CHECKED_DRAWS, MOST_DEPARTURES = 200, 0.05
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """The default priors, and the Laplace fit under them whose mode is that of the sampler's coordinates."""
+
+    priors: Priors
+    mode: Mode
+
+    @classmethod
+    def of(cls, system: System, study: Study, options: Options) -> "Pilot":
+        if not system.theta:
+            raise InputError(
+                f"{system.spec.origin}: every parameter has a value, so there are no curves to sample. "
+                "Remove a value, or use the method laplace."
+            )
+        plain = find_mode(find_starts(system, study, options.report), options.report)
+        priors = Priors.weak(plain.stage.marginal.layout, plain.stage.omega)
+        options.report("preparing the sampler")
+        mode = refit(plain, priors.as_layout(jacobian=True))
+        if mode.stage.optimum.converged:
+            gaussian = conclude(mode, "native").uncertainty
+            assert isinstance(gaussian, Gaussian)
+            if stage := stabilise(mode.stage, gaussian):
+                mode = refit(replace(mode, stage=stage), stage.marginal.layout)
+        return cls(priors, mode)
+
+    @property
+    def files(self) -> StanFiles:
+        stage = self.mode.stage
+        optimum = stage.optimum
+        return joint_files(stage.marginal.problem, self.priors, optimum.at, optimum.curvature)
+
+
+def refit(mode: Mode, layout: Layout) -> Mode:
+    """The optimum under `layout`'s priors, with the same grid and hyperparameters."""
+    stage = mode.stage
+    marginal = Marginal(stage.marginal.problem, layout)
+    omega = lift(layout, stage.omega)
+    at = marginal.move(omega, stage.optimum.at)
+    if not np.isfinite(at.value):
+        at = marginal.start(omega, stage.mesh.modes)
+    optimum, slopes = confirm(marginal, minimise(marginal, at, OPTIMUM_TOLERANCE), OPTIMUM_TOLERANCE)
+    mesh = replace(stage.mesh, modes=optimum.at.modes)
+    return replace(mode, stage=replace(stage, mesh=mesh, marginal=marginal, optimum=optimum), slopes=slopes)
+
+
+def _check_memory(files: StanFiles, options: Options) -> None:
+    """The embedded Stan holds every draw of every grid point twice."""
+    needed = 16 * options.chains * options.draws * sum(map(len, files.start.values()))
+    if needed > (free := psutil.virtual_memory().available):
+        raise InputError(
+            f"Sampling {files.data['N']:,} grid points would need {needed / 2**30:.1f} GB of memory, and "
+            f"{free / 2**30:.1f} GB are free. Lower --draws, or sample a subset of the subjects."
+        )
+
+
+def _departures(mode: Mode, samples: Samples, sampled: Floats) -> list[str]:
+    """A warning if the grid, which was made for the Laplace curves, does not serve the draws.
+
+    `sampled` (chains, draws, observations) are the predictions of the sampler's own curves.
+    """
+    grid, marginal = mode.stage.mesh.grid, mode.stage.marginal
+    likelihood, noise = marginal.problem.likelihood, marginal.layout.resolvable(samples.omega).noise
+    chains, draws = sampled.shape[:2]
+    chosen = np.divmod(np.unique(np.linspace(0, chains * draws - 1, CHECKED_DRAWS).astype(int)), draws)
+    own = sampled[chosen]
+    exact = predictions_at(grid.system, grid.study, samples.phi_draws[chosen].transpose(1, 0, 2))
+    distance = np.abs(exact - own) / likelihood.spread(own, noise)
+    share = grid.observations.peak(~(distance < ODE_TOLERANCE)).mean(axis=0)
+    far = [grid.study.subjects[index] for index in np.flatnonzero(share > MOST_DEPARTURES)]
+    if not far:
+        return []
+    if grid.timeline.moves.any():
+        remedy = (
+            "The sampler cannot move a dose past a record, as an estimated lag or bioavailability may. "
+            "Hold that parameter with value, absorb through a transit state instead, or use the method "
+            "laplace."
+        )
+    elif mode.stage.mesh.insert is not None:
+        remedy = "Raise [settings] insert, or remove it so that the grid is refined where needed."
+    elif grid.timeline.start.cycle.any():
+        remedy = "Some draws need longer to reach steady state. Give the earlier doses with ADDL, not SS."
+    else:
+        remedy = "Give priors to the parameters with wide intervals, or set a large [settings] insert."
+    return [
+        f"The posterior cannot be trusted: for {named('subject', far)}, up to {share.max():.0%} of the "
+        f"sampled curves depart from a numerical solution of the equations by over {ODE_TOLERANCE} noise "
+        f"SDs. {remedy}"
+    ]
+
+
+def sample(pilot: Pilot, engine: str, options: Options) -> Result:
+    from magistan.estimators.nuts.convergence import conclude_sampling  # ArviZ takes seconds to import
+
+    stage = pilot.mode.stage
+    system, study = stage.mesh.grid.system, stage.mesh.grid.study
+    if not np.isfinite(stage.optimum.at.value):
+        result = conclude(pilot.mode, "native")
+        unstarted = "NUTS was not run: no Laplace fit was found to start it from. The estimates are that search's."
+        return replace(result, layout=pilot.priors.layout, converged=False, warnings=(unstarted, *result.warnings))
+    files, normalised = pilot.files, stage.marginal.problem.rows is None
+    if engine == "stan":
+        _check_memory(files, options)
+    if normalised or not stage.optimum.converged:
+        warnings = cautions(system, study, stage.mesh.cycles, pilot.mode.starts)
+    else:
+        warnings = check_fit(stage, pilot.mode.starts)[1]
+    options.report("building the Stan program")
+    length = f"{options.chains} × {options.draws:,} draws after {options.warmup:,} of warm-up"
+    notes: list[str] = []
+    with stan_failures(options):
+        sampler = Sampler(engine, files, options)
+        for tuning in sampler.tunings():
+            draws = sampler.run(tuning, ["omega", "phi", *["prediction"] * normalised])
+            options.report("diagnostics")
+            samples = Samples(draws.values["omega"], draws.values["phi"].swapaxes(2, 3), draws.statistics)
+            settings = f"NUTS: {length}, {tuning}."
+            result = conclude_sampling(study, pilot.priors, samples, engine, warnings, [settings, *notes])
+            if not worth_more(tuning, draws, result.converged):
+                break
+            notes.append(f"An earlier run ({tuning}) failed its diagnostics, and its draws were discarded.")
+    departures = _departures(pilot.mode, samples, draws.values["prediction"]) if normalised else []
+    return replace(
+        result,
+        converged=result.converged and not departures,
+        warnings=(*departures, *result.warnings),
+        stan_code=files.code,
+    )
+
+
+def estimate(system: System, study: Study, options: Options) -> Result:
+    engine = stan_engine(options)
+    return sample(Pilot.of(system, study, options), engine, options)
+
+
+def stan_program(system: System, study: Study, options: Options) -> StanFiles:
+    return Pilot.of(system, study, options).files

@@ -1,0 +1,199 @@
+"""Plausible parameter values in the user's own units, by dimensional analysis of the equations.
+
+Every term of a state's equation is about that state times a rate which the sampling times could reveal. Terms of
+one sum are alike, and predictions are like the data. In logarithms these are linear relations. Solving them by
+least squares, with the rates and likenesses drawn at random, gives candidates that change with the units exactly
+as the answer does.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+
+from magistan.arrays import Floats
+from magistan.core.population import Population
+from magistan.core.system import System, to_estimation
+from magistan.data.study import Study
+from magistan.spec.functions import TIME, Larger, Step, symbol
+from magistan.spec.model import Free
+
+# How firmly each kind of relation is held, against 1 for a rate.
+MEASURED, ALIKE = 3.0, 0.5
+
+
+@dataclass(frozen=True)
+class Candidates:
+    phi: Floats  # (parameters, candidates)
+    sizes: Floats  # (parameters,) as in `Layout`
+
+
+def typical(values: Floats, otherwise: float = 1.0) -> float:
+    """A size for values that may hold zeros."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    return float(np.quantile(sizes, 0.7)) if len(sizes) else otherwise
+
+
+class _Relations:
+    """A *size* is an array: its coefficient on each unknown logarithm, then a constant for each candidate."""
+
+    def __init__(self, system: System, study: Study, count: int) -> None:
+        self.unknowns = {name: index for index, name in enumerate(system.states + system.theta)}
+        self.count, self.random = count, np.random.default_rng(0)
+        self.relations: list[Floats] = []
+        self.exponents: set[sympy.Symbol] = set()  # identity parameters that are themselves logarithms
+        self.identity = {name for name, scale in zip(system.theta, system.scales, strict=True) if scale == "identity"}
+        self.known = dict(zip(system.covariates, map(typical, study.records.covariates), strict=True))
+        for parameter in system.spec.parameters:
+            given = parameter.guess if parameter.value is None else parameter.value
+            if given is not None and (parameter.scale != "identity" or parameter.value is not None):
+                self.known[symbol(parameter.name)] = abs(given) or 1.0
+            elif parameter.scale == "logit":
+                self.known[symbol(parameter.name)] = 0.5
+        records = study.records
+        gaps = np.diff(records.time)[~records.reset[1:]]
+        span = typical(np.bincount(records.subject[1:][~records.reset[1:]], gaps))
+        self.gap = float(np.quantile(gaps[gaps > 0], 0.1)) if (gaps > 0).any() else span
+        self.rates = np.log([0.5 / span, max(1.5 / self.gap, 5 / span)])
+
+    def constant(self, logarithm: Floats | float) -> Floats:
+        return np.concatenate([np.zeros(len(self.unknowns)), np.broadcast_to(logarithm, self.count)])
+
+    def log_rate(self) -> Floats:
+        return self.random.uniform(self.rates[0], self.rates[1], self.count)
+
+    def relate(self, difference: Floats, weight: float, scatter: float) -> None:
+        self.relations.append(weight * (difference + self.constant(self.random.normal(0, scatter, self.count))))
+
+    def size(self, expression: sympy.Expr) -> Floats:
+        if expression.is_number or expression in self.known:
+            return self.constant(np.log(abs(float(self.known.get(expression, expression))) or 1.0))
+        if expression == TIME:
+            return self.constant(-self.log_rate())
+        if expression.is_Symbol:
+            return np.eye(1, len(self.unknowns) + self.count, self.unknowns[expression])[0]
+        if expression.is_Mul:
+            return np.sum([self.size(factor) for factor in expression.args], axis=0)
+        if expression.is_Pow:
+            if expression.exp.is_number:
+                return float(expression.exp) * self.size(expression.base)
+            self.relate(self.size(expression.exp), MEASURED, 0.4)
+            return self.size(expression.base)
+        if expression.is_Add or isinstance(expression, Larger):
+            sizes = [self.size(term) for term in expression.args if term != 0]
+            for size in sizes[1:]:
+                self.relate(size - sizes[0], ALIKE, 1.3)
+            return np.mean(sizes, axis=0)
+        return self._size_of_call(expression)
+
+    def _size_of_call(self, call: sympy.Expr) -> Floats:
+        result = self.constant(0.0)
+        if isinstance(call, Step):
+            self.size(call.args[0])
+        elif isinstance(call, sympy.log):
+            self.relate(self.size(call.args[0]), ALIKE, 1.3)
+        else:
+            for term in sympy.Add.make_args(call.args[0]):
+                factor, rest = term.as_coeff_Mul()
+                if isinstance(call, sympy.exp) and rest in self.identity:
+                    self.exponents.add(rest)
+                    result += float(factor) * self.size(rest)
+                elif isinstance(call, sympy.exp) and term.is_number:
+                    result += self.constant(float(term))
+                else:
+                    self.relate(self.size(term) + self.constant(0.5), 1.0, 0.7)
+        return result
+
+    def solve(self) -> Floats:
+        """The unknown logarithms (unknowns, candidates)."""
+        for name in self.unknowns:
+            self.relate(self.size(name), 1e-4, 1.0)  # decides only what nothing else does
+        table = np.array(self.relations)
+        return -np.linalg.lstsq(table[:, : len(self.unknowns)], table[:, len(self.unknowns) :])[0]
+
+
+def first_values(system: System, study: Study) -> dict[int, Floats]:
+    """For each directly observed state, the subjects' first observations of it."""
+    observed, firsts = study.observations, {}
+    for state, endpoint in system.observed_directly().items():
+        own = np.flatnonzero(observed.endpoint == endpoint)
+        if len(own):
+            _, first = np.unique(study.records.subject[observed.record[own]], return_index=True)
+            firsts[state] = observed.value[own[first]]
+    return firsts
+
+
+def _relate_model(relations: _Relations, system: System, study: Study, lag: float) -> None:
+    spec, size, constant = system.spec, relations.size, relations.constant
+    firsts = first_values(system, study)
+    # In the first half of the candidates, terms with one coefficient share a rate. Along a chain, separate draws
+    # would average out and lose their range. The second half also has states of unlike sizes, as a mirror image does.
+    sharing = np.arange(relations.count) < relations.count // 2
+    rates: dict[sympy.Expr, Floats] = defaultdict(relations.log_rate)
+    for index, (state, equation) in enumerate(zip(system.states, spec.equations, strict=True)):
+        for term in sympy.Add.make_args(equation):
+            if term != 0:
+                coefficient = term.as_coeff_Mul()[1].as_independent(*system.states, as_Add=False)[0]
+                shared = sharing & system.is_estimated(coefficient)
+                rate = relations.constant(np.where(shared, rates[coefficient], relations.log_rate()))
+                relations.relate(size(term) - size(state) - rate, 1.0, 0.0)
+        initial = spec.initial.get(spec.states[index], 0)
+        if isinstance(initial, Free) or initial == 0:
+            continue
+        if index in firsts:
+            relations.relate(size(initial) - constant(np.log(typical(firsts[index]))), 1.0, 0.7)
+        else:
+            relations.relate(size(initial) - size(state), 1.0, 0.7)
+    for start, name in zip(system.free_starts, system.theta[len(system.parameters) :], strict=True):
+        relations.relate(size(name) - size(system.states[start.state]), 1.0, 0.3)
+    for index, endpoint in enumerate(spec.endpoints):
+        values = study.observations.value[study.observations.endpoint == index]
+        relations.relate(size(endpoint.of) - constant(np.log(typical(values))), MEASURED, 0.3)
+    for index, route in enumerate(spec.routes):
+        amounts = study.records.amount[study.records.route == index]
+        if len(amounts):
+            dose = constant(np.log(typical(amounts))) + size(route.bioavailability)
+            relations.relate(dose - size(symbol(route.state)), MEASURED, 0.3)
+        relations.relate(size(route.bioavailability) + constant(0.3), 1.0, 0.3)
+        relations.relate(size(route.lag) - constant(np.log(lag * relations.gap)), MEASURED, 0.2)
+
+
+def draw_candidates(system: System, study: Study, count: int, lag: float = 0.3) -> Candidates:
+    """A guessed or held parameter has that value in every candidate. `lag` is in short gaps between records."""
+    relations = _Relations(system, study, count)
+    _relate_model(relations, system, study, lag)
+    logs = np.clip(relations.solve()[len(system.states) :], -200, 200)
+    phi, sizes = logs.copy(), np.ones(len(logs))
+    for index, (name, scale) in enumerate(zip(system.theta, system.scales, strict=True)):
+        if scale == "logit":
+            phi[index] = relations.random.normal(0, 1.5, count)
+        elif scale == "identity" and name not in relations.exponents:
+            positive = index < len(system.parameters) and system.parameters[index].positive
+            negative = (relations.random.random(count) < 0.25) & (not positive)
+            phi[index] = np.exp(logs[index]) * np.where(negative, -1, 1)
+            sizes[index] = np.exp(logs[index].mean())
+    for index, parameter in enumerate(system.parameters):
+        given = parameter.guess if parameter.value is None else parameter.value
+        if given is not None:
+            phi[index] = to_estimation(parameter.scale, given)
+            if parameter.value is not None and parameter.scale == "identity":
+                sizes[index] = abs(given) or 1.0
+    firsts = first_values(system, study)
+    for index, start in enumerate(system.free_starts, len(system.parameters)):
+        if start.state in firsts:
+            phi[index] = np.median(firsts[start.state])
+    return Candidates(phi, sizes)
+
+
+def with_short_lags(system: System, study: Study, population: Population, z: Floats) -> Floats:
+    """z (effects, subjects) changed so that lags which vary end before the first samples.
+
+    A lag can grow past an observation that holds it back. It cannot shrink past one, which gives no pull.
+    """
+    varying = [index for index in system.lag_parameters if population.factor[index].any()]
+    if not varying:
+        return z
+    short = np.median(draw_candidates(system, study, 9).phi[varying], axis=1, keepdims=True)
+    change = np.minimum(short - population.phi(z)[varying], 0)
+    return z + np.linalg.pinv(population.factor[varying]) @ change

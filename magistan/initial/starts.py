@@ -1,0 +1,85 @@
+"""From pooled fits to starting values for the mixed-effects model."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from magistan.arrays import Floats
+from magistan.core.population import Layout
+from magistan.core.system import System
+from magistan.data.study import Study
+from magistan.initial.candidates import typical, with_short_lags
+from magistan.initial.pooled import NARROW, WIDE, PooledFit, loosen, rough_likelihood
+from magistan.magi.modes import Modes, improve
+from magistan.magi.problem import Problem
+from magistan.magi.refinement import ROUGH, Mesh, adapt, has_strayed
+
+FIRST_SD, SMALLEST_SD = 0.5, 0.1  # of random effects, in `Layout.sizes`
+
+
+@dataclass(frozen=True)
+class Start:
+    layout: Layout
+    omega: Floats
+    mesh: Mesh
+    log_likelihood: float = -np.inf
+
+    @property
+    def phi(self) -> Floats:
+        return self.layout.population(self.omega).phi(self.mesh.modes.z)
+
+
+def individual_start(system: System, study: Study, pooled: PooledFit) -> Start:
+    """Fit each subject near the pooled values, and read the spread and the noise off those fits."""
+    observed = study.observations
+    levels = np.array(
+        [typical(observed.value[observed.endpoint == index]) for index in range(len(system.spec.endpoints))]
+    )
+    layout = Layout(system, pooled.sizes, levels)
+    mean, factor, _ = layout.template
+    mean, factor = mean.copy(), factor.copy()
+    mean[layout.fixed] = pooled.phi[layout.fixed]
+    random, effects = layout.random, np.arange(len(layout.random))
+    factor[random, effects] = FIRST_SD * layout.sizes[random]
+    population = replace(layout.population(layout.omega(mean, factor, np.ones(len(layout.noise)))), df=np.inf, heavy=0)
+    z = np.zeros((factor.shape[1], len(study.subjects)))
+    free = np.arange(len(system.parameters), len(mean))
+    z[len(random) :] = ((pooled.phi - mean)[free] / factor[free].sum(axis=1))[:, None]
+    z = with_short_lags(system, study, population, z)
+    mesh, likelihood = Mesh.of(system, study, population.phi(z), z), rough_likelihood(system, study)
+    if pooled.wide:
+        mesh = replace(mesh, modes=loosen(mesh.grid, likelihood, population, z, (*WIDE, 0.1, NARROW))[0])
+    for _ in range(2):
+        mesh = adapt(mesh, population, likelihood, ROUGH)
+        modes, _, prediction = improve(Problem(mesh.grid, likelihood), population, mesh.modes, 12)
+        mesh, before = replace(mesh, modes=modes), mesh.modes.z
+        if not has_strayed(population, modes.z, before):
+            break
+
+    phi = population.phi(modes.z)
+    mean = population.mean[:, 0].copy()
+    shifted = np.intersect1d(random, layout.fixed)
+    mean[shifted] = np.median(phi[shifted], axis=1)
+    spread = np.sqrt(np.square(phi - mean[:, None]).mean(axis=1))
+    factor[random, effects] = np.maximum(spread, SMALLEST_SD * layout.sizes)[random]
+    omega = layout.omega(mean, factor, _first_noise(layout, study, prediction))
+    z = modes.z.copy()
+    z[effects] = (phi - layout.population(omega).mean)[random] / factor[random, effects][:, None]
+    return Start(layout, omega, replace(mesh, modes=Modes(z)))
+
+
+def _first_noise(layout: Layout, study: Study, prediction: Floats) -> Floats:
+    observed, noise = study.observations, []
+    for term, size in zip(layout.noise, layout.noise_sizes, strict=True):
+        own = observed.endpoint == term.endpoint
+        value, fitted = observed.value[own], prediction[own]
+        relative = term.power or term.name == "lognormal"
+        terms = sum(other.endpoint == term.endpoint for other in layout.noise)
+        scale = (np.abs(value) + np.abs(fitted)) / 2 if relative else np.ones(len(value))
+        errors = (value - fitted) / scale
+        usable = ~observed.censored[own] & np.isfinite(errors)
+        if terms > 1:  # each term is read off the half of the data that it governs
+            usable &= (np.abs(fitted) >= np.median(np.abs(fitted))) == bool(relative)
+        errors, floor = errors[usable], 1e-3 * size
+        noise.append(max(1.2 * float(np.sqrt(np.mean(errors**2))), floor) if len(errors) else 100 * floor)
+    return np.array(noise)

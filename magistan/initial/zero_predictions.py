@@ -1,0 +1,53 @@
+"""Observations that proportional or log-normal noise cannot explain, because their prediction is zero."""
+
+from dataclasses import replace
+
+import numpy as np
+import sympy
+
+from magistan.core.system import System
+from magistan.data.build import leave_out
+from magistan.data.phrases import named
+from magistan.data.study import Study
+from magistan.errors import InputError
+from magistan.initial.candidates import draw_candidates
+from magistan.magi.curves import swept_predictions
+from magistan.magi.refinement import coarse_grid
+from magistan.spec.noise import NOISE_MODELS
+
+TRIALS = 3  # a prediction that is exactly zero at this many random parameter values is zero at all of them
+SHORTEST_LAG = 1e-9  # of the study's longest time
+
+
+def without_zero_predictions(system: System, study: Study) -> Study:
+    """The study less those observations, which its account and warnings then name."""
+    spec, observed = system.spec, study.observations
+    fragile = np.array([NOISE_MODELS[each.error].needs_signal for each in spec.endpoints])[observed.endpoint]
+    if not fragile.any():
+        return study
+    lagged = bool(system.lag_parameters)
+    if lagged:
+        lag = sympy.Float(SHORTEST_LAG * np.abs(study.records.time).max())
+        routes = tuple(replace(each, lag=lag) if system.is_estimated(each.lag) else each for each in spec.routes)
+        system = System(replace(spec, routes=routes), system.posterior)
+    phi = np.repeat(draw_candidates(system, study, TRIALS).phi[..., None], len(study.subjects), axis=2)
+    grid = coarse_grid(system, study, phi[:, 0])
+    zero = fragile & (swept_predictions(grid, phi, rough=True) == 0).all(axis=0)
+    suspect = fragile & ~zero & ~observed.censored & (observed.value == 0)
+    if suspect.any():
+        records, chosen = study.records, observed.record[suspect]
+        subjects = named("subject", [study.subjects[index] for index in records.subject[chosen]])
+        place = f"{study.origin}, {named('row', records.row[chosen].tolist())} ({subjects})"
+        remedy = (
+            'If it stands for a value too low to measure, give [observations] a lower_limit; or use error = "combined".'
+        )
+        if lagged:
+            raise InputError(
+                f"{place}: a value of 0 under proportional noise becomes infinitely likely as the lag approaches "
+                f"it. {remedy}"
+            )
+        warning = f"{place}: a value of 0 is taken as measured, which inflates proportional noise. {remedy}"
+        study = replace(study, warnings=(*study.warnings, warning))
+    return leave_out(
+        study, zero, "the prediction is exactly zero, where proportional or log-normal noise has no density"
+    )

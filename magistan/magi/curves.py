@@ -1,0 +1,51 @@
+"""Curves on a grid at given parameters: the sweep's, and the solver's to check them by."""
+
+import numpy as np
+
+from magistan.arrays import Floats, Ints
+from magistan.kernel.library import Bundle, Jobs
+from magistan.magi.grid import Grid
+from magistan.magi.programs import sweep_programs
+from magistan.ode.solve import curves_along
+from magistan.tolerances import SOLVER_TOLERANCE
+
+
+def places(grid: Grid, nodes: Ints | None) -> tuple[Bundle, int, Ints | slice]:
+    """The kernel's arguments that choose these nodes or all, how many it then gives, and which of those each is."""
+    if nodes is None:
+        return Bundle(place=np.arange(grid.size), chosen=grid.size), grid.size, slice(None)
+    place = np.full(grid.size, -1)
+    place[nodes] = np.arange(len(nodes))
+    return Bundle(place=place, chosen=len(nodes)), len(nodes), place[nodes]
+
+
+def swept_curves(grid: Grid, phi: Floats, nodes: Ints | None = None, rough: bool = False) -> Floats:
+    """x (states, ..., nodes) at φ (parameters, ..., subjects). It is NaN from a node on whose row has no solution.
+
+    `rough` curves take one Newton step at each node, which serves on any grid.
+    """
+    system, draws = grid.system, int(np.prod(phi.shape[1:-1]))
+    chosen, count, back = places(grid, nodes)
+    x = np.empty((len(system.states), *phi.shape[1:-1], count))
+    programs, theta = sweep_programs(system, 0), system.natural(phi)
+    arguments = Bundle(grid=grid.arrays, programs=programs, theta=theta, draws=draws, rough=rough, x=x)
+    (grid.jobs if draws == 1 else Jobs(np.repeat(grid.nodes.counts, draws))).run("sweep_curves", arguments, chosen)
+    return x[..., back]
+
+
+def swept_predictions(grid: Grid, phi: Floats, rough: bool = False) -> Floats:
+    """Each observation's (..., observations), as `swept_curves` has the curves."""
+    return grid.predictions(phi, swept_curves(grid, phi, grid.observation_node, rough))
+
+
+def solved_curves(grid: Grid, phi: Floats, nodes: Ints | None = None, tolerance: float = SOLVER_TOLERANCE) -> Floats:
+    """As `swept_curves`, but from the adaptive solver. The events keep the grid's order."""
+    chosen, draws = slice(None) if nodes is None else nodes, int(np.prod(phi.shape[1:-1]))
+    each = phi.reshape(len(phi), draws, phi.shape[-1])
+    x = curves_along(grid.timeline, each, grid.segment[chosen], grid.position[chosen], tolerance)
+    return x.swapaxes(1, 2).reshape(len(x), *phi.shape[1:-1], x.shape[1])
+
+
+def solved_predictions(grid: Grid, phi: Floats, tolerance: float = SOLVER_TOLERANCE) -> Floats:
+    """Each observation's (..., observations), as `solved_curves` has the curves."""
+    return grid.predictions(phi, solved_curves(grid, phi, grid.observation_node, tolerance))

@@ -1,0 +1,112 @@
+"""The outer objective: the negative log marginal posterior of ω, over all subjects."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from magistan.arrays import Floats, Ints
+from magistan.core.population import Layout, Population
+from magistan.magi.modes import Laplace, Modes, approximate
+from magistan.magi.problem import Problem
+from magistan.tolerances import MODE_TOLERANCE
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The objective at ω. It is infinite if any subject's inner problem was not solved."""
+
+    omega: Floats
+    population: Population
+    value: float
+    gradient: Floats
+    log_likelihood: float
+    modes: Modes
+    laplace: Laplace
+    tolerance: float  # of the inner search
+
+    @cached_property
+    def phi(self) -> Floats:
+        return self.population.phi(self.modes.z)
+
+    @property
+    def prediction(self) -> Floats:
+        return self.laplace.prediction
+
+    @property
+    def unsolved(self) -> Ints:
+        return np.flatnonzero(~np.isfinite(self.laplace.value))
+
+    def by_phi(self, array: Floats) -> Floats:
+        """One of `laplace`'s vectors or square matrices, without the noise terms."""
+        return array[(slice(len(self.population.factor)),) * (array.ndim - 1)]
+
+
+class Marginal:
+    """Evaluates the objective and its gradient."""
+
+    def __init__(self, problem: Problem, layout: Layout) -> None:
+        self.problem, self.layout = problem, layout
+        self.failures = 0  # how many evaluations have been infinite
+
+    def start(self, omega: Floats, modes: Modes, tolerance: float = MODE_TOLERANCE) -> Evaluation:
+        """The objective at ω, with the inner search started from any effects and curves."""
+        return self._evaluate(omega, modes, tolerance, None)
+
+    def move(self, omega: Floats, near: Evaluation, tolerance: float = MODE_TOLERANCE) -> Evaluation:
+        """The objective at ω, with the inner search started from the modes that `near` predicts."""
+        return self._evaluate(omega, near.modes, tolerance, near.laplace)
+
+    def constant(self, population: Population) -> float:
+        """What the subjects' values leave out of the objective."""
+        rows = self.problem.rows
+        return self.problem.subjects * (self.layout.template[2] + population.constant) + (rows.constant if rows else 0)
+
+    def _evaluate(self, omega: Floats, modes: Modes, tolerance: float, near: Laplace | None) -> Evaluation:
+        layout = self.layout
+        population = layout.population(omega)
+        modes, laplace = approximate(self.problem, population, modes, tolerance, near)
+        value = misfit = float(laplace.value.sum()) + self.constant(population)
+        by_mean = laplace.by_mean.sum(axis=-1)
+        gradient = layout.pack(by_mean, laplace.by_factor.sum(axis=-1), by_mean[len(population.factor) :])
+        gradient *= layout.slopes(omega)
+        if layout.has_prior:
+            value, gradient = value - float(layout.log_prior(omega)), gradient - layout.prior_gradient(omega)
+        if not np.isfinite(value + gradient.sum()):
+            value, self.failures = np.inf, self.failures + 1
+        return Evaluation(omega, population, value, gradient, -misfit, modes, laplace, tolerance)
+
+    def fisher(self, at: Evaluation) -> Floats:
+        """A cheap positive semi-definite stand-in for the Hessian, from the model linearised at the modes."""
+        layout, factor, laplace = self.layout, at.population.factor, at.laplace
+        (rows, columns), (fixed, entries, noise) = layout.entries, layout.slices
+        marginal, total = at.by_phi(laplace.about_mean), laplace.about_mean.sum(axis=2)
+        cross = factor.T @ marginal
+        effects = factor.T @ cross.swapaxes(0, 1)
+        matrix = np.zeros((layout.size, layout.size))
+        matrix[fixed, fixed] = total[layout.fixed[:, None], layout.fixed]
+        mixed = cross[rows[:, None], columns]
+        both = marginal[rows[:, None], rows] * effects[columns[:, None], columns] + mixed * mixed.swapaxes(0, 1)
+        # Near a variance of zero that term vanishes, and the slope in Σ itself is the curvature in its factor.
+        score = laplace.score[rows]
+        by_covariance = (total[rows[:, None], rows] - score @ score.T) * (columns[:, None] == columns)
+        matrix[entries, entries] = both.sum(axis=2) + _positive_part(by_covariance, layout.steps[entries])
+        # Fitting the random effects uses up some of the observations. Combined noise has the same trouble near zero.
+        left = max(1 - np.vdot(laplace.covariance, laplace.information) / len(at.prediction), 0.1)
+        signed = ~layout.logarithmic[noise] * np.abs(at.gradient[noise] / at.population.noise)
+        matrix[noise, noise] = left * total[len(factor) :, len(factor) :] + np.diag(signed)
+        slopes = layout.slopes(at.omega)
+        matrix *= slopes[:, None] * slopes
+        if layout.has_prior:
+            nudges = np.diag(1e-6 * layout.steps)
+            change = layout.prior_gradient(at.omega - nudges) - layout.prior_gradient(at.omega + nudges)
+            matrix += _positive_part(change / (2e-6 * layout.steps[:, None]), layout.steps)
+        return matrix
+
+
+def _positive_part(matrix: Floats, steps: Floats) -> Floats:
+    if not np.isfinite(matrix).all():
+        return matrix
+    scale = steps[:, None] * steps
+    values, vectors = np.linalg.eigh(0.5 * (matrix + matrix.T) * scale)
+    return (vectors * np.maximum(values, 0)) @ vectors.T / scale

@@ -1,0 +1,91 @@
+"""The inner problem: each subject's most probable random effects and curves, at given population parameters."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from magistan.arrays import Floats
+from magistan.core.population import Population
+from magistan.kernel.library import Bundle
+from magistan.magi.problem import Problem
+from magistan.tolerances import MODE_TOLERANCE, ROUGH_MODE_TOLERANCE
+
+MOST_EVALUATIONS, MOST_FROM_NEAR = 200, 60  # in one search
+
+
+@dataclass(frozen=True)
+class Modes:
+    z: Floats  # (effects, subjects)
+    x: Floats | None = None  # (states, nodes), for curves with slack
+
+
+@dataclass(frozen=True)
+class Laplace:
+    """Laplace's approximation for each subject, whose axis comes last. The noise terms are further entries of φ."""
+
+    value: Floats  # the negative log marginal likelihood, less constants; infinite if the mode was not found
+    by_mean: Floats  # its gradient
+    by_factor: Floats
+    phi: Floats  # where the next three hold, a last short step from the mode
+    score: Floats  # the gradient of the observations' negative log density
+    hessian: Floats  # right where its row or column has a random effect
+    information: Floats  # Gauss-Newton's matrix
+    about_mean: Floats  # the same, with the random effects integrated out
+    covariance: Floats  # of φ, given the data
+    prediction: Floats  # (observations,)
+
+
+def _search(problem: Problem, population: Population, modes: Modes, *bundles: Bundle) -> Modes:
+    noise = population.noise[: problem.likelihood.noise_count]
+    (parameters, effects), columns = population.factor.shape, population.mean.shape[1]
+    size = parameters + len(noise)
+    mean, factor, sizes = np.empty((size, columns)), np.zeros((size, effects)), np.ones(size)
+    mean[:parameters], factor[:parameters], sizes[:parameters] = population.mean, population.factor, population.sizes
+    mean[parameters:] = noise[:, None]
+    found = Modes(modes.z.copy(), modes.x.copy() if problem.rows and modes.x is not None else None)
+    arguments = Bundle(
+        mean=mean, shared_mean=columns == 1, factor=factor, sizes=sizes, heavy=population.heavy,
+        df=population.df if population.heavy else 1.0, z=found.z, **({} if found.x is None else {"x": found.x}),
+    )  # fmt: skip
+    problem.grid.jobs.run("banded_modes" if problem.rows else "swept_modes", arguments, *bundles)
+    return found
+
+
+def improve(problem: Problem, population: Population, modes: Modes, evaluations: int) -> tuple[Modes, Floats, Floats]:
+    """Rough modes by Gauss-Newton, with the negative log joint density Q (subjects,) and the predictions there."""
+    cost, prediction = np.empty(problem.subjects), np.empty(len(problem.likelihood.group))
+    arguments = Bundle(tolerance=ROUGH_MODE_TOLERANCE, iterations=evaluations, value=cost, prediction=prediction)
+    return _search(problem, population, modes, problem.first_order, arguments), cost, prediction
+
+
+def approximate(
+    problem: Problem,
+    population: Population,
+    modes: Modes,
+    tolerance: float,
+    near: Laplace | None = None,
+    **more: Floats,
+) -> tuple[Modes, Laplace]:
+    """The modes, found from `modes`, and Laplace's approximation there. `near` is that at `modes`, if known."""
+    size, effects = len(population.factor) + problem.likelihood.noise_count, population.factor.shape[1]
+    shapes = [(), (size,), (size, effects), (size,), (size,), *[(size, size)] * 4]
+    arrays = [*(np.empty((*shape, problem.subjects)) for shape in shapes), np.empty(len(problem.likelihood.group))]
+    outputs = {field.name: array for field, array in zip(fields(Laplace), arrays, strict=True)}
+    start = {} if near is None else {"near": Bundle(phi=near.phi, score=near.score, hessian=near.hessian)}
+    arguments = Bundle(
+        tolerance=tolerance, iterations=MOST_FROM_NEAR if near else MOST_EVALUATIONS, **outputs, **start, **more
+    )
+    return _search(problem, population, modes, problem.second_order, arguments), Laplace(*arrays)
+
+
+def curve_factors(problem: Problem, population: Population, modes: Modes) -> tuple[Floats, Floats]:
+    """For curves with slack, at their modes: their response (parameters, states, nodes) to φ, and their precision.
+
+    That is L D Lᵀ over the unknowns in the order (node, state), as (unknowns, diagonals): 1 / D, then L below it.
+    """
+    assert problem.rows and modes.x is not None
+    (states, nodes), parameters = modes.x.shape, len(population.factor)
+    response = np.empty((states, parameters + problem.likelihood.noise_count, nodes))
+    factors = np.empty((states, states * problem.rows.width, nodes))
+    approximate(problem, population, modes, MODE_TOLERANCE, response=response, factors=factors)
+    return response[:, :parameters].swapaxes(0, 1), factors.transpose(2, 0, 1).reshape(states * nodes, -1)

@@ -1,0 +1,48 @@
+"""One discretised posterior: everything that stays fixed while the parameters are searched."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from magistan.core.likelihood import Likelihood
+from magistan.kernel.library import Bundle
+from magistan.magi.grid import Grid
+from magistan.magi.observation_programs import local, observation_arrays, swept
+from magistan.magi.programs import banded_programs, sweep_programs
+from magistan.magi.rows import Rows
+
+SCALES = ("identity", "log", "logit")  # as `Scale` in `modes.hpp`
+
+
+@dataclass(frozen=True)
+class Problem:
+    """With `rows`, the curves have slack about them. Without, they are the sweep's, on the grid's own value rows."""
+
+    grid: Grid
+    likelihood: Likelihood
+    rows: Rows | None = None
+
+    @property
+    def subjects(self) -> int:
+        return len(self.grid.nodes.counts)
+
+    @cached_property
+    def first_order(self) -> Bundle:
+        """For Gauss-Newton's steps."""
+        return self._arrays(1)
+
+    @cached_property
+    def second_order(self) -> Bundle:
+        """For Newton's steps, and the gradient of Laplace's approximation."""
+        return self._arrays(2)
+
+    def _arrays(self, order: int) -> Bundle:
+        system, likelihood, rows = self.grid.system, self.likelihood, self.rows
+        scales = np.array([*map(SCALES.index, system.scales), *[0] * likelihood.noise_count], int)
+        observations = observation_arrays(local if rows else swept, system, likelihood, order)
+        shared = {"grid": self.grid.arrays, "observations": observations, "scales": scales, "newton": order > 1}
+        if rows is None:
+            return Bundle(programs=sweep_programs(system, order), **shared)
+        programs = banded_programs(system, len(scales), order)
+        return Bundle(programs=programs, weights=rows.weights, width=rows.width, **shared)

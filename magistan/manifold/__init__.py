@@ -1,1 +1,0 @@
-"""The posterior as arrays: timelines, grids, the kernel and its conditional rows."""

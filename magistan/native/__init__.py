@@ -1,1 +1,0 @@
-"""The banded inner solve, the marginal objective and its gradient."""

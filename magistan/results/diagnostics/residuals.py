@@ -1,0 +1,172 @@
+"""How well a model fits: predictions and residuals for each observation, and shrinkage."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import linalg, special
+
+from magistan.arrays import Floats, Ints
+from magistan.core.likelihood import Likelihood
+from magistan.core.numerics import numerics
+from magistan.data.study import Study
+from magistan.ode.solve import predictions_at
+from magistan.results.prediction.courses import Courses
+from magistan.results.prediction.generate import new_phi, typical_phi
+from magistan.results.prediction.subjects import MOST_VALUES, subject_draws
+from magistan.results.result import Result
+from magistan.results.uncertainty import Samples
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+REPLICATES = 1000  # simulated studies behind the NPDE, which they bound at ±3.3
+KEPT_REPLICATES = 400  # of them, for the predictive check
+MEDIAN_DRAWS = 200  # of a sampler's, for the individual predictions
+NUDGE = 0.02  # SDs of a random effect, for central differences well above the solver's error
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Arrays are (..., observations). A censored observation has no weighted residual."""
+
+    pred: Floats
+    ipred: Floats
+    iwres: Floats
+    cwres: Floats
+    npde: Floats
+    simulated: Floats  # (replicates, observations), not censored
+
+
+@numerics()
+def diagnose(result: Result, seed: int) -> Diagnostics:
+    """At the population's estimates."""
+    random = np.random.default_rng([seed, 1])
+    parts = [_diagnose(result, subjects, random) for subjects in _runs(result.study)]
+    return Diagnostics(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
+
+
+def _runs(study: Study) -> Iterator[Ints]:
+    counts = np.bincount(study.records.subject[study.observations.record])
+    run = (np.cumsum(counts) - counts) // (MOST_VALUES // (4 * REPLICATES))
+    yield from np.split(np.arange(len(counts)), np.flatnonzero(np.diff(run)) + 1)
+
+
+def _diagnose(result: Result, subjects: Ints, random: np.random.Generator) -> tuple[Floats, ...]:
+    layout, omega, study = result.layout, result.uncertainty.omega, result.study.select(subjects)
+    system, observed, noise = layout.system, study.observations, layout.population(omega).noise
+    likelihood, phi = Likelihood.of(system.spec, study), result.uncertainty.phi[:, subjects]
+
+    def on_noise_scale(values: Floats) -> Floats:
+        return np.where(likelihood.logarithmic, np.log(np.maximum(values, 1e-300)), values)
+
+    starts, effects = phi[len(system.parameters) :, None], len(layout.random)
+    typical, factor = new_phi(layout, omega[None], starts, None), layout.population(omega).factor[:, :effects]
+    nudges = NUDGE * np.hstack([np.zeros((len(phi), 1)), factor, -factor])
+    solved = predictions_at(system, study, np.hstack([typical, phi[:, None] + nudges[..., None]]))
+    pred, ipred = solved[:2]
+    up, down = on_noise_scale(solved[2:]).reshape(2, effects, len(pred))
+    slopes = (up - down) / (2 * NUDGE)
+    z = np.linalg.pinv(factor) @ (phi - typical[:, 0])
+    owner = study.records.subject[observed.record]
+    linearised = likelihood.value - on_noise_scale(ipred) + (slopes * z[:, owner]).sum(axis=0)
+    if isinstance(result.uncertainty, Samples):
+        draws = [subject_draws(result, subject, MEDIAN_DRAWS, 0)[1] for subject in subjects]
+        ipred = np.median(predictions_at(system, study, np.stack(draws, axis=-1)), axis=0)
+    scale = likelihood.scale(ipred, noise)
+    iwres = np.where(observed.censored, np.nan, (likelihood.value - on_noise_scale(ipred)) / scale)
+
+    curves = predictions_at(system, study, new_phi(layout, np.tile(omega, (REPLICATES, 1)), starts, random))
+    simulated = likelihood.draw(curves, noise, random)
+    values = on_noise_scale(_imputed(study, simulated, random))
+    variance, curves = np.square(likelihood.scale(curves, noise)), on_noise_scale(curves)
+    cwres, npde = np.full((2, len(pred)), np.nan)
+    for own in np.split(np.arange(len(owner)), np.flatnonzero(np.diff(owner)) + 1):
+        seen = own[~observed.censored[own]]
+        cwres[seen] = _whitened(slopes[:, seen].T @ slopes[:, seen], scale[seen] ** 2, linearised[seen])
+        npde[own] = _npde(values[:, own], curves[:, own], variance[:, own])
+    return pred, ipred, iwres, cwres, npde, simulated[:KEPT_REPLICATES].astype(np.float32)
+
+
+def _imputed(study: Study, simulated: Floats, random: np.random.Generator) -> Floats:
+    """The observations and then their simulations (1 + replicates, observations).
+
+    Where an observation is censored, it and the simulations in its interval are all drawn afresh from those
+    simulations, so that they stay alike in distribution.
+    """
+    observed = study.observations
+    values = np.vstack([observed.value, simulated])
+    for index in np.flatnonzero(observed.censored):
+        column = values[:, index]
+        hidden = np.flatnonzero((column >= observed.lower[index]) & (column <= observed.upper[index]))
+        if len(hidden) > 1:
+            column[hidden] = random.choice(column[hidden[1:]], len(hidden))
+    return values
+
+
+def _whitened(shared: Floats, variance: Floats, values: Floats) -> Floats:
+    """`values` (observations, ...) made uncorrelated, for a covariance of `shared` + diag(`variance`)."""
+    covariance = shared + np.diag(variance + 1e-10 * shared.diagonal() + 1e-300)
+    if not (len(values) and np.isfinite(covariance).all()):
+        return np.full_like(values, np.nan)
+    return linalg.solve_triangular(np.linalg.cholesky(covariance), values, lower=True, check_finite=False)
+
+
+def _npde(values: Floats, curves: Floats, variance: Floats) -> Floats:
+    """One subject's.
+
+    Noise enters the covariance by its formula, so any number of observations can be whitened.
+    """
+    solved = np.isfinite(curves).all(axis=1)
+    if solved.mean() < 0.5:
+        return np.full(values.shape[1], np.nan)
+    spread = curves[solved] - curves[solved].mean(axis=0)
+    observed, *_ = white = _whitened(
+        spread.T @ spread / len(spread), variance[solved].mean(axis=0), values[np.append(True, solved)].T
+    ).T
+    rank = (white[1:] < observed).sum(axis=0) + 0.5 * (white[1:] == observed).sum(axis=0)
+    return np.where(np.isfinite(observed), special.ndtri((rank + 0.5) / len(white)), np.nan)
+
+
+def residual_table(result: Result, diagnostics: Diagnostics) -> "pd.DataFrame":
+    import pandas as pd
+
+    study, courses = result.study, Courses.of(result.study)
+    observed, names = study.observations, [endpoint.name for endpoint in result.layout.system.spec.endpoints]
+    return pd.DataFrame(
+        {
+            "subject": np.array(courses.labels, object)[courses.records.subject[observed.record]],
+            "row": study.records.row[observed.record],
+            "time": study.records.time[observed.record],
+            "name": np.array(names, object)[observed.endpoint],
+            "observed": observed.value,
+            "censored": observed.censored,
+        }
+        | {name: getattr(diagnostics, name) for name in ("pred", "ipred", "iwres", "cwres", "npde")}
+    )
+
+
+@numerics()
+def shrinkage(result: Result, diagnostics: Diagnostics) -> "pd.Series":
+    """One less the ratio of the spread that was estimated to the one that the model says there is."""
+    import pandas as pd
+
+    layout, omega = result.layout, result.uncertainty.omega
+    effects = (result.uncertainty.phi[: len(layout.system.parameters)] - typical_phi(layout, omega[None]))[
+        layout.random
+    ]
+    ratios = np.sqrt(np.square(effects).mean(axis=1)) / np.linalg.norm(layout.random_factor(omega), axis=1)
+    found = {
+        f"sd({layout.system.parameters[index].name})": ratio for index, ratio in zip(layout.random, ratios, strict=True)
+    }
+    df = layout.system.spec.random.df
+    found = {name: ratio / _student_sd(df) for name, ratio in found.items()}
+    for index, endpoint in enumerate(layout.system.spec.endpoints):
+        own = diagnostics.iwres[(result.study.observations.endpoint == index) & ~result.study.observations.censored]
+        found[f"noise({endpoint.name})"] = np.sqrt(np.square(own).sum() / len(own)) / _student_sd(endpoint.df)
+    return 1 - pd.Series(found, name="shrinkage", dtype=float)
+
+
+def _student_sd(df: float | None) -> float:
+    return 1.0 if df is None else np.sqrt(df / (df - 2)) if df > 2 else np.nan

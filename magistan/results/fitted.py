@@ -1,0 +1,40 @@
+"""An estimator's result with the data and settings that gave it: what is saved, plotted and reported."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from magistan.data.table import Table
+from magistan.results.diagnostics.residuals import Diagnostics, diagnose, residual_table
+from magistan.results.result import Result
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class Fitted:
+    result: Result
+    table: Table
+    method: str
+    seed: int
+    seconds: float
+    versions: Mapping[str, str] = field(default_factory=dict)  # of the libraries that made a loaded fit
+
+    @property
+    def criteria(self) -> tuple[float, float]:
+        """AIC and BIC. The paper posterior has no true likelihood, and so has neither."""
+        result, size = self.result, self.result.layout.size
+        deviance = -2 * result.log_likelihood if result.layout.system.posterior != "paper" else np.nan
+        return deviance + 2 * size, deviance + float(np.log(len(result.study.observations.value))) * size
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        return diagnose(self.result, self.seed)
+
+    @cached_property
+    def residuals(self) -> "pd.DataFrame":
+        return residual_table(self.result, self.diagnostics)

@@ -1,0 +1,17 @@
+"""Opening a saved fit."""
+
+import os
+from typing import Any
+
+from magistan.results.fit import Fit
+from magistan.results.groups import Groups
+from magistan.results.storage import restore
+
+
+def load(folder: str | os.PathLike[str]) -> Any:
+    """The `Fit` that was saved in a folder, or the `Groups` of a fit by groups."""
+    saved, by = restore(folder)
+    fits = {group: Fit(each.result, each.table, each.method, each.seed, each.seconds) for group, each in saved.items()}
+    for group, fit in fits.items():
+        fit._fitted = saved[group]
+    return fits[None] if by is None else Groups(by, fits)

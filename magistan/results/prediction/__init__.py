@@ -1,0 +1,1 @@
+"""Curves, exposure and simulations, for any subject and regimen."""

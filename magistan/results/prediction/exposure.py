@@ -1,0 +1,91 @@
+"""Cmax, Tmax, Cmin and AUC, and the probabilities of crossing thresholds, from joint draws of each curve."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from magistan.arrays import Floats
+from magistan.errors import InputError
+from magistan.ode.solve import MEASURES, measures_at
+from magistan.results.estimates import interval_json
+from magistan.results.prediction.named_curves import named_curves
+from magistan.results.prediction.scenario import Scenario, check_number, pool
+from magistan.results.prediction.subjects import STATISTICS, runs, summarise, wide_table
+from magistan.results.text import aligned, number
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PROBABILITIES = ("p_above", "p_below")
+TITLES = {"cmax": "Cmax", "tmax": "Tmax", "cmin": "Cmin", "auc": "AUC"}
+
+
+def common_window(scenario: Scenario, start: Any, end: Any) -> Floats:
+    """The same window for every course: (2, courses)."""
+    start, end = check_number("The window's start", start), check_number("The window's end", end)
+    if end <= start:
+        raise InputError(
+            f"The window from {start:g} to {end:g} is empty. Give an end after its start, or use predict for "
+            "the value at one time."
+        )
+    scenario.require_started(f"The window's start, {start:g},", start)
+    return np.repeat([[start], [end]], len(scenario.courses.labels), axis=1)
+
+
+def exposure(scenario: Scenario, of: str, window: Floats, above: Any = None, below: Any = None) -> "pd.DataFrame":
+    """A row for each subject, over `window` (2, courses)."""
+    system, courses = scenario.result.layout.system, scenario.courses
+    output = named_curves(system, [of])[of]
+    high, low = (np.nan if x is None else check_number(name, x) for name, x in (("above", above), ("below", below)))
+    parts = (
+        measures_at(system, courses.select(run).records, scenario.phi(run), output, window[:, run])
+        for run in runs(len(courses.labels), scenario.each * (len(system.theta) + 20))
+    )
+    summaries, shares = [], []
+    for part in [pool(np.concatenate(list(parts), axis=-1))[..., None]] if scenario.pooled else parts:
+        values = part.transpose(0, 2, 1)
+        peak, _, trough, _ = values[..., 1:]
+        solved = np.isfinite(peak)
+        shares.append([*(np.sum([peak > high, trough < low], axis=-1) / solved.sum(axis=-1)), ~solved.all(axis=-1)])
+        summaries.append(summarise(scenario.result, values, at_estimate=not scenario.pooled))
+    summary, (*probabilities, failed) = np.concatenate(summaries, axis=-1), np.concatenate(shares, axis=-1)
+    scenario.note_failures(failed > 0)
+    frame = wide_table(scenario.labels, list(MEASURES), summary)
+    for name, threshold, share in zip(PROBABILITIES, (above, below), probabilities, strict=True):
+        if threshold is not None:
+            frame[name] = np.where(np.isnan(summary[2, 0]), np.nan, share)
+    return frame
+
+
+def exposure_json(frame: "pd.DataFrame") -> dict[str, Any]:
+    """What `magistan exposure --json` prints."""
+
+    def entry(row: dict[str, float]) -> dict[str, Any]:
+        measures = {
+            name: interval_json(row[name], **{key: row[f"{name}_{key}"] for key in STATISTICS[1:]}) for name in MEASURES
+        }
+        return measures | {name: None if np.isnan(row[name]) else row[name] for name in PROBABILITIES if name in row}
+
+    subjects = dict(zip(frame.index, map(entry, frame.to_dict("records")), strict=True))
+    return {"subjects": subjects, "warnings": frame.attrs["warnings"]}
+
+
+def with_interval(row: Any, name: str) -> str:
+    """Such as `10.3 (9.66 to 11.0)`, from a row of a wide table."""
+    lower, upper = row[f"{name}_lower"], row[f"{name}_upper"]
+    return number(row[name], 3) + (f" ({number(lower, 3)} to {number(upper, 3)})" if np.isfinite(lower) else "")
+
+
+def probability(value: float) -> str:
+    """Draws cannot show that something is impossible or certain."""
+    return "-" if np.isnan(value) else "<0.01" if value < 0.01 else ">0.99" if value > 0.99 else f"{value:.2f}"
+
+
+def exposure_text(frame: "pd.DataFrame", above: float | None, below: float | None) -> str:
+    asked = {"p_above": f"P(Cmax > {above or 0:g})", "p_below": f"P(Cmin < {below or 0:g})"}
+    asked = {name: title for name, title in asked.items() if name in frame}
+    rows = [
+        [label, *(with_interval(row, name) for name in MEASURES), *(probability(row[name]) for name in asked)]
+        for label, row in zip(frame.index, frame.to_dict("records"), strict=True)
+    ]
+    return "\n".join(aligned([["subject", *(f"{title} (95%)" for title in TITLES.values()), *asked.values()], *rows]))

@@ -1,0 +1,93 @@
+"""The questions that can be asked about subjects, whether the fit saw them or not."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+from magistan.core.numerics import numerics
+from magistan.results.prediction.curves import predict
+from magistan.results.prediction.exposure import common_window, exposure
+from magistan.results.prediction.scenario import Scenario
+from magistan.results.prediction.subjects import DRAWS, subject_table
+from magistan.results.result import Result
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class FitWarning(UserWarning):
+    """A reason to doubt a table that was worked out from a model or a fit.
+
+    It is also in the table's `attrs["warnings"]`.
+    """
+
+
+def flagged(frame: "pd.DataFrame", messages: list[str]) -> "pd.DataFrame":
+    frame.attrs["warnings"] = list(messages)
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=3)
+    return frame
+
+
+class Individuals:
+    """Subjects whose parameters have been estimated."""
+
+    def __init__(self, result: Result, seed: int) -> None:
+        self._result, self.seed = result, seed
+        self.warnings = [*result.study.warnings, *result.warnings]
+
+    def subjects(self, *, draws: int = DRAWS) -> "pd.DataFrame":
+        """A row for each subject: each parameter on its natural scale, with `_se`, `_lower` and `_upper`."""
+        scenario = Scenario.of(self._result, self.seed, draws=draws)
+        with numerics():
+            frame = subject_table(self._result, draws, self.seed)
+        return flagged(frame, scenario.warnings)
+
+    def predict(
+        self,
+        until: float | None = None,
+        doses: Any = None,
+        *,
+        times: Any = None,
+        names: Any = None,
+        subjects: Any = None,
+        who: str = "subjects",
+        draws: int = DRAWS,
+    ) -> "pd.DataFrame":
+        """Curves with 95% bands, without measurement noise: subject, time, name, estimate, lower, upper.
+
+        Curves end at `until`, by default the subject's last record, or are given at `times` only. `names` are
+        observations, states or definitions; by default all observations and states. `doses` is a DataFrame or
+        a file, which replaces the recorded doses from its first time on. `who` is "subjects"; "typical", for
+        a subject without random effects on each one's doses and covariates; or "population", for the median
+        and 95% range of new subjects.
+        """
+        with numerics():
+            scenario = Scenario.of(self._result, self.seed, subjects, doses, who, draws)
+            frame = predict(scenario, until, times, names)
+        return flagged(frame, scenario.warnings)
+
+    def exposure(
+        self,
+        of: str,
+        start: float,
+        end: float,
+        above: float | None = None,
+        below: float | None = None,
+        *,
+        doses: Any = None,
+        subjects: Any = None,
+        who: str = "subjects",
+        draws: int = DRAWS,
+    ) -> "pd.DataFrame":
+        """A row for each subject: cmax, tmax, cmin and auc of one curve, with `_se`, `_lower` and `_upper`.
+
+        Cmin is the lowest value from the peak to `end`. `p_above` is P(Cmax > above) and `p_below` is
+        P(Cmin < below). The other arguments are those of `predict`.
+        """
+        with numerics():
+            scenario = Scenario.of(self._result, self.seed, subjects, doses, who, draws)
+            frame = exposure(scenario, of, common_window(scenario, start, end), above, below)
+        return flagged(frame, scenario.warnings)
+
+    def __repr__(self) -> str:
+        return "\n".join([self.subjects().to_string(), *(f"Warning: {warning}" for warning in self.warnings)])

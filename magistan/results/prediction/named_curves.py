@@ -1,0 +1,39 @@
+"""The curves that can be asked for by name."""
+
+from collections.abc import Iterable
+
+import sympy
+
+from magistan.core.system import System
+from magistan.errors import InputError
+from magistan.spec.functions import TIME
+from magistan.spec.keys import suggest
+
+
+def usual_curves(system: System) -> dict[str, sympy.Expr]:
+    """The observations, then the states. A state whose name an observation has taken is `name (state)`."""
+    curves = {endpoint.name: endpoint.of for endpoint in system.spec.endpoints}
+    for name, state in zip(system.spec.states, system.states, strict=True):
+        curves[name if curves.get(name, state) == state else f"{name} (state)"] = state
+    return curves
+
+
+def usable_definitions(system: System) -> dict[str, sympy.Expr]:
+    """All but those that read a column which the fit did not."""
+    known = {TIME, *system.states, *system.covariates}
+    parameters = {parameter.name for parameter in system.spec.parameters}
+    return {
+        name: expression
+        for name, expression in system.spec.definitions.items()
+        if all(free.name in parameters for free in expression.free_symbols - known)
+    }
+
+
+def named_curves(system: System, names: Iterable[str]) -> dict[str, sympy.Expr]:
+    """The expression behind each name of an observation, a state or a definition."""
+    curves = usual_curves(system)
+    curves |= {name: value for name, value in usable_definitions(system).items() if name not in curves}
+    for name in (names := list(names)):
+        if not isinstance(name, str) or name not in curves:
+            raise InputError(f"{name!r} is not an observation, a state or a definition. {suggest(str(name), curves)}")
+    return {name: curves[name] for name in names}

@@ -1,0 +1,160 @@
+"""A simulated data set: a design's table with its measurements filled in."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from magistan.arrays import Floats, Ints
+from magistan.core.system import System
+from magistan.data.build import build_study
+from magistan.data.censoring import setting
+from magistan.data.columns import Columns
+from magistan.data.measurements import read_measurements
+from magistan.data.phrases import named
+from magistan.data.row_kinds import read_events
+from magistan.data.study import Study
+from magistan.data.table import Table
+from magistan.errors import InputError
+from magistan.options import check_whole
+from magistan.results.prediction.generate import new_phi, simulate_observations
+from magistan.results.prediction.truth import Truth, stated_truth
+from magistan.spec.model import ModelSpec
+from magistan.spec.noise import NOISE_MODELS
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MARK = "simulated"  # a column of ones, so that a file says what it is wherever it goes
+
+
+@dataclass(frozen=True)
+class Simulation:
+    data: "pd.DataFrame"
+    truth: Truth
+    study: Study  # the design, whose subjects are in the order of `phi`
+    phi: Floats  # (parameters, subjects) as `truth.layout.system` has them
+
+
+def generating_system(spec: ModelSpec) -> System:
+    """The model as it is simulated: by its equations, and with `[simulation] fixed` over a held `value`."""
+    stated = spec.simulation.fixed
+    parameters = tuple(
+        each if each.value is None else replace(each, value=stated.get(each.name, each.value))
+        for each in spec.parameters
+    )
+    return System(replace(spec, parameters=parameters), "normalised")
+
+
+def simulate_model(spec: ModelSpec, design: Table, seed: int) -> Simulation:
+    """New subjects on a design, from the model's `[simulation]` section."""
+    return simulate(stated_truth(generating_system(spec)), design, build_study(spec, design, design=True), seed)
+
+
+def simulate(truth: Truth, table: Table, study: Study, seed: int) -> Simulation:
+    """New subjects, measured where `study`, which was built from `table`, has observations."""
+    check_whole("seed", seed, 0)
+    layout, random = truth.layout, np.random.default_rng(seed)
+    spec, observed = layout.system.spec, study.observations
+    if not len(observed.record):
+        raise InputError(
+            f"{study.origin} has no row to simulate a measurement for. Add a row without a dose for each "
+            "sampling time, with the columns that any `where` of [observations] reads."
+        )
+    mean, sd = truth.starts[:, :, None, None]
+    starts = mean + sd * random.standard_normal((len(mean), 1, len(study.subjects)))
+    phi = new_phi(layout, truth.omega[None], starts, random)
+    values = simulate_observations(layout, study, truth.omega, phi, random)[0]
+    if not np.isfinite(values).all():
+        subjects = study.records.subject[observed.record[~np.isfinite(values)]]
+        raise InputError(
+            f"{spec.origin}: the equations cannot be solved for simulated "
+            f"{named('subject', [study.subjects[index] for index in subjects])}: a curve grows without "
+            "bound or is undefined. Check the true values, and that no random effect can make a rate "
+            "negative."
+        )
+    return Simulation(_filled(Columns(spec, table), study, values), truth, study, phi[:, 0])
+
+
+def _positions(table: Table, study: Study) -> Ints:
+    """Each observation's position in the table."""
+    return np.searchsorted(table.rows, study.records.row[study.observations.record])
+
+
+def limits(columns: Columns, study: Study) -> Floats:
+    """The limits (2, observations) below and above which a value is censored, which may be infinite.
+
+    They are the model's. Where it has none, a value that the data censor has its own, and if those agree for
+    an endpoint, its other values have that limit too, unless one of them lies beyond it.
+    """
+    observed, position = study.observations, _positions(columns.table, study)
+    found = np.full((2, len(position)), np.nan)
+    for index, endpoint in enumerate(columns.spec.endpoints):
+        own = observed.endpoint == index
+        rows = np.isin(np.arange(len(columns)), position[own])
+        sides = (("lower_limit", observed.upper, 1), ("upper_limit", observed.lower, -1))
+        for limit, (key, bound, sign) in zip(found, sides, strict=True):
+            limit[own] = setting(columns, endpoint, key, rows)[position[own]]
+            censored = own & (observed.value == bound)
+            limit[censored] = bound[censored]
+            shared = np.unique(bound[censored])
+            if len(shared) == 1 and not (sign * (observed.value[own] - shared[0]) < 0).any():
+                limit[own & np.isnan(limit)] = shared[0]
+    return np.where(np.isnan(found), [[-np.inf], [np.inf]], found)
+
+
+def _typed(columns: Columns, column: int) -> Any:
+    """A column as numbers if that loses nothing, and otherwise as text."""
+    cells = np.array(list(columns.table.cells[column]), dtype=object)
+    numbers, text = columns.parsed(column)
+    whole = bool((np.abs(numbers) < 2**53).all() and (numbers % 1 == 0).all())
+    # An ID such as 007 or 1.10 is a name.
+    renamed = column == columns.roles["subject"] and not (whole and (numbers.astype(int).astype(str) == cells).all())
+    return cells if text.any() or renamed else numbers.astype(int) if whole else numbers.copy()
+
+
+@np.errstate(all="ignore")
+def _filled(columns: Columns, study: Study, values: Floats) -> "pd.DataFrame":
+    """The table with these values in place of all that its endpoints' columns held."""
+    import pandas as pd
+
+    spec, endpoint, position = columns.spec, study.observations.endpoint, _positions(columns.table, study)
+    names = list(columns.table.names)
+    cells = [_typed(columns, column) for column in range(len(names))]
+
+    def put(column: int | None, name: str, content: Any) -> int:
+        if column is None and name not in names:
+            names.append(name)
+            cells.append(content)
+        column = names.index(name) if column is None else column
+        cells[column] = content
+        return column
+
+    low, high = limits(columns, study)
+    side = (values < low).astype(int) - (values > high)
+    logarithmic = np.array([NOISE_MODELS[each.error].logarithmic for each in spec.endpoints])[endpoint]
+    values = np.clip(values, low, high)
+    values[logarithmic & (values <= 0)] = np.nan  # nothing can be measured on a log scale before the first dose
+    # CENS speaks for a whole row, so a row with several measurements has the limit written in the cell.
+    in_cells = bool(side.any()) and len(np.unique(position)) < len(position)
+    written = values.astype(object) if in_cells else values
+    for index in np.flatnonzero(side * in_cells):
+        written[index] = f"{'<' if side[index] > 0 else '>'}{values[index]}".replace(".", spec.data.decimal or ".")
+    sources = read_measurements(columns, read_events(columns), design=True).sources
+    targets = np.array(
+        [
+            put(source, each.column, np.full(len(columns), np.nan, written.dtype))
+            for source, each in zip(sources, spec.endpoints, strict=True)
+        ]
+    )
+    for column in np.unique(targets):
+        own = targets[endpoint] == column
+        cells[column][position[own]] = written[own]
+    if "cens" in columns.roles or (side.any() and not in_cells):
+        cells[put(columns.roles.get("cens"), "CENS", np.zeros(len(columns), int))][position] = side * (not in_cells)
+    if "mdv" in columns.roles:
+        cells[columns.roles["mdv"]][position] = 0
+    if "limit" in columns.roles:
+        put(columns.roles["limit"], "LIMIT", np.full(len(columns), np.nan))
+    put(columns.find(MARK), MARK, np.ones(len(columns), int))
+    return pd.DataFrame(dict(enumerate(cells))).set_axis(names, axis=1)

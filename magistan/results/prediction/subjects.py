@@ -1,0 +1,130 @@
+"""Draws of subjects' parameters, how draws become intervals, and when a fit deserves none."""
+
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from magistan.arrays import Floats, Ints
+from magistan.data.phrases import listed
+from magistan.data.records import starts
+from magistan.results.estimates import TAILS
+from magistan.results.prediction.generate import typical_phi
+from magistan.results.prediction.named_curves import usable_definitions
+from magistan.results.result import Result
+from magistan.results.uncertainty import Gaussian
+from magistan.spec.functions import TIME
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+DRAWS = 2000  # an interval's end then has a Monte Carlo error of 3% of its half-width
+MOST_FAILED = 0.01  # the share of draws that may be left out of an interval because they cannot be solved
+STATISTICS = ("estimate", "se", "lower", "upper")
+MOST_VALUES = 8_000_000  # held at once, which bounds memory
+
+
+def doubts(result: Result) -> list[str]:
+    """Why nothing that is worked out from this fit gets an interval, if so."""
+    remedy = "so there are no intervals or probabilities, and the estimates may be far off. See its warnings."
+    if not result.converged:
+        return [f"The fit did not converge, {remedy}"]
+    if result.estimates and all(np.isnan(each.se) for each in result.estimates):
+        return [f"The fit vouches for none of its own intervals, {remedy}"]
+    unknown = [each.quantity.name for each in result.estimates if each.quantity.kind == "fixed" and np.isnan(each.se)]
+    return [f"The fit could not determine {listed(unknown)}, {remedy}"] if unknown else []
+
+
+def subject_draws(result: Result, subject: int, count: int, seed: int) -> tuple[Floats, Floats]:
+    """ω (1 + count, ω) and one subject's φ (parameters, 1 + count). The estimates come first.
+
+    Every subject has the same draws of ω, and its own do not depend on who else is asked about.
+    """
+    layout, uncertainty = result.layout, result.uncertainty
+    if isinstance(uncertainty, Gaussian) and doubts(result):  # its spread means nothing, and may overflow
+        return np.tile(uncertainty.omega, (1 + count, 1)), np.tile(uncertainty.phi[:, [subject]], 1 + count)
+    omega, phi = uncertainty.draw(count, np.random.default_rng(seed), np.array([subject]))
+    omega, phi = (np.vstack([uncertainty.omega, omega]), np.hstack([uncertainty.phi[:, [subject]], phi[..., 0]]))
+    # A shared parameter is a known function of ω, which a Gaussian has only to first order.
+    shared = np.setdiff1d(layout.fixed, layout.random)
+    phi[shared] = typical_phi(layout, omega)[shared]
+    return omega, keep_positive(result, phi)
+
+
+def keep_positive(result: Result, phi: Floats) -> Floats:
+    """φ (parameters, 1 + draws), with good draws in place of those with a negative `positive` parameter."""
+    rows = np.flatnonzero([each.positive for each in result.layout.system.parameters])
+    allowed = (phi[rows[phi[rows, 0] > 0]] > 0).all(axis=0)
+    good, bad = np.flatnonzero(allowed[1:]) + 1, np.flatnonzero(~allowed)
+    if len(good):
+        phi[:, bad] = phi[:, np.resize(good, len(bad))]
+    return phi
+
+
+def summarise(result: Result, values: Floats, at_estimate: bool = True) -> Floats:
+    """`STATISTICS` (4, ...) of values (..., 1 + draws) at the estimates and then at the draws.
+
+    The estimate is the draws' median for a sampler, whose separate medians of φ need not fit the data together.
+    The draws are sorted in place, with any NaN last.
+    """
+    draws = values[..., 1:]
+    draws.sort(axis=-1)
+    solved, failures = np.full(draws.shape[:-1], draws.shape[-1]), np.isnan(draws[..., -1])
+    solved[failures] = (~np.isnan(draws[failures])).sum(axis=-1)
+
+    def quantile(share: float) -> Floats:
+        place = share * np.maximum(solved - 1, 0)
+        low, high = (
+            np.take_along_axis(draws, side(place).astype(int)[..., None], -1)[..., 0] for side in (np.floor, np.ceil)
+        )
+        return low + place % 1 * (high - low)
+
+    enough = solved >= (1 - MOST_FAILED) * draws.shape[-1]
+    estimate = np.where(enough, quantile(0.5), np.nan)
+    if at_estimate and isinstance(result.uncertainty, Gaussian):
+        estimate = values[..., 0]
+    draws_left = draws - quantile(0.5)[..., None]
+    draws_left[failures] = np.nan_to_num(draws_left[failures])
+    variance = np.einsum("...d,...d->...", draws_left, draws_left) / solved - (draws_left.sum(axis=-1) / solved) ** 2
+    spread = np.array([np.sqrt(np.maximum(variance, 0)), *map(quantile, TAILS)])
+    return np.array([estimate, *np.where(enough & (not doubts(result)), spread, np.nan)])
+
+
+def wide_table(labels: tuple[str, ...], names: list[str], summary: Floats) -> "pd.DataFrame":
+    """A row for each subject, from `summary` (statistics, names, subjects)."""
+    import pandas as pd
+
+    columns = [name + suffix for name in names for suffix in ("", "_se", "_lower", "_upper")]
+    return pd.DataFrame(summary.T.reshape(len(labels), -1), pd.Index(labels, name="subject"), columns)
+
+
+def runs(count: int, cost: int, seams: Ints | None = None) -> list[Ints]:
+    """`range(count)` in runs that fit in memory, at `cost` numbers an item. They end at `seams` if they can."""
+    size, edges = max(1, MOST_VALUES // max(cost, 1)), [0]
+    while (first := edges[-1]) < count:
+        stop = min(first + size, count)
+        seam = first if seams is None else int(seams[np.searchsorted(seams, stop, "right") - 1])
+        edges.append(seam if seam > first else stop)
+    return [np.arange(*pair) for pair in pairwise(edges)]
+
+
+def subject_table(result: Result, count: int, seed: int) -> "pd.DataFrame":
+    """Each subject's parameters, free initial values, and the definitions that follow from them alone."""
+    system, study = result.layout.system, result.study
+    derived = {
+        name: expression
+        for name, expression in usable_definitions(system).items()
+        if system.is_estimated(expression) and not expression.has_free(TIME, *system.states)
+    }
+    function = system.compile([*system.theta, *derived.values()], system.covariates)
+    covariates = study.records.covariates[:, starts(study.records.subject)]
+    summary = []
+    for subject in range(len(study.subjects)):
+        values = system.stateless(function, subject_draws(result, subject, count, seed)[1], covariates[:, subject])
+        summary.append(summarise(result, values))
+    names = [
+        *(parameter.name for parameter in system.parameters),
+        *(f"{system.spec.states[start.state]}(0)" for start in system.free_starts),
+        *derived,
+    ]
+    return wide_table(study.subjects, names, np.stack(summary, axis=-1))

@@ -1,0 +1,1 @@
+"""Running many jobs in other processes, on this machine or on a cluster."""

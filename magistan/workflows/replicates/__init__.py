@@ -1,0 +1,1 @@
+"""Simulating many data sets and fitting each."""

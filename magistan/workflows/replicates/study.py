@@ -1,0 +1,96 @@
+"""Replicate studies: simulate many data sets from known values, fit each, and score the method."""
+
+import os
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import asdict
+from numbers import Real
+
+from magistan.data.build import build_study
+from magistan.errors import InputError
+from magistan.model import Data, Model
+from magistan.options import Options, check_whole
+from magistan.results.folder import as_folder
+from magistan.results.prediction.simulation import generating_system
+from magistan.results.prediction.truth import stated_truth
+from magistan.stan.engines import check_installed
+from magistan.workflows.pool.cluster import run_on_dask
+from magistan.workflows.pool.jobs import Job
+from magistan.workflows.pool.local import run_locally
+from magistan.workflows.replicates.ledger import Ledger
+from magistan.workflows.replicates.performance import Replicates
+from magistan.workflows.replicates.trial import Plan, Trial, run_trial, trial_of
+
+LONGEST_LIMIT = 1e6  # seconds, which every platform's timers can count
+
+
+def _check_running(jobs: int | None, scheduler: object, time_limit: object) -> None:
+    if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):
+        raise InputError(f"scheduler = {scheduler!r} cannot be used. Give an address such as tcp://127.0.0.1:8786.")
+    if scheduler and jobs:
+        raise InputError("jobs counts local processes, and a cluster has its own. Give jobs or scheduler.")
+    if time_limit is not None and (
+        isinstance(time_limit, bool) or not isinstance(time_limit, Real) or not 0 < float(time_limit) <= LONGEST_LIMIT
+    ):
+        raise InputError(
+            f"time_limit = {time_limit!r} cannot be used. Give the seconds that one fit may take, above 0 "
+            f"and up to {LONGEST_LIMIT:,.0f}."
+        )
+
+
+def replicate(
+    model: Model,
+    design: Data = None,
+    count: int = 100,
+    method: str = Options.method,
+    *,
+    seed: int = Options.seed,
+    folder: str | os.PathLike[str] | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    time_limit: float | None = None,
+    engine: str = Options.engine,
+    posterior: str | None = None,
+    chains: int = Options.chains,
+    warmup: int = Options.warmup,
+    draws: int = Options.draws,
+    progress: Callable[[str], None] | None = None,
+) -> Replicates:
+    """Simulate `count` data sets on a design from the model's `[simulation]` section, and fit each.
+
+    A replicate's data depend on `seed` and its number alone, so two studies with one seed compare their
+    methods on the same data. With a `folder`, a second call fits only the replicates that it lacks. They run
+    in `jobs` processes, by default one for each core, or on the Dask cluster at the address `scheduler`. A
+    fit is stopped after `time_limit` seconds. The other options are those of `Model.fit`.
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"{model!r} is not a Model. Read a model file with magistan.Model.from_file.")
+    check_whole("count", count, 1)
+    options = Options(method, engine, model._posterior(posterior), seed, jobs, chains, warmup, draws)
+    _check_running(jobs, scheduler, time_limit)
+    if not scheduler:
+        check_installed(engine)
+    spec, table, report = model._spec, model._read(design), progress or Options.report
+    truth, study = stated_truth(generating_system(spec)), build_study(spec, table, design=True)
+    choices = {"method": method, "engine": engine, "posterior": options.posterior}
+    lengths = {"chains": int(chains), "warmup": int(warmup), "draws": int(draws)}
+    plan = Plan(spec.sections, table.to_json(), choices | lengths, int(seed))
+    limit = None if time_limit is None else float(time_limit)
+
+    ledger = None if folder is None else Ledger(as_folder(folder), plan)
+    numbers = range(1, count + 1)
+    done: dict[int, Trial] = {n: kept for n in numbers if ledger and (kept := ledger.read(n, limit))}
+    if done:
+        report(f"{len(done)} of {count} replicates are already in {folder}")
+    if missing := [number for number in numbers if number not in done]:
+        sent = asdict(plan)
+        work = [Job.of(number, run_trial, limit, plan=sent, replicate=number) for number in missing]
+        with closing(run_on_dask(work, scheduler, report) if scheduler else run_locally(work, jobs, report)) as endings:
+            for trial in (trial_of(ending, limit) for ending in endings):
+                if ledger:
+                    ledger.keep(trial)
+                done[trial.number] = trial
+                report(f"{len(done)} of {count}: replicate {trial.number} {trial.status}")
+    # The truth has been through the working scales, which leaves it a few digits off what the user typed.
+    values = {each: float(f"{value:.12g}") for each, value in truth.values.items()}
+    return Replicates(plan, values, [done[number] for number in numbers], study.warnings)

@@ -118,12 +118,12 @@ def _preparation(study):
 
 def _log_posterior(ready, point):
     """By `move` and `scatter`, up to a constant, from NumPy alone and with another solver."""
-    anchor, course = ready.anchor, ready.course
+    anchor, model = ready.anchor, ready.model
     layout, omega = anchor.layout, anchor.omega_at(point["move"])
     population, phi = layout.population(omega), anchor.phi_at(omega, point["scatter"])
     z = anchor.effects(omega, phi)
-    prediction = predictions_at(layout.system, course.grid.study, phi[:, None])[0]
-    total = -course.likelihood.cost(prediction, population.noise).sum()
+    prediction = predictions_at(layout.system, model.grid.study, phi[:, None])[0]
+    total = -model.likelihood.cost(prediction, population.noise).sum()
     total += stats.norm.logpdf(z[population.heavy :]).sum()
     if population.heavy:
         total += stats.multivariate_t(np.zeros(population.heavy), df=population.df).logpdf(z.T).sum()

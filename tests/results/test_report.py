@@ -86,5 +86,5 @@ def test_plots_draw_the_tables(theophylline):
 def test_a_large_study_shows_the_subjects_that_fit_worst(theophylline):
     residuals = theophylline.residuals()
     worst = (residuals.iwres**2).groupby(residuals.subject).mean().nlargest(2).index
-    shown = telling_subjects(theophylline, 4)
+    shown = telling_subjects(theophylline._fitted, 4)
     assert len(shown) == 4 and set(worst) < set(shown)

@@ -248,14 +248,13 @@ def scheduler_address(path):
     [
         ({"magistan.py": "raise ImportError('not installed')"}, "worker .* cannot import magistan"),
         ({"magistan.py": "__version__ = '0.0.1'"}, "worker .* has magistan 0.0.1"),
-        ({"sitecustomize.py": "import distributed; distributed.__version__ = '2020.1'"}, "has distributed 2020.1"),
+        ({"distributed-2020.1.dist-info/METADATA": "Name: distributed\nVersion: 2020.1\n"}, "has distributed 2020.1"),
     ],
 )
 def test_a_worker_without_the_same_libraries_is_named(shadow, message, tmp_path):
-    """It joins after the study has begun."""
     pytest.importorskip("distributed")
-    (tmp_path / "first").mkdir()
     for name, text in shadow.items():
+        (tmp_path / "first" / name).parent.mkdir(parents=True)
         (tmp_path / "first" / name).write_text(text)
     file, quiet = tmp_path / "scheduler.json", {"stderr": subprocess.DEVNULL, "cwd": tmp_path}
     with started("-m", "dask", "scheduler", *LOCAL, "--port", 0, "--scheduler-file", file, **quiet):

@@ -1,10 +1,10 @@
 """Jobs on a Dask cluster, each in a process of its own under one of the cluster's workers."""
 
 import pkgutil
-import time
 import warnings
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import asdict
 from typing import Any
 from uuid import uuid4
 
@@ -14,20 +14,31 @@ from magistan.version import __version__
 from magistan.workflows.pool.jobs import Ending, Job
 from magistan.workflows.pool.worker import Workers
 
-LOOK_EVERY = 0.1  # seconds, for jobs that have ended and workers that have joined
 _ON_THIS_NODE: dict[str, Workers] = {}  # in a Dask worker, each study's processes
 
 
-def _run_on_node(study: str, job: Job) -> Ending:
-    return _ON_THIS_NODE.setdefault(study, Workers()).run(job)
+def run_on_node(study: str, job: dict[str, Any]) -> dict[str, Any]:
+    return asdict(_ON_THIS_NODE.setdefault(study, Workers()).run(Job(**job)))
+
+
+def _task() -> Callable[..., Any]:
+    """Dask sends a local function whole. One that it sent by name would kill a worker without magistan, unheard."""
+    module, version = __name__, __version__
+
+    def run(study: str, job: dict[str, Any]) -> Any:
+        if pkgutil.resolve_name("magistan:__version__") != version:
+            raise ImportError("another magistan")
+        return pkgutil.resolve_name(f"{module}:run_on_node")(study, job)
+
+    return run
 
 
 def _leave_node(study: str) -> None:
     _ON_THIS_NODE.pop(study, Workers()).close()
 
 
-def _check(client: Any, workers: list[str]) -> None:
-    """The scheduler and these workers must have this Dask and this magistan, or jobs would wait for ever."""
+def _check(client: Any) -> None:
+    """The scheduler and the workers must have this Dask, and the workers this magistan."""
     versions = client.get_versions()
     ours = versions["client"]["packages"]["distributed"]
     nodes = {"scheduler": versions["scheduler"]} | {f"worker {at}": each for at, each in versions["workers"].items()}
@@ -38,16 +49,12 @@ def _check(client: Any, workers: list[str]) -> None:
                 "dask and distributed on every machine."
             )
     # The question itself must not need magistan.
-    question = pkgutil.resolve_name, "magistan:__version__"
-    found = {f"worker {at}": each for at, each in client.run(*question, workers=workers, on_error="return").items()}
-    try:
-        found["scheduler"] = client.run_on_scheduler(*question)
-    except ImportError as error:
-        found["scheduler"] = error
-    for node, version in found.items():
+    for worker, version in client.run(pkgutil.resolve_name, "magistan:__version__", on_error="return").items():
         if version != __version__:
             has = f"has magistan {version}" if isinstance(version, str) else f"cannot import magistan ({version})"
-            raise InputError(f"The Dask {node} {has}. Install magistan {__version__} there, and start it again.")
+            raise InputError(
+                f"The Dask worker {worker} {has}. Install magistan {__version__} there, and start it again."
+            )
 
 
 @contextmanager
@@ -76,33 +83,26 @@ def _connected(scheduler: str) -> Iterator[Any]:
             ) from None
 
 
-def _ending(future: Any, job: Job) -> Ending:
-    from distributed import KilledWorker
-
-    try:
-        return future.result()
-    except KilledWorker:
-        return Ending(job.number, failure="Too many Dask workers died while they held it.")
-
-
 def run_on_dask(jobs: Sequence[Job], scheduler: str, report: Report) -> Generator[Ending, None, None]:
     """Each job as it ends. Dask gives a lost worker's jobs to the others."""
     with _connected(scheduler) as client:
-        study, checked = uuid4().hex, set(client.nthreads())
-        _check(client, sorted(checked))
-        if not checked:
+        from distributed import KilledWorker, as_completed
+
+        if not client.nthreads():
             report(f"waiting for a worker to join {scheduler}")
-        futures = {client.submit(_run_on_node, study, job): job for job in jobs}
+            client.wait_for_workers(1)
+        _check(client)
+        study, task = uuid4().hex, _task()
+        futures = {client.submit(task, study, asdict(job)): job for job in jobs}
         try:
-            while futures:
-                if joined := set(client.nthreads()) - checked:
-                    _check(client, sorted(joined))
-                    checked |= joined
-                done = [future for future in futures if future.done()]
-                for future in done:
-                    yield _ending(future, futures.pop(future))
-                if not done:
-                    time.sleep(LOOK_EVERY)
+            for future in as_completed(futures, loop=client.loop):
+                try:
+                    yield Ending(**future.result())
+                except KilledWorker:
+                    yield Ending(futures[future].number, failure="Too many Dask workers died while they held it.")
+                except ImportError:  # on a worker that has joined since
+                    _check(client)
+                    raise
         finally:
             with suppress(Exception):  # the cluster may be gone, and its processes with it
                 if client.status == "running":

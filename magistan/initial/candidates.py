@@ -20,7 +20,7 @@ from magistan.spec.functions import TIME, Larger, Step, symbol
 from magistan.spec.model import Free
 
 # How firmly each kind of relation is held, against 1 for a rate.
-MEASURED, ALIKE = 3.0, 0.5
+MEASURED_WEIGHT, ALIKE = 3.0, 0.5
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class _Relations:
         if expression.is_Pow:
             if expression.exp.is_number:
                 return float(expression.exp) * self.size(expression.base)
-            self.relate(self.size(expression.exp), MEASURED, 0.4)
+            self.relate(self.size(expression.exp), MEASURED_WEIGHT, 0.4)
             return self.size(expression.base)
         if expression.is_Add or isinstance(expression, Larger):
             sizes = [self.size(term) for term in expression.args if term != 0]
@@ -149,14 +149,14 @@ def _relate_model(relations: _Relations, system: System, study: Study, lag: floa
         relations.relate(size(name) - size(system.states[start.state]), 1.0, 0.3)
     for index, endpoint in enumerate(spec.endpoints):
         values = study.observations.value[study.observations.endpoint == index]
-        relations.relate(size(endpoint.of) - constant(np.log(typical(values))), MEASURED, 0.3)
+        relations.relate(size(endpoint.of) - constant(np.log(typical(values))), MEASURED_WEIGHT, 0.3)
     for index, route in enumerate(spec.routes):
         amounts = study.records.amount[study.records.route == index]
         if len(amounts):
             dose = constant(np.log(typical(amounts))) + size(route.bioavailability)
-            relations.relate(dose - size(symbol(route.state)), MEASURED, 0.3)
+            relations.relate(dose - size(symbol(route.state)), MEASURED_WEIGHT, 0.3)
         relations.relate(size(route.bioavailability) + constant(0.3), 1.0, 0.3)
-        relations.relate(size(route.lag) - constant(np.log(lag * relations.gap)), MEASURED, 0.2)
+        relations.relate(size(route.lag) - constant(np.log(lag * relations.gap)), MEASURED_WEIGHT, 0.2)
 
 
 def draw_candidates(system: System, study: Study, count: int, lag: float = 0.3) -> Candidates:

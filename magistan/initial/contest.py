@@ -56,8 +56,8 @@ def rough_fit(mesh: Mesh, marginal: Marginal, at: Evaluation, to_beat: float) ->
         blocked = not optimum.converged and marginal.failures >= ROUGH_FAILURES
         if (hopeless < at.value < np.inf and not blocked) or not remaining:
             break
-        if (moving or len(at.unsolved)) and (rescued := restart_subjects(mesh, likelihood, at)):
-            mesh = rescued
+        if (moving or len(at.unsolved)) and (restarted := restart_subjects(mesh, likelihood, at)):
+            mesh = restarted
         elif moved < 1 and not blocked and is_in_order(mesh, at.phi):
             break  # otherwise the grid was made for quite other curves
         mesh, marginal, at = rough_posterior(Start(layout, at.omega, mesh))

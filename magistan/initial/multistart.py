@@ -21,7 +21,7 @@ from magistan.tolerances import WORTHWHILE
 # The chance of a subject's misfit, were the model right. Linear equations seldom have local optima, unless doses move.
 SUSPECT_BELOW, LINEAR_SUSPECT_BELOW = 1e-2, 1e-5
 MOST_SUSPECTS = 100
-DRAWS, KEPT = 48, 4  # random effects tried for each suspect, and how many of them are then improved
+TRIED, IMPROVED = 48, 4  # random effects tried for each suspect, and how many of them are then improved
 LAG_SHIFTS = (-0.4, 0.25, 0.6)  # in `Layout.sizes`. Lags start short, so most are caught on that side
 
 
@@ -58,17 +58,17 @@ def _polish(system: System, study: Study, cycles: Ints, population: Population, 
 
 
 def _promising(system: System, study: Study, cycles: Ints, population: Population, now: Floats) -> Floats:
-    """Starts (effects, `KEPT`, subjects): `now`, and the best of many draws."""
+    """Starts (effects, `IMPROVED`, subjects): `now`, and the best of many draws."""
     random = len(now) - len(system.free_starts)
-    z = np.repeat(now[:, None], DRAWS, axis=1)
-    z[:random, 1:] = np.random.default_rng(0).standard_normal((random, DRAWS - 1, 1))
+    z = np.repeat(now[:, None], TRIED, axis=1)
+    z[:random, 1:] = np.random.default_rng(0).standard_normal((random, TRIED - 1, 1))
     z[:random, 1] = 0.0
     phi = population.mean[..., None] + np.einsum("pq,qds->pds", population.factor, z)
     grid = coarse_grid(system, study, phi[:, 0], cycles)
     costs = Likelihood.of(system.spec, study).cost(swept_predictions(grid, phi, rough=True), population.noise)
     cost = grid.observations.total(costs)
     cost[0] = -np.inf
-    return z[:, np.argsort(cost, axis=0)[:KEPT], np.arange(now.shape[1])]
+    return z[:, np.argsort(cost, axis=0)[:IMPROVED], np.arange(now.shape[1])]
 
 
 def _fresh_starts(mesh: Mesh, likelihood: Likelihood, at: Evaluation) -> Floats:
@@ -106,9 +106,9 @@ def _other_orders(mesh: Mesh, population: Population, z: Floats) -> Floats:
 def restart_subjects(mesh: Mesh, likelihood: Likelihood, at: Evaluation) -> Mesh | None:
     """The mesh with better modes for some subjects, if any are found. It must be adapted to them."""
     z = _other_orders(mesh, at.population, _fresh_starts(mesh, likelihood, at))
-    rescued, mesh = (z != at.modes.z).any(axis=0), replace(mesh, modes=Modes(z))
-    if not rescued.any():
+    restarted, mesh = (z != at.modes.z).any(axis=0), replace(mesh, modes=Modes(z))
+    if not restarted.any():
         return None
     if mesh.grid.system.has_moving_events:
-        return mesh.retimed(np.where(rescued, at.population.phi(z), mesh.order), mesh.cycles)
+        return mesh.retimed(np.where(restarted, at.population.phi(z), mesh.order), mesh.cycles)
     return mesh

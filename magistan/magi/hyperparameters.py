@@ -5,7 +5,7 @@ import numpy as np
 from magistan.arrays import Floats
 from magistan.magi.matern import matern
 
-BANDWIDTHS = 40  # tried, from half the usual gap between samples to ten times their span
+BANDWIDTHS_TRIED = 40  # tried, from half the usual gap between samples to ten times their span
 NOISE_RATIOS = np.geomspace(1e-8, 10.0, 73)  # the noise's variance over the process's
 MOST_SAMPLES = 200  # a longer series is thinned, since the cost is cubic
 
@@ -18,7 +18,7 @@ def fit_process(times: Floats, values: Floats, nu: float, noise_sd: Floats) -> t
     every = -(-len(times) // MOST_SAMPLES)
     times, values = times[::every], values[:, ::every]
     gaps = np.diff(np.unique(times))
-    logs = np.linspace(np.log(np.median(gaps) / 2), np.log(10 * gaps.sum()), BANDWIDTHS)
+    logs = np.linspace(np.log(np.median(gaps) / 2), np.log(10 * gaps.sum()), BANDWIDTHS_TRIED)
     eigenvalues, vectors = np.linalg.eigh(matern((times[:, None] - times) / np.exp(logs)[:, None, None], nu))
     spectrum = np.maximum(eigenvalues, 0)[:, :, None] + NOISE_RATIOS  # (bandwidths, samples, ratios)
     squares = np.square(values @ vectors) @ (1 / spectrum)  # (bandwidths, series, ratios)

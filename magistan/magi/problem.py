@@ -12,7 +12,7 @@ from magistan.magi.observation_programs import local, observation_arrays, swept
 from magistan.magi.programs import banded_programs, sweep_programs
 from magistan.magi.rows import Rows
 
-SCALES = ("identity", "log", "logit")  # as `Scale` in `modes.hpp`
+KERNEL_SCALES = ("identity", "log", "logit")  # as `Scale` in `modes.hpp`
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Problem:
 
     def _arrays(self, order: int) -> Bundle:
         system, likelihood, rows = self.grid.system, self.likelihood, self.rows
-        scales = np.array([*map(SCALES.index, system.scales), *[0] * likelihood.noise_count], int)
+        scales = np.array([*map(KERNEL_SCALES.index, system.scales), *[0] * likelihood.noise_count], int)
         observations = observation_arrays(local if rows else swept, system, likelihood, order)
         shared = {"grid": self.grid.arrays, "observations": observations, "scales": scales, "newton": order > 1}
         if rows is None:

@@ -13,7 +13,7 @@ from magistan.arrays import Floats
 from magistan.options import Options
 
 # Stan's names for the sampler's statistics, and ArviZ's.
-STATISTICS = {
+SAMPLER_STATISTICS = {
     "lp__": "lp",
     "accept_stat__": "acceptance_rate",
     "stepsize__": "step_size",

@@ -18,7 +18,7 @@ import psutil
 from magistan.arrays import Floats
 from magistan.errors import InputError
 from magistan.options import COMPILED, COMPILING
-from magistan.stan.chains import REFRESH, STATISTICS, Draws, Run, following
+from magistan.stan.chains import REFRESH, SAMPLER_STATISTICS, Draws, Run, following
 from magistan.stan.engines import REPORTER, Point, StanFailure, StanFiles
 
 DIGITS = 18
@@ -134,7 +134,8 @@ class Program:
                 _stop(futures, folder)
         stacked = {name: np.array([chain[name] for chain in chains]) for name in chains[0]}
         return Draws(
-            {name: stacked[name] for name in names}, {ours: stacked[theirs] for theirs, ours in STATISTICS.items()}
+            {name: stacked[name] for name in names},
+            {ours: stacked[theirs] for theirs, ours in SAMPLER_STATISTICS.items()},
         )
 
     def _chain(self, run: Run, index: int, names: Sequence[str], folder: str) -> dict[str, Floats]:

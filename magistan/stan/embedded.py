@@ -9,7 +9,7 @@ import numpy as np
 import stanli
 
 from magistan.arrays import Floats
-from magistan.stan.chains import REFRESH, STATISTICS, Draws, Run, following
+from magistan.stan.chains import REFRESH, SAMPLER_STATISTICS, Draws, Run, following
 from magistan.stan.engines import Point, StanFailure, StanFiles
 
 
@@ -71,5 +71,6 @@ class Program:
             raise StanFailure(str(error)) from error
         columns = dict(zip(stanli.SAMPLER_COLUMNS, np.moveaxis(found.sampler_stats, -1, 0), strict=True))
         return Draws(
-            {name: found.draws(name) for name in names}, {ours: columns[theirs] for theirs, ours in STATISTICS.items()}
+            {name: found.draws(name) for name in names},
+            {ours: columns[theirs] for theirs, ours in SAMPLER_STATISTICS.items()},
         )

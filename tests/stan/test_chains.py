@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 from magistan.options import Options
-from magistan.stan.chains import STATISTICS, Run
+from magistan.stan.chains import SAMPLER_STATISTICS, Run
 from magistan.stan.engines import StanFiles, load_program
 from tests.support import needs_cmdstan
 
@@ -34,7 +34,9 @@ def test_each_chain_has_its_own_start_and_a_report_may_print(engine, capsys):
     assert draws.values["x"].mean(axis=(1, 2)) == pytest.approx([100, -100, 100], abs=0.5)
     assert not np.array_equal(draws.values["x"][0], draws.values["x"][2])
     assert draws.values["table"][1, 0] == pytest.approx(np.array([[1, 2, 3], [4, 5, draws.values["x"][1, 0, 0]]]))
-    assert {name: each.shape for name, each in draws.statistics.items()} == dict.fromkeys(STATISTICS.values(), (3, 200))
+    assert {name: each.shape for name, each in draws.statistics.items()} == dict.fromkeys(
+        SAMPLER_STATISTICS.values(), (3, 200)
+    )
     printed = capsys.readouterr().out.splitlines()
     assert printed[-1] == "sampling: 900 of 900 iterations"
     assert all(line.startswith("sampling: ") for line in printed)

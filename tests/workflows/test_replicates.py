@@ -259,7 +259,7 @@ def test_a_worker_without_the_same_libraries_is_named(shadow, message, tmp_path)
     file, quiet = tmp_path / "scheduler.json", {"stderr": subprocess.DEVNULL, "cwd": tmp_path}
     with started("-m", "dask", "scheduler", *LOCAL, "--port", 0, "--scheduler-file", file, **quiet):
         address, environment = wait_for(lambda: scheduler_address(file)), {"PYTHONPATH": str(tmp_path / "first")}
-        command = ["-m", "dask", "worker", address, *LOCAL, "--nthreads", 1, "--no-nanny"]
+        command = ["-m", "distributed.cli.dask_worker", address, *LOCAL, "--nthreads", 1, "--no-nanny"]
         with (
             started(*command, env=os.environ | environment, **quiet),
             pytest.raises(magistan.InputError, match=message),

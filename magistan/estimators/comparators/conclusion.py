@@ -7,7 +7,7 @@ from magistan.core.population import Layout
 from magistan.magi.information import Information
 from magistan.results.uncertainty import Gaussian
 
-NOT_CONVERGED = (
+NO_OPTIMUM = (
     "The fit did not converge: {}. The estimates are where it stopped, and have no intervals. Simplify the "
     "model, give the parameters a guess, or use the method laplace."
 )

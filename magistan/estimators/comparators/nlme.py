@@ -7,7 +7,7 @@ from magistan.data.phrases import listed
 from magistan.data.study import Study
 from magistan.errors import InputError
 from magistan.estimators.comparators.closed_form import OTHER_METHODS, check_solution, closed_form
-from magistan.estimators.comparators.conclusion import NOT_CONVERGED, gaussian_about
+from magistan.estimators.comparators.conclusion import NO_OPTIMUM, gaussian_about
 from magistan.estimators.comparators.lindstrom_bates import alternate
 from magistan.estimators.comparators.solved_model import SolvedModel, state_sizes
 from magistan.estimators.laplace.checks import cautions
@@ -72,7 +72,7 @@ def estimate(system: System, study: Study, options: Options) -> Result:
         converged=found.converged,
         log_likelihood=log_likelihood if finite else np.nan,
         warnings=(
-            *[NOT_CONVERGED.format(cause)] * (not found.converged),
+            *[NO_OPTIMUM.format(cause)] * (not found.converged),
             *_unused_priors(system.spec),
             *cautions(system, study, linear.model.cycles, starts),
             *confidence.warnings,

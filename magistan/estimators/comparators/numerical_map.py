@@ -8,7 +8,7 @@ from magistan.arrays import Floats
 from magistan.core.system import System
 from magistan.data.phrases import listed
 from magistan.data.study import Study
-from magistan.estimators.comparators.conclusion import NOT_CONVERGED, gaussian_about
+from magistan.estimators.comparators.conclusion import NO_OPTIMUM, gaussian_about
 from magistan.estimators.comparators.joint_mode import TRIES, WISHART_SCALE, Joint, JointMode, best_mode, tries
 from magistan.estimators.laplace.checks import cautions
 from magistan.initial.contest import find_starts
@@ -95,7 +95,7 @@ def estimate(system: System, study: Study, options: Options) -> Result:
         converged=mode.converged,
         log_likelihood=np.nan,
         warnings=(
-            *[NOT_CONVERGED.format("the gradient is not zero at the best point")] * (not mode.converged),
+            *[NO_OPTIMUM.format("the gradient is not zero at the best point")] * (not mode.converged),
             *cautions(system, study, mode.joint.model.cycles, starts),
             *confidence.warnings,
         ),

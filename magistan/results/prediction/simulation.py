@@ -25,7 +25,7 @@ from magistan.spec.noise import NOISE_MODELS
 if TYPE_CHECKING:
     import pandas as pd
 
-MARK = "simulated"  # a column of ones, so that a file says what it is wherever it goes
+SIMULATED_COLUMN = "simulated"  # a column of ones, so that a file says what it is wherever it goes
 
 
 @dataclass(frozen=True)
@@ -156,5 +156,5 @@ def _filled(columns: Columns, study: Study, values: Floats) -> "pd.DataFrame":
         cells[columns.roles["mdv"]][position] = 0
     if "limit" in columns.roles:
         put(columns.roles["limit"], "LIMIT", np.full(len(columns), np.nan))
-    put(columns.find(MARK), MARK, np.ones(len(columns), int))
+    put(columns.find(SIMULATED_COLUMN), SIMULATED_COLUMN, np.ones(len(columns), int))
     return pd.DataFrame(dict(enumerate(cells))).set_axis(names, axis=1)

@@ -22,7 +22,7 @@ from magistan.results.fitted import Fitted
 from magistan.results.folder import is_our_report, replace_file
 from magistan.results.prediction.exposure import TITLES, exposure, with_interval
 from magistan.results.prediction.scenario import Scenario
-from magistan.results.prediction.simulation import MARK
+from magistan.results.prediction.simulation import SIMULATED_COLUMN
 from magistan.results.prediction.subjects import DRAWS, subject_table
 from magistan.results.report import figures, plots
 from magistan.results.report.html import overview, templates
@@ -33,7 +33,7 @@ from magistan.version import __version__
 MOST_SUBJECTS = 60  # whose curves are drawn
 PANELS_ON_PAGE = 20
 # Its tables share this many draws among subjects and endpoints, within limits, so that a report takes seconds.
-ALL_DRAWS, FEWEST_DRAWS = 40_000, 400
+ALL_DRAWS, FEWEST_TABLE_DRAWS = 40_000, 400
 WIDE_RANGE = 30  # positive observations that span more than this factor are plotted on a log scale
 
 
@@ -77,7 +77,7 @@ def _section(fit: Fitted) -> dict[str, Any]:
     result, residuals = fit.result, fit.residuals
     study = result.study
     names = [each.name for each in result.layout.system.spec.endpoints if (residuals.name == each.name).any()]
-    draws = int(np.clip(round(ALL_DRAWS / len(study.subjects) / len(names), -2), FEWEST_DRAWS, DRAWS))
+    draws = int(np.clip(round(ALL_DRAWS / len(study.subjects) / len(names), -2), FEWEST_TABLE_DRAWS, DRAWS))
     shown = figures.telling_subjects(fit, MOST_SUBJECTS)
     curves, typical, doubts = figures.curve_tables(fit, names, shown)
     labels = list(dict.fromkeys(curves.subject))
@@ -93,7 +93,7 @@ def _section(fit: Fitted) -> dict[str, Any]:
     criteria = [f"AIC {aic:.2f}, BIC {bic:.2f}"] * bool(np.isfinite(aic))
     return overview(result, fit.method, fit.seconds) | {
         "notes": [*criteria, *result.notes],
-        "simulated": "1" in dict(zip(fit.table.names, fit.table.cells, strict=True)).get(MARK, ()),
+        "simulated": "1" in dict(zip(fit.table.names, fit.table.cells, strict=True)).get(SIMULATED_COLUMN, ()),
         "account": account_lines(study.account),
         "doubts": list(dict.fromkeys([*scenario.warnings, *doubts])),
         "subjects": len(study.subjects),

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 BLUE, ORANGE, GREY, INK = "#1f6fb2", "#c8551b", "#7a7f87", "#1c1e21"
-WIDTH = 10.0  # inches
+FIGURE_WIDTH = 10.0  # inches
 MANY_POINTS = 400  # more are drawn fainter, and as pixels in a vector image
 MOST_NAMED = 40  # subjects, along one axis
 TREND_BINS = 8
@@ -89,7 +89,7 @@ def draw_curves(
     panels = [(subject, name) for subject in subjects for name in names]
     columns = min(len(panels), len(names) * max(1, 4 // len(names)))
     rows = -(-len(panels) // columns)
-    figure.set_size_inches(min(WIDTH, 5.0 * columns), 0.8 + rows * (1.7 if columns > 2 else 3.0))
+    figure.set_size_inches(min(FIGURE_WIDTH, 5.0 * columns), 0.8 + rows * (1.7 if columns > 2 else 3.0))
     grid = _panels(figure, rows, columns, (0.55, 0.5), (0.8, 0.5, 0.15, 0.6)).ravel()
     frames = [dict(list(frame.groupby(["subject", "name"]))) for frame in (curves, typical, observed)]
     for axes, (subject, name) in zip(grid, panels, strict=False):
@@ -130,7 +130,7 @@ def _trend(axes: Any, x: Any, y: Any) -> None:
 def draw_goodness(figure: Figure, residuals: "pd.DataFrame", log: bool = False) -> None:
     """Six panels for each name in the residuals."""
     names = list(dict.fromkeys(residuals.name))
-    figure.set_size_inches(WIDTH, 5.4 * len(names))
+    figure.set_size_inches(FIGURE_WIDTH, 5.4 * len(names))
     panels = _panels(figure, 2 * len(names), 3, (0.75, 0.75), (0.75, 0.5, 0.15, 0.3))
     for name, grid in zip(names, panels.reshape(-1, 6), strict=True):
         own = residuals[residuals.name == name]
@@ -161,7 +161,7 @@ def draw_goodness(figure: Figure, residuals: "pd.DataFrame", log: bool = False) 
 def draw_predictive_check(figure: Figure, check: "pd.DataFrame", observed: "pd.DataFrame", log: bool = False) -> None:
     """A panel for each name in the check."""
     names = list(dict.fromkeys(check.name))
-    figure.set_size_inches(WIDTH, 0.4 + 4.0 * len(names))
+    figure.set_size_inches(FIGURE_WIDTH, 0.4 + 4.0 * len(names))
     for name, axes in zip(names, _panels(figure, len(names), 1, (0, 0.6), (0.8, 0.5, 0.15, 0.45))[:, 0], strict=True):
         own, seen = check[check.name == name], observed[observed.name == name]
         _points(axes, seen.time, seen.observed, seen.censored, GREY)
@@ -189,7 +189,7 @@ def draw_predictive_check(figure: Figure, check: "pd.DataFrame", observed: "pd.D
 def draw_exposure(figure: Figure, frame: "pd.DataFrame", measures: Sequence[str] = ("cmax", "cmin", "auc")) -> None:
     """Subjects in the order of their Cmax, with intervals."""
     frame, named = frame.sort_values("cmax"), len(frame) <= MOST_NAMED
-    figure.set_size_inches(WIDTH, 1.2 + 0.17 * len(frame) if named else 4.5)
+    figure.set_size_inches(FIGURE_WIDTH, 1.2 + 0.17 * len(frame) if named else 4.5)
     labels, place = [label[:24] for label in frame.index], np.arange(len(frame))
     left = 0.45 + 0.1 * max(map(len, labels)) if named else 0.7
     grid = _panels(figure, 1, len(measures), (0.25, 0), (left, 0.5, 0.15, 0.1))[0]

@@ -10,7 +10,9 @@ from magistan.arrays import Floats, Ints
 
 
 def matrix_root(covariance: Floats) -> Floats:
-    """R with R Rᵀ = covariance, for matrices (..., n, n) that may be singular and in any units."""
+    """R with R Rᵀ = covariance, for matrices (..., n, n) that may be singular and in any units, or undefined."""
+    if (undefined := ~np.isfinite(covariance).all(axis=(-2, -1), keepdims=True)).any():
+        return np.where(undefined, np.nan, matrix_root(np.where(undefined, 0.0, covariance)))
     scale = np.sqrt(np.abs(np.diagonal(covariance, axis1=-2, axis2=-1)))
     scale = np.where(scale > 0, scale, 1.0)[..., None]
     values, vectors = np.linalg.eigh(covariance / scale / np.swapaxes(scale, -1, -2))

@@ -10,6 +10,7 @@ from scipy.stats import norm
 import magistan
 from benchmarks.simulated import paper_study
 from magistan.results.diagnostics.arviz_versions import arviz
+from magistan.results.uncertainty import Gaussian
 from tests.support import EXAMPLES, fit_of
 
 GROUPS = ("posterior", "sample_stats", "log_likelihood", "posterior_predictive", "observed_data")
@@ -81,3 +82,11 @@ def test_several_endpoints_and_names_that_arviz_uses_itself():
     assert pointwise.shape == (4, 500, 155)
     assert (pointwise.values[..., pointwise["censored"].values] <= 0).all() and pointwise["censored"].any()
     assert arviz.loo(found).n_data_points == 155
+
+
+def test_a_subject_whose_mode_was_not_found_has_undefined_draws_and_spoils_no_other():
+    covariance = np.stack([np.eye(2), np.full((2, 2), np.nan)], axis=-1)
+    gaussian = Gaussian(np.zeros(1), np.eye(1), np.zeros((2, 2)), covariance, np.zeros((1, 2, 2)))
+    phi = gaussian.draw(2000, np.random.default_rng(0), np.arange(2))[1]
+    assert np.isnan(phi[..., 1]).all()
+    np.testing.assert_allclose(np.cov(phi[..., 0]), np.eye(2), atol=0.1)

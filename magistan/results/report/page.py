@@ -1,12 +1,14 @@
 """What the report shows."""
 
 import base64
+import gc
 import io
 import json
 import os
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -142,6 +144,19 @@ def _rows(frame: Any, titles: Mapping[str, str]) -> list[list[str]]:
     return [["subject", *titles.values()], *rows]
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """A figure is a great many objects that all stay alive, which Python would search for garbage again and again."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@_without_collection()
 def _picture(draw: Callable[..., None], *arguments: Any) -> str:
     """An SVG image as a data address. An image cannot run a script, and the browser's fonts show any name."""
     figure, buffer = Figure(), io.BytesIO()

@@ -92,11 +92,13 @@ def draw_curves(
     figure.set_size_inches(min(FIGURE_WIDTH, 5.0 * columns), 0.8 + rows * (1.7 if columns > 2 else 3.0))
     grid = _panels(figure, rows, columns, (0.55, 0.5), (0.8, 0.5, 0.15, 0.6)).ravel()
     frames = [dict(list(frame.groupby(["subject", "name"]))) for frame in (curves, typical, observed)]
+    nothing = observed[:0]
     for axes, (subject, name) in zip(grid, panels, strict=False):
-        own, usual, seen = (each.get((subject, name), observed[:0]) for each in frames)
-        axes.fill_between(own.time, own.lower, own.upper, color=BLUE, alpha=0.22, linewidth=0)
-        axes.plot(usual.time, usual.estimate, color=GREY, linestyle="--", linewidth=0.9)
-        axes.plot(own.time, own.estimate, color=BLUE, linewidth=1.3)
+        own, usual, seen = (each.get((subject, name), nothing) for each in frames)
+        time, estimate, *band = (own[column].to_numpy() for column in ("time", "estimate", "lower", "upper"))
+        axes.fill_between(time, *band, color=BLUE, alpha=0.22, linewidth=0)
+        axes.plot(usual.time.to_numpy(), usual.estimate.to_numpy(), color=GREY, linestyle="--", linewidth=0.9)
+        axes.plot(time, estimate, color=BLUE, linewidth=1.3)
         _points(axes, seen.time, seen.observed, seen.censored)
         axes.locator_params(nbins=4 if columns > 2 else 8)
         _style(axes, subject if len(names) == 1 else f"{subject}: {name}")

@@ -430,14 +430,15 @@ class BandedCurves {
         for (int64_t u = 0; u < states_; u++) {
           Lanes total;
           EACH_LANE(lane)
-          total[lane] = inverse_.either(unknown(slot.node[lane]) + s, unknown(slot.node[lane]) + u)[lane];
+            total[lane] = inverse_.either(unknown(slot.node[lane]) + s, unknown(slot.node[lane]) + u)[lane];
           for (int64_t p = 0; p < parameters_; p++) total += own[p] * response[u * right_.columns + 1 + p];
           at(s, u) = total;
         }
       }
       Span<Lanes>{pulled, locals_}.fill(0.0);
       at_slot(index, x_).accumulate(traces_[slot.group], pulled, slot.live);
-      for (int64_t k = 0; k < locals_; k++) EACH_LANE(lane) pulled_[slot.node[lane]][k][lane] += pulled[k][lane];
+      for (int64_t k = 0; k < locals_; k++)
+        EACH_LANE(lane) pulled_[slot.node[lane]][k][lane] += pulled[k][lane];
     }
   }
 

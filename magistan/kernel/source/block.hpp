@@ -305,5 +305,6 @@ class Observer {
 
 // Each lane's row of `table` at its own node of `slot`.
 inline void gather(const Block::Slot& slot, const Lanes* table, int64_t columns, Lanes* target) {
-  for (int64_t k = 0; k < columns; k++) EACH_LANE(lane) target[k][lane] = table[slot.node[lane] * columns + k][lane];
+  for (int64_t k = 0; k < columns; k++)
+    EACH_LANE(lane) target[k][lane] = table[slot.node[lane] * columns + k][lane];
 }

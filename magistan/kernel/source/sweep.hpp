@@ -138,7 +138,7 @@ inline void sweep_curves(const Bundle& arguments) {
   in_lanes(arguments.indices("jobs"), [&](const int64_t* job) {
     int64_t subject[LANES], column[LANES];
     EACH_LANE(lane)
-    subject[lane] = job[lane] / draws, column[lane] = job[lane] % draws * grid.subjects() + subject[lane];
+      subject[lane] = job[lane] / draws, column[lane] = job[lane] % draws * grid.subjects() + subject[lane];
     if (memcmp(subject, loaded, sizeof loaded)) block.load(grid, subject);
     memcpy(loaded, subject, sizeof loaded);
     all_theta.read(column, theta.data);

@@ -206,10 +206,9 @@ def draw_exposure(figure: Figure, frame: "pd.DataFrame", measures: Sequence[str]
             rasterized=not named,
         )
         axes.plot(frame[name], place, "o", color=BLUE, markersize=3.5 if named else 1.8, rasterized=not named)
-        _style(axes, x=TITLES[name])
+        _style(axes, x=TITLES[name], y=("subject" if named else "subjects, by Cmax") * (axes is grid[0]))
         axes.set_ylim(-0.02 * len(frame) - 0.5, 1.02 * len(frame) - 0.5)
     for axes in grid[1:]:
         axes.set_yticks([])
-    grid[0].set_ylabel("subject" if named else "subjects, by Cmax", fontsize=9)
     if named:
         grid[0].set_yticks(place, labels, parse_math=False)

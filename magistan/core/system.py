@@ -263,8 +263,7 @@ class System:
     @cached_property
     def observed_states(self) -> list[int]:
         """Those that a prediction holds."""
-        seen = set().union(*(endpoint.of.free_symbols for endpoint in self.spec.endpoints))
-        return [index for index, state in enumerate(self.states) if state in seen]
+        return [index for index, state in enumerate(self.states) if state in self.prediction.symbols]
 
     @cached_property
     def upstream_states(self) -> list[int]:

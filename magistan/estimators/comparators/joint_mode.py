@@ -17,12 +17,13 @@ from magistan.options import Report
 from magistan.stan.anchor import Anchor
 from magistan.stan.engines import Point, Program, StanFailure, StanFiles, density, load_program
 from magistan.stan.priors import Priors
-from magistan.tolerances import DECISIVE, GOOD_ENOUGH, SAME_OPTIMUM, TIE
+from magistan.tolerances import DECISIVE, GOOD_ENOUGH, TIE
 
 TRIES = 20  # as in the paper
 # The paper's prior on Σ is inverse-Wishart with this times the identity. Here each entry is in its own units.
 WISHART_SCALE = 0.01
 SCATTER = 0.5  # the SD of a random start's fixed effects about the automatic ones, in `Layout.steps`
+SAME_POINT = 0.05  # in `Layout.sizes`; starts that their rough fits bring this close share one climb
 FINAL_PRECISION = 1000  # how much tighter the solver is for the best try, so that differences can be taken
 MOST_RESTARTS, MOST_HALVINGS = 8, 6
 MOST_ITERATIONS = 300  # of SciPy's L-BFGS
@@ -108,10 +109,19 @@ def _climb_from(joint: Joint, engine: str) -> Peak | None:
     return _climb(load_program(engine, files), joint.anchor, files.start)
 
 
-def _random_start(first: Start, random: np.random.Generator) -> Start | None:
-    """A rough fit from fixed effects scattered about those of `first`. None if it falls far behind that."""
+def _centres(starts: list[Start], seed: int) -> list[Floats]:
+    """Fixed effects for the further tries: the other optima that the search found, and then random ones."""
+    layout, random = starts[0].layout, np.random.default_rng(seed)
+    fixed = layout.slices[0]
+    found = [start.omega[fixed] for start in starts[1:TRIES]]
+    scattered = random.normal(starts[0].omega[fixed], SCATTER * layout.steps[fixed], (TRIES - 1, len(layout.fixed)))
+    return [*found, *scattered][: TRIES - 1]
+
+
+def _rough_start(first: Start, centre: Floats) -> Start | None:
+    """A rough fit of every subject from these fixed effects. None if it falls far behind `first`."""
     layout, omega, grid = first.layout, first.omega.copy(), first.mesh.grid
-    omega[layout.slices[0]] += SCATTER * layout.steps[layout.slices[0]] * random.standard_normal(len(layout.fixed))
+    omega[layout.slices[0]] = centre
     phi = np.median(first.phi, axis=1)
     phi[layout.fixed] = layout.population(omega).mean[layout.fixed, 0]
     start = individual_start(grid.system, grid.study, PooledFit(phi, layout.sizes, False, -np.inf))
@@ -121,18 +131,16 @@ def _random_start(first: Start, random: np.random.Generator) -> Start | None:
 
 def tries(joint: Joint, engine: str, starts: list[Start], seed: int, report: Report) -> list[Peak | None]:
     """The mode that each start leads to, the automatic one first. None for a start that is given up."""
-    first, random = rough_fit(*rough_posterior(starts[0]), -np.inf)[0], np.random.default_rng(seed)
+    first = rough_fit(*rough_posterior(starts[0]), -np.inf)[0]
     sizes, peaks = first.layout.sizes[:, None], [_climb_from(joint, engine)]
     climbed = [(first.phi, peaks[0])]
-    for number in range(1, TRIES):
-        report(f"start {number + 1} of {TRIES}")
-        start = starts[number] if number < len(starts) else None
-        if start is None or start.mesh.grid.study is not first.mesh.grid.study:  # it may be a sample's
-            start = _random_start(first, random)
+    for number, centre in enumerate(_centres(starts, seed), 2):
+        report(f"start {number} of {TRIES}")
+        start = _rough_start(first, centre)
         if start is None:
             peaks.append(None)
             continue
-        known = [peak for phi, peak in climbed if np.abs((start.phi - phi) / sizes).max() < SAME_OPTIMUM]
+        known = [peak for phi, peak in climbed if np.abs((start.phi - phi) / sizes).max() < SAME_POINT]
         peaks.append(
             known[0] if known else _climb_from(joint.moved(lift(first.layout, start.omega), start.phi), engine)
         )

@@ -47,9 +47,8 @@ class Preparation:
     @classmethod
     def of(cls, system: System, study: Study, options: Options) -> "Preparation":
         starts = find_starts(system, study, options.report)
-        stage = tighten(
-            starts[0], options.report
-        )  # the normalised fit, since a sampler's mass is there under either name
+        # The normalised fit, since a sampler's mass is there under either name.
+        stage = tighten(starts[0], options.report)
         priors = Priors.weak(starts[0].layout, stage.omega)
         plain = Mode(stage, sensitivity(stage.marginal, stage.optimum.at, stage.optimum.curvature), starts)
         stage = refit(plain, priors.as_layout(jacobian=True)).stage

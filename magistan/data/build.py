@@ -12,10 +12,12 @@ from magistan.data.covariates import covariate_column
 from magistan.data.doses import read_doses
 from magistan.data.measurements import read_measurements
 from magistan.data.phrases import listed, named
-from magistan.data.records import TableRows, covariates_change, lay_out, take
+from magistan.data.records import TableRows, covariates_change, lay_out
+from magistan.data.restarts import with_restarts
 from magistan.data.row_kinds import read_events
-from magistan.data.study import Observations, Study
+from magistan.data.study import Observations, Study, take
 from magistan.data.subjects import place_rows
+from magistan.data.surprises import warn_of_surprises
 from magistan.data.table import Table
 from magistan.errors import InputError
 from magistan.spec.model import ModelSpec
@@ -38,16 +40,19 @@ def build_study(spec: ModelSpec, table: Table, design: bool = False) -> Study:
     doses = read_doses(columns, events)
     measurements = read_measurements(columns, events, design)
     check_unread_columns(columns, doses, measurements)
+    rows = with_restarts(columns, TableRows(place, events, doses, measurements, np.zeros(len(columns), bool)))
+    place = rows.place
 
     observed = np.full(len(place.subjects), design)
     observed[place.subject[measurements.used.any(axis=0)]] = True
     kept = observed[place.subject]
-    records, observations = lay_out(columns, TableRows(place, events, doses, measurements), kept)
+    records, observations = lay_out(columns, rows, kept)
+    warn_of_surprises(columns, records, observations)
     records = replace(records, subject=(np.cumsum(observed) - 1)[records.subject])
 
     left_out = list(table.skipped)
-    for reason, rows in (*measurements.left_out.items(), (NO_OBSERVATIONS, ~kept)):
-        left_out += [(row, reason) for row in columns.rows[rows].tolist()]
+    for reason, own in (*measurements.left_out.items(), (NO_OBSERVATIONS, ~kept)):
+        left_out += [(row, reason) for row in columns.rows[own].tolist()]
     names = np.array(place.subjects, dtype=object)
     if not observed.all():
         columns.warnings.append(unobserved_warning(table.origin, names[~observed].tolist()))

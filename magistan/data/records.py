@@ -1,6 +1,6 @@
 """Putting rows in the order in which they happen, and turning them into records."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from magistan.data.columns import Columns
 from magistan.data.covariates import carried_forward
 from magistan.data.doses import Doses
 from magistan.data.measurements import Measurements
-from magistan.data.repeats import added_doses
+from magistan.data.repeats import with_added_doses
 from magistan.data.row_kinds import RowKinds
 from magistan.data.study import Observations, Records
 from magistan.data.subjects import Placement
@@ -23,6 +23,7 @@ class TableRows:
     events: RowKinds
     doses: Doses
     measurements: Measurements
+    restarts: Flags  # where time starts again for a new occasion, with no reset record
 
 
 def starts(values: Ints) -> Flags:
@@ -37,39 +38,32 @@ def covariates_change(subject: Ints, covariates: Floats) -> Flags:
     return changed
 
 
-def take(records: Records, index: Ints) -> Records:
-    """The records at these positions."""
-    return Records(**{field.name: getattr(records, field.name)[..., index] for field in fields(Records)})
-
-
 def lay_out(columns: Columns, rows: TableRows, kept: Flags) -> tuple[Records, Observations]:
     """The records and observations of the kept rows. Subjects keep their index into `rows.place`."""
     place, events, doses, measurements = rows.place, rows.events, rows.doses, rows.measurements
     measured = measurements.used.any(axis=0)
     active = events.any | measured
-    order = _sorted_rows(columns, rows, kept)
+    order, course = _sorted_rows(columns, rows, kept)
     covariates = carried_forward(columns, order, place.subject)
-    opening = _opening_times(columns, rows, order, active)
+    opening = _opening_times(columns, rows, order[active[order]], course)
 
     # A row that is left out matters only if it changes a covariate. Of those before the initial values hold,
     # only the last one does.
-    subject, time = place.subject[order], place.time[order]
+    first, time, since = starts(course[order]), place.time[order], opening[course[order]]
     count = np.cumsum(active[order])
-    leading = count == np.maximum.accumulate(np.where(starts(subject), count - active[order], 0))
-    early = leading & (time < opening[subject])
-    stale = early & np.append(~starts(subject)[1:] & (time[1:] <= opening[subject[1:]]), False)
+    leading = count == np.maximum.accumulate(np.where(first, count - active[order], 0))
+    stale = leading & (time < since) & np.append(~first[1:] & (time[1:] <= since[1:]), False)
     order, covariates = order[~stale], covariates[:, ~stale]
-    order = _settle_ties(rows, order, covariates)
+    order = _settle_ties(rows, order, course[order], covariates)
 
-    # Each row gives up to three records: the subject's opening reset, a value beside a dose, and its own.
-    subject = place.subject[order]
-    first = starts(subject)
+    # Each row gives up to three records: the opening reset, a value beside a dose, and its own.
+    subject, first = place.subject[order], starts(course[order])
     needed = active[order] | (covariates_change(subject, covariates) & ~first)
     slot, kind = np.nonzero(np.column_stack([first, (events.dose & measured)[order], needed]))
     source, opens, own = order[slot], kind == 0, kind == 2
     records = Records(
         subject=subject[slot],
-        time=np.where(opens, opening[subject[slot]], place.time[source]),
+        time=np.where(opens, opening[course[source]], place.time[source]),
         row=columns.rows[source],
         reset=opens | (own & events.reset[source]),
         route=np.where(own, doses.route[source], -1),
@@ -81,7 +75,7 @@ def lay_out(columns: Columns, rows: TableRows, kept: Flags) -> tuple[Records, Ob
     holds_values = np.where(events.dose[source], kind == 1, own)
     record, endpoint = np.nonzero(measurements.used[:, source].T & holds_values[:, None])
     cell = (endpoint, source[record])
-    records, moved = _with_added_doses(records, own * doses.added[source], doses.interval[source])
+    records, moved = with_added_doses(columns, records, own * doses.added[source], doses.interval[source])
     return records, Observations(
         record=moved[record],
         endpoint=endpoint,
@@ -93,13 +87,18 @@ def lay_out(columns: Columns, rows: TableRows, kept: Flags) -> tuple[Records, Ob
     )
 
 
-def _sorted_rows(columns: Columns, rows: TableRows, kept: Flags) -> Ints:
-    """Positions of the kept rows by subject, occasion, time and file order."""
+def _sorted_rows(columns: Columns, rows: TableRows, kept: Flags) -> tuple[Ints, Ints]:
+    """Positions of the kept rows by subject, occasion, time and file order; and each row's course.
+
+    A course opens with the initial values, at a subject's start and at each of `rows.restarts`.
+    """
     place, events = rows.place, rows.events
     order = np.flatnonzero(kept)
     order = order[np.argsort(place.subject[order], kind="stable")]
     subject, time, reset = place.subject[order], place.time[order], events.reset[order]
-    opens = starts(subject) | reset
+    course = np.zeros(len(columns), np.intp)
+    course[order] = np.cumsum(starts(subject) | rows.restarts[order]) - 1
+    opens = starts(course[order]) | reset
     occasion = np.cumsum(opens) - 1
     head = np.flatnonzero(opens)[occasion]
 
@@ -125,22 +124,16 @@ def _sorted_rows(columns: Columns, rows: TableRows, kept: Flags) -> Ints:
                 f"time starts again on a new {columns.name(column)}, and dates are not read. Give the time "
                 "elapsed since the subject's first record.",
             )
-    columns.warn(
-        mask(backwards & np.isin(subject, subject[(events.dose | events.reset)[order]])),
-        "time runs backwards with no reset, so the subject's records were sorted by time. If a new occasion "
-        "starts here, mark it with EVID = 3 or 4. If another subject does, give it its own ID.",
-    )
-    return order[np.lexsort((time, occasion))]
+    return order[np.lexsort((time, occasion))], course
 
 
-def _opening_times(columns: Columns, rows: TableRows, order: Ints, active: Flags) -> Floats:
-    """When each subject's initial values hold, (subjects,)."""
+def _opening_times(columns: Columns, rows: TableRows, active: Ints, course: Ints) -> Floats:
+    """When each course's initial values hold. `active` are the rows that are in use, in order."""
     place, start = rows.place, columns.spec.data.start
-    order = order[active[order]]
-    first = order[starts(place.subject[order])]
-    opening = np.full(len(place.subjects), 0.0 if start is None else float(start))
+    first = active[starts(course[active])]
+    opening = np.full(course.max() + 1, 0.0 if start is None else float(start))
     if start is None:
-        opening[place.subject[first]] = np.minimum(0.0, place.time[first])
+        opening[course[first]] = np.minimum(0.0, place.time[first])
     else:
         early = np.zeros(len(columns), bool)
         early[first] = place.time[first] < start
@@ -154,31 +147,13 @@ def _opening_times(columns: Columns, rows: TableRows, order: Ints, active: Flags
     return opening
 
 
-def _settle_ties(rows: TableRows, order: Ints, covariates: Floats) -> Ints:
+def _settle_ties(rows: TableRows, order: Ints, course: Ints, covariates: Floats) -> Ints:
     """Sort the measurements at one time of a subject without events, whose file order means nothing."""
     subject, measurements = rows.place.subject[order], rows.measurements
-    breaks = covariates_change(subject, covariates) | starts(rows.place.time[order])
+    breaks = covariates_change(course, covariates) | starts(rows.place.time[order])
     breaks |= np.isin(subject, subject[rows.events.any[order]])
     if breaks.all():
         return order
     keys = (measurements.known_sd, measurements.upper, measurements.lower, measurements.value)
     unused = ~measurements.used[::-1, order]
     return order[np.lexsort((*np.concatenate(keys)[:, order], *unused, np.cumsum(breaks)))]
-
-
-def _with_added_doses(records: Records, added: Ints, interval: Floats) -> tuple[Records, Ints]:
-    """The records with ADDL written out, and where each of the given records now is."""
-    count = len(records.time)
-    if not added.any():
-        return records, np.arange(count)
-    origin, time = added_doses(records, added, interval)
-    source = np.concatenate([np.arange(count), origin])
-    time = np.concatenate([records.time, time])
-    order = np.lexsort((time, np.cumsum(records.reset)[source]))
-    written = order < count
-    merged = take(records, source[order])
-    merged.time[:] = time[order]
-    merged.reset[~written] = False
-    merged.steady[~written] = 0.0
-    merged.covariates[:] = records.covariates[:, np.cumsum(written) - 1]
-    return merged, np.flatnonzero(written)

@@ -1,15 +1,53 @@
-"""The times of the further doses that ADDL and II stand for."""
+"""The further doses that ADDL and II stand for."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from magistan.arrays import Floats, Ints, ranges
-from magistan.data.study import Records
+from magistan.data.columns import Columns
+from magistan.data.study import Records, take
+from magistan.spec.functions import symbol
+from magistan.tolerances import SAME_TIME
 
-# Times this close, relative to their size, differ only by rounding: 3 × 0.1 is not 0.3 in binary.
-_ROUNDING = 1e-12
+_DOSING_ROLES = ("amount", "rate", "duration", "evid", "cmt", "ii", "addl", "ss")
 
 
-def added_doses(records: Records, added: Ints, interval: Floats) -> tuple[Ints, Floats]:
+def with_added_doses(columns: Columns, records: Records, added: Ints, interval: Floats) -> tuple[Records, Ints]:
+    """The records with ADDL written out, and where each of the given records now is.
+
+    An added dose has the dosing columns of its own record, and whatever else `[doses]` reads there.
+    """
+    count, spec = len(records.time), columns.spec
+    if not added.any():
+        return records, np.arange(count)
+    origin, time = _added_doses(records, added, interval)
+    source = np.concatenate([np.arange(count), origin])
+    time = np.concatenate([records.time, time])
+    order = np.lexsort((time, np.cumsum(records.reset)[source]))
+    written = order < count
+    merged = take(records, source[order])
+    merged.time[:] = time[order]
+    merged.reset[~written] = False
+    merged.steady[~written] = 0.0
+
+    dosing_columns = {columns.roles[role] for role in _DOSING_ROLES if role in columns.roles}
+    read = set().union(*(expression.free_symbols for route in spec.routes for expression in route.expressions))
+    dosing = np.array([columns.find(each.column) in dosing_columns for each in spec.covariates], bool)[:, None]
+    borrowed = np.array([symbol(each.name) in read for each in spec.covariates], bool)[:, None]
+    in_force = np.where(dosing, merged.covariates, records.covariates[:, np.cumsum(written) - 1])
+    at_dose = np.where(borrowed, merged.covariates, in_force)
+    # A second record at the same time gives back to the equations what the dose has borrowed.
+    slot = np.repeat(np.arange(len(order)), 1 + (at_dose != in_force).any(axis=0))
+    own, merged = np.diff(slot, prepend=-1) > 0, take(merged, slot)
+    merged = replace(
+        merged, route=np.where(own, merged.route, -1), amount=own * merged.amount, rate=own * merged.rate,
+        covariates=np.where(own, at_dose[:, slot], in_force[:, slot]),
+    )  # fmt: skip
+    return merged, np.flatnonzero(written[slot])
+
+
+def _added_doses(records: Records, added: Ints, interval: Floats) -> tuple[Ints, Floats]:
     """The record that each further dose repeats, and its time.
 
     The doses stop at the next reset or dose at steady state. Where time starts again at the reset, they stop
@@ -19,7 +57,7 @@ def added_doses(records: Records, added: Ints, interval: Floats) -> tuple[Ints, 
     origin = np.repeat(np.arange(count), added)
     first = records.time[origin]
     time = first + ranges(np.ones(count, np.intp), added) * interval[origin]
-    time = _snapped(records, origin, time, _ROUNDING * np.maximum(np.abs(first), np.abs(time)))
+    time = _snapped(records, origin, time, SAME_TIME * np.maximum(np.abs(first), np.abs(time)))
 
     stops = np.flatnonzero(records.reset | (records.steady > 0))
     following = np.searchsorted(stops, origin, side="right")
@@ -27,7 +65,7 @@ def added_doses(records: Records, added: Ints, interval: Floats) -> tuple[Ints, 
     stopped = (following < len(stops)) & (records.subject[stop] == records.subject[origin])
     keep = ~stopped | (time < np.maximum(records.time[stop], records.time[stop - 1]))
     # Time may run on past a reset that rounding puts just after the dose.
-    keep &= ~(stopped & records.reset[stop] & np.isclose(time, records.time[stop], rtol=_ROUNDING, atol=0)) | (
+    keep &= ~(stopped & records.reset[stop] & np.isclose(time, records.time[stop], rtol=SAME_TIME, atol=0)) | (
         records.time[stop] < records.time[stop - 1]
     )
     return origin[keep], time[keep]

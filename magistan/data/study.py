@@ -26,6 +26,11 @@ class Records:
     covariates: Floats  # (covariates, records), as in `ModelSpec.covariates`; they hold until the next record
 
 
+def take(records: Records, index: Ints) -> Records:
+    """The records at these positions."""
+    return Records(**{field.name: getattr(records, field.name)[..., index] for field in fields(Records)})
+
+
 @dataclass(frozen=True)
 class Observations:
     """Measurements, sorted by record. Each array is (observations,).
@@ -75,7 +80,7 @@ class Study:
 
         kept, counts = chosen(self.records.subject)
         measured, observed_counts = chosen(self.records.subject[self.observations.record])
-        records = Records(*(getattr(self.records, field.name)[..., kept] for field in fields(Records)))
+        records = take(self.records, kept)
         observed = Observations(*(getattr(self.observations, field.name)[measured] for field in fields(Observations)))
         firsts = offsets(counts)[:-1]
         return replace(

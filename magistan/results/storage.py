@@ -188,7 +188,8 @@ def _restore(spec: ModelSpec, entry: Mapping[str, Any], folder: Path, versions: 
 
 def _rebuild_study(spec: ModelSpec, table: Table, entry: Mapping[str, Any], used: np.ndarray) -> Study:
     """The table's study, less the observations that the estimator left out, with the fit's own account."""
-    study = build_study(spec, table)
+    # A table that has been fitted with no `restart` was sorted, whatever its times look like.
+    study = build_study(replace(spec, data=replace(spec.data, restart=spec.data.restart or "never")), table)
     key = [len(spec.endpoints), 1]
     study = leave_out(study, ~np.isin(_observations(study)[:, :2] @ key, used[:, :2] @ key), "the fit left them out")
     rows = entry["rows"]

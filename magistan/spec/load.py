@@ -54,7 +54,7 @@ def build_spec(sections: Mapping[str, Any], origin: str = "the model", folder: P
         *solution.values(),
         *(value for value in initial.values() if not isinstance(value, Free)),
         *(endpoint.of for endpoint in endpoints),
-        *(value for route in routes for value in (route.bioavailability, route.lag)),
+        *(value for route in routes for value in route.expressions),
     ]
     spec = ModelSpec(
         states=scope.states,

@@ -87,6 +87,10 @@ class Route:
     bioavailability: sympy.Expr
     lag: sympy.Expr
 
+    @property
+    def expressions(self) -> tuple[sympy.Expr, ...]:
+        return self.bioavailability, self.lag
+
 
 @dataclass(frozen=True)
 class RandomEffects:
@@ -109,6 +113,7 @@ class DataOptions:
     columns: Mapping[str, str]
     file: Path | None = None
     start: float | None = None
+    restart: str | None = None
     sheet: str | None = None
     encoding: str | None = None
     decimal: str | None = None

@@ -7,11 +7,12 @@ from magistan.options import POSTERIORS
 from magistan.spec.keys import Entry
 from magistan.spec.model import ROLES, DataOptions, Settings
 
+RESTARTS = ("subject", "occasion", "never")
 BANDWIDTHS = ("likelihood", "error")
 
 
 def read_data_options(section: Entry, folder: Path | None) -> DataOptions:
-    section.allow("file", "start", "sheet", "encoding", "decimal", *ROLES)
+    section.allow("file", "start", "restart", "sheet", "encoding", "decimal", *ROLES)
     decimal = section["decimal"]
     if decimal.value not in (None, ".", ","):
         raise decimal.expected('"." or ","')
@@ -19,6 +20,7 @@ def read_data_options(section: Entry, folder: Path | None) -> DataOptions:
         columns={role: column for role in ROLES if (column := section[role].text("a column's name"))},
         file=_file(section["file"], folder),
         start=section["start"].number(),
+        restart=section["restart"].choice(RESTARTS, "") if section["restart"].given else None,
         sheet=section["sheet"].text("the sheet's name"),
         encoding=_encoding(section["encoding"]),
         decimal=decimal.value,

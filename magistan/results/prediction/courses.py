@@ -9,8 +9,8 @@ import numpy as np
 
 from magistan.arrays import Floats, Ints, offsets, ranges
 from magistan.data.numbers import label
-from magistan.data.records import starts, take
-from magistan.data.study import Records, Study
+from magistan.data.records import starts
+from magistan.data.study import Records, Study, take
 from magistan.errors import InputError
 from magistan.spec.keys import suggest
 

@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 
 from magistan.arrays import Floats, offsets
-from magistan.data.records import take
+from magistan.data.study import take
 from magistan.errors import InputError
 from magistan.ode.solve import curves_at
 from magistan.results.prediction.courses import plotting_times

@@ -10,9 +10,8 @@ from magistan.arrays import Ints
 from magistan.data.build import build_study
 from magistan.data.columns import Columns
 from magistan.data.phrases import listed, named
-from magistan.data.records import take
 from magistan.data.row_kinds import read_events
-from magistan.data.study import Records, Study
+from magistan.data.study import Records, Study, take
 from magistan.data.subjects import place_rows
 from magistan.errors import InputError
 from magistan.results.prediction.courses import Courses

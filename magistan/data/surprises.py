@@ -1,0 +1,70 @@
+"""Warnings about records that follow the rules, but to an effect that is seldom meant."""
+
+import numpy as np
+import sympy
+
+from magistan.arrays import Ints
+from magistan.data.columns import Columns
+from magistan.data.study import Observations, Records
+from magistan.spec.functions import symbol
+from magistan.spec.model import Free, ModelSpec
+from magistan.spec.probing import vanishes
+
+
+def warn_of_surprises(columns: Columns, records: Records, observations: Observations) -> None:
+    def warn(chosen: Ints, problem: str) -> None:
+        if len(chosen):
+            columns.warn(np.isin(columns.rows, records.row[chosen]), problem)
+
+    if records.steady.any():
+        warn(
+            _troughs_without_doses(records, observations),
+            "the sample comes just before a dose at steady state, so it sees none of the earlier doses that SS = 1 "
+            "stands for. If it is their trough, put the SS = 1 dose one interval earlier, and give this dose "
+            "without SS.",
+        )
+        warn(
+            _wiped_doses(records),
+            "the dose is never given, since SS = 1 on a later row at the same time empties every compartment. To give "
+            "both, put the row with SS = 1 first, and write SS = 2 on a second dose at steady state.",
+        )
+    early = np.flatnonzero(records.time < 0)
+    if len(early) and columns.spec.data.start is None and not _starts_at_rest(columns.spec):
+        opening = early[np.diff(records.subject[early], prepend=-1) > 0]
+        warn(
+            opening[records.reset[opening]],
+            "the time is before 0, so the [initial] values, and any dose among them, move to that time. If they "
+            "belong at time 0, give this row MDV = 1 or give the dose in [doses]. If not, set [data] start.",
+        )
+
+
+def _doses_before(records: Records) -> Ints:
+    """For each record, the last dose before it since the last reset, or -1."""
+    index = np.arange(len(records.time))
+    dose = np.maximum.accumulate(np.append(-1, np.where(records.route >= 0, index, -1)[:-1]))
+    return np.where(dose >= np.maximum.accumulate(index * records.reset), dose, -1)
+
+
+def _troughs_without_doses(records: Records, observations: Observations) -> Ints:
+    """Samples in the interval before a dose at steady state, where the records lack the dose that opens it."""
+    steady, sample = np.flatnonzero(records.steady > 0), observations.record
+    dose = steady[np.minimum(np.searchsorted(steady, sample), len(steady) - 1)]
+    ahead, interval, earlier = records.time[dose] - records.time[sample], records.steady[dose], _doses_before(records)
+    near = (dose > sample) & (records.subject[dose] == records.subject[sample]) & (ahead >= 0) & (2 * ahead < interval)
+    covered = (earlier[sample] >= 0) & (records.time[dose] - records.time[earlier[sample]] < 2 * interval)
+    return sample[near & ~covered]
+
+
+def _wiped_doses(records: Records) -> Ints:
+    steady = np.flatnonzero(records.steady > 0)
+    earlier = _doses_before(records)[steady]
+    return earlier[(earlier >= 0) & (records.time[earlier] == records.time[steady])]
+
+
+def _starts_at_rest(spec: ModelSpec) -> bool:
+    """Whether the time of the initial values does not matter: they stay as they are, or the data decide them."""
+    given = {name: value for name, value in spec.initial.items() if not isinstance(value, Free) and value != 0}
+    initial = {
+        symbol(name): given.get(name, sympy.S.Zero) for name in spec.states if name in given or name not in spec.initial
+    }
+    return not given or all(vanishes(equation.xreplace(initial)) for equation in spec.equations)

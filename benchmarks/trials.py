@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from benchmarks.families import TWO_COMPARTMENTS, two_compartment_curve
 from benchmarks.simulated import Dose, Simulated, log_normal_subjects, parameters, records, solve
 
 ORAL = {
@@ -58,6 +57,20 @@ def _trial(seed, count, sections, typical, spreads, rows, noise):
     observations = {"DV": sections["observations"]["DV"] | error}
     sections = sections | {"parameters": parameters(typical, spreads), "observations": observations}
     return Simulated(sections, data, truth | {f"{term}(DV)": sd for term, sd in noise.items()}, subjects)
+
+
+TWO_COMPARTMENTS = {
+    "equations": {
+        "central": "-(cl + q) / v1 * central + q / v2 * peripheral",
+        "peripheral": "q / v1 * central - q / v2 * peripheral",
+    },
+    "doses": {"into": "central"},
+}
+
+
+def two_compartment_curve(p, times, doses):
+    rates = np.array([[-(p.cl + p.q) / p.v1, p.q / p.v2], [p.q / p.v1, -p.q / p.v2]])
+    return solve(lambda x, t: rates @ x, [0, 0], times, doses)[:, 0] / p.v1
 
 
 def infusion_study(seed, count=60):

@@ -116,7 +116,9 @@ def test_subjects_with_a_single_observation_each():
     assert_recovers(replace(study, data=kept.sort_index()))
 
 
-@pytest.mark.parametrize("kind", FAMILIES)
+@pytest.mark.parametrize(
+    "kind", ["oral", "two_compartments", "michaelis_menten", "logistic", "lotka_volterra", "epidemic"]
+)
 def test_no_starting_values_are_needed(kind):
     """The saturable study at this seed once left a subject's curve beyond the pole at -km."""
     study = FAMILIES[kind](np.random.default_rng(2))

@@ -100,7 +100,7 @@ class Model:
 
         The design is a data set whose measurements may be missing: each row that is no event gets them.
         """
-        made = self._simulate(self._read(design), seed)
+        made = self._simulate(self._read(design, partial=design is not None), seed)
         return flagged(made.data, list(made.study.warnings))
 
     def _simulate(self, design: Table, seed: int) -> Simulation:
@@ -114,11 +114,11 @@ class Model:
     def _posterior(self, posterior: str | None) -> str:
         return "normalised" if posterior == "normalized" else posterior or self._spec.settings.posterior
 
-    def _read(self, data: Data) -> Table:
+    def _read(self, data: Data, partial: bool = False) -> Table:
         source = self._spec.data.file if data is None else data
         if source is None:
             raise InputError(f"{self._spec.origin} names no data. Give a data file, or add [data] file.")
-        return read_table(source, self._spec.data)
+        return read_table(source, self._spec.data, partial)
 
     def _prepare(self, table: Table, options: Options) -> tuple[System, Study]:
         system, study = System(self._spec, options.posterior), build_study(self._spec, table)

@@ -16,18 +16,19 @@ from magistan.data.records import TableRows, covariates_change, lay_out
 from magistan.data.restarts import with_restarts
 from magistan.data.row_kinds import read_events
 from magistan.data.study import Observations, Study, take
-from magistan.data.subjects import place_rows
+from magistan.data.subjects import place_rows, require_one_series
 from magistan.data.surprises import warn_of_surprises
 from magistan.data.table import Table
 from magistan.errors import InputError
 from magistan.spec.model import ModelSpec
 
 
-def build_study(spec: ModelSpec, table: Table, design: bool = False) -> Study:
+def build_study(spec: ModelSpec, table: Table, design: bool = False, amends: bool = False) -> Study:
     """Read a table as a model asks.
 
     With `design`, values are not read: each row that is no event is an observation of NaN for every endpoint
-    whose `where` it meets, and subjects without observations stay.
+    whose `where` it meets, and subjects without observations stay. A table that `amends` a study, as a regimen does,
+    has NaN for a covariate until a row gives it.
     """
     if not len(table):
         skipped = f" (skipped: {listed(reason for _, reason in table.skipped)})" if table.skipped else ""
@@ -37,6 +38,7 @@ def build_study(spec: ModelSpec, table: Table, design: bool = False) -> Study:
         covariate_column(columns, covariate)
     place = place_rows(columns)
     events = read_events(columns)
+    require_one_series(columns, place, events)
     doses = read_doses(columns, events)
     measurements = read_measurements(columns, events, design)
     check_unread_columns(columns, doses, measurements)
@@ -46,8 +48,8 @@ def build_study(spec: ModelSpec, table: Table, design: bool = False) -> Study:
     observed = np.full(len(place.subjects), design)
     observed[place.subject[measurements.used.any(axis=0)]] = True
     kept = observed[place.subject]
-    records, observations = lay_out(columns, rows, kept)
-    warn_of_surprises(columns, records, observations)
+    records, observations = lay_out(columns, rows, kept, amends)
+    warn_of_surprises(columns, events, records, observations, amends)
     records = replace(records, subject=(np.cumsum(observed) - 1)[records.subject])
 
     left_out = list(table.skipped)

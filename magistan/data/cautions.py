@@ -41,7 +41,7 @@ def _check_dosing(columns: Columns, doses: Doses, read: set[int | None]) -> None
             columns.refuse(
                 given & ~settled & (np.nan_to_num(columns.parsed(column)[0]) != 0),
                 f"{columns.name(column)} looks as if it describes the dose, but it is not read. Rename it to "
-                f"{usual} if it does, and to something else if it does not.",
+                f'{usual} if it does, and set [data] drop = ["{columns.name(column)}"] if it does not.',
             )
     for column in set(columns.usual("adm", "admid")) - read:
         kinds = columns.labels(column)

@@ -35,7 +35,7 @@ def bounded_values(columns: Columns, endpoint: Endpoint, column: int, rows: Flag
         ~np.isin(cens, (0, BELOW, ABOVE)),
         lambda at: (
             f"CENS = {cens[at]:g} is not supported. Write 1 for a value below the limit, -1 for one above "
-            "it, otherwise 0."
+            f"it, otherwise 0. {columns.or_drop('cens')}"
         ),
     )
     low, high = (setting(columns, endpoint, key, rows) for key in ("lower_limit", "upper_limit"))

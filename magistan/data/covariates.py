@@ -4,6 +4,7 @@ import numpy as np
 import sympy
 
 from magistan.arrays import Flags, Floats, Ints
+from magistan.data.cells import Cells
 from magistan.data.columns import Columns
 from magistan.data.names import folded
 from magistan.data.numbers import label
@@ -21,7 +22,7 @@ def covariate_column(columns: Columns, covariate: Covariate) -> int:
     if column is None:
         spec = columns.spec
         defined = [*spec.states, *(parameter.name for parameter in spec.parameters), *spec.definitions]
-        close = nearest(covariate.column, [*columns.table.names, *defined])
+        close = nearest(covariate.column, [*columns.names, *defined])
         raise columns.absent(
             f"{covariate.column!r}, used in {covariate.used_in or 'an expression'} of {spec.origin}, is "
             "neither a state, a parameter, a definition nor a column",
@@ -36,23 +37,27 @@ def values_of(columns: Columns, covariate: Covariate, rows: Flags) -> str:
     return listed(quoted(text) for text in dict.fromkeys(labels) if text) or "none"
 
 
-def carried_forward(columns: Columns, order: Ints, subject: Ints) -> Floats:
-    """The covariates, (covariates, len(order)), of the rows at `order`, which is sorted by subject."""
+def carried_forward(columns: Columns, order: Ints, subject: Ints, amends: bool) -> Floats:
+    """The covariates, (covariates, len(order)), of the rows at `order`, which is sorted by subject.
+
+    Gaps before a subject's first value take that value, unless the table `amends` a study.
+    """
     rows = np.zeros(len(columns), bool)
     rows[order] = True
     owner, position = subject[order], np.arange(len(order))
     filled = np.empty((len(columns.spec.covariates), len(order)))
     for index, covariate in enumerate(columns.spec.covariates):
         column = covariate_column(columns, covariate)
-        values = _values(columns, covariate, rows)[order]
+        values = values_in(columns, column, covariate, rows)[order]
         known = ~np.isnan(values)
         before = np.maximum.accumulate(np.where(known, position, -1))
         after = np.minimum.accumulate(np.where(known, position, len(order) - 1)[::-1])[::-1]
-        source = np.where((before >= 0) & (owner[before] == owner), before, after)
+        carried = (before >= 0) & (owner[before] == owner)
+        source = np.where(carried, before, position if amends else after)
         lacking = np.zeros(len(columns), bool)
         lacking[order] = ~known[source] | (owner[source] != owner)
         columns.refuse(
-            lacking,
+            lacking & (not amends),
             f"{columns.name(column)} is missing on every row of this subject, and the model needs it. "
             "Give a value on at least one row, or remove the subject.",
         )
@@ -78,18 +83,23 @@ def select(columns: Columns, condition: Condition, rows: Flags) -> tuple[Flags, 
     """
     if not rows.any():
         return rows, rows
-    inputs = [_values(columns, covariate, rows) for covariate in condition.covariates]
-    dummies = {symbol(covariate.name): sympy.Dummy() for covariate in condition.covariates}
-    function = sympy.lambdify(list(dummies.values()), condition.expression.xreplace(dummies), modules=[_FUNCTIONS, np])
-    with np.errstate(all="ignore"):
-        result = np.broadcast_to(np.asarray(function(*inputs), dtype=float), rows.shape)
-    unknown = rows & np.isnan([result, *inputs]).any(axis=0)
+    inputs = [values_in(columns, covariate_column(columns, each), each, rows) for each in condition.covariates]
+    result = evaluated(condition, inputs, len(rows))
+    unknown = rows & np.isnan(result)
     return rows & ~unknown & (result != 0), unknown
 
 
-def _values(columns: Columns, covariate: Covariate, rows: Flags) -> Floats:
+def evaluated(condition: Condition, inputs: list[Floats], size: int) -> Floats:
+    """(size,) from the values of its covariates, and NaN where one of them is."""
+    dummies = {symbol(covariate.name): sympy.Dummy() for covariate in condition.covariates}
+    function = sympy.lambdify(list(dummies.values()), condition.expression.xreplace(dummies), modules=[_FUNCTIONS, np])
+    with np.errstate(all="ignore"):
+        result = np.broadcast_to(np.asarray(function(*inputs), dtype=float), size)
+    return np.where(np.isnan([result, *inputs]).any(axis=0), np.nan, result)
+
+
+def values_in(columns: Cells, column: int, covariate: Covariate, rows: Flags) -> Floats:
     """A covariate in the given rows, with NaN for its gaps."""
-    column = covariate_column(columns, covariate)
     if covariate.text is None:
         remedy = f"Correct it, or if the column holds categories, compare it: {covariate.column} == {{cell}}."
         return columns.numbers(column, rows, remedy)

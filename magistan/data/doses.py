@@ -38,7 +38,10 @@ def read_doses(columns: Columns, events: RowKinds) -> Doses:
     )
     columns.refuse(
         ~np.isin(steady, (0, 1)),
-        lambda at: f"SS = {steady[at]:g} is not supported. Write 1 for a dose at steady state, otherwise 0.",
+        lambda at: (
+            f"SS = {steady[at]:g} is not supported. Write 1 for a dose at steady state, otherwise 0. "
+            + columns.or_drop("ss")
+        ),
     )
     bare = ~events.coded & ~events.dose & bool(columns.spec.routes)
     constant = (columns.code("ss", bare) == 1) & (columns.code("rate", bare) != 0) & (columns.code("ii", bare) == 0)

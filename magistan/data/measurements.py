@@ -74,7 +74,7 @@ def _source(columns: Columns, endpoint: Endpoint, design: bool) -> int | None:
     if column is None and told_apart and endpoint.column == endpoint.name:
         column = columns.find("DV")
     if column is None and not design:
-        close = nearest(endpoint.column, columns.table.names)
+        close = nearest(endpoint.column, columns.names)
         remedy = f"Did you mean {close!r}? " if close else ""
         remedy += f'Name its column with column = "{close or "..."}"'
         if not told_apart and columns.usual("dv"):

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 
 # For each role, groups of names in order of preference. Two columns from one group are ambiguous.
 USUAL_NAMES: dict[str, tuple[tuple[str, ...], ...]] = {
@@ -29,3 +30,13 @@ def without_unit(name: str) -> str:
 def bare(name: str) -> str:
     """`Subject ID` as `subjectid`: the form in which the usual names are listed."""
     return _SPACING.sub("", without_unit(name))
+
+
+def matching(names: Sequence[str], name: str) -> list[int]:
+    """The columns of this name. Exact spelling comes first, then any letter case, then `name (unit)`."""
+    for form in (str.strip, folded, without_unit):
+        wanted = form(name)
+        matches = [at for at, own in enumerate(names) if form(own) == wanted]
+        if matches and wanted:
+            return matches
+    return []

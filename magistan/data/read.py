@@ -8,8 +8,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from magistan.data.cells import Cells
 from magistan.data.delimited import split_text
 from magistan.data.header import EMPTY, Sheet, header_names
+from magistan.data.ignore import without_ignored
+from magistan.data.names import matching
 from magistan.data.numbers import UNKNOWN_MARK, marks_shown
 from magistan.data.table import Numbers, Table
 from magistan.data.typed import Number, frame_columns, workbook_sheet
@@ -31,8 +34,20 @@ _OTHER_FORMATS = {
 }
 
 
-def read_table(source: "pd.DataFrame | str | Path", options: DataOptions) -> Table:
-    """The cells of a DataFrame or a file. A file's format is told from its content, whatever its name."""
+def read_table(source: "pd.DataFrame | str | Path", options: DataOptions, partial: bool = False) -> Table:
+    """The cells of a DataFrame or a file, less the rows that are ignored.
+
+    A `partial` table, such as a design, need not have the columns that the options name.
+    """
+    table = _whole_table(source, options)
+    for name in () if partial else options.drop:
+        if not matching(table.names, name):
+            Cells(table).require(name, "[data] drop")
+    return table if options.ignore is None else without_ignored(table, options.ignore, partial)
+
+
+def _whole_table(source: "pd.DataFrame | str | Path", options: DataOptions) -> Table:
+    """A file's format is told from its content, whatever its name."""
     if not isinstance(source, str | os.PathLike):
         return _frame_table(source, options)
     path = Path(source)

@@ -31,6 +31,11 @@ def starts(values: Ints) -> Flags:
     return np.concatenate([[True], values[1:] != values[:-1]])[: len(values)]
 
 
+def clock_starts(records: Records) -> Flags:
+    """Where a subject starts, or its time starts again."""
+    return starts(records.subject) | (np.diff(records.time, prepend=0) < 0)
+
+
 def covariates_change(subject: Ints, covariates: Floats) -> Flags:
     """Where a subject starts, or a covariate differs from its value in the record before."""
     changed = starts(subject)
@@ -38,13 +43,13 @@ def covariates_change(subject: Ints, covariates: Floats) -> Flags:
     return changed
 
 
-def lay_out(columns: Columns, rows: TableRows, kept: Flags) -> tuple[Records, Observations]:
+def lay_out(columns: Columns, rows: TableRows, kept: Flags, amends: bool) -> tuple[Records, Observations]:
     """The records and observations of the kept rows. Subjects keep their index into `rows.place`."""
     place, events, doses, measurements = rows.place, rows.events, rows.doses, rows.measurements
     measured = measurements.used.any(axis=0)
     active = events.any | measured
     order, course = _sorted_rows(columns, rows, kept)
-    covariates = carried_forward(columns, order, place.subject)
+    covariates = carried_forward(columns, order, place.subject, amends)
     opening = _opening_times(columns, rows, order[active[order]], course)
 
     # A row that is left out matters only if it changes a covariate. Of those before the initial values hold,

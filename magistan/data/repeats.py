@@ -38,7 +38,7 @@ def with_added_doses(columns: Columns, records: Records, added: Ints, interval: 
     in_force = np.where(dosing, merged.covariates, records.covariates[:, np.cumsum(written) - 1])
     at_dose = np.where(borrowed, merged.covariates, in_force)
     # A second record at the same time gives back to the equations what the dose has borrowed.
-    slot = np.repeat(np.arange(len(order)), 1 + (at_dose != in_force).any(axis=0))
+    slot = np.repeat(np.arange(len(order)), 1 + (np.abs(at_dose - in_force) > 0).any(axis=0))
     own, merged = np.diff(slot, prepend=-1) > 0, take(merged, slot)
     merged = replace(
         merged, route=np.where(own, merged.route, -1), amount=own * merged.amount, rate=own * merged.rate,
@@ -57,6 +57,7 @@ def _added_doses(records: Records, added: Ints, interval: Floats) -> tuple[Ints,
     origin = np.repeat(np.arange(count), added)
     first = records.time[origin]
     time = first + ranges(np.ones(count, np.intp), added) * interval[origin]
+    time[np.abs(time) < SAME_TIME * np.abs(first)] = 0.0
     time = _snapped(records, origin, time, SAME_TIME * np.maximum(np.abs(first), np.abs(time)))
 
     stops = np.flatnonzero(records.reset | (records.steady > 0))

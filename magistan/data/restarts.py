@@ -71,7 +71,9 @@ def _restarted(columns: Columns, rows: TableRows, order: Ints, again: Flags, ret
     """Those of `again` whose blocks are courses of their own, which sorting would mix. All are in `order`."""
     subject, time = rows.place.subject[order], rows.place.time[order]
     dose, measured = rows.events.dose[order], np.logical_or.reduce(rows.measurements.used)[order]
+    sampled = measured | ~rows.events.any[order]
     covariates = np.array([columns.labels(column)[order] for column in columns.covariates]).reshape(-1, len(order))
+    event = np.column_stack([rows.place.time, rows.doses.route, rows.doses.rate != 0, *rows.measurements.used])[order]
     heads = np.append(np.flatnonzero(starts(subject) | rows.events.reset[order]), len(order))
     certain, likely, disordered = np.zeros(len(order), bool), np.zeros(len(order), bool), 0
     for index in np.unique(np.searchsorted(heads, np.flatnonzero(again), "right")):
@@ -79,10 +81,13 @@ def _restarted(columns: Columns, rows: TableRows, order: Ints, again: Flags, ret
         blocks = np.split(own, np.flatnonzero(again[own]))
         if columns.spec.routes:
             dosed = [time[block][dose[block]].min(initial=np.inf) for block in blocks]
-            whole = [(time[block][measured[block]] > at).any() for block, at in zip(blocks, dosed, strict=True)]
+            whole = [(time[block][sampled[block]] > at).any() for block, at in zip(blocks, dosed, strict=True)]
             repeated = [at for at, is_whole in zip(dosed, whole, strict=True) if is_whole]
             certain[own] = len(set(repeated)) < len(repeated) and 2 * sum(whole) > len(whole)
-            likely[own] = all(whole) and _overlap(time, blocks)
+            # A period with no dose of its own, or whose dose was sorted to the top, shows in what is repeated.
+            repeats = any(_repeats(event[own[chosen[own]]]) for chosen in (dose, measured))
+            series = repeats and all(measured[block].sum() > 1 for block in blocks)
+            likely[own] = (all(whole) or series) and _overlap(time, blocks)
         else:
             # Replicates of one series, one after another, may be sorted. Nothing else may differ between them.
             differ = returns[own][again[own]].any() or any(map(_is_mixed, covariates[:, [each[0] for each in blocks]]))
@@ -90,6 +95,11 @@ def _restarted(columns: Columns, rows: TableRows, order: Ints, again: Flags, ret
     # Shuffling leaves a few subjects' rows in such blocks by chance, but not most subjects'.
     usual = 2 * likely[heads[:-1]].sum() > disordered
     return again & (certain | (likely & usual))
+
+
+def _repeats(events: Floats) -> bool:
+    """Whether a third or more of these (events, properties) are the same as an earlier one."""
+    return 0 < 3 * len(np.unique(events, axis=0)) <= 2 * len(events)
 
 
 def _is_mixed(labels: Ints) -> bool:

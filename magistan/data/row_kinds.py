@@ -35,11 +35,16 @@ def read_events(columns: Columns) -> RowKinds:
     evid = columns.numbers(columns.roles.get("evid"), every)
     coded = ~np.isnan(evid)
     older = (evid > 100) & (evid < _FIRST_INFUSION_CODE) & (evid % 100 == 1)
-    columns.refuse(coded & ~older & ~np.isin(evid, range(5)), lambda at: _unsupported(evid[at]))
+    columns.refuse(
+        coded & ~older & ~np.isin(evid, range(5)), lambda at: f"{_unsupported(evid[at])} {columns.or_drop('evid')}"
+    )
     mdv = columns.code("mdv", every)
     columns.refuse(
         ~np.isin(mdv, (0, 1)),
-        lambda at: f"MDV = {mdv[at]:g} is not supported. Write 1 to leave the value out, and 0 to use it.",
+        lambda at: (
+            f"MDV = {mdv[at]:g} is not supported. Write 1 to leave the value out, and 0 to use it. "
+            + columns.or_drop("mdv")
+        ),
     )
     amount = columns.numbers(columns.roles.get("amount"), every)
     given = np.nan_to_num(amount) != 0

@@ -9,6 +9,10 @@ from magistan.arrays import Floats, Ints
 from magistan.data.columns import Columns
 from magistan.data.numbers import MISSING, label
 from magistan.data.phrases import listed
+from magistan.data.row_kinds import RowKinds
+from magistan.tolerances import SAME_TIME
+
+ONLY_SUBJECT = "1"
 
 _DIGITS = re.compile(r"([0-9]+)")
 _DECIMAL = re.compile(r"-?[0-9]+(\.[0-9]*)?")
@@ -24,7 +28,54 @@ class Placement:
 
 
 def place_rows(columns: Columns) -> Placement:
-    """Read the subject and time columns, neither of which may have a gap."""
+    """Read the subject and time columns, neither of which may have a gap. With no subject column, all is one."""
+    named = "subject" in columns.roles
+    subjects, subject = _read_subjects(columns) if named else ((ONLY_SUBJECT,), np.zeros(len(columns), np.intp))
+    columns.ids = np.array(subjects, dtype=object)[subject]
+    time = columns.numbers(
+        columns.roles["time"], np.ones(len(columns), bool), "For a clock time or a date, give the time elapsed."
+    )
+    columns.refuse(
+        np.isnan(time), f"{columns.name(columns.roles['time'])} is missing. Give the time, or remove the row."
+    )
+    return Placement(
+        subjects, subject, _without_rounding(subject, time + 0.0) if columns.table.edition > 1 else time + 0.0
+    )
+
+
+def _without_rounding(subject: Ints, time: Floats) -> Floats:
+    """A subject's times that differ only by rounding become the one that is shortest to write."""
+    order = np.lexsort((time, subject))
+    ordered, step = time[order], np.diff(time[order])
+    # A sum that should come to zero is off by the rounding of its terms.
+    margin = np.maximum(SAME_TIME * np.abs(ordered[1:]), np.spacing(np.abs(time).max(initial=0)))
+    close = (np.diff(subject[order]) == 0) & (step <= margin)
+    group, time = np.cumsum(np.append(True, ~close)), time.copy()
+    for each in np.unique(group[1:][close & (step > 0)]):
+        own = slice(*np.searchsorted(group, [each, each + 1]))
+        time[order[own]] = min(ordered[own].tolist(), key=lambda value: len(repr(value)))
+    return time
+
+
+def require_one_series(columns: Columns, place: Placement, events: RowKinds) -> None:
+    """Refuse a table with no subject column whose times suggest that it needs one."""
+    if "subject" in columns.roles:
+        return
+    sampled = place.time[~events.any]
+    backwards = (np.diff(place.time) < 0) & ~events.reset[1:] & (columns.spec.data.restart is None)
+    repeats = len(np.unique(sampled)) < len(sampled)
+    if not repeats and not (np.diff(sampled) < 0).any():
+        return
+    likely = [at for at in columns.spare if 1 < len(columns.levels(at)[0]) <= len(columns) / 2]
+    if likely or (repeats and backwards.any()):
+        name = columns.name(likely[0]) if likely else "..."
+        raise columns.absent(
+            "there is no subject column, and the times are not those of one series",
+            f'Call it ID, or name it with [data] subject = "{name}". If all rows are of one subject, add an ID of 1.',
+        )
+
+
+def _read_subjects(columns: Columns) -> tuple[tuple[str, ...], Ints]:
     column = columns.roles["subject"]
     levels, codes = columns.levels(column)
     columns.refuse(
@@ -37,14 +88,8 @@ def place_rows(columns: Columns) -> Placement:
         ids = levels
     subjects = natural_order(set(ids))
     index = {name: at for at, name in enumerate(subjects)}
-    columns.ids = np.array(ids, dtype=object)[codes]
     _warn_of_lookalikes(columns, subjects)
-
-    time = columns.numbers(columns.roles["time"], np.ones(len(columns), bool), "Give the time as a number.")
-    columns.refuse(
-        np.isnan(time), f"{columns.name(columns.roles['time'])} is missing. Give the time, or remove the row."
-    )
-    return Placement(subjects, np.array([index[name] for name in ids], dtype=np.intp)[codes], time + 0.0)
+    return subjects, np.array([index[name] for name in ids], dtype=np.intp)[codes]
 
 
 def natural_order(names: set[str]) -> tuple[str, ...]:

@@ -3,30 +3,50 @@
 import numpy as np
 import sympy
 
-from magistan.arrays import Ints
+from magistan.arrays import Flags, Ints
 from magistan.data.columns import Columns
+from magistan.data.records import clock_starts, starts
+from magistan.data.row_kinds import RowKinds
 from magistan.data.study import Observations, Records
 from magistan.spec.functions import symbol
 from magistan.spec.model import Free, ModelSpec
 from magistan.spec.probing import vanishes
 
+_OCCASION_NAMES = ("occ", "occasion", "period")
 
-def warn_of_surprises(columns: Columns, records: Records, observations: Observations) -> None:
+
+def warn_of_surprises(
+    columns: Columns, events: RowKinds, records: Records, observations: Observations, amends: bool
+) -> None:
     def warn(chosen: Ints, problem: str) -> None:
         if len(chosen):
             columns.warn(np.isin(columns.rows, records.row[chosen]), problem)
 
+    warn(
+        _wiped_doses(records),
+        "the dose is never given, since SS = 1 on a later row at the same time empties every compartment. To give "
+        "both, put the row with SS = 1 first, and write SS = 2 on a second dose at steady state.",
+    )
+    if amends:  # a regimen has neither samples nor a start
+        return
+    position = np.searchsorted(columns.rows, records.row)
+    warn(
+        _undosed(records, observations, events.dose[position], events.reset[position]),
+        "there are observations but no dose, while other subjects have doses. If this is no placebo, check the ID, "
+        "the amount and any row that was left out.",
+    )
+    for column in columns.usual(*_OCCASION_NAMES):
+        warn(
+            _interleaved(records, columns.labels(column)[position]),
+            f"{columns.name(column)} goes back to an earlier value as time runs on, so its periods are mixed into one "
+            'curve. If each has its own clock, keep its rows together and set [data] restart = "occasion".',
+        )
     if records.steady.any():
         warn(
             _troughs_without_doses(records, observations),
             "the sample comes just before a dose at steady state, so it sees none of the earlier doses that SS = 1 "
             "stands for. If it is their trough, put the SS = 1 dose one interval earlier, and give this dose "
             "without SS.",
-        )
-        warn(
-            _wiped_doses(records),
-            "the dose is never given, since SS = 1 on a later row at the same time empties every compartment. To give "
-            "both, put the row with SS = 1 first, and write SS = 2 on a second dose at steady state.",
         )
     early = np.flatnonzero(records.time < 0)
     if len(early) and columns.spec.data.start is None and not _starts_at_rest(columns.spec):
@@ -36,6 +56,27 @@ def warn_of_surprises(columns: Columns, records: Records, observations: Observat
             "the time is before 0, so the [initial] values, and any dose among them, move to that time. If they "
             "belong at time 0, give this row MDV = 1 or give the dose in [doses]. If not, set [data] start.",
         )
+
+
+def _undosed(records: Records, observations: Observations, dosing: Flags, resetting: Flags) -> Ints:
+    """The first observation of each subject, or period that `restart` opens, with no dose, not even one of zero."""
+    if not (records.route >= 0).any():
+        return np.empty(0, np.intp)
+    course, sample = np.cumsum(starts(records.subject) | (clock_starts(records) & ~resetting)), observations.record
+    sample = sample[~np.isin(course[sample], course[dosing])]
+    return sample[starts(course[sample])]
+
+
+def _interleaved(records: Records, labels: Ints) -> Ints:
+    """The first record of each occasion at which a label comes back after another. ADDL's doses aside."""
+    written = np.sort(np.unique(records.row[~records.reset], return_index=True)[1])
+    written = np.flatnonzero(~records.reset)[written]
+    written = written[labels[written] != ""]
+    occasion = np.cumsum(records.reset)[written]
+    key = occasion * len(labels) + np.unique(labels[written].astype(str), return_inverse=True)[1]
+    heads = np.flatnonzero(starts(key))
+    again = np.delete(heads, np.unique(key[heads], return_index=True)[1])
+    return written[again[starts(occasion[again])]]
 
 
 def _doses_before(records: Records) -> Ints:

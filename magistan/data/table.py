@@ -9,6 +9,10 @@ import numpy as np
 
 from magistan.arrays import Flags, Ints
 
+# Of the rules for reading cells. A saved fit keeps its own, so that its study stays the one that was fitted.
+# In edition 1, times that differ by rounding were distinct, NA was always missing, and #REF! could be a name.
+EDITION = 2
+
 
 class Numbers(Sequence[str]):
     """A column that was stored as numbers. Its cells are written out only if they are needed as text."""
@@ -52,6 +56,7 @@ class Table:
     declared: bool = False  # whether the user gave the decimal mark, so that the other one groups thousands
     skipped: tuple[tuple[int, str], ...] = ()  # rows that hold no record, each with the reason
     warnings: tuple[str, ...] = ()
+    edition: int = EDITION
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -61,7 +66,12 @@ class Table:
         positions = np.arange(len(self))[np.asarray(keep)].tolist() if len(keep) else []
         return replace(
             self,
-            cells=tuple(tuple(column[at] for at in positions) for column in self.cells),
+            cells=tuple(
+                Numbers(column.values[positions])
+                if isinstance(column, Numbers)
+                else tuple(column[at] for at in positions)
+                for column in self.cells
+            ),
             rows=tuple(self.rows[at] for at in positions),
             skipped=(),
         )
@@ -77,6 +87,7 @@ class Table:
             "declared": self.declared,
             "skipped": [list(entry) for entry in self.skipped],
             "warnings": list(self.warnings),
+            "edition": self.edition,
         }
 
     @classmethod
@@ -91,4 +102,5 @@ class Table:
             declared=saved["declared"],
             skipped=tuple((row, reason) for row, reason in saved["skipped"]),
             warnings=tuple(saved["warnings"]),
+            edition=saved.get("edition", 1),
         )

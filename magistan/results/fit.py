@@ -87,7 +87,7 @@ class Fit(Individuals):
         """A data set of new subjects from the estimates, on a design or by default on the fit's own."""
         spec, table, study = self._result.layout.system.spec, self._fitted.table, self._result.study
         if design is not None:
-            table = read_table(design, spec.data)
+            table = read_table(design, spec.data, partial=True)
             study = build_study(spec, table, design=True)
         with numerics():
             made = simulate(fitted_truth(self._result), table, study, self.seed if seed is None else seed)

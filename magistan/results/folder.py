@@ -8,11 +8,12 @@ import json
 import os
 import re
 import secrets
+import sys
 import time
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from magistan.errors import InputError
 from magistan.version import __version__
@@ -22,7 +23,8 @@ MANIFEST, REPORT = "fit.json", "report.html"
 REPORT_MARK = '<meta name="generator" content="magistan'
 ABANDONED_AFTER = 3600  # seconds; a younger file that no fit names may belong to a save that is under way
 
-_OURS = re.compile(r"arrays-[0-9a-f]{16}\.npz|\.magistan-[0-9a-f]{16}\.tmp")
+_DRAFT = re.compile(r"\.magistan-[0-9a-f]{16}\.tmp")
+_OURS = re.compile(rf"arrays-[0-9a-f]{{16}}\.npz|{_DRAFT.pattern}")
 _CLUTTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
@@ -36,15 +38,43 @@ def array_name(content: bytes) -> str:
     return f"arrays-{hashlib.sha256(content).hexdigest()[:16]}.npz"
 
 
+def _lock(file: BinaryIO) -> bool:
+    """Whether the file is now ours alone, until it is closed or this process dies.
+
+    Windows needs no lock, since it removes no file that is open.
+    """
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True
+
+
+def _is_abandoned(path: Path) -> bool:
+    """A draft is locked while it is written. Anything else, or a draft on a disk without locks, is judged by age."""
+    if _DRAFT.fullmatch(path.name):
+        with path.open("r+b") as file:
+            if _lock(file):
+                return True
+    return time.time() - path.stat().st_mtime > ABANDONED_AFTER
+
+
 def replace_file(path: Path, content: bytes) -> None:
     """Write all of it or nothing."""
     draft = path.with_name(f".magistan-{secrets.token_hex(8)}.tmp")
     try:
         with draft.open("xb") as file:
+            _lock(file)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, path)
+        try:
+            os.replace(draft, path)
+        except FileNotFoundError:  # another save took the draft for abandoned, in the moment that it was not locked
+            return replace_file(path, content)
     finally:
         draft.unlink(missing_ok=True)
     with suppress(OSError):  # Windows cannot open a folder, and has no need to
@@ -150,6 +180,6 @@ def write_folder(folder: Path, manifest: Mapping[str, Any], arrays: Mapping[str,
     for path in folder.iterdir():
         with suppress(OSError):
             spare = _OURS.fullmatch(path.name) and path.name not in arrays
-            stale = spare and (path.name in earlier or time.time() - path.stat().st_mtime > ABANDONED_AFTER)
+            stale = spare and (path.name in earlier or _is_abandoned(path))
             if stale or (path.name == REPORT and is_our_report(path)):
                 path.unlink()

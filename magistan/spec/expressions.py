@@ -77,8 +77,14 @@ class Scope:
             return None
         columns = Scope((), (), {})
         columns._values.clear()
-        expression = columns.expression(entry)
-        return Condition(text, expression, columns.covariates([expression]))
+        formula = parse(entry)
+        columns._admit(formula)
+        return columns._condition(text, formula.tree, formula.place)
+
+    def _condition(self, text: str, node: Tree, place: Place) -> Condition:
+        expression, logic = self._build(node, place), node.kind if node.kind in ("and", "or", "not") else ""
+        parts = tuple(self._condition(text, operand, place) for operand in node.operands if logic)
+        return Condition(text, expression, self.covariates([expression]), logic, parts)
 
     def _admit(self, formula: Parsed) -> _Extent:
         extent = self._measure(formula.tree, formula.place)

@@ -57,6 +57,8 @@ class Condition:
     text: str
     expression: sympy.Expr
     covariates: tuple[Covariate, ...]
+    logic: str = ""  # "and", "or" or "not", if it is made of `parts`
+    parts: tuple["Condition", ...] = ()
 
 
 @dataclass(frozen=True)
@@ -114,6 +116,8 @@ class DataOptions:
     file: Path | None = None
     start: float | None = None
     restart: str | None = None
+    ignore: Condition | None = None
+    drop: tuple[str, ...] = ()
     sheet: str | None = None
     encoding: str | None = None
     decimal: str | None = None

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 from magistan.options import POSTERIORS
+from magistan.spec.expressions import Scope
 from magistan.spec.keys import Entry
 from magistan.spec.model import ROLES, DataOptions, Settings
 
@@ -11,8 +12,8 @@ RESTARTS = ("subject", "occasion", "never")
 BANDWIDTHS = ("likelihood", "error")
 
 
-def read_data_options(section: Entry, folder: Path | None) -> DataOptions:
-    section.allow("file", "start", "restart", "sheet", "encoding", "decimal", *ROLES)
+def read_data_options(section: Entry, folder: Path | None, scope: Scope) -> DataOptions:
+    section.allow("file", "start", "restart", "ignore", "drop", "sheet", "encoding", "decimal", *ROLES)
     decimal = section["decimal"]
     if decimal.value not in (None, ".", ","):
         raise decimal.expected('"." or ","')
@@ -21,10 +22,19 @@ def read_data_options(section: Entry, folder: Path | None) -> DataOptions:
         file=_file(section["file"], folder),
         start=section["start"].number(),
         restart=section["restart"].choice(RESTARTS, "") if section["restart"].given else None,
+        ignore=scope.condition(section["ignore"]),
+        drop=_names(section["drop"]),
         sheet=section["sheet"].text("the sheet's name"),
         encoding=_encoding(section["encoding"]),
         decimal=decimal.value,
     )
+
+
+def _names(entry: Entry) -> tuple[str, ...]:
+    names = entry.value if isinstance(entry.value, list) else [entry.value] * entry.given
+    if not all(isinstance(name, str) and name.strip() for name in names):
+        raise entry.expected('a list of columns\' names, such as ["SS", "II"]')
+    return tuple(name.strip() for name in names)
 
 
 def _file(entry: Entry, folder: Path | None) -> Path | None:

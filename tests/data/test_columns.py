@@ -79,7 +79,9 @@ def test_what_looks_wrong_is_mentioned(text, model, message, study_of):
         ("ID,TIME,DV,DV / 1,1,1,2", {}, "more than one column"),
         ("ID,TIME,time,DV / 1,1,2,2", {}, r"\[data\] time"),
         ("Subject,USUBJID,TIME,DV / 1,A,1,2", {}, r"\[data\] subject"),
-        ("who,TIME,DV / 1,1,2", {}, "no subject column. The columns are who, TIME, DV"),
+        ("who,TIME,DV / A,1,2 / A,2,2 / B,1.1,2 / B,2.1,2", {}, 'no subject column.*subject = "who"'),
+        ("who,TIME,DV / A,1,2 / B,1,2 / A,2,2 / B,2,2", {}, 'no subject column.*subject = "who"'),
+        ("TIME,DV / 1,2 / 2,2 / 1,3 / 2,3", {}, "no subject column.*The columns are TIME, DV"),
         ("ID,hours,DV / 1,1,2", {"data": {"time": "hour"}}, "Did you mean 'hours'"),
         ("ID,TIME,conk / 1,1,2", {}, "Did you mean 'conk'"),
     ],
@@ -91,3 +93,10 @@ def test_errors_name_the_place_and_the_remedy(text, model, message, study_of):
 
 def test_columns_that_are_not_used_cannot_fail(study_of):
     assert study_of("ID,TIME,DV,x,x,WT / 1,1,1,a,b,heavy").warnings == ()
+
+
+@pytest.mark.parametrize("rows", ["1,5 / 2,4 / 3,2", "3,2 / 1,5 / 2,4", "1,5 / 1,6 / 2,4 / 2,3"])
+def test_one_series_needs_no_subject_column(rows, study_of, arrays):
+    study = study_of("TIME,DV / " + rows)
+    assert arrays(study) == arrays(study_of(f"ID,TIME,DV / {rows}".replace("/ ", "/ 1,")))
+    assert study.warnings == ()

@@ -51,8 +51,8 @@ def test_time_starts_again_at_a_reset(study_of):
 def test_time_running_backwards_is_sorted_with_a_warning(study_of):
     study = study_of("ID,TIME,AMT,DV / A,12,5,. / A,0,6,. / A,1,.,3 / B,2,.,1 / B,1,.,1", dosed=True)
     assert doses(study) == [(0, 6), (12, 5)]
-    (warning,) = study.warnings
-    assert "row 3 (subject A): time runs backwards" in warning
+    backwards, undosed = study.warnings
+    assert "row 3 (subject A): time runs backwards" in backwards and "(subject B)" in undosed
 
 
 def test_addl_is_the_doses_written_out_and_a_sample_at_their_time_is_a_trough(study_of, arrays):
@@ -68,6 +68,19 @@ def test_added_doses_meet_records_despite_rounding(interval, time, study_of):
     study = study_of(f"ID,TIME,AMT,II,ADDL,DV / 1,0,5,{interval},3,. / 1,{time},.,.,.,3", dosed=True)
     assert study.records.time[-2:].tolist() == [time, time]
     assert study.records.route[-2:].tolist() == [-1, 0]
+
+
+@pytest.mark.parametrize("times", [(0.1 + 0.2, 0.3), (0.3, 0.1 + 0.2), (0.1 + 0.2 - 0.3, 0.0)])
+def test_written_times_that_differ_by_rounding_are_one(times, study_of):
+    study = study_of("ID,TIME,AMT,DV / 1,{!r},5,. / 1,{!r},.,3 / 1,9,.,1".format(*times), dosed=True)
+    assert study.records.time[1:3].tolist() == [round(times[0], 1)] * 2
+    assert (study.records.route.tolist(), study.warnings) == ([-1, 0, -1, -1], ())
+
+
+def test_an_added_dose_sees_its_own_records_dosing_columns(study_of):
+    text = "ID,TIME,AMT,II,ADDL,WT,DV / 1,0,5,12,1,70,. / 1,6,0,0,0,80,3 / 1,20,0,0,0,80,3"
+    records = study_of(text, doses={"into": "gut", "bioavailability": "k / (k + AMT)"}, uses="WT").records
+    assert records.covariates[:, records.route >= 0].T.tolist() == [[70, 5], [80, 5]]
 
 
 def test_addl_with_a_lag_gives_each_dose_once(study_of):

@@ -71,6 +71,30 @@ def test_a_regimen_can_change_covariates(bolus, theophylline):
     )
 
 
+def test_a_regimens_covariate_holds_only_from_its_row_on(bolus):
+    regimen = pd.DataFrame({"TIME": [0, 24], "AMT": 100, "WT": [None, 140]})
+    clearance = bolus.predict(None, regimen, times=[5, 23, 25], subjects="S1", names="cl", draws=40).estimate
+    np.testing.assert_allclose(clearance / bolus.subjects(draws=40).cl_kg["S1"], [70, 70, 140])
+
+
+@pytest.mark.parametrize("first", [1.12, 1.13])
+def test_times_that_differ_by_rounding_are_one(bolus, first):
+    """1.12 + 8 is rounded up, and 1.13 + 8 down."""
+    second = round(first + 8, 2)
+    assert second != first + 8
+    rows = {"TIME": [first, 3], "AMT": [100, 0], "II": [8, 0], "ADDL": [1, 0], "conc": [None, 8], "WT": 70}
+    added = bolus.new_subject(pd.DataFrame(rows))
+    written = pd.DataFrame({"TIME": [first, second], "AMT": 100})
+    for doses in (None, written[1:]):
+        for question in (
+            lambda doses: added.exposure("conc", first, second, doses=doses, draws=40),
+            lambda doses: added.exposure("conc", second, 12, doses=doses, draws=40),
+            lambda doses: added.predict(None, doses, times=second, draws=40),
+        ):
+            pd.testing.assert_frame_equal(question(doses), question(written), rtol=1e-5)
+    assert np.diff(added.predict(names="conc", draws=40).time).min() > 1e-9
+
+
 @pytest.mark.parametrize(
     ("regimen", "message"),
     [

@@ -97,7 +97,23 @@ def test_a_full_disk_or_a_kill_leaves_a_whole_fit(bolus, theophylline, tmp_path,
             expected = bolus
     assert magistan.load(folder).to_dict() == expected.to_dict()
     assert magistan.load(calls[-1]).to_dict() == expected.to_dict()
-    theophylline.save(calls[-1])
+    for killed in calls:
+        theophylline.save(killed)
+        assert not list(killed.glob(".magistan-*"))
+
+
+def test_a_save_leaves_the_draft_of_one_that_is_under_way(bolus, theophylline, tmp_path, monkeypatch):
+    flush, seen = os.fsync, []
+
+    def interrupted(handle):
+        monkeypatch.setattr(os, "fsync", flush)
+        bolus.save(tmp_path)
+        seen.extend(tmp_path.glob(".magistan-*"))
+
+    monkeypatch.setattr(os, "fsync", interrupted)
+    theophylline.save(tmp_path)
+    assert len(seen) == 1 and not seen[0].exists()
+    assert magistan.load(tmp_path).to_dict() == theophylline.to_dict()
 
 
 @pytest.mark.parametrize("content", [("thesis.tex", "years"), ("fit.json", '{"mine": 1}'), ("fit.json", "[")])

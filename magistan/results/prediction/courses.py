@@ -9,10 +9,11 @@ import numpy as np
 
 from magistan.arrays import Floats, Ints, offsets, ranges
 from magistan.data.numbers import label
-from magistan.data.records import starts
+from magistan.data.records import clock_starts
 from magistan.data.study import Records, Study, take
 from magistan.errors import InputError
 from magistan.spec.keys import suggest
+from magistan.tolerances import SAME_TIME
 
 # A curve has at least this many steps, or so many for each dose up to a limit.
 FEWEST_STEPS, STEPS_PER_DOSE, MOST_STEPS = 100, 12, 1000
@@ -31,7 +32,7 @@ class Courses:
     @classmethod
     def of(cls, study: Study) -> "Courses":
         records = study.records
-        opens = starts(records.subject) | (np.diff(records.time, prepend=0) < 0)
+        opens = clock_starts(records)
         owner = records.subject[opens]
         number = np.arange(len(owner)) - np.searchsorted(owner, owner) + 1
         several = np.bincount(owner) > 1
@@ -64,7 +65,17 @@ class Courses:
     def record_at(self, course: int, time: Floats) -> Ints:
         """The last record that has happened at each time."""
         first, stop = self.edges[course : course + 2]
-        return first + np.searchsorted(self.records.time[first:stop], time, side="right") - 1
+        return first + np.searchsorted(self.records.time[first:stop], self.snapped(course, time), side="right") - 1
+
+    def snapped(self, course: int, time: Floats) -> Floats:
+        return snapped(time, self.records.time[slice(*self.edges[course : course + 2])])
+
+
+def snapped(time: Floats, known: Floats) -> Floats:
+    """Each time, or that one of the sorted `known` times from which it differs only by rounding."""
+    margin = SAME_TIME * np.abs(time)
+    latest = known[np.maximum(np.searchsorted(known, time + margin, side="right") - 1, 0)]
+    return np.where(np.abs(latest - time) <= margin, latest, time)
 
 
 def find_subjects(study: Study, wanted: Any) -> Ints:
@@ -91,6 +102,7 @@ def plotting_times(records: Records, start: float, end: float) -> Floats:
     decade = int(np.floor(np.log10(widest)))
     step = max(size for size in (1, 2, 2.5, 5) if size * 10.0**decade <= widest * (1 + 1e-9)) * 10.0**decade
     even = np.round(np.arange(np.ceil(start / step), end / step) * step, 2 - decade)
+    even = even[snapped(even, records.time) == even] if len(records.time) else even
     before = jumps - 10.0 ** np.floor(np.log10(JUST_BEFORE * (end - start)))
     times = np.unique(np.concatenate([[start, end], even, records.time[within], before]))
     return times[(times >= start) & (times <= end)]

@@ -36,6 +36,7 @@ def exposure(scenario: Scenario, of: str, window: Floats, above: Any = None, bel
     """A row for each subject, over `window` (2, courses)."""
     system, courses = scenario.result.layout.system, scenario.courses
     output = named_curves(system, [of])[of]
+    window = np.column_stack([courses.snapped(course, own) for course, own in enumerate(window.T)])
     high, low = (np.nan if x is None else check_number(name, x) for name, x in (("above", above), ("below", below)))
     parts = (
         measures_at(system, courses.select(run).records, scenario.phi(run), output, window[:, run])

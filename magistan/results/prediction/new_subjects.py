@@ -17,6 +17,8 @@ from magistan.core.population import Population
 from magistan.data.build import build_study, leave_out
 from magistan.data.columns import Columns
 from magistan.data.covariates import select
+from magistan.data.ignore import IGNORED
+from magistan.data.phrases import named
 from magistan.data.row_kinds import read_events
 from magistan.data.study import Study
 from magistan.errors import InputError
@@ -63,6 +65,9 @@ def condition(result: Result, source: Any, seed: int) -> Result:
 def _read(spec: ModelSpec, source: Any) -> Study:
     """Unlike a study, a new subject need not have every endpoint."""
     spec, table, _ = read_partial(spec, source, "new")
+    if ignored := [row for row, reason in table.skipped if reason == IGNORED]:
+        warning = f"{table.origin}, {named('row', ignored)}: left out by [data] ignore, as in the fit."
+        table = replace(table, warnings=(*table.warnings, warning))
     columns = Columns(spec, table)
     events = read_events(columns)
 

@@ -3,10 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
+from magistan.data.cells import Cells
 from magistan.data.names import USUAL_NAMES, bare, without_unit
 from magistan.data.read import read_table
 from magistan.data.table import Table
 from magistan.spec.model import ModelSpec
+
+_ANYONE = "(subject)"  # a name that no model drops
 
 
 def has_column(table: Table, name: str) -> bool:
@@ -18,11 +21,12 @@ def read_partial(spec: ModelSpec, source: Any, anyone: str) -> tuple[ModelSpec, 
 
     Without IDs all rows are subject `anyone`. A column may have its name in `[data]` or its usual one.
     """
-    table = read_table(source, replace(spec.data, sheet=None))
+    table = read_table(source, replace(spec.data, sheet=None), partial=True)
     columns = {role: name for role, name in spec.data.columns.items() if has_column(table, name)}
     usual = {name for group in USUAL_NAMES["subject"] for name in group}
-    identified = "subject" in columns or not usual.isdisjoint(map(bare, table.names))
+    identified = "subject" in columns or not usual.isdisjoint(map(bare, Cells(table, spec.data.drop).names))
     if not identified:
         cells = (*table.cells, (anyone,) * len(table))
-        table = replace(table, names=(*table.names, "ID"), cells=cells, marks=(*table.marks, "."))
+        table = replace(table, names=(*table.names, _ANYONE), cells=cells, marks=(*table.marks, "."))
+        columns["subject"] = _ANYONE
     return replace(spec, data=replace(spec.data, columns=columns)), table, identified

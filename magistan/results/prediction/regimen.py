@@ -14,7 +14,7 @@ from magistan.data.row_kinds import read_events
 from magistan.data.study import Records, Study, take
 from magistan.data.subjects import place_rows
 from magistan.errors import InputError
-from magistan.results.prediction.courses import Courses
+from magistan.results.prediction.courses import Courses, snapped
 from magistan.results.prediction.partial_tables import has_column, read_partial
 from magistan.spec.functions import symbol
 from magistan.spec.model import Endpoint, ModelSpec
@@ -30,13 +30,14 @@ def with_regimen(spec: ModelSpec, study: Study, courses: Courses, source: Any) -
             "as "
             'pd.DataFrame({"TIME": [0], "AMT": [100]}).'
         )
-    reader, table, identified = read_partial(spec, source, "all")
+    # What the model says of the study's own file does not hold for this one.
+    options = replace(spec.data, start=None, restart=None, ignore=None, drop=())
+    reader, table, identified = read_partial(replace(spec, data=options), source, "all")
     given = np.flatnonzero([has_column(table, covariate.column) for covariate in spec.covariates])
     reader = replace(
         reader,
         covariates=tuple(spec.covariates[index] for index in given),
         endpoints=tuple(Endpoint(each.name, each.of, each.column) for each in spec.endpoints[:1]),
-        data=replace(reader.data, start=None),
     )
     if not spec.routes and not len(given):
         raise InputError(
@@ -44,7 +45,7 @@ def with_regimen(spec: ModelSpec, study: Study, courses: Courses, source: Any) -
             f"reads ({listed(each.column for each in spec.covariates) or 'none'}). Give one of those, or "
             "fit a model with [doses]."
         )
-    regimen = build_study(reader, table, design=True)
+    regimen = build_study(reader, table, design=True, amends=True)
     plans = Courses.of(regimen)
     if len(plans.labels) > len(regimen.subjects):
         raise InputError(f"{table.origin}: time starts again at a reset. Give one regimen, in which it runs on.")
@@ -103,6 +104,7 @@ def _last_interval(old: Records, new: Records) -> float:
 
 def _merged(spec: ModelSpec, old: Records, new: Records, given: Ints, where: str) -> Records:
     """One course. `given` are the covariates that the regimen has, and `where` has {} for a row."""
+    new = replace(new, time=snapped(new.time, old.time))
     cut = new.time[0]
     if cut < old.time[0]:
         raise InputError(
@@ -111,9 +113,10 @@ def _merged(spec: ModelSpec, old: Records, new: Records, given: Ints, where: str
         )
     kept = old.time < cut
     covariates = old.covariates.copy()
-    covariates[np.ix_(given, ~kept)] = new.covariates[:, np.searchsorted(new.time, old.time[~kept], "right") - 1]
+    stated, later = new.covariates[:, np.searchsorted(new.time, old.time[~kept], "right") - 1], np.ix_(given, ~kept)
+    covariates[later] = np.where(np.isnan(stated), covariates[later], stated)
     own = old.covariates[:, np.searchsorted(old.time, new.time, "right") - 1]
-    own[given] = new.covariates
+    own[given] = np.where(np.isnan(new.covariates), own[given], new.covariates)
     old = replace(
         old, reset=old.reset & (old.time <= cut), route=np.where(kept, old.route, -1),
         amount=old.amount * kept, rate=old.rate * kept, steady=old.steady * kept, covariates=covariates,

@@ -15,6 +15,7 @@ from magistan.results.prediction.generate import new_phi
 from magistan.results.prediction.regimen import with_regimen
 from magistan.results.prediction.subjects import DRAWS, MOST_FAILED, doubts, keep_positive, subject_draws
 from magistan.results.result import Result
+from magistan.tolerances import SAME_TIME
 
 WHO = ("subjects", "typical", "population")
 FEWEST_DRAWS = 40  # with fewer, a 95% interval's ends are the extremes
@@ -91,7 +92,7 @@ class Scenario:
         return np.stack(drawn, axis=-1)
 
     def require_started(self, name: str, time: Floats | float) -> None:
-        early = np.flatnonzero(time < self.courses.start)
+        early = np.flatnonzero(time + SAME_TIME * np.abs(time) < self.courses.start)
         if len(early):
             raise InputError(
                 f"{name} is before the initial values hold for "

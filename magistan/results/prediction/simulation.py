@@ -109,7 +109,9 @@ def _typed(columns: Columns, column: int) -> Any:
     numbers, text = columns.parsed(column)
     whole = bool((np.abs(numbers) < 2**53).all() and (numbers % 1 == 0).all())
     # An ID such as 007 or 1.10 is a name.
-    renamed = column == columns.roles["subject"] and not (whole and (numbers.astype(int).astype(str) == cells).all())
+    renamed = column == columns.roles.get("subject") and not (
+        whole and (numbers.astype(int).astype(str) == cells).all()
+    )
     return cells if text.any() or renamed else numbers.astype(int) if whole else numbers.copy()
 
 

@@ -70,7 +70,7 @@ def replicate(
     _check_running(jobs, scheduler, time_limit)
     if not scheduler:
         check_installed(engine)
-    spec, table, report = model._spec, model._read(design), progress or Options.report
+    spec, table, report = model._spec, model._read(design, design is not None), progress or Options.report
     truth, study = stated_truth(generating_system(spec)), build_study(spec, table, design=True)
     choices = {"method": method, "engine": engine, "posterior": options.posterior}
     lengths = {"chains": int(chains), "warmup": int(warmup), "draws": int(draws)}

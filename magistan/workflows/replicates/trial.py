@@ -92,7 +92,7 @@ def _cpu_seconds() -> float:
 def _trial(plan: Plan, number: int, report: Report) -> Trial:
     model, seed = Model(**plan.model), plan.seed_of(number)
     made = model._simulate(Table.from_json(plan.design), seed)
-    table, started = model._read(made.data), _cpu_seconds()
+    table, started = model._read(made.data, partial=True), _cpu_seconds()
     fit = model._fit(table, Options(**plan.options, seed=seed + 1, jobs=1, report=report))
     return Trial(
         number,

@@ -135,6 +135,16 @@ class Likelihood:
         """See `Family`."""
         return self._evaluate("spread", prediction, noise)
 
+    def residuals(self, prediction: Floats, noise: Floats) -> Floats:
+        """In units of `scale`. A censored observation's is to the nearest value that it may have."""
+        value, _, side, far_limit = self.data
+        centre = np.where(self.logarithmic, np.log(np.where(self.logarithmic, prediction, 1.0)), prediction)
+        if not side.any():
+            return (value - centre) / self.scale(prediction, noise)
+        far_limit = np.where((side != 0) & (far_limit == value), np.copysign(np.inf, -side), far_limit)
+        nearest = np.clip(centre, np.minimum(value, far_limit), np.maximum(value, far_limit))
+        return np.where(nearest == centre, 0.0, (nearest - centre) / self.scale(prediction, noise))
+
     def draw(self, prediction: Floats, noise: Floats, random: np.random.Generator) -> Floats:
         """Uncensored observations."""
         error, heavy = random.standard_normal(prediction.shape), np.isfinite(self.df)

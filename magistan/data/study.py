@@ -47,6 +47,11 @@ class Observations:
     upper: Floats
     known_sd: Floats  # NaN where the noise is estimated
 
+    @property
+    def central(self) -> Floats:
+        """The values, with half the limit for one that lies below a positive limit."""
+        return np.where(self.censored & (self.value == self.upper) & (self.value > 0), 0.5, 1.0) * self.value
+
 
 @dataclass(frozen=True)
 class Account:

@@ -45,8 +45,7 @@ def rough_likelihood(system: System, study: Study) -> Likelihood:
             knee[members] = np.quantile(sizes, 0.03)
         else:
             knee[members] = typical(sizes) / (1 if model.terms == ("additive",) else 4)
-    below = observed.censored & (observed.value == observed.upper) & (observed.value > 0)
-    data = np.array([np.arcsinh(np.where(below, 0.5, 1.0) * observed.value / knee), knee, 0 * knee, 0 * knee])
+    data = np.array([np.arcsinh(observed.central / knee), knee, 0 * knee, 0 * knee])
     groups = tuple(Group(index, rough_family()) for index in range(len(system.spec.endpoints)))
     return replace(own, groups=groups, group=observed.endpoint, data=data, noise_count=0)
 

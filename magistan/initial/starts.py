@@ -81,5 +81,6 @@ def _first_noise(layout: Layout, study: Study, prediction: Floats) -> Floats:
         if terms > 1:  # each term is read off the half of the data that it governs
             usable &= (np.abs(fitted) >= np.median(np.abs(fitted))) == bool(relative)
         errors, floor = errors[usable], 1e-3 * size
-        noise.append(max(1.2 * float(np.sqrt(np.mean(errors**2))), floor) if len(errors) else 100 * floor)
+        middle = np.median if layout.system.spec.endpoints[term.endpoint].df else np.mean  # which outliers would swamp
+        noise.append(max(1.2 * float(np.sqrt(middle(errors**2))), floor) if len(errors) else 100 * floor)
     return np.array(noise)

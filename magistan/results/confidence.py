@@ -9,6 +9,7 @@ from magistan.core.population import Layout
 from magistan.core.system import System
 from magistan.data.phrases import listed
 from magistan.results.estimates import Estimate, Quantity, wald_estimates, working_errors
+from magistan.results.ridges import Objective, Ridge, describe_ridge
 from magistan.tolerances import FLAT_BELOW, WIDEST_ERROR, WIDEST_IDENTITY_ERROR
 
 # A parameter takes part in a flat direction if at least this share of its length is the parameter's.
@@ -42,6 +43,7 @@ def assess(
     converged: bool,
     fisher: Floats | None = None,
     widening: Floats | float = 1.0,
+    objective: Objective | None = None,
 ) -> Confidence:
     """`fisher`, if given, is exactly singular along a ridge, where a Hessian by differences is only nearly so."""
     fixed, entries, noise = layout.slices
@@ -66,13 +68,21 @@ def assess(
     vanished = layout.vanished(omega)[noise]
     small[noise] &= vanished | ~layout.logarithmic[noise]
     doubtful[noise] |= vanished
-    alone = np.diag(hessian if fisher is None else fisher) * layout.steps**2 < FLAT_BELOW
+    curvature = hessian if fisher is None else fisher
+    alone = np.diag(curvature) * layout.steps**2 < FLAT_BELOW
     names: dict[str, list[str]] = {cause: [] for cause in _WARNINGS}
+    on_ridge = []
     for index in np.flatnonzero(doubtful):
         quantity = estimates[index].quantity
         cause = _cause(layout.system, quantity, small[index], alone[index])
         names[cause].append(quantity.name if cause == "no variance" else quantity.label)
-    warnings = [_WARNINGS[cause].format(listed(found)) for cause, found in names.items() if found]
+        on_ridge += [index] * (cause == "ridge" and quantity.kind == "fixed")
+    ridge = describe_ridge(layout, omega, curvature, np.array(on_ridge), objective) if on_ridge else Ridge([], [])
+    known = f"They determine only {listed(ridge.known)}. " * bool(ridge.known)
+    held = " and ".join(ridge.held) or "a parameter"
+    warnings = [
+        _WARNINGS[cause].format(listed(found), known=known, held=held) for cause, found in names.items() if found
+    ]
     if not names["correlation"] and not names["no variance"]:
         warnings += _singular_blocks(layout, omega)
     estimates = tuple(each.without_interval() if bad else each for each, bad in zip(estimates, doubtful, strict=True))
@@ -96,7 +106,7 @@ _WARNINGS = {
     "unused": "The data cannot determine {}, which the model never uses, so no interval is given. "
     "Use the parameter or remove it.",
     "ridge": "The data cannot determine {}: very different values fit about as well, so no interval is given. "
-    "Hold a parameter with value, give it a prior, or simplify the model.",
+    "{known}Hold {held} with value or a prior, or simplify the model.",
     "edge": "The data cannot determine {}: the fit is best towards an end of its range, such as zero or infinity, "
     'so no interval is given. If it may be negative, give it scale = "identity"; otherwise hold it with value, '
     "or simplify the model.",

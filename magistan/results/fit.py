@@ -68,6 +68,7 @@ class Fit(Individuals):
             "observations": len(result.study.observations.value),
             **{name: value if np.isfinite(value) else None for name, value in criteria.items()},
             **estimates_json(result.estimates),
+            "outliers": [each._asdict() for each in result.outliers],
             "warnings": list(self.warnings),
             "notes": list(result.notes),
             "rows": asdict(account) | {"left_out": {why: list(rows) for why, rows in account.left_out.items()}},

@@ -1,11 +1,12 @@
 """What every estimator returns."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from magistan.core.population import Layout
 from magistan.data.study import Study
 from magistan.results.estimates import Estimate
+from magistan.results.outliers import Outlier, Outliers
 from magistan.results.uncertainty import Uncertainty
 
 
@@ -22,7 +23,12 @@ class Result:
     diagnostics: Mapping[str, float] | None = None  # samplers only
     notes: tuple[str, ...] = ()  # facts that a reader needs and that are no cause for doubt, such as priors
     stan_code: str | Callable[[], str] | None = None  # the method's program, or what renders it when wanted
+    outliers: tuple[Outlier, ...] = ()  # which the fit includes all the same
 
     @property
     def program(self) -> str | None:
         return self.stan_code() if callable(self.stan_code) else self.stan_code
+
+    def with_outliers(self, outliers: Outliers) -> "Result":
+        """Their warning comes first, since they may be the cause of the others."""
+        return replace(self, outliers=outliers.found, warnings=(*outliers.warnings, *self.warnings))

@@ -22,6 +22,7 @@ from magistan.errors import InputError
 from magistan.results.estimates import Estimate, Quantity
 from magistan.results.fitted import Fitted
 from magistan.results.folder import array_name, as_folder, damaged, read_arrays, read_manifest, write_folder
+from magistan.results.outliers import Outlier
 from magistan.results.prediction.subjects import STATISTICS
 from magistan.results.result import Result
 from magistan.results.uncertainty import Gaussian, Samples, Uncertainty
@@ -136,6 +137,7 @@ def _describe(fit: Fitted) -> dict[str, Any]:
         ],
         "warnings": result.warnings,
         "notes": result.notes,
+        "outliers": [each._asdict() for each in result.outliers],
         "diagnostics": result.diagnostics and {name: _number(value) for name, value in result.diagnostics.items()},
         **_names(result.layout),
         "subjects": result.study.subjects,
@@ -182,6 +184,7 @@ def _restore(spec: ModelSpec, entry: Mapping[str, Any], folder: Path, versions: 
         diagnostics=diagnostics,
         notes=tuple(entry["notes"]),
         stan_code=entry["stan_code"],
+        outliers=tuple(Outlier(**each) for each in entry.get("outliers", ())),
     )
     return Fitted(result, table, entry["method"], entry["seed"], entry["seconds"], versions)
 

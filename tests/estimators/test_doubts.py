@@ -27,14 +27,31 @@ def test_bioavailability_cannot_be_told_from_volume_and_clearance(engine):
         STUDY.changed(parameters=PARAMETERS | {"f": {}}, doses={"into": "gut", "bioavailability": "f"}), engine
     )
     assert_doubts(fit, ["cl", "v", "f"], "cannot determine cl, v, f")
+    assert "They determine only cl / f, v / f. Hold f with value" in fit.warnings[-1]
     assert fit.summary().se["ka"] == pytest.approx(fit_of(STUDY).summary().se["ka"], rel=0.02)
 
 
 @pytest.mark.parametrize("scale", ["log", "identity"])
-def test_two_parameters_that_act_only_as_a_sum(scale):
+@pytest.mark.parametrize(
+    ("clearance", "words"),
+    [
+        ("a + b", ("only a + b. Hold b", "only b + a. Hold a")),
+        ("a * b", ("only a * b. Hold b", "only b * a. Hold a")),
+        ("a * exp(b)", ("given. Hold a", "given. Hold b")),  # no product and no sum
+    ],
+)
+def test_two_parameters_that_act_only_together(scale, clearance, words):
     parameters = {"ka": {"random": True}, "v": {"random": True}, "a": {"scale": scale}, "b": {"scale": scale}}
-    fit = fit_of(STUDY.changed(parameters=parameters, definitions={"cl": "a + b"}))
+    fit = fit_of(STUDY.changed(parameters=parameters, definitions={"cl": clearance}))
     assert_doubts(fit, ["a", "b"], "cannot determine a, b")
+    assert any(each in fit.warnings[-1] for each in words)
+
+
+def test_two_ridges_need_two_parameters_held():
+    parameters = {"ka": {"random": True}, "v": {"random": True}, "a": {}, "b": {}, "f": {}}
+    doses = {"into": "gut", "bioavailability": "f"}
+    fit = fit_of(STUDY.changed(parameters=parameters, definitions={"cl": "a * b"}, doses=doses))
+    assert_doubts(fit, ["v", "a", "b", "f"], "only v / f, a * b / f. Hold b and f")
 
 
 def test_a_parameter_that_nothing_uses():
@@ -68,9 +85,9 @@ def test_a_fit_that_does_not_converge():
 
 
 def test_a_grid_too_coarse_fails_the_check_against_the_equations():
-    assert any(
-        "departs from a numerical solution" in each for each in fit_of(STUDY.changed(settings={"insert": 0})).warnings
-    )
+    fit = fit_of(STUDY.changed(settings={"insert": 0}))
+    assert not fit.converged
+    assert_doubts(fit, fit.summary().index, "departs from a numerical solution")
 
 
 def test_a_parameter_inside_a_comparison():

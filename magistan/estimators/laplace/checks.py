@@ -37,7 +37,9 @@ def check_fit(stage: Stage, starts: list[Start]) -> tuple[bool, list[str]]:
             "The fit did not converge: the estimates still moved when the grid was last refined, so they have no "
             "intervals. Look for a discontinuity in the equations, or a parameter that the data cannot determine."
         )
-    return settled, [*warnings, *_against_solver(stage)]
+    departures = _against_solver(stage)
+    # The paper's curves are meant to obey the equations only loosely.
+    return settled and (not departures or system.posterior == "paper"), [*warnings, *departures]
 
 
 def cautions(system: System, study: Study, cycles: Ints, starts: list[Start]) -> list[str]:
@@ -75,9 +77,10 @@ def _against_solver(stage: Stage) -> list[str]:
     else:
         remedy = "Look for a discontinuity or an unstable state in the equations, or set a large [settings] insert."
     amount = f"by up to {worst.max():.2g} noise SDs" if np.isfinite(worst.max()) else "or the solver fails there"
+    outcome = "the estimates may be biased" if grid.system.posterior == "paper" else "the fit has not converged"
     return [
         f"The fitted curve departs from a numerical solution of the equations for {named('subject', far)}, {amount}, "
-        f"so the estimates may be biased. {remedy}"
+        f"so {outcome}. {remedy}"
     ]
 
 

@@ -9,6 +9,7 @@ from magistan.core.system import System
 from magistan.data.study import Study
 from magistan.errors import InputError
 from magistan.estimators.laplace.checks import check_fit
+from magistan.estimators.laplace.outliers import find_outliers
 from magistan.estimators.laplace.paper import fit_paper
 from magistan.estimators.laplace.stages import Stage, tighten
 from magistan.estimators.laplace.student_intervals import interval_widening
@@ -17,6 +18,7 @@ from magistan.initial.starts import Start
 from magistan.magi.optimise import Sensitivity, confirm
 from magistan.options import Options, Report
 from magistan.results.confidence import assess
+from magistan.results.outliers import Outliers
 from magistan.results.result import Result
 from magistan.results.uncertainty import Gaussian
 from magistan.stan.engines import StanFailure, StanFiles, check_installed
@@ -41,6 +43,16 @@ def find_mode(starts: list[Start], report: Report = Options.report) -> Mode:
     if (np.abs(optimum.at.omega - stage.omega) > GRID_TOLERANCE * optimum.errors).any():
         stage = replace(stage, departure=None)
     return Mode(replace(stage, optimum=optimum, mesh=replace(stage.mesh, modes=optimum.at.modes)), slopes, starts)
+
+
+def outliers_of(mode: Mode, report: Report) -> Outliers:
+    def refit(study: Study) -> Stage:
+        def again(message: str) -> None:
+            report(f"without possible outliers: {message}")
+
+        return find_mode(find_starts(mode.stage.mesh.grid.system, study, again), again).stage
+
+    return find_outliers(mode.stage, refit)
 
 
 def _in_stan(mode: Mode, options: Options) -> tuple[Mode, str, tuple[str, ...]]:
@@ -74,7 +86,15 @@ def conclude(mode: Mode, engine: str, notes: tuple[str, ...] = ()) -> Result:
     phi_slope = np.einsum("dw,dps->wps", np.linalg.inv(slopes.directions), slopes.phi)
     # The paper's posterior keeps the paper's normal intervals.
     widening = interval_widening(stage.marginal, at) if converged and layout.system.posterior != "paper" else 1.0
-    confidence = assess(layout, at.omega, slopes.hessian, converged, stage.marginal.fisher(at), widening)
+    confidence = assess(
+        layout,
+        at.omega,
+        slopes.hessian,
+        converged,
+        stage.marginal.fisher(at),
+        widening,
+        lambda omega: stage.marginal.start(omega, at.modes).value,
+    )
     covariance = confidence.covariance * np.outer(widening, widening)  # so that every draw agrees with the intervals
     gaussian = Gaussian(at.omega, covariance, at.phi, phi_covariance, phi_slope)
     return Result(
@@ -95,7 +115,7 @@ def estimate(system: System, study: Study, options: Options) -> Result:
     check_installed(options.engine)
     mode, engine, notes = _in_stan(find_mode(find_starts(system, study, options.report), options.report), options)
     options.report("checking against the equations")
-    return conclude(mode, engine, notes)
+    return conclude(mode, engine, notes).with_outliers(outliers_of(mode, options.report))
 
 
 def stan_program(system: System, study: Study, options: Options) -> StanFiles:

@@ -12,7 +12,7 @@ from magistan.data.phrases import named
 from magistan.data.study import Study
 from magistan.errors import InputError
 from magistan.estimators.laplace.checks import cautions, check_fit
-from magistan.estimators.laplace.fit import Mode, conclude, find_mode
+from magistan.estimators.laplace.fit import Mode, conclude, find_mode, outliers_of
 from magistan.estimators.nuts.stable_rows import stabilise
 from magistan.estimators.nuts.tuning import Sampler, worth_more
 from magistan.initial.contest import find_starts
@@ -38,6 +38,7 @@ class Pilot:
 
     priors: Priors
     mode: Mode
+    plain: Mode  # under the user's priors alone
 
     @classmethod
     def of(cls, system: System, study: Study, options: Options) -> "Pilot":
@@ -55,7 +56,7 @@ class Pilot:
             assert isinstance(gaussian, Gaussian)
             if stage := stabilise(mode.stage, gaussian):
                 mode = refit(replace(mode, stage=stage), stage.marginal.layout)
-        return cls(priors, mode)
+        return cls(priors, mode, plain)
 
     @property
     def files(self) -> StanFiles:
@@ -163,7 +164,8 @@ def sample(pilot: Pilot, engine: str, options: Options) -> Result:
 
 def estimate(system: System, study: Study, options: Options) -> Result:
     engine = stan_engine(options)
-    return sample(Pilot.of(system, study, options), engine, options)
+    pilot = Pilot.of(system, study, options)
+    return sample(pilot, engine, options).with_outliers(outliers_of(pilot.plain, options.report))
 
 
 def stan_program(system: System, study: Study, options: Options) -> StanFiles:

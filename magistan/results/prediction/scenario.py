@@ -54,6 +54,9 @@ class Scenario:
         if draws > MOST_DRAWS:
             raise InputError(f"draws = {draws} is past the limit of {MOST_DRAWS:,}. Give fewer.")
         courses, warnings = Courses.of(result.study), doubts(result)
+        if result.outliers:
+            rows = named("row", [each.row for each in result.outliers])
+            warnings.append(f"The fit includes outliers ({rows}), which may have distorted this. See its warnings.")
         if subjects is not None:
             chosen = np.isin(courses.owner, find_subjects(result.study, subjects))
             courses = courses.select(np.flatnonzero(chosen))

@@ -97,6 +97,7 @@ def _section(fit: Fitted) -> dict[str, Any]:
         "notes": [*criteria, *result.notes],
         "simulated": "1" in dict(zip(fit.table.names, fit.table.cells, strict=True)).get(SIMULATED_COLUMN, ()),
         "account": account_lines(study.account),
+        "outliers": [[f"{each.row}", each.subject, f"{each.time:g}", each.name] for each in result.outliers],
         "doubts": list(dict.fromkeys([*scenario.warnings, *doubts])),
         "subjects": len(study.subjects),
         "shown": len(shown),

@@ -1,6 +1,6 @@
 """A table's columns by name, as numbers or labels, with errors that name the row and subject."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from itertools import count
 
 import numpy as np
@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 
 from magistan.arrays import Flags, Floats, Ints
 from magistan.data.names import bare, matching
-from magistan.data.numbers import MISSING, is_ambiguous, is_number, label, parse_numbers
+from magistan.data.numbers import MISSING, NO_RESULT, SPREADSHEET_ERROR, is_ambiguous, is_number, label, parse_numbers
 from magistan.data.phrases import listed, named, quoted
 from magistan.data.table import Numbers, Table
 from magistan.errors import InputError
+from magistan.spec.model import DataOptions
 from magistan.spec.text import nearest
 
 NUMBER_REMEDY = "Write a number, or . for a missing value."
@@ -20,13 +21,14 @@ NUMBER_REMEDY = "Write a number, or . for a missing value."
 class Cells:
     """A column is known by its position, and masks are over all rows. A dropped column has no name."""
 
-    def __init__(self, table: Table, drop: Iterable[str] = ()) -> None:
+    def __init__(self, table: Table, options: DataOptions) -> None:
         self.table = table
-        dropped = {column for name in drop for column in matching(table.names, name)}
+        dropped = {column for name in options.drop for column in matching(table.names, name)}
         self.names = tuple("" if at in dropped else name for at, name in enumerate(table.names))
         self.rows = np.array(table.rows, dtype=np.intp)
         self.warnings = list(table.warnings)
         self.ids: NDArray[np.object_] | None = None  # each row's subject, once that is known
+        self._expected = options.expected
         self._levels: dict[int, tuple[list[str], Ints]] = {}
         self._parsed: dict[int, tuple[Floats, Flags]] = {}
 
@@ -41,7 +43,7 @@ class Cells:
 
     def find(self, name: str) -> int | None:
         matches = matching(self.names, name)
-        return self._only(matches, name, "Rename or remove all but one.") if matches else None
+        return self.only(matches, name, "Rename or remove all but one.") if matches else None
 
     def require(self, name: str, key: str) -> int:
         """The column that the model names under `key`."""
@@ -54,9 +56,10 @@ class Cells:
 
     def absent(self, problem: str, remedy: str) -> InputError:
         names = listed(filter(None, self.names), most=40)
+        caveats = "".join(f" Note: {warning}" for warning in self.table.warnings)
         if dropped := [name for name, kept in zip(self.table.names, self.names, strict=True) if name != kept]:
             names += f", and [data] drop leaves out {listed(dropped)}"
-        return InputError(f"{self.table.origin}: {problem}. The columns are {names}. {remedy}")
+        return InputError(f"{self.table.origin}: {problem}. The columns are {names}. {remedy}" + caveats)
 
     def usual(self, *names: str) -> list[int]:
         """The columns with any of these bare names."""
@@ -75,7 +78,50 @@ class Cells:
     def labels(self, column: int) -> NDArray[np.object_]:
         """A column as an array of strings, empty where missing."""
         levels, codes = self.levels(column)
-        return np.array(["" if cell in MISSING else label(cell) for cell in levels], dtype=object)[codes]
+        missing = MISSING - {"NA"} if "NA" in levels and self._has_category_na(column) else MISSING
+        return np.array(["" if cell in missing else label(cell) for cell in levels], dtype=object)[codes]
+
+    def _has_category_na(self, column: int) -> bool:
+        """Whether the model compares the column with NA, or the file uses NA there as it does other words."""
+        if self.table.edition < 2:
+            return False
+        if any(each.text == "NA" and column in matching(self.names, each.column) for each in self._expected):
+            return True
+        levels, codes = self.levels(column)
+        if self.ids is None or all(cell in MISSING or is_number(cell) for cell in levels):
+            return False
+        gaps = {
+            cell
+            for at in range(len(self.names))
+            if not self.parsed(at)[1].any()
+            for cell in MISSING.intersection(self.levels(at)[0])
+        }
+        if "NA" in gaps or not gaps:
+            return False
+        na, word = codes == levels.index("NA"), np.array([cell not in MISSING for cell in levels])[codes]
+        apart = set(self.ids[na]).isdisjoint(self.ids[word])
+        other_way = "Write . if it is missing." if apart else "Give it another name if it is a category."
+        taken = "a category" if apart else "missing"
+        self.warn(na, f"{self.name(column)} is NA among other words, which is taken as {taken}. {other_way}")
+        return apart
+
+    def refuse_faults(self, column: int, needed: Flags) -> None:
+        """A spreadsheet's error, such as #REF!, must not pass for a name."""
+        levels, codes = self.levels(column)
+        faulty = np.array([bool(SPREADSHEET_ERROR.fullmatch(cell)) for cell in levels], bool)[codes]
+        self.refuse(needed & faulty & (self.table.edition > 1), lambda at: self._unreadable(column, at, ""))
+
+    def refuse_lacking(self, column: int, rows: Flags, remedy: str) -> None:
+        """Refuse these rows, whose subjects have no value in the column."""
+        na = "NA counts as missing, so if it is a category, give it another name. "
+        self.refuse(
+            rows,
+            lambda at: (
+                f"{self.name(column)} is missing on every row of this subject. "
+                + na * (self.cell(column, at) == "NA" and bool(self.parsed(column)[1].any()))
+                + remedy
+            ),
+        )
 
     def parsed(self, column: int) -> tuple[Floats, Flags]:
         """A column's numbers, with NaN for the other cells, and which of those hold text."""
@@ -135,11 +181,13 @@ class Cells:
                 f"{shown}, but the column's decimal mark is {self.table.marks[column]!r}. "
                 "Use one mark throughout, and give that one if you set [data] decimal."
             )
-        if cell.startswith("="):
-            return f"{shown}, a formula without its result. Open the file in a spreadsheet and save it again."
+        if cell == NO_RESULT or cell.startswith("="):
+            return f"{self.name(column)} is a formula without its result. Open the file in a spreadsheet and save it."
+        if SPREADSHEET_ERROR.fullmatch(cell):
+            return f"{shown}, a spreadsheet's error. Mend the formula, or write the value in its place."
         return f"{shown}, which is not a number. {remedy.replace('{cell}', quoted(cell))}"
 
-    def _only(self, matches: list[int], what: str, remedy: str) -> int:
+    def only(self, matches: list[int], what: str, remedy: str) -> int:
         """The one column among these, unless they are copies of each other."""
         if any(self.table.cells[at] != self.table.cells[matches[0]] for at in matches[1:]):
             names = " and ".join(f"{self.name(at)!r} (column {at + 1})" for at in matches)

@@ -16,7 +16,7 @@ class Columns(Cells):
     """`roles` has the time, and those other roles that have a column."""
 
     def __init__(self, spec: ModelSpec, table: Table) -> None:
-        super().__init__(table, spec.data.drop)
+        super().__init__(table, spec.data)
         self.spec = spec
         self.covariates = self._present(covariate.column for covariate in spec.covariates)
         self.roles = self._find_roles()
@@ -65,7 +65,7 @@ class Columns(Cells):
                 if matches and role not in roles:
                     choice = f' or choose with [data] {role} = "{self.name(matches[0])}"'
                     distinct = role != "duration" and len(set(map(self.name, matches))) > 1
-                    roles[role] = self._only(matches, role, f"Rename all but one{choice * distinct}.")
+                    roles[role] = self.only(matches, role, f"Rename all but one{choice * distinct}.")
         if "time" not in roles:
             raise self.absent("there is no time column", 'Call it TIME, or name it with [data] time = "...".')
         return roles

@@ -56,10 +56,10 @@ def carried_forward(columns: Columns, order: Ints, subject: Ints, amends: bool) 
         source = np.where(carried, before, position if amends else after)
         lacking = np.zeros(len(columns), bool)
         lacking[order] = ~known[source] | (owner[source] != owner)
-        columns.refuse(
+        columns.refuse_lacking(
+            column,
             lacking & (not amends),
-            f"{columns.name(column)} is missing on every row of this subject, and the model needs it. "
-            "Give a value on at least one row, or remove the subject.",
+            "The model needs it: give a value on at least one row, or remove the subject.",
         )
         filled[index] = values[source]
         if covariate.text is not None and not filled[index].any():
@@ -106,6 +106,7 @@ def values_in(columns: Cells, column: int, covariate: Covariate, rows: Flags) ->
     levels, codes = columns.levels(column)
     text, labels = label(covariate.text.strip()), columns.labels(column)
     equal = labels == text
+    columns.refuse_faults(column, rows & ~equal)
     alike = np.array([folded(cell) == folded(text) for cell in levels], dtype=bool)[codes]
     columns.warn(
         rows & alike & ~equal,

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from itertools import islice
 
-from magistan.data.header import HEADER_SEARCH, Row, Sheet, above_header, arrange, header_score
+from magistan.data.header import HEADER_SEARCH, Row, Sheet, above_header, arrange, header_score, under_names
 from magistan.errors import InputError
 
 SPACES = " "
@@ -16,14 +16,20 @@ _WORD = re.compile(r"[^\W\d_]")
 _ROWS_COMPARED = 10
 
 
-def split_text(text: str, known: frozenset[str], origin: str) -> tuple[Sheet, str]:
-    """The records of a text file, and its separator."""
+def split_text(text: str, known: frozenset[str], names: tuple[str, ...], origin: str) -> tuple[Sheet, str]:
+    """The records of a text file, and its separator. `names` are for a file with no header."""
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "")
     lines = text.rstrip("\x1a\n ").split("\n")
     if not any(map(str.strip, lines)):
         raise InputError(f"{origin} is empty. It needs a header and one row for each record.")
     declared = _DECLARATION.fullmatch(lines[0])
-    at, separator = _find_header(lines, (declared[1],) if declared else SEPARATORS, known, origin)
+    separators = (declared[1],) if declared else SEPARATORS
+    top = list(islice((line for line in lines if line.strip() and line.lstrip()[0] != "#"), HEADER_SEARCH))
+    if names and not any(header_score(_split(line, each), known)[0] == 2 for line in top for each in separators):
+        separator = max(separators, key=lambda each: _division(top, each, len(names)))
+        rows = list(_rows(lines, 0, separator, len(names), origin))
+        return under_names(names, rows, origin, padded=separator != SPACES), separator
+    at, separator = _find_header(lines, separators, known, origin)
     header = _split(lines[at].lstrip("# ") if lines[at].lstrip().startswith("#") else lines[at], separator)
     body = list(_rows(lines, at + 1, separator, len(header), origin))
     if _has_row_names(lines, header, body):
@@ -31,6 +37,12 @@ def split_text(text: str, known: frozenset[str], origin: str) -> tuple[Sheet, st
     sheet = arrange(header, body, origin, padded=separator != SPACES)
     sheet.skipped[:0] = above_header((row + 1, _split(lines[row], separator)) for row in range(at))
     return sheet, separator
+
+
+def _division(lines: list[str], separator: str, width: int) -> tuple[int, int]:
+    """Greater for a separator that gives more lines this many cells, or else any number above one."""
+    widths = [len(_split(line, separator)) for line in lines]
+    return widths.count(width), sum(each > 1 for each in widths)
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -52,7 +64,7 @@ def _find_header(lines: list[str], separators: tuple[str, ...], known: frozenset
     best: tuple[tuple[float, ...], int, str] = ((), filled[0], separators[0])
     certain = False
     for at in filled:
-        if not _WORD.search(lines[at]):
+        if not _WORD.search(lines[at]) or (best[0] and lines[at] == lines[best[1]]):
             continue
         below = [lines[later] for later in plain if later > at][:_ROWS_COMPARED]
         for separator in separators:
@@ -70,7 +82,10 @@ def _find_header(lines: list[str], separators: tuple[str, ...], known: frozenset
         if certain:
             break
     if not best[0]:
-        raise InputError(f"{origin}: there is no header. Start the table with its column names, such as ID,TIME,DV.")
+        raise InputError(
+            f"{origin}: there is no header. Start the table with its column names, such as ID,TIME,DV, "
+            "or give them in [data] columns."
+        )
     return best[1], best[2]
 
 

@@ -19,15 +19,14 @@ def split_table(spec: ModelSpec, table: Table, by: str) -> dict[str, Table]:
         raise InputError(f"by = {by!r} cannot be used. Give the name of one column.")
     columns = Columns(spec, table)
     place, events = place_rows(columns), read_events(columns)
-    labels = columns.labels(columns.require(by, "by"))
+    column = columns.require(by, "by")
+    columns.refuse_faults(column, np.ones(len(table), bool))
+    labels = columns.labels(column)
     order = np.argsort(place.subject, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(place.subject[order])) + 1):
         given = np.flatnonzero(labels[rows] != "")
         if not len(given):
-            columns.refuse(
-                place.subject == place.subject[rows[0]],
-                f"{by} is missing on every row of this subject. Give its group, or remove it.",
-            )
+            columns.refuse_lacking(column, place.subject == place.subject[rows[0]], "Give its group, or remove it.")
         labels[rows] = labels[rows[given[np.maximum(np.searchsorted(given, np.arange(len(rows)), "right") - 1, 0)]]]
         parts = [rows[labels[rows] == label] for label in dict.fromkeys(labels[rows])]
         for index, part in enumerate(parts):

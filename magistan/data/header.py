@@ -1,11 +1,13 @@
 """Finding the header among titles and comments, and the records among the rows below it."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from magistan.data.comments import COMMENT, comments_in
 from magistan.data.names import USUAL_NAMES, bare
-from magistan.data.numbers import is_number
+from magistan.data.numbers import MISSING, SPREADSHEET_ERROR, is_number
 from magistan.data.phrases import named
 from magistan.errors import InputError
 from magistan.spec.model import DataOptions
@@ -13,10 +15,10 @@ from magistan.spec.model import DataOptions
 Row = tuple[int, list[str]]  # the user's row number, and the cells
 
 HEADER_SEARCH = 200  # rows that are searched for the header, empty ones aside
-COMMENT = "a comment"
 EMPTY = "an empty row"
 
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+_TABLE_TITLE = re.compile(r"TABLE NO\.\s*\d+")  # which NONMEM writes again every 900 rows
+_TIME = re.compile(r"\d+[:/.-]\d")
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average|median|sd|min|max|count):?", re.IGNORECASE)
 _UNIT = re.compile(
     r"\(.*\)|\[.*\]|-+|units?|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|wks?|weeks?|months?"
@@ -38,7 +40,7 @@ class Sheet:
 def header_names(options: DataOptions) -> frozenset[str]:
     """The names, in bare form, by which a row is recognised as the header."""
     usual = (name for groups in USUAL_NAMES.values() for group in groups for name in group)
-    return frozenset({"dv", *usual, *map(bare, options.columns.values())} - {""})
+    return frozenset({"dv", *usual, *map(bare, (*options.columns.values(), *options.names))} - {""})
 
 
 def header_score(cells: Sequence[str], known: frozenset[str]) -> tuple[int, bool, int]:
@@ -55,13 +57,35 @@ def above_header(rows: Iterable[Row]) -> list[tuple[int, str]]:
     ]
 
 
+def under_names(names: Sequence[str], rows: list[Row], origin: str, padded: bool = True) -> Sheet:
+    """The records of a file with no header, which start at the first row that has a number or a time."""
+    holds_record = (
+        len(cells) > 1 and not _is_comment(cells[0]) and any(is_number(cell) or _TIME.match(cell) for cell in cells)
+        for _, cells in rows
+    )
+    first = next((at for at, holds in enumerate(holds_record) if holds), len(rows))
+    if first < len(rows):
+        cells = Counter(len(cells) for _, cells in rows[first:] if any(cells)).most_common(1)[0][0]
+        if cells < len(names) or any(rows[first][1][len(names) :] if len(rows[first][1]) == cells else ()):
+            raise miscounted(names, cells, origin)
+    sheet = arrange(list(names), rows[first:], origin, padded)
+    sheet.skipped[:0] = above_header(rows[:first])
+    return sheet
+
+
+def miscounted(names: Sequence[str], columns: int, origin: str) -> InputError:
+    return InputError(
+        f"{origin} has {columns} columns, but [data] columns gives {len(names)} names. Name every column, in order."
+    )
+
+
 def arrange(header: list[str], body: list[Row], origin: str, padded: bool = True) -> Sheet:
     """Set aside the rows that are no records. With `padded`, a short row's last cells count as empty."""
     names = [header[0].lstrip("#@ "), *header[1:]]
     while names and not names[-1]:
         names.pop()
     width = len(names)
-    flag_column = bool(names) and names[0].upper() == "C"
+    commented = comments_in(header[0], [cells[0] for _, cells in body if cells])
     end = _end_of_records(body)
     rows: list[Row] = []
     skipped, uneven = [], []
@@ -70,8 +94,10 @@ def arrange(header: list[str], body: list[Row], origin: str, padded: bool = True
     for at, (number, cells) in enumerate(body):
         if not any(cells):
             skipped.append((number, EMPTY))
-        elif _is_comment(cells[0]) or (flag_column and cells[0].upper() == "C"):
+        elif _is_comment(cells[0]) or (cells[0].startswith("TABLE") and _TABLE_TITLE.match(" ".join(cells))):
             skipped.append((number, COMMENT))
+        elif cells[0] in commented and cells != header:  # of any length, and set aside by `without_comments`
+            rows.append((number, (cells + [""] * width)[:width]))
         elif cells == header:
             skipped.append((number, "the header again"))
         elif not rows and _holds_units(cells):
@@ -98,13 +124,13 @@ def arrange(header: list[str], body: list[Row], origin: str, padded: bool = True
 
 
 def _is_comment(first_cell: str) -> bool:
-    return first_cell.startswith(("#", "```")) and not _SPREADSHEET_ERROR.fullmatch(first_cell)
+    return first_cell.startswith(("#", "```")) and not (
+        first_cell in MISSING or SPREADSHEET_ERROR.fullmatch(first_cell)
+    )
 
 
 def _holds_units(cells: list[str]) -> bool:
-    return any(map(_UNIT.fullmatch, cells)) and not any(
-        is_number(cell) or re.match(r"\d+[:/.-]\d", cell) for cell in cells
-    )
+    return any(map(_UNIT.fullmatch, cells)) and not any(is_number(cell) or _TIME.match(cell) for cell in cells)
 
 
 def _end_of_records(body: list[Row]) -> int:

@@ -9,17 +9,19 @@ from magistan.data.cells import Cells
 from magistan.data.covariates import evaluated, values_in
 from magistan.data.table import Table
 from magistan.errors import InputError
-from magistan.spec.model import Condition
+from magistan.spec.model import Condition, DataOptions
 
 IGNORED = "[data] ignore"
 
 
-def without_ignored(table: Table, condition: Condition, partial: bool) -> Table:
+def without_ignored(table: Table, options: DataOptions, partial: bool) -> Table:
     """The table, with the rows that meet the condition among those that were skipped.
 
     A `partial` table may lack a column, which then counts as empty.
     """
-    cells = Cells(table)
+    if (condition := options.ignore) is None:
+        return table
+    cells = Cells(table, replace(options, drop=()))
     columns = [
         cells.find(each.column) if partial else cells.require(each.column, IGNORED) for each in condition.covariates
     ]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 # For each role, groups of names in order of preference. Two columns from one group are ambiguous.
 USUAL_NAMES: dict[str, tuple[tuple[str, ...], ...]] = {
     "subject": (("id",), ("subject", "subj", "usubjid", "subjid", "subjectid", "patient", "patientid", "individual")),
-    "time": (("time",), ("t",)),
+    "time": (("time",), ("t",), ("datetime",)),
     "amount": (("amt",),),
     "duration": (("dur", "tinf"),),
     **{role: ((role,),) for role in ("rate", "evid", "mdv", "cmt", "ii", "addl", "ss", "cens", "limit")},

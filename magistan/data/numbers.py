@@ -8,6 +8,8 @@ from contextlib import suppress
 
 MISSING = frozenset({"", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL"})
 UNKNOWN_MARK = "?"
+NO_RESULT = "#UNSAVED!"  # stands for a workbook's formula that was saved without its result
+SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[^\W_a-z][^\sa-z]*[!?]|#NV|#N/D|Err:\d{3}")  # in any language
 
 # Among numbers, these cannot be a category's name either.
 _NO_NUMBER = frozenset({*(text.lower() for text in MISSING), "none", "n.a.", "-", "--", "–", "—"})

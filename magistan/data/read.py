@@ -1,6 +1,7 @@
-"""Reading a DataFrame, a text file or a workbook into a `Table`."""
+"""Reading a DataFrame, a text file, a workbook or another program's data file into a `Table`."""
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -8,30 +9,25 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from magistan.data.binary import binary_frame
 from magistan.data.cells import Cells
+from magistan.data.comments import without_comments
 from magistan.data.delimited import split_text
-from magistan.data.header import EMPTY, Sheet, header_names
+from magistan.data.header import EMPTY, Sheet, header_names, miscounted
 from magistan.data.ignore import without_ignored
-from magistan.data.names import matching
+from magistan.data.names import bare, matching
 from magistan.data.numbers import UNKNOWN_MARK, marks_shown
 from magistan.data.table import Numbers, Table
 from magistan.data.typed import Number, frame_columns, workbook_sheet
 from magistan.errors import InputError
 from magistan.spec.model import DataOptions
-from magistan.spec.text import decode, nearest
+from magistan.spec.text import decode, encoding_of, nearest
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _ZIP = b"PK\x03\x04"
-_OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an xls workbook, or one with a password",
-    b"\x1f\x8b": "compressed",
-    b"PAR1": "a Parquet file",
-    b"HEADER RECORD*": "a SAS transport file",
-    b"<stata_dta>": "a Stata file",
-    b"%PDF": "a PDF",
-}
+_EXPONENT = re.compile(r"-?\d\.\d+[eE]\+(0\d|1[0-4])")  # as in NONMEM's tables
 
 
 def read_table(source: "pd.DataFrame | str | Path", options: DataOptions, partial: bool = False) -> Table:
@@ -39,26 +35,56 @@ def read_table(source: "pd.DataFrame | str | Path", options: DataOptions, partia
 
     A `partial` table, such as a design, need not have the columns that the options name.
     """
-    table = _whole_table(source, options)
+    table, separator = _whole_table(source, options)
+    table = _with_marks(without_comments(_renamed(table, options, partial), options), options, separator)
     for name in () if partial else options.drop:
         if not matching(table.names, name):
-            Cells(table).require(name, "[data] drop")
-    return table if options.ignore is None else without_ignored(table, options.ignore, partial)
+            Cells(table, options).require(name, "[data] drop")
+    return without_ignored(table, options, partial)
 
 
-def _whole_table(source: "pd.DataFrame | str | Path", options: DataOptions) -> Table:
-    """A file's format is told from its content, whatever its name."""
+def _whole_table(source: "pd.DataFrame | str | Path", options: DataOptions) -> tuple[Table, str]:
+    """The cells, and what separates them. A file's format is told from its content, whatever its name."""
     if not isinstance(source, str | os.PathLike):
-        return _frame_table(source, options)
-    path = Path(source)
-    raw, known = _read_bytes(path), header_names(options)
-    for start, kind in _OTHER_FORMATS.items():
-        if raw.startswith(start):
-            raise InputError(f"{path.name} is {kind}, which cannot be read. Save the table as CSV or xlsx.")
+        return _frame_table(source, "the data"), ","
+    origin, raw, known = Path(source).name, _read_bytes(Path(source)), header_names(options)
+    expected = {word for each in options.expected for word in (each.column, each.text or "")}
+    doubts: dict[str, None] = {}
+
+    def encoding(text: bytes) -> str:
+        name, certain = encoding_of(text, options.encoding, expected)
+        if not certain:
+            doubts[
+                f"{origin} is not in UTF-8, and its text was read as {name}, which is a guess. Set [data] encoding, "
+                'such as "cp1251", "cp932", "gbk" or "big5", or save the file as UTF-8.'
+            ] = None
+        return name
+
+    separator = ","
     if raw.startswith(_ZIP):
-        return _table(workbook_sheet(raw, options.sheet, known, path.name), path.name, options)
-    sheet, separator = split_text(decode(raw, path.name, options.encoding), known, path.name)
-    return _table(sheet, path.name, options, separator)
+        table = _table(workbook_sheet(raw, options.sheet, known, options.names, origin), origin)
+    elif (frame := binary_frame(raw, origin, encoding)) is not None:
+        table = _frame_table(frame, origin)
+    else:
+        sheet, separator = split_text(decode(raw, origin, encoding(raw)), known, options.names, origin)
+        table = _table(sheet, origin)
+    return replace(table, warnings=(*doubts, *table.warnings)), separator
+
+
+def _renamed(table: Table, options: DataOptions, partial: bool) -> Table:
+    """With the names of `[data] columns` in place of its own, unless those agree or are a partial table's."""
+    given, own = list(map(bare, options.names)), list(map(bare, table.names))
+    if given == own[: len(given)] or (partial and not header_names(options).isdisjoint(own)):
+        return table
+    if len(given) != len(own):
+        raise miscounted(options.names, len(own), table.origin)
+    for at, name in enumerate(own):
+        if name != given[at] and name in given and given[at] in own:
+            raise InputError(
+                f"{table.origin}: column {at + 1} is {table.names[at]} in the header, but {options.names[at]} in "
+                "[data] columns. Give the names in the file's order, or remove that key."
+            )
+    return replace(table, names=options.names)
 
 
 def _read_bytes(path: Path) -> bytes:
@@ -73,26 +99,25 @@ def _read_bytes(path: Path) -> bytes:
         raise InputError(f"{path} cannot be read ({cause}). Give the path of a readable data file.") from None
 
 
-def _frame_table(frame: "pd.DataFrame", options: DataOptions) -> Table:
+def _frame_table(frame: "pd.DataFrame", origin: str) -> Table:
     import pandas as pd
 
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"The data must be a pandas DataFrame or a file's path, not {type(frame).__name__}.")
     names, columns, filled = frame_columns(frame)
     rows = np.arange(1, len(frame) + 1)
-    table = Table(
+    return Table(
         names=tuple(names),
         cells=tuple(columns),
         rows=tuple(rows[filled].tolist()),
-        origin="the data",
+        origin=origin,
         marks=(),
         skipped=tuple((row, EMPTY) for row in rows[~filled].tolist()),
     )
-    return _with_marks(table, options)
 
 
-def _table(sheet: Sheet, origin: str, options: DataOptions, separator: str = ",") -> Table:
-    table = Table(
+def _table(sheet: Sheet, origin: str) -> Table:
+    return Table(
         names=tuple(map(str, sheet.names)),
         cells=tuple(tuple([cells[at] for _, cells in sheet.rows]) for at in range(len(sheet.names))),
         rows=tuple(number for number, _ in sheet.rows),
@@ -101,10 +126,9 @@ def _table(sheet: Sheet, origin: str, options: DataOptions, separator: str = ","
         skipped=tuple(sheet.skipped),
         warnings=sheet.warnings,
     )
-    return _with_marks(table, options, separator)
 
 
-def _with_marks(table: Table, options: DataOptions, separator: str = ",") -> Table:
+def _with_marks(table: Table, options: DataOptions, separator: str) -> Table:
     written = [() if isinstance(column, Numbers) else column for column in table.cells]
     marks = [options.decimal] * len(written) if options.decimal else _marks(written, separator)
     marks = ["." if isinstance(column, Numbers) else mark for column, mark in zip(table.cells, marks, strict=True)]
@@ -132,7 +156,12 @@ def _marks(columns: Sequence[Sequence[str]], separator: str) -> list[str]:
 
 
 def _rewritten(column: Sequence[str], mark: str) -> Sequence[str]:
-    """Stored numbers take the mark of the text around them."""
+    """Stored numbers take the mark of the text around them, and 1.0000E+00, which may be a name, becomes 1."""
     if mark == ".":
-        return column
+        if isinstance(column, Numbers) or "+" not in "".join(column):
+            return column
+        whole = {
+            cell: f"{float(cell):.0f}" for cell in set(column) if _EXPONENT.fullmatch(cell) and float(cell) % 1 == 0
+        }
+        return tuple(whole.get(cell, cell) for cell in column)
     return tuple(str(cell).replace(".", mark) if type(cell) is Number else cell for cell in column)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from magistan.arrays import Flags, Floats, Ints
+from magistan.data.clock import ELAPSED
 from magistan.data.columns import Columns
 from magistan.data.covariates import carried_forward
 from magistan.data.doses import Doses
@@ -50,7 +51,7 @@ def lay_out(columns: Columns, rows: TableRows, kept: Flags, amends: bool) -> tup
     active = events.any | measured
     order, course = _sorted_rows(columns, rows, kept)
     covariates = carried_forward(columns, order, place.subject, amends)
-    opening = _opening_times(columns, rows, order[active[order]], course)
+    opening = _opening_times(columns, rows, order, active, course)
 
     # A row that is left out matters only if it changes a covariate. Of those before the initial values hold,
     # only the last one does.
@@ -118,7 +119,7 @@ def _sorted_rows(columns: Columns, rows: TableRows, kept: Flags) -> tuple[Ints, 
         "reset, or give the reset the occasion's earliest time.",
     )
     backwards = ~opens & (time < np.roll(time, 1))
-    for column in columns.usual("date", "dat1", "dat2", "dat3"):
+    for column in columns.usual("date", "dat1", "dat2", "dat3") if place.clock == ELAPSED else ():
         dates = columns.levels(column)[1][order]
         by_time = np.lexsort((time, occasion))
         # Sorting elapsed times gathers each date's rows. Sorting times of day scatters them.
@@ -126,21 +127,23 @@ def _sorted_rows(columns: Columns, rows: TableRows, kept: Flags) -> tuple[Ints, 
         if runs > np.unique(np.column_stack([occasion, dates]), axis=0).shape[0]:
             columns.refuse(
                 mask(backwards & starts(dates)),
-                f"time starts again on a new {columns.name(column)}, and dates are not read. Give the time "
-                "elapsed since the subject's first record.",
+                f"time starts again on a new {columns.name(column)}, but a number counts as elapsed time. If these "
+                f'are hours of the day, set [data] date = "{columns.name(column)}".',
             )
     return order[np.lexsort((time, occasion))], course
 
 
-def _opening_times(columns: Columns, rows: TableRows, active: Ints, course: Ints) -> Floats:
-    """When each course's initial values hold. `active` are the rows that are in use, in order."""
+def _opening_times(columns: Columns, rows: TableRows, order: Ints, active: Flags, course: Ints) -> Floats:
+    """When each course's initial values hold. `active` marks the rows that are in use."""
     place, start = rows.place, columns.spec.data.start
-    first = active[starts(course[active])]
-    opening = np.full(course.max() + 1, 0.0 if start is None else float(start))
-    if start is None:
+    counted = order if start == "first" else order[active[order]]
+    first, opening = counted[starts(course[counted])], np.zeros(course.max() + 1)
+    if isinstance(start, str):
+        opening[course[first]] = place.time[first]
+    elif start is None:
         opening[course[first]] = np.minimum(0.0, place.time[first])
     else:
-        early = np.zeros(len(columns), bool)
+        opening[:], early = start, np.zeros(len(columns), bool)
         early[first] = place.time[first] < start
         columns.refuse(
             early,

@@ -6,6 +6,7 @@ from itertools import combinations, count
 import numpy as np
 
 from magistan.arrays import Flags, Floats, Ints
+from magistan.data.clock import CYCLIC, ELAPSED, since_first
 from magistan.data.columns import Columns
 from magistan.data.records import TableRows, starts
 from magistan.data.subjects import Placement, natural_order
@@ -18,6 +19,17 @@ _CHOICES = (
 
 def with_restarts(columns: Columns, rows: TableRows) -> TableRows:
     """The rows as `[data] restart` reads them. Without that key, a file whose time starts again is refused."""
+    rows = _restarts_read(columns, rows)
+    if rows.place.clock == ELAPSED:
+        return rows
+    # Clock times count from the first record after each fresh start.
+    place, order = rows.place, np.argsort(rows.place.subject, kind="stable")
+    afresh = rows.restarts[order] | (rows.events.reset[order] & (np.diff(place.time[order], prepend=0) < 0))
+    course = np.cumsum(starts(place.subject[order]) | afresh)[np.argsort(order)]
+    return replace(rows, place=replace(place, time=since_first(course, place.time)))
+
+
+def _restarts_read(columns: Columns, rows: TableRows) -> TableRows:
     place, meaning = rows.place, columns.spec.data.restart
     order = np.argsort(place.subject, kind="stable")
     first, time, reset = starts(place.subject[order]), place.time[order], rows.events.reset[order]
@@ -37,6 +49,11 @@ def with_restarts(columns: Columns, rows: TableRows) -> TableRows:
     again = _openings(first | reset, backwards, kinds)
     if meaning == "occasion":
         return replace(rows, restarts=in_file(again))
+    columns.refuse(
+        in_file(backwards) & (place.clock == CYCLIC),
+        "the clock goes back, as it does on a new day or in a new year. Give the whole date in a DATE column, or count "
+        f"the hours on, as in 25:30. Or else time starts again. {_CHOICES}",
+    )
     columns.refuse(
         in_file(_restarted(columns, rows, order, again, returns)),
         lambda at: f"time starts again, at {place.time[at]:g}, with no reset record. {_CHOICES}",
@@ -125,4 +142,4 @@ def _as_subjects(columns: Columns, place: Placement, order: Ints, first: Flags, 
     index = {name: at for at, name in enumerate(subjects)}
     subject = np.array([index[name] for name in names])[np.cumsum(first | again) - 1][np.argsort(order)]
     columns.ids = np.array(subjects, dtype=object)[subject]
-    return Placement(subjects, subject, place.time)
+    return replace(place, subjects=subjects, subject=subject)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from magistan.arrays import Floats, Ints
+from magistan.data.clock import read_times
 from magistan.data.columns import Columns
 from magistan.data.numbers import MISSING, label
 from magistan.data.phrases import listed
@@ -25,6 +26,7 @@ class Placement:
     subjects: tuple[str, ...]
     subject: Ints
     time: Floats
+    clock: str  # as `read_times` says
 
 
 def place_rows(columns: Columns) -> Placement:
@@ -32,15 +34,8 @@ def place_rows(columns: Columns) -> Placement:
     named = "subject" in columns.roles
     subjects, subject = _read_subjects(columns) if named else ((ONLY_SUBJECT,), np.zeros(len(columns), np.intp))
     columns.ids = np.array(subjects, dtype=object)[subject]
-    time = columns.numbers(
-        columns.roles["time"], np.ones(len(columns), bool), "For a clock time or a date, give the time elapsed."
-    )
-    columns.refuse(
-        np.isnan(time), f"{columns.name(columns.roles['time'])} is missing. Give the time, or remove the row."
-    )
-    return Placement(
-        subjects, subject, _without_rounding(subject, time + 0.0) if columns.table.edition > 1 else time + 0.0
-    )
+    time, clock = read_times(columns, subject)
+    return Placement(subjects, subject, _without_rounding(subject, time) if columns.table.edition > 1 else time, clock)
 
 
 def _without_rounding(subject: Ints, time: Floats) -> Floats:
@@ -80,8 +75,9 @@ def _read_subjects(columns: Columns) -> tuple[tuple[str, ...], Ints]:
     levels, codes = columns.levels(column)
     columns.refuse(
         np.array([cell in MISSING for cell in levels])[codes],
-        f"{columns.name(column)} is missing. Give the subject on every row.",
+        lambda at: f"{columns.name(column)} is missing ({columns.cell(column, at)!r}). Give the subject on every row.",
     )
+    columns.refuse_faults(column, np.ones(len(columns), bool))
     # Among IDs such as 1.0, 1.1 and 1.10 the decimals are part of the name.
     ids = [label(cell) for cell in levels]
     if any("." in name and _DECIMAL.fullmatch(name) for name in ids):

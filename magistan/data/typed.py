@@ -3,12 +3,14 @@
 import io
 import warnings
 from collections.abc import Sequence
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 
 from magistan.arrays import Flags
-from magistan.data.header import HEADER_SEARCH, Row, Sheet, above_header, arrange, header_score
+from magistan.data.header import HEADER_SEARCH, Row, Sheet, above_header, arrange, header_score, under_names
+from magistan.data.numbers import NO_RESULT
 from magistan.data.phrases import listed
 from magistan.data.table import Numbers
 from magistan.errors import InputError
@@ -26,6 +28,9 @@ def cell_text(value: Any) -> str:
     """A cell's text. That of a number reads back as the same number, in the precision it was stored in."""
     if isinstance(value, _FLOATS):
         return "" if value != value else Number(str(value).removesuffix(".0"))
+    if isinstance(value, timedelta):  # as a spreadsheet stores 25:30
+        minutes, seconds = divmod(round(abs(value.total_seconds()), 3), 60)
+        return f"{'-' * (value.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
     if isinstance(value, bytes):
         return value.decode(errors="replace").strip()
     return "" if value is None else str(value).strip()
@@ -59,6 +64,8 @@ def _column_cells(column: Any) -> np.ndarray:
     """Texts, or plain numbers as they are."""
     if column.dtype in (np.float64, np.int64):
         return column.to_numpy()
+    if column.dtype.kind == "m":  # elapsed time, in hours
+        return column.to_numpy() / np.timedelta64(1, "h")
     try:
         codes, levels = column.factorize()
     except TypeError:  # cells such as lists cannot be hashed
@@ -68,7 +75,7 @@ def _column_cells(column: Any) -> np.ndarray:
     return np.array([*map(cell_text, values), ""], object)[codes]  # a missing cell has the code -1
 
 
-def workbook_sheet(raw: bytes, wanted: str | None, known: frozenset[str], origin: str) -> Sheet:
+def workbook_sheet(raw: bytes, wanted: str | None, known: frozenset[str], names: tuple[str, ...], origin: str) -> Sheet:
     """The records of the sheet that was asked for, or of the only one that holds any."""
     sheets = _sheets(raw, wanted, origin)
     headers = {}
@@ -79,8 +86,8 @@ def workbook_sheet(raw: bytes, wanted: str | None, known: frozenset[str], origin
             headers[title] = max(scores)
     if not headers:
         raise InputError(f"{origin} is empty. It needs a header and one row for each record.")
-    best = max(score[0] for score, _, _ in headers.values())
-    titles = [title for title, (score, _, _) in headers.items() if score[0] == best]
+    best = max(score for score, _, _ in headers.values())
+    titles = [title for title, (score, _, _) in headers.items() if score[0] == best[0]]
     if len(titles) > 1:
         raise InputError(
             f"{origin}: the data could be on several sheets ({listed(titles)}). "
@@ -89,6 +96,8 @@ def workbook_sheet(raw: bytes, wanted: str | None, known: frozenset[str], origin
     rows, at = sheets[titles[0]], -headers[titles[0]][2]
     while not any(rows[-1][1]):
         rows.pop()
+    if names and best[:2] != (2, True):
+        return under_names(names, rows, origin)
     sheet = arrange(rows[at][1], rows[at + 1 :], origin)
     sheet.skipped[:0] = above_header(rows[:at])
     return sheet
@@ -117,13 +126,13 @@ def _sheets(raw: bytes, wanted: str | None, origin: str) -> dict[str, list[Row]]
 
 
 def _sheet_rows(values: Any, formulas: Any) -> list[Row]:
-    """A formula that was saved without its result stays as text, lest it pass for an empty cell."""
+    """A formula that was saved without its result is marked, lest it pass for an empty cell."""
     values.reset_dimensions()
     formulas.reset_dimensions()
     rows = []
     for computed, written in zip(values.iter_rows(), formulas.iter_rows(values_only=True), strict=True):
         cells = [
-            cell_text(formula if cell.value is None and cell.data_type == "n" else cell.value)
+            NO_RESULT if cell.value is None and cell.data_type == "n" and formula is not None else cell_text(cell.value)
             for cell, formula in zip(computed, written, strict=True)
         ]
         rows.append(cells)

@@ -9,7 +9,7 @@ from typing import Any
 from magistan.spec.doses import read_routes
 from magistan.spec.expressions import Scope
 from magistan.spec.keys import Entry, Place, plain
-from magistan.spec.model import Free, ModelSpec
+from magistan.spec.model import Covariate, Free, ModelSpec
 from magistan.spec.observations import read_endpoint
 from magistan.spec.options import read_data_options, read_settings
 from magistan.spec.parameters import read_initial, read_parameter, read_random
@@ -56,6 +56,9 @@ def build_spec(sections: Mapping[str, Any], origin: str = "the model", folder: P
         *(endpoint.of for endpoint in endpoints),
         *(value for route in routes for value in route.expressions),
     ]
+    covariates = scope.covariates(expressions)
+    expected = [*covariates, *(Covariate(each.column, each.column) for each in endpoints)]
+    expected += [covariate for each in endpoints if each.where for covariate in each.where.covariates]
     spec = ModelSpec(
         states=scope.states,
         equations=equations,
@@ -65,8 +68,8 @@ def build_spec(sections: Mapping[str, Any], origin: str = "the model", folder: P
         endpoints=endpoints,
         random=read_random(model["random"], parameters),
         routes=routes,
-        covariates=scope.covariates(expressions),
-        data=read_data_options(model["data"], folder, scope),
+        covariates=covariates,
+        data=read_data_options(model["data"], folder, scope, expected),
         settings=read_settings(model["settings"]),
         sections=model.value,
         origin=origin,

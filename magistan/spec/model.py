@@ -104,7 +104,7 @@ class RandomEffects:
 
 
 ROLES = (
-    "subject", "time", "amount", "rate", "evid", "mdv", "cmt", "ii", "addl", "ss", "cens", "limit",
+    "subject", "time", "date", "amount", "rate", "evid", "mdv", "cmt", "ii", "addl", "ss", "cens", "limit",
 )  # fmt: skip
 
 
@@ -114,13 +114,16 @@ class DataOptions:
 
     columns: Mapping[str, str]
     file: Path | None = None
-    start: float | None = None
+    start: float | str | None = None  # a time, or "first"
     restart: str | None = None
     ignore: Condition | None = None
     drop: tuple[str, ...] = ()
+    names: tuple[str, ...] = ()  # the key `columns`
+    date_order: str | None = None
     sheet: str | None = None
     encoding: str | None = None
     decimal: str | None = None
+    expected: tuple[Covariate, ...] = ()  # the columns and texts that the model names, which settle doubts in reading
 
 
 @dataclass(frozen=True)

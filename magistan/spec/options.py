@@ -6,34 +6,53 @@ from pathlib import Path
 from magistan.options import POSTERIORS
 from magistan.spec.expressions import Scope
 from magistan.spec.keys import Entry
-from magistan.spec.model import ROLES, DataOptions, Settings
+from magistan.spec.model import ROLES, Covariate, DataOptions, Settings
 
 RESTARTS = ("subject", "occasion", "never")
+DATE_ORDERS = ("dmy", "mdy", "ymd", "ydm")
 BANDWIDTHS = ("likelihood", "error")
 
 
-def read_data_options(section: Entry, folder: Path | None, scope: Scope) -> DataOptions:
-    section.allow("file", "start", "restart", "ignore", "drop", "sheet", "encoding", "decimal", *ROLES)
+def read_data_options(section: Entry, folder: Path | None, scope: Scope, expected: list[Covariate]) -> DataOptions:
+    """`expected` is what the other sections read from the data."""
+    section.allow(
+        "file", "start", "restart", "ignore", "drop", "columns", "date_order", "sheet", "encoding", "decimal", *ROLES
+    )
     decimal = section["decimal"]
     if decimal.value not in (None, ".", ","):
         raise decimal.expected('"." or ","')
+    columns = {role: column for role in ROLES if (column := section[role].text("a column's name"))}
+    ignore = scope.condition(section["ignore"])
     return DataOptions(
-        columns={role: column for role in ROLES if (column := section[role].text("a column's name"))},
+        columns=columns,
         file=_file(section["file"], folder),
-        start=section["start"].number(),
+        start=_start(section["start"]),
         restart=section["restart"].choice(RESTARTS, "") if section["restart"].given else None,
-        ignore=scope.condition(section["ignore"]),
+        ignore=ignore,
         drop=_names(section["drop"]),
+        names=_names(section["columns"]),
+        date_order=section["date_order"].choice(DATE_ORDERS, "") if section["date_order"].given else None,
         sheet=section["sheet"].text("the sheet's name"),
         encoding=_encoding(section["encoding"]),
         decimal=decimal.value,
+        expected=(
+            *expected,
+            *(ignore.covariates if ignore else ()),
+            *(Covariate(name, name) for name in columns.values()),
+        ),
     )
+
+
+def _start(entry: Entry) -> float | str | None:
+    if isinstance(entry.value, str) and entry.value != "first":
+        raise entry.expected('a number without quotes, or "first"')
+    return entry.value if entry.value == "first" else entry.number()
 
 
 def _names(entry: Entry) -> tuple[str, ...]:
     names = entry.value if isinstance(entry.value, list) else [entry.value] * entry.given
     if not all(isinstance(name, str) and name.strip() for name in names):
-        raise entry.expected('a list of columns\' names, such as ["SS", "II"]')
+        raise entry.expected('a list of columns\' names, such as ["ID", "TIME"]')
     return tuple(name.strip() for name in names)
 
 

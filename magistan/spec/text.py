@@ -3,7 +3,8 @@
 import codecs
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from contextlib import suppress
 
 from magistan.errors import InputError
 
@@ -16,14 +17,18 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NON_LATIN_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gbk", "cp949", "cp950"]
+_PAGES = ["utf-8", "cp1252", "cp1250", "cp1254", "cp1257", *_NON_LATIN_PAGES]
+_FOREIGN_WORD = re.compile(rb"(?<![A-Za-z])[A-Za-z]*[\x80-\xff][@-{}~\x80-\xff]*")
+# In cp1252: the signs of units and of typography, and a word with a few accents.
+_SIGNS = re.compile(r"[µ°±²³×·£€§®™½ºª\xa0\[\]]|(?<![^\W\d])[–—“”„«»](?![^\W\d])|(?<=[A-Za-z])[’–”»]")
+_ACCENTED = re.compile(r"(?:[A-Za-z_]|[À-ÖØ-öø-ÿŠšŽžœ](?![^A-Za-z_]{2}))*")
 
 
 def decode(raw: bytes, origin: str, encoding: str | None = None) -> str:
     """The text of a file, with `\\n` line ends. A byte-order mark overrules `encoding`."""
-    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    chosen = marked or encoding or _unmarked_utf16(raw)
+    chosen = encoding_of(raw, encoding)[0]
     try:
-        text = raw.decode(chosen) if chosen else _utf8_or_code_page(raw)
+        text = raw.decode(chosen)
     except LookupError:
         raise InputError(
             f"{origin}: '{chosen}' is not a text encoding. Use one such as utf-8, utf-16 or cp1252."
@@ -44,25 +49,44 @@ def _unmarked_utf16(raw: bytes) -> str | None:
     return None
 
 
-def _utf8_or_code_page(raw: bytes) -> str:
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            return raw.decode(encoding)
-        except UnicodeDecodeError:
-            if encoding == "utf-8" and (text := _non_latin(raw)) is not None:
-                return text
-    return raw.decode("latin-1")
+def encoding_of(raw: bytes, stated: str | None = None, expected: Collection[str] = ()) -> tuple[str, bool]:
+    """A file's encoding, and whether that is beyond doubt. `expected` are words that its text may hold."""
+    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if known := marked or stated or _unmarked_utf16(raw) or (raw.isascii() and "utf-8"):
+        return known, True
+    texts = {}
+    for page in _PAGES:
+        with suppress(UnicodeDecodeError):
+            texts[page] = raw.decode(page)
+    patterns = [
+        re.compile(rf"(?<!\w){re.escape(word)}(?!\w)", re.IGNORECASE) for word in expected if not word.isascii()
+    ]
+    found = {page: sum(bool(each.search(text)) for each in patterns) for page, text in texts.items()}
+    pages = [page for page in texts if found[page] == max(found.values())]
+    if "utf-8" in pages or (any(found.values()) and len({texts[page] for page in pages}) == 1):
+        return pages[0], True
+    words = list(dict.fromkeys(_FOREIGN_WORD.findall(raw)))
+    if "cp1252" in pages and 2 * sum(map(_is_western, words)) > len(words):
+        return "cp1252", True
+    usual = pages[0] if "cp1252" in pages or any(found.values()) else "latin-1"
+    return _other_script(words, pages) or usual, False
 
 
-def _non_latin(raw: bytes) -> str | None:
-    """The text, if it is in another script. Detectors misjudge a few accents, so those never reach one."""
-    runs = [len(run) for run in re.findall(rb"[\x80-\x9f\xa1-\xff]+", raw)]
-    if 2 * sum(length for length in runs if length >= 3) <= sum(runs):
+def _is_western(word: bytes) -> bool:
+    letters = _SIGNS.sub("", word.decode("cp1252"))
+    return not letters or bool(_ACCENTED.fullmatch(letters) and re.search("[A-Za-z]", letters))
+
+
+def _other_script(words: list[bytes], pages: list[str]) -> str | None:
+    """The likeliest of these pages. Detectors misjudge a few accents, so those never reach one."""
+    runs = [len(run) for word in words for run in re.findall(rb"[\x80-\x9f\xa1-\xff]+", word)]
+    others = [page for page in pages if page in _NON_LATIN_PAGES]
+    if not others or ("cp1252" in pages and max(runs, default=0) < 3):
         return None
     from charset_normalizer import from_bytes  # slow to import and seldom needed
 
-    guess = from_bytes(raw, cp_isolation=_NON_LATIN_PAGES).best()
-    return None if guess is None else str(guess)
+    guess = from_bytes(b" ".join(words), cp_isolation=others).best()
+    return None if guess is None else guess.encoding
 
 
 def nearest(name: str, choices: Iterable[str]) -> str | None:

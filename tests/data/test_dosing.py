@@ -213,6 +213,7 @@ def test_a_placebo_is_an_event_without_a_dose(study_of):
 def test_when_the_initial_values_hold(study_of):
     text = "ID,TIME,DV / 1,-2,1 / 2,-9,. / 2,3,1"
     assert study_of(text).records.time.tolist() == [-2, -2, 0, 3]
+    assert study_of(text + " / 3,4,1", data={"start": "first"}).records.time.tolist() == [-2, -2, -9, 3, 4, 4]
     assert study_of(text, data={"start": -5}).records.time.tolist() == [-5, -2, -5, 3]
     with pytest.raises(InputError, match=r"row 2 \(subject 1\).*before \[data\] start"):
         study_of(text, data={"start": 0})

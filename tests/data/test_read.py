@@ -7,6 +7,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
+from magistan.data.build import build_study
 from magistan.data.read import read_table
 from magistan.data.table import Table
 from magistan.errors import InputError
@@ -174,10 +175,163 @@ def test_a_dataframe_of_any_dtypes_is_read_and_left_alone(study_of):
     assert study.account.left_out == {"the value is missing": (2,)}
 
 
-@pytest.mark.parametrize("time", [pd.Timestamp("2024-01-02"), pd.Timedelta(hours=1), "08:30", "1/2/2024"])
-def test_clock_times_and_dates_are_refused(time, study_of):
-    with pytest.raises(InputError, match=r"the data, row 1 \(subject 1\).*clock time or a date.*elapsed"):
-        study_of(pd.DataFrame({"ID": [1], "TIME": [time], "DV": [1]}))
+NUMBERED = "ID,TIME,AMT,CMT,DV\n1,0,5,1,0\n1,1.5,0,2,3\n1,2,0,2,2\n10,0,5,2,0\n10,1,0,2,4\n10,2,0,2,1\n"
+ROUTES = {"doses": {"into": {"1": "gut", "2": "central"}}}
+NAMES, *RECORDS = (line.split(",") for line in NUMBERED.split())
+
+
+@pytest.mark.parametrize("mark", ["C", "C1", "C outlier", "C 1"])
+@pytest.mark.parametrize("own_column", [True, False])
+@pytest.mark.parametrize("as_frame", [True, False])
+def test_rows_commented_out_for_nonmem(mark, own_column, as_frame, study_of, arrays):
+    rows = [["C", *NAMES], [mark, *RECORDS[1]], *([".", *row] for row in RECORDS)]
+    if not own_column:
+        rows = [NAMES, [mark, *RECORDS[1][1:]], *RECORDS]
+    source = pd.DataFrame(rows[1:], columns=rows[0]) if as_frame else "\n".join(map(",".join, rows))
+    study = study_of(source, **ROUTES)
+    assert arrays(study) == arrays(study_of(NUMBERED, **ROUTES))
+    assert study.account.left_out == {"a comment": (1 if as_frame else 2,)}
+    assert ["starts with C among numbers" in each for each in study.warnings] == [True] * (not own_column)
+
+
+def test_a_subject_whose_id_starts_with_c_is_not_lost(study_of):
+    rows = " / {0},1,1 / {0},2,1"
+    assert study_of("ID,TIME,DV" + "".join(map(rows.format, ["C1", "P1"]))).subjects == ("C1", "P1")
+    assert study_of("C,TIME,DV" + rows.format("C1"), data={"subject": "C"}).subjects == ("C1",)
+    text = "ID,TIME,DV" + "".join(map(rows.format, ["1", "2", "C3"]))
+    with pytest.raises(InputError, match=r"rows 6, 7.*a comment for NONMEM or a subject.*ID == 'C3'"):
+        study_of(text)
+    assert study_of(text, data={"ignore": "ID == 'C3'"}).subjects == ("1", "2")
+
+
+def test_a_nonmem_table(study_of, arrays):
+    top = "TABLE NO.  1\n " + "          ".join(NAMES) + "\n"
+    lines = ["".join(f"{float(cell):12.4E}" for cell in row) + "\n" for row in RECORDS]
+    study = study_of("".join([top, *lines[:4], top, *lines[4:]]), **ROUTES)
+    assert arrays(study) == arrays(study_of(NUMBERED, **ROUTES))
+    assert (study.subjects, study.warnings) == (("1", "10"), ())
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t", "  "])
+@pytest.mark.parametrize("top", ["", "# ID and TIME as usual\n", "Final data\n", "a,b,c,d,e\n", "ID,TIME,DOSE,CMT,Y\n"])
+def test_columns_names_a_file_with_no_header(top, separator, study_of, arrays):
+    text = (top + NUMBERED.split("\n", 1)[1]).replace(",", separator)
+    study = study_of(text, data={"columns": NAMES}, **ROUTES)
+    assert arrays(study) == arrays(study_of(NUMBERED, **ROUTES))
+    assert (study.records.row[0], study.warnings) == (1 + bool(top), ())
+
+
+def test_columns_names_other_sources_and_must_fit_them(tmp_path, study_of, arrays):
+    for source in (pd.DataFrame(RECORDS), workbook(tmp_path / "a.xlsx", data=RECORDS), NUMBERED):
+        assert arrays(study_of(source, data={"columns": NAMES}, **ROUTES)) == arrays(study_of(NUMBERED, **ROUTES))
+    for names in (NAMES[1:], [*NAMES, "WT"]):
+        for source in (pd.DataFrame(RECORDS), NUMBERED.split("\n", 1)[1]):
+            with pytest.raises(InputError, match=rf"has 5 columns, but \[data\] columns gives {len(names)}"):
+                study_of(source, data={"columns": names}, **ROUTES)
+    with pytest.raises(InputError, match="column 1 is ID in the header, but DV"):
+        study_of(NUMBERED, data={"columns": NAMES[::-1]}, **ROUTES)
+    regimen = pd.DataFrame({"TIME": [0], "AMT": 1, "II": 2})
+    assert read_table(regimen, DataOptions({}, names=("TIME", "AMT", "DV")), partial=True).names[2] == "II"
+
+
+@pytest.mark.parametrize(("cell", "cause"), [("#REF!", "#REF!', a spreadsheet's error"), ("=A2", "without its result")])
+@pytest.mark.parametrize("column", [0, 3])
+def test_a_broken_formula_is_no_name(cell, cause, column, tmp_path, study_of):
+    rows = [["ID", "TIME", "DV", "SEX"], [1, 1, 2, "F"], [1, 2, 2, "F"]]
+    rows[2][column] = cell
+    with pytest.raises(InputError, match=f"row 3.*{rows[0][column]} .*{cause}"):
+        study_of(workbook(tmp_path / "a.xlsx", data=rows), uses="SEX == 'F'")
+
+
+def test_na_as_a_category(study_of):
+    text = "ID,TIME,DV,REGION / 1,1,1,EU / 1,2,{},EU / 2,1,1,NA / 2,2,1,NA"
+    for gap in (".", "NA"):
+        study = study_of(text.format(gap), uses="REGION == 'NA'")
+        assert (study.records.covariates.tolist(), study.warnings) == ([[0, 0, 1, 1, 1]], ())
+    study = study_of(text.format("."), uses="REGION == 'EU'")
+    assert study.records.covariates.tolist() == [[1, 1, 0, 0, 0]]
+    assert "rows 4, 5 (subject 2): REGION is NA among other words, which is taken as a category" in study.warnings[0]
+    with pytest.raises(InputError, match=r"row 4.*NA counts as missing, so if it is a category"):
+        study_of(text.format("NA"), uses="REGION == 'EU'")
+    gaps = study_of("ID,TIME,DV,REGION / 1,1,1,EU / 1,2,1,NA / 1,3,NA,NA", uses="REGION == 'EU'")
+    assert (gaps.records.covariates.tolist(), gaps.warnings) == ([[1, 1, 1]], ())
+
+
+@pytest.mark.parametrize(
+    ("encoding", "male", "female"),
+    [
+        ("big5", "男", "女"), ("big5", "男性", "女性"), ("gbk", "男", "女"), ("cp932", "男", "女"),
+        ("cp932", "男性", "女性"),
+        ("cp1251", "м", "ж"), ("cp1251", "мужской", "женский"), ("cp1255", "זכר", "נקבה"), ("cp874", "ชาย", "หญิง"),
+    ],
+)  # fmt: skip
+def test_a_code_page_is_settled_by_the_models_words_or_is_said_to_be_a_guess(encoding, male, female, study_of):
+    raw = f"ID,TIME,DV,SEX\n{male},1,1,{male}\n{female},1,2,{female}\n".encode(encoding)
+    for model in ({"uses": f"SEX == '{female}'"}, {"data": {"encoding": encoding}}):
+        study = study_of(raw, **model)
+        assert (set(study.subjects), study.warnings) == ({male, female}, ())
+    guessed = study_of(raw)
+    assert len(guessed.subjects) == 2 and "a guess. Set [data] encoding" in guessed.warnings[0]
+    with pytest.raises(InputError, match=r"\[data\] encoding"):
+        study_of(raw, uses="体重")
+
+
+TYPED = pd.DataFrame(
+    {"ID": ["Zoé", "Zoé", "B", "B"], "TIME": [0, 1.1, 0, 2], "AMT": [5, 0, 5, 0], "DV": [None, 0.1, None, 3]}
+).assign(NOTE=["a long note, and none below", "", "", ""])
+
+
+def write_transport(frame, path, **options):
+    pytest.importorskip("pyreadstat").write_xport(frame, path, **{"file_format_version": 5} | options)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        write_transport,
+        lambda frame, path: frame.to_stata(path, version=114),
+        lambda frame, path: frame.to_stata(path, version=118),
+        lambda frame, path: frame.astype({"DV": "float32"}).set_index("ID").to_parquet(path),
+    ],
+    ids=["SAS transport", "old Stata", "Stata", "Parquet"],
+)
+def test_other_programs_files(write, tmp_path, study_of, arrays):
+    write(TYPED, path := tmp_path / "study.dat")
+    study = study_of(path, dosed=True)
+    assert (arrays(study), study.warnings) == (arrays(study_of(TYPED, dosed=True)), ())
+    path.write_bytes(path.read_bytes()[:300])
+    with pytest.raises(InputError, match=r"study\.dat cannot be read as a"):
+        study_of(path, dosed=True)
+
+
+def test_sas_times_are_told_by_their_formats(tmp_path, study_of):
+    path, frame = (
+        tmp_path / "a.xpt",
+        pd.DataFrame({"ID": 1.0, "TIME": [30600.0, 0], "DATE": [23000.0, 23001], "DV": 1.0}),
+    )
+    write_transport(frame, path, variable_format={"TIME": "TIME8.", "DATE": "DATE9."})
+    assert study_of(path).records.time.tolist() == [0, 0, 15.5]
+    write_transport(frame.assign(TIME=[2e9, 2e9 + 5400]), path, variable_format={"TIME": "DATETIME20."})
+    assert study_of(path, data={"drop": ["DATE"]}).records.time.tolist() == [0, 0, 1.5]
+    write_transport(frame, path, file_format_version=8)
+    with pytest.raises(InputError, match="version 8"):
+        study_of(path)
+
+
+def test_stata_shows_labels_except_for_codes(tmp_path, study_of):
+    labels = {"EVID": {0: "sample", 1: "dose"}, "SEX": {1: "male", 2: "female"}}
+    TYPED.assign(EVID=[1, 0, 1, 0], SEX=[2, 2, 1, 1]).to_stata(tmp_path / "a.dta", value_labels=labels)
+    study = study_of(tmp_path / "a.dta", dosed=True, uses="SEX == 'female'")
+    assert (study.records.covariates.tolist(), study.account.doses) == ([[0, 0, 0, 1, 1, 1]], 2)
+
+
+def test_a_saved_table_of_edition_1_is_read_as_it_was_fitted(spec_of):
+    spec = spec_of(uses="SEX == 'NA'")
+    frame = pd.DataFrame({"ID": "#REF!", "TIME": [0.3, 0.1 + 0.2], "DV": 1, "SEX": ["F", "NA"]})
+    saved = read_table(frame, spec.data).to_json()
+    del saved["edition"]
+    records = build_study(spec, Table.from_json(saved)).records
+    assert (records.time.tolist(), records.covariates.any()) == ([0, 0.3, 0.1 + 0.2], False)
 
 
 def test_json_and_subsets(tmp_path):

@@ -24,7 +24,7 @@ def read_partial(spec: ModelSpec, source: Any, anyone: str) -> tuple[ModelSpec, 
     table = read_table(source, replace(spec.data, sheet=None), partial=True)
     columns = {role: name for role, name in spec.data.columns.items() if has_column(table, name)}
     usual = {name for group in USUAL_NAMES["subject"] for name in group}
-    identified = "subject" in columns or not usual.isdisjoint(map(bare, Cells(table, spec.data.drop).names))
+    identified = "subject" in columns or not usual.isdisjoint(map(bare, Cells(table, spec.data).names))
     if not identified:
         cells = (*table.cells, (anyone,) * len(table))
         table = replace(table, names=(*table.names, _ANYONE), cells=cells, marks=(*table.marks, "."))

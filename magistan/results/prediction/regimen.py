@@ -8,6 +8,7 @@ import numpy as np
 
 from magistan.arrays import Ints
 from magistan.data.build import build_study
+from magistan.data.clock import ELAPSED
 from magistan.data.columns import Columns
 from magistan.data.phrases import listed, named
 from magistan.data.row_kinds import read_events
@@ -45,6 +46,12 @@ def with_regimen(spec: ModelSpec, study: Study, courses: Courses, source: Any) -
             f"reads ({listed(each.column for each in spec.covariates) or 'none'}). Give one of those, or "
             "fit a model with [doses]."
         )
+    columns = Columns(reader, table)
+    if place_rows(columns).clock != ELAPSED:
+        raise InputError(
+            f"{table.origin}: a regimen cannot have clock times or dates. Give the hours since the subject's first "
+            "record, as numbers."
+        )
     regimen = build_study(reader, table, design=True, amends=True)
     plans = Courses.of(regimen)
     if len(plans.labels) > len(regimen.subjects):
@@ -54,7 +61,7 @@ def with_regimen(spec: ModelSpec, study: Study, courses: Courses, source: Any) -
             f"{table.origin}: the fit has no {named('subject', unknown)}. Use its IDs "
             f"({listed(study.subjects)}), or leave out the ID column to give everyone the same regimen."
         )
-    warnings = list(dict.fromkeys([*regimen.warnings, *_check_columns(Columns(reader, table))]))
+    warnings = list(dict.fromkeys([*regimen.warnings, *_check_columns(columns)]))
     place = {name: index for index, name in enumerate(regimen.subjects)}
     parts, end, unchanged = [], courses.end.copy(), []
     for course, subject in enumerate(courses.owner):
@@ -75,7 +82,6 @@ def with_regimen(spec: ModelSpec, study: Study, courses: Courses, source: Any) -
 
 def _check_columns(columns: Columns) -> list[str]:
     """Warnings about gaps and spare columns, which are usual in data but here may be a lost dose."""
-    place_rows(columns)
     every, events = np.ones(len(columns), bool), read_events(columns)
     if columns.spec.routes:
         gaps = ~events.any & ~events.coded & np.isnan(columns.numbers(columns.roles["amount"], every))

@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -103,12 +104,22 @@ def _with_priors():
     )
 
 
+def _with_changing_covariates():
+    study = oral_study(0, 6)
+    first, *others = study.sections["equations"].items()
+    equations = {first[0]: f"({first[1]}) * FED", **{name: f"{slope} - 0.01 * LOSS * {name}" for name, slope in others}}
+    columns = dict(zip(["FED", "LOSS"], np.random.default_rng(0).uniform(0.9, 1.1, (2, len(study.data))), strict=True))
+    study = study.changed(equations=equations, data={"covariates": {"FED": "next", "LOSS": "linear"}})
+    return replace(study, data=study.data.assign(**columns))
+
+
 # Small studies that between them reach every term of the objective.
 VARIETY = {
     "priors": _with_priors,
     "combined and censored": lambda: observed(oral_study(0, 6), error="combined", lower_limit=2, upper_limit=9),
     "student": lambda: observed(oral_study(0, 6), df=4, lower_limit=2).changed(random={"df": 5}),
     "lognormal": lambda: observed(infusion_study(0, 4), error="lognormal", lower_limit=0.6),
+    "changing covariates": _with_changing_covariates,
     "lag": lambda: lag_study(0, 6),
     "nonlinear": lambda: FAMILIES["epidemic"](np.random.default_rng(0)),
     "free initial values": lambda: paper_study("growth", 0),

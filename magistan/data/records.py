@@ -9,6 +9,7 @@ from magistan.data.clock import ELAPSED
 from magistan.data.columns import Columns
 from magistan.data.covariates import carried_forward
 from magistan.data.doses import Doses
+from magistan.data.interpolation import interpolated, stated_values, with_still_steady_states
 from magistan.data.measurements import Measurements
 from magistan.data.repeats import with_added_doses
 from magistan.data.row_kinds import RowKinds
@@ -49,7 +50,7 @@ def lay_out(columns: Columns, rows: TableRows, kept: Flags, amends: bool) -> tup
     place, events, doses, measurements = rows.place, rows.events, rows.doses, rows.measurements
     measured = measurements.used.any(axis=0)
     active = events.any | measured
-    order, course = _sorted_rows(columns, rows, kept)
+    order, course, occasion = _sorted_rows(columns, rows, kept)
     covariates = carried_forward(columns, order, place.subject, amends)
     opening = _opening_times(columns, rows, order, active, course)
 
@@ -65,6 +66,9 @@ def lay_out(columns: Columns, rows: TableRows, kept: Flags, amends: bool) -> tup
     # Each row gives up to three records: the opening reset, a value beside a dose, and its own.
     subject, first = place.subject[order], starts(course[order])
     needed = active[order] | (covariates_change(subject, covariates) & ~first)
+    stated = stated_values(columns, kept)
+    for values in stated.values():  # even a value that is the same as the last one ends a stretch
+        needed |= ~np.isnan(values[order]) & (place.time[order] >= opening[course[order]])
     slot, kind = np.nonzero(np.column_stack([first, (events.dose & measured)[order], needed]))
     source, opens, own = order[slot], kind == 0, kind == 2
     records = Records(
@@ -81,9 +85,11 @@ def lay_out(columns: Columns, rows: TableRows, kept: Flags, amends: bool) -> tup
     holds_values = np.where(events.dose[source], kind == 1, own)
     record, endpoint = np.nonzero(measurements.used[:, source].T & holds_values[:, None])
     cell = (endpoint, source[record])
+    records = interpolated(columns, records, stated, occasion, place.time)
     records, moved = with_added_doses(columns, records, own * doses.added[source], doses.interval[source])
+    records, moved_again = with_still_steady_states(columns.spec.covariates, records)
     return records, Observations(
-        record=moved[record],
+        record=moved_again[moved[record]],
         endpoint=endpoint,
         value=measurements.value[cell],
         censored=~np.isnan(measurements.lower[cell]),
@@ -93,8 +99,8 @@ def lay_out(columns: Columns, rows: TableRows, kept: Flags, amends: bool) -> tup
     )
 
 
-def _sorted_rows(columns: Columns, rows: TableRows, kept: Flags) -> tuple[Ints, Ints]:
-    """Positions of the kept rows by subject, occasion, time and file order; and each row's course.
+def _sorted_rows(columns: Columns, rows: TableRows, kept: Flags) -> tuple[Ints, Ints, Ints]:
+    """Positions of the kept rows by subject, occasion, time and file order; and each row's course and occasion.
 
     A course opens with the initial values, at a subject's start and at each of `rows.restarts`.
     """
@@ -130,7 +136,9 @@ def _sorted_rows(columns: Columns, rows: TableRows, kept: Flags) -> tuple[Ints, 
                 f"time starts again on a new {columns.name(column)}, but a number counts as elapsed time. If these "
                 f'are hours of the day, set [data] date = "{columns.name(column)}".',
             )
-    return order[np.lexsort((time, occasion))], course
+    by_row = np.full(len(columns), -1)
+    by_row[order] = occasion
+    return order[np.lexsort((time, occasion))], course, by_row
 
 
 def _opening_times(columns: Columns, rows: TableRows, order: Ints, active: Flags, course: Ints) -> Floats:

@@ -108,4 +108,8 @@ def _starts_at_rest(spec: ModelSpec) -> bool:
     initial = {
         symbol(name): given.get(name, sympy.S.Zero) for name in spec.states if name in given or name not in spec.initial
     }
+    # At rest is at rest under any one value of a covariate.
+    plain = {(each.column, each.text): symbol(each.name) for each in spec.covariates if not each.part}
+    for each in spec.covariates:
+        initial[symbol(each.name)] = sympy.S.Zero if each.part == "slope" else plain[each.column, each.text]
     return not given or all(vanishes(equation.xreplace(initial)) for equation in spec.equations)

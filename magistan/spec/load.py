@@ -8,6 +8,7 @@ from typing import Any
 
 from magistan.spec.doses import read_routes
 from magistan.spec.expressions import Scope
+from magistan.spec.interpolation import interpolate
 from magistan.spec.keys import Entry, Place, plain
 from magistan.spec.model import Covariate, Free, ModelSpec
 from magistan.spec.observations import read_endpoint
@@ -59,6 +60,7 @@ def build_spec(sections: Mapping[str, Any], origin: str = "the model", folder: P
     covariates = scope.covariates(expressions)
     expected = [*covariates, *(Covariate(each.column, each.column) for each in endpoints)]
     expected += [covariate for each in endpoints if each.where for covariate in each.where.covariates]
+    equations, covariates = interpolate(model["data"]["covariates"], equations, covariates)
     spec = ModelSpec(
         states=scope.states,
         equations=equations,

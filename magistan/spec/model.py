@@ -48,6 +48,7 @@ class Covariate:
     column: str
     text: str | None = None
     used_in: str = ""  # such as "[equations] gut", for messages
+    part: str = ""  # of its course between records, as `interpolation.py` names them
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,18 @@ BANDWIDTHS = ("likelihood", "error")
 def read_data_options(section: Entry, folder: Path | None, scope: Scope, expected: list[Covariate]) -> DataOptions:
     """`expected` is what the other sections read from the data."""
     section.allow(
-        "file", "start", "restart", "ignore", "drop", "columns", "date_order", "sheet", "encoding", "decimal", *ROLES
+        "file",
+        "start",
+        "restart",
+        "ignore",
+        "drop",
+        "columns",
+        "covariates",
+        "date_order",
+        "sheet",
+        "encoding",
+        "decimal",
+        *ROLES,
     )
     decimal = section["decimal"]
     if decimal.value not in (None, ".", ","):

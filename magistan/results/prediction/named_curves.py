@@ -7,12 +7,13 @@ import sympy
 from magistan.core.system import System
 from magistan.errors import InputError
 from magistan.spec.functions import TIME
+from magistan.spec.interpolation import lines
 from magistan.spec.keys import suggest
 
 
 def usual_curves(system: System) -> dict[str, sympy.Expr]:
     """The observations, then the states. A state whose name an observation has taken is `name (state)`."""
-    curves = {endpoint.name: endpoint.of for endpoint in system.spec.endpoints}
+    curves = {endpoint.name: endpoint.of.xreplace(lines(system.spec.covariates)) for endpoint in system.spec.endpoints}
     for name, state in zip(system.spec.states, system.states, strict=True):
         curves[name if curves.get(name, state) == state else f"{name} (state)"] = state
     return curves
@@ -32,7 +33,10 @@ def usable_definitions(system: System) -> dict[str, sympy.Expr]:
 def named_curves(system: System, names: Iterable[str]) -> dict[str, sympy.Expr]:
     """The expression behind each name of an observation, a state or a definition."""
     curves = usual_curves(system)
-    curves |= {name: value for name, value in usable_definitions(system).items() if name not in curves}
+    between = lines(system.spec.covariates)
+    curves |= {
+        name: value.xreplace(between) for name, value in usable_definitions(system).items() if name not in curves
+    }
     for name in (names := list(names)):
         if not isinstance(name, str) or name not in curves:
             raise InputError(f"{name!r} is not an observation, a state or a definition. {suggest(str(name), curves)}")

@@ -10,6 +10,7 @@ from magistan.arrays import Ints
 from magistan.data.build import build_study
 from magistan.data.clock import ELAPSED
 from magistan.data.columns import Columns
+from magistan.data.interpolation import moved_on, with_still_steady_states
 from magistan.data.phrases import listed, named
 from magistan.data.row_kinds import read_events
 from magistan.data.study import Records, Study, take
@@ -121,7 +122,7 @@ def _merged(spec: ModelSpec, old: Records, new: Records, given: Ints, where: str
     covariates = old.covariates.copy()
     stated, later = new.covariates[:, np.searchsorted(new.time, old.time[~kept], "right") - 1], np.ix_(given, ~kept)
     covariates[later] = np.where(np.isnan(stated), covariates[later], stated)
-    own = old.covariates[:, np.searchsorted(old.time, new.time, "right") - 1]
+    own = moved_on(spec.covariates, old.covariates[:, np.searchsorted(old.time, new.time, "right") - 1], new.time)
     own[given] = np.where(np.isnan(new.covariates), own[given], new.covariates)
     old = replace(
         old, reset=old.reset & (old.time <= cut), route=np.where(kept, old.route, -1),
@@ -133,7 +134,9 @@ def _merged(spec: ModelSpec, old: Records, new: Records, given: Ints, where: str
     opened = np.maximum.accumulate(np.where(merged.reset, np.arange(len(order)), 0))
     for index in _only_in_initial(spec, given):
         idle = (order >= len(kept)) & (merged.covariates[index] != merged.covariates[index, opened])
-        if not spec.routes and len(given) == 1:  # the row can have no other purpose than a further dose
+        if (
+            not spec.routes and len({spec.covariates[each].column for each in given}) == 1
+        ):  # the row can have no other purpose than a further dose
             idle |= (order >= len(kept)) & (merged.time > merged.time[opened])
         if idle.any():
             raise InputError(
@@ -141,7 +144,7 @@ def _merged(spec: ModelSpec, old: Records, new: Records, given: Ints, where: str
                 f"{spec.covariates[index].column}, so a value after the start has no effect. Give it at the "
                 f"time {merged.time[opened][idle][0]:g} only, or for further doses fit a model with [doses]."
             )
-    return merged
+    return with_still_steady_states(spec.covariates, merged)[0]
 
 
 def _only_in_initial(spec: ModelSpec, covariates: Ints) -> list[int]:
@@ -151,4 +154,9 @@ def _only_in_initial(spec: ModelSpec, covariates: Ints) -> list[int]:
         *(value for route in spec.routes for value in (route.lag, route.bioavailability)),
     ]
     read = set().union(*(expression.free_symbols for expression in expressions))
-    return [index for index in covariates if symbol(spec.covariates[index].name) not in read]
+    columns = {each.column for each in spec.covariates if symbol(each.name) in read}
+    return [
+        index
+        for index in covariates
+        if spec.covariates[index].column not in columns and not spec.covariates[index].part
+    ]

@@ -155,4 +155,5 @@ class Model:
     def __repr__(self) -> str:
         spec = self._spec
         parameters = ", ".join(parameter.name for parameter in spec.parameters)
-        return f"<Model with states {', '.join(spec.states)} and parameters {parameters}>"
+        states = f"states {', '.join(spec.states)} and " if spec.has_equations else ""
+        return f"<Model with {states}parameters {parameters}>"

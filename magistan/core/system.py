@@ -1,7 +1,7 @@
 """The model as three functions of a subject's states and parameters: slope, jump and prediction."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,11 +10,12 @@ from scipy.special import expit, logit
 
 from magistan.arrays import Flags, Floats
 from magistan.core.calculus import LocalFunction
-from magistan.spec.functions import TIME, Larger, Step, symbol
+from magistan.core.clocks import ARRIVAL, EARLIEST, Timings, held_before_start
+from magistan.core.limits import with_limit, with_safe_powers
+from magistan.core.paces import pace_to_root, paces_in_time
+from magistan.core.switches import WIDTH, ramp, timed_switches
+from magistan.spec.functions import CLOCKS, LAST_DOSE, SINCE_DOSE, TIME, Step, symbol
 from magistan.spec.model import Free, ModelSpec, Parameter
-
-# A fitted curve may dip just below zero, where a fractional power of it would be undefined.
-SMALLEST_BASE = 1e-60
 
 
 def to_natural(scale: str, value: Floats) -> Floats:
@@ -37,12 +38,14 @@ class System:
     """What the equations mean on a grid.
 
     A subject's vector φ holds `parameters` on their estimation scales, then `free_starts`; θ is φ on the natural
-    scales. Each function's inputs are laid out as its docstring says, and `grid.py` fills them in that order.
+    scales. Each function's inputs are laid out as its docstring says, and `timeline.py` fills them in that order.
+    With `passing`, an event that moves can pass those that do not: see `passing.py`.
     """
 
-    def __init__(self, spec: ModelSpec, posterior: str) -> None:
+    def __init__(self, spec: ModelSpec, posterior: str, passing: bool = False) -> None:
         self.spec = spec
         self.posterior = posterior
+        self.passing = passing
         self.states = tuple(map(symbol, spec.states))
         self.parameters: tuple[Parameter, ...] = tuple(
             parameter for parameter in spec.parameters if parameter.value is None or parameter.random
@@ -53,6 +56,8 @@ class System:
             if parameter not in self.parameters
         }
         self.covariates = tuple(symbol(covariate.name) for covariate in spec.covariates)
+        # What any function of a curve may read.
+        self.context = (TIME, *self.covariates, *(ARRIVAL, LAST_DOSE) * spec.reads_doses)
         self.free_starts = tuple(self._free_starts())
         self.theta = tuple(symbol(parameter.name) for parameter in self.parameters) + tuple(
             sympy.Dummy(f"initial_{spec.states[start.state]}") for start in self.free_starts
@@ -77,32 +82,31 @@ class System:
             theta[index] = to_natural(scale, phi[index])
         return theta
 
+    def _written(self, expressions: Iterable[sympy.Expr]) -> list[sympy.Expr]:
+        return [sympy.sympify(expression).xreplace(self._held) for expression in expressions]
+
     def compile(self, outputs: Iterable[sympy.Expr], inputs: Sequence[sympy.Symbol]) -> LocalFunction:
+        changing, since = {*self.states, *CLOCKS}, {SINCE_DOSE: TIME - ARRIVAL} if ARRIVAL in inputs else {}
         return LocalFunction(
-            tuple(self._guard_powers(sympy.sympify(output).xreplace(self._held)) for output in outputs),
+            tuple(with_safe_powers(output, changing, self.theta).xreplace(since) for output in self._written(outputs)),
             self.states + self.theta,
             ("identity",) * len(self.states) + self.scales,
             tuple(inputs),
         )
 
+    def reading(self, outputs: Iterable[sympy.Expr]) -> LocalFunction:
+        """Functions of a curve. Inputs: the `context`."""
+        return self.compile([with_limit(each, self._zeros, True) for each in self._written(outputs)], self.context)
+
+    @cached_property
+    def _zeros(self) -> set[sympy.Symbol]:
+        """What is zero when a curve starts."""
+        empty = (name for name in self.spec.states if self.spec.initial.get(name, 0) == 0)
+        return {*map(symbol, empty), *CLOCKS, LAST_DOSE}
+
     def stateless(self, function: LocalFunction, phi: Floats, inputs: Floats) -> Floats:
         """The outputs of a function that holds no state."""
         return function(np.zeros(len(self.states)), self.natural(phi), inputs)
-
-    def _guard_powers(self, expression: sympy.Expr) -> sympy.Expr:
-        def is_fragile(part: sympy.Expr) -> bool:
-            if not part.is_Pow or (part.exp.is_Number and float(part.exp).is_integer()):
-                return False
-            return bool(part.base.has_free(*self.states) or part.exp.free_symbols & set(self.theta))
-
-        def guard(power: sympy.Expr) -> sympy.Expr:
-            if power.base.has_free(*self.states):
-                return Larger(power.base, SMALLEST_BASE) ** power.exp
-            # A base of zero, such as a placebo's dose, would make the derivative by the exponent 0 × log 0.
-            return (power.base + SMALLEST_BASE) ** power.exp
-
-        fragile = any(map(is_fragile, expression.atoms(sympy.Pow)))
-        return expression.replace(is_fragile, guard) if fragile else expression
 
     def is_estimated(self, expression: sympy.Expr) -> bool:
         return bool(expression.free_symbols & set(self.theta))
@@ -114,103 +118,119 @@ class System:
         return [index for index, name in enumerate(self.theta) if name in used]
 
     @cached_property
-    def moving(self) -> list[int]:
-        """The `timings` that depend on the parameters."""
-        return [index for index, timing in enumerate(self.timings.outputs) if self.is_estimated(timing)]
+    def _comparisons(self) -> tuple[tuple, tuple[Step, ...]]:
+        return timed_switches(self._written(self.spec.equations), self.states)
+
+    @property
+    def ramps(self) -> tuple[Step, ...]:
+        """The comparisons that flip at times which the curves decide."""
+        return self._comparisons[1]
+
+    @cached_property
+    def timings(self) -> Timings:
+        switches = self._comparisons[0]
+        function = self.compile(Timings.expressions(self.spec.routes, switches), [*self.covariates, LAST_DOSE])
+        return Timings(function, len(self.spec.routes), switches)
 
     @property
     def has_moving_events(self) -> bool:
         """Whether a dose's start, an infusion's end or a switch can move with the parameters."""
-        return bool(self.moving)
+        return bool(self.timings.moving)
+
+    @cached_property
+    def _rates(self) -> list[sympy.Symbol]:
+        return [sympy.Dummy(f"rate_{route.state}") for route in self.spec.routes]
+
+    @cached_property
+    def _slopes(self) -> dict[sympy.Symbol, sympy.Expr]:
+        """Each state's, with its infusions, its limits and its ramps."""
+        written = (with_limit(each, self._zeros, False) for each in self._written(self.spec.equations))
+        slopes = dict(zip(self.states, written, strict=True))
+        for route, rate in zip(self.spec.routes, self._rates, strict=True):
+            slopes[symbol(route.state)] += rate
+        ramps = {step: ramp(step, slopes) for step in self.ramps}
+        return {state: slope.xreplace(ramps) for state, slope in slopes.items()}
 
     @cached_property
     def equations(self) -> LocalFunction:
-        """f, infusions included. Inputs: time, covariates, and the infusion rate of each route."""
-        rates = [sympy.Dummy(f"rate_{route.state}") for route in self.spec.routes]
-        slopes = list(self.spec.equations)
-        for route, rate in zip(self.spec.routes, rates, strict=True):
-            slopes[self.spec.states.index(route.state)] += rate
-        return self.compile(slopes, [TIME, *self.covariates, *rates])
+        """f. Inputs: the `context`, each route's infusion rate, and `EARLIEST` and `WIDTH` if it needs them."""
+        slopes = list(map(held_before_start, self._slopes.values()))
+        further = [EARLIEST] * self.is_timed + [WIDTH] * bool(self.ramps)
+        return self.compile(slopes, [*self.context, *self._rates, *further])
 
     @cached_property
     def slope(self) -> LocalFunction:
-        """f by the grid's own coordinate, which is time unless events move.
+        """f by the grid's own coordinate, which is time unless events move."""
+        return self._stretched(self.equations) if self.has_moving_events else self.equations
 
-        A segment whose ends move keeps its grid and stretches instead. The inputs are then the position in the
-        segment, covariates, rates, the segment's span, and a clock (see `_clock`) for its start and its end.
-        """
-        if not self.has_moving_events:
-            return self.equations
-        function = self.equations
-        position, span = sympy.Dummy("position"), sympy.Dummy("span")
-        (start, start_inputs), (end, end_inputs) = self._clock("start"), self._clock("end")
-        stretch = (end - start) / span
-        slopes = [stretch * slope.xreplace({TIME: start + position * stretch}) for slope in function.outputs]
-        inputs = (position, *function.inputs[1:], span, *start_inputs, *end_inputs)
-        return LocalFunction(tuple(slopes), function.variables, function.scales, inputs)
+    def _stretched(self, function: LocalFunction) -> LocalFunction:
+        return self.timings.stretched(function, self._rates, self.passing)
 
-    def _clock(self, label: str) -> tuple[sympy.Expr, list[sympy.Symbol]]:
-        """An event's time. Inputs: a base, a weight on each of the `moving` timings, and their covariates."""
-        base = sympy.Dummy(label)
-        weights = [sympy.Dummy(f"{label}_weight") for _ in self.moving]
-        own = {covariate: sympy.Dummy(f"{label}_{covariate.name}") for covariate in self.covariates}
-        terms = (
-            weight * self.timings.outputs[index].xreplace(own)
-            for weight, index in zip(weights, self.moving, strict=True)
-        )
-        return sympy.Add(base, *terms), [base, *weights, *own.values()]
+    def paces(self, slope: LocalFunction, outputs: Sequence[sympy.Expr]) -> LocalFunction:
+        """Those of `paces.py`, for `equations` or `slope` and with its inputs. Their signs mean nothing."""
+        found = paces_in_time(self._written([*self.spec.equations, *outputs]))
+        found += [pace_to_root(step, self._slopes) for step in self.ramps]
+        if not found:
+            return replace(slope, outputs=())
+        function = self.compile(found, self.equations.inputs)
+        return function if slope is self.equations else self._stretched(function)
 
     @cached_property
-    def timings(self) -> LocalFunction:
-        """What events' times are made of: each route's lag, each route's bioavailability, and the `switches`.
-
-        Inputs: covariates.
-        """
-        routes = self.spec.routes
-        dosing = [*(route.lag for route in routes), *(route.bioavailability for route in routes)]
-        return self.compile([*dosing, *self.switches.values()], self.covariates)
+    def grid_paces(self) -> LocalFunction:
+        """Those of `slope` but the ramps', which a grid's steps meet in any case."""
+        every = self.paces(self.slope, ())
+        return replace(every, outputs=every.outputs[: len(every.outputs) - len(self.ramps)])
 
     @cached_property
     def jump(self) -> LocalFunction:
-        """What a segment's start adds to the states. Inputs: time, covariates, reset, each route's amount."""
+        """What a segment's start adds to the states.
+
+        Inputs: time, covariates, reset, each route's amount, and with `passing` the start's clock.
+        """
         reset = sympy.Dummy("reset")
         amounts = [sympy.Dummy(f"amount_{route.state}") for route in self.spec.routes]
         initial = [self.spec.initial.get(state, sympy.S.Zero) for state in self.spec.states]
         for start, value in zip(self.free_starts, self.theta[len(self.parameters) :], strict=True):
             initial[start.state] = value
         jumps = [reset * value for value in initial]
+        due, clock = self.timings.is_due() if self.passing else (1, ())
         for route, amount in zip(self.spec.routes, amounts, strict=True):
-            jumps[self.spec.states.index(route.state)] += amount * route.bioavailability
-        return self.compile(jumps, [TIME, *self.covariates, reset, *amounts])
+            jumps[self.spec.states.index(route.state)] += due * amount * route.bioavailability
+        return self.compile(jumps, [TIME, *self.covariates, reset, *amounts, *clock])
 
     @cached_property
     def prediction(self) -> LocalFunction:
-        """Every endpoint's prediction. Inputs: time and covariates."""
-        return self.compile([endpoint.of for endpoint in self.spec.endpoints], [TIME, *self.covariates])
+        """Every endpoint's prediction. Inputs: the `context`, and the last dose's clock if that can move."""
+        return self.timings.with_moving_dose(self.reading(endpoint.of for endpoint in self.spec.endpoints))
 
     @cached_property
-    def switches(self) -> dict[Step, sympy.Expr]:
-        """The comparisons with `t` in the equations, each with the time at which it flips."""
-        times = {}
-        for step in sorted(self._comparisons(self.spec.equations), key=sympy.default_sort_key):
-            argument = step.args[0].xreplace(self._held)
-            if argument.has_free(TIME) and not argument.has_free(*self.states) and not argument.atoms(Step):
-                rate = argument.diff(TIME)
-                if rate != 0 and not rate.has_free(TIME):
-                    times[step] = -argument.xreplace({TIME: sympy.S.Zero}) / rate
-        return times
+    def _hidden(self) -> tuple[set[sympy.Symbol], set[sympy.Symbol]]:
+        """The symbols inside comparisons that no gradient sees, and the symbols outside those."""
+        spec, changing = self.spec, (*self.states, *CLOCKS)
+        others = [*(value for value in spec.initial.values() if not isinstance(value, Free))]
+        others += [
+            *(each.of for each in spec.endpoints),
+            *(each for route in spec.routes for each in route.expressions),
+        ]
+        inside, outside = set[sympy.Symbol](), set[sympy.Symbol]()
+        for expression in (*spec.equations, *others):
+            # A comparison that changes along a curve is a switch or a ramp, if it stands in an equation.
+            unseen = [
+                step
+                for step in expression.atoms(Step)
+                if expression in others or not step.has_free(*changing) or self._is_nested(step)
+            ]
+            inside.update(*(step.free_symbols for step in unseen))
+            outside |= expression.xreplace({step: sympy.Dummy() for step in unseen}).free_symbols
+        return inside, outside
 
-    @staticmethod
-    def _comparisons(expressions: Iterable[sympy.Expr]) -> set[Step]:
-        return set().union(*(expression.atoms(Step) for expression in expressions))
+    def _is_nested(self, step: Step) -> bool:
+        return step in self.ramps and any(other.args[0].has(step) for other in self.ramps)
 
-    @cached_property
-    def compared_parameters(self) -> list[str]:
-        """Estimated parameters that stand inside a comparison other than a switch, where no gradient sees them."""
-        steps = self._comparisons(self.spec.equations) - set(self.switches)
-        steps |= self._comparisons(self.prediction.outputs + self.jump.outputs)
-        inside = set().union(*(step.free_symbols for step in steps))
-        return [parameter.name for parameter in self.parameters if symbol(parameter.name) in inside]
+    def compared_parameters(self, only: bool = False) -> list[str]:
+        """Estimated parameters inside a comparison that no gradient sees; with `only`, those that are nowhere else."""
+        inside, outside = self._hidden
+        return [each.name for each in self.parameters if symbol(each.name) in (inside - outside if only else inside)]
 
     @cached_property
     def reads(self) -> Flags:
@@ -246,7 +266,7 @@ class System:
     @cached_property
     def is_timed(self) -> bool:
         """Whether the equations hold `t`."""
-        return TIME in self.equations.symbols
+        return any(equation.has_free(TIME) for equation in self.spec.equations)
 
     @cached_property
     def varying(self) -> list[int]:
@@ -256,7 +276,7 @@ class System:
 
     @cached_property
     def unused_parameters(self) -> list[str]:
-        parts = (self.equations, self.jump, self.prediction, self.timings)
+        parts = (self.equations, self.jump, self.prediction, self.timings.function)
         used = set().union(*(part.symbols for part in parts))
         return [parameter.name for parameter in self.parameters if symbol(parameter.name) not in used]
 

@@ -11,15 +11,21 @@ import numpy as np
 
 from magistan.arrays import Flags, Floats, Ints
 from magistan.core.calculus import LocalFunction
-from magistan.core.events import BREAK, COVARIATES, MARK, RATE, RESET, STEADY, Events, Schedule, all_events
+from magistan.core.clocks import DURATION, LAG, SHARE
+from magistan.core.clocks import RATE as RATE_TIMING
+from magistan.core.events import BREAK, COVARIATES, JUMP, MARK, RATE, RECALL, RESET, STEADY, all_events
+from magistan.core.passing import with_repeats
+from magistan.core.schedule import Events, Schedule
 from magistan.core.system import System
-from magistan.data.study import Study
+from magistan.data.study import MODELLED_DURATION, MODELLED_RATE, Study
 from magistan.errors import InputError
 from magistan.kernel.library import Bundle
+from magistan.spec.functions import TIME
 from magistan.tolerances import SAME_TIME
 
 # At a segment's ends the equations are read this far inside it, so that `t < 5` has the segment's own value.
 INSIDE = 1e-9
+SHARP = 1e-5  # a ramp's width where the solver takes it, as a share of its segment's length
 MOST_EARLIER_DOSES = 5_000_000  # that a fit's steady states may take in all
 
 
@@ -31,11 +37,16 @@ class Timeline:
     start: Events  # (segments,) whose kind, record and amount say what is added there
     end: Events
     record: Ints  # (segments,) whose covariates hold in it
-    rates: Floats  # (routes, segments)
+    dose: Events | None  # (segments,) the last jump or reset, if the model reads it
+    rates: Floats  # (routes, segments) of the infusions that do not depend on the parameters
+    inflows: list[
+        tuple[Floats, Ints]
+    ]  # for each of `Timings.inflows`, the units that run and the record that they read
     moves: Flags  # (segments,)
     point_segment: Ints  # (points,)
     point_position: Floats  # (points,) time since the segment's start; 0 or 1 in one that moves
     mark_point: Ints  # (copies × marks,)
+    width: Floats | None = None  # (segments,) of the ramps, where a grid needs them wider than `SHARP`
 
     @property
     def system(self) -> System:
@@ -66,29 +77,54 @@ class Timeline:
     @cached_property
     def inside(self) -> tuple[Floats, Floats]:
         """The positions in each segment between which the equations are read."""
-        margin = INSIDE * bool(self.system.switches) * self.span
+        margin = INSIDE * bool(self.system.timings.switches) * self.span
         return margin, self.span - margin
+
+    def _read(self, record: Ints) -> Floats:
+        return self.schedule.given[self.system.timings.read][:, record]
+
+    def _clock(self, events: Events, bounded: bool) -> list[Floats]:
+        return [events.base, events.weights, self._read(events.record), events.bounds[: 2 * bounded]]
+
+    @cached_property
+    def last_doses(self) -> Floats:
+        """The inputs (inputs, segments) of `System.prediction` that follow the covariates."""
+        if (dose := self.dose) is None:
+            return np.empty((0, len(self.record)))
+        amount = self.schedule.records.amount[dose.record] * (dose.kind == JUMP)
+        return np.vstack([dose.time, amount, *(self._clock(dose, False) if self.schedule.moving else ())])
+
+    @cached_property
+    def earliest(self) -> Floats:
+        """The start of each segment's subject."""
+        records = self.schedule.records
+        return np.minimum.reduceat(records.time, np.flatnonzero(np.diff(records.subject, prepend=-1)))[self.subject]
 
     @cached_property
     def slope_inputs(self) -> Floats:
         """Those of `slope` (inputs, segments), at position 0."""
-        covariates = self.schedule.records.covariates
-        constant = [covariates[:, self.record], self.rates]
+        system, doses = self.system, self.last_doses
+        constant = [self.schedule.records.covariates[:, self.record], doses[:2], self.rates]
+        constant += [self.earliest] if system.is_timed else []
+        constant += [SHARP * np.abs(self.length) if self.width is None else self.width] if system.ramps else []
         if not self.schedule.moving:
             return np.vstack([self.start.time, *constant])
         # A segment of no length may still hold a slope, which its rows ignore.
-        inputs = [0 * self.span, *constant, np.where(self.span == 0, 1.0, self.span)]
-        for clock in (self.start, self.end):
-            inputs += [clock.base, clock.weights, covariates[:, clock.record]]
-        return np.vstack(inputs)
+        inputs = [0 * self.span, *constant, doses[2:], np.where(self.span == 0, 1.0, self.span)]
+        inputs += self._clock(self.start, system.passing) + self._clock(self.end, system.passing)
+        return np.vstack(inputs + [each for units, record in self.inflows for each in (units, self._read(record))])
 
     @cached_property
     def jump_inputs(self) -> Floats:
         """Those of `System.jump` (inputs, segments)."""
-        records, start = self.schedule.records, self.start
+        system, records, start = self.system, self.schedule.records, self.start
         on_route = records.route[start.record] == np.arange(len(self.rates))[:, None]
         amounts = np.where(on_route & (start.kind < BREAK), start.amount, 0.0)
-        return np.vstack([start.time, records.covariates[:, start.record], self.reset, amounts])
+        time = np.maximum(start.time, self.earliest) if TIME in system.jump.symbols else start.time
+        if system.passing and not self.schedule.moving:
+            start = replace(start, weights=np.zeros((len(system.timings.moving), len(time))))
+        clock = self._clock(start, True) if system.passing else []
+        return np.vstack([time, records.covariates[:, start.record], self.reset, amounts, *clock])
 
     @cached_property
     def arrays(self) -> Bundle:
@@ -103,11 +139,16 @@ class Timeline:
         return np.bincount(self.subject, clocks * np.sqrt(place + np.pi))
 
 
-def study_timeline(system: System, study: Study, phi: Floats, cycles: Ints | int) -> Timeline:
-    """The timeline with a mark at each observation, in the order that φ (parameters, subjects) gives the events."""
+def study_timeline(
+    system: System, study: Study, phi: Floats, cycles: Ints | int, reach: Floats | None = None
+) -> Timeline:
+    """The timeline with a mark at each observation, in the order that φ (parameters, subjects) gives the events.
+
+    For a `passing` system, it also serves as far as each φ in `reach` (parameters, draws, subjects) moves them.
+    """
     records, record = study.records, study.observations.record
     schedule = Schedule(system, records, phi[:, None], np.broadcast_to(cycles, len(study.subjects)), settles=False)
-    if schedule.run_in.sum() > MOST_EARLIER_DOSES:
+    if schedule.run_ins[2].sum() > MOST_EARLIER_DOSES:
         raise InputError(
             f"{study.origin}: reaching steady state would take over {MOST_EARLIER_DOSES:,} doses in all. "
             "Mark only each occasion's first dose with SS = 1, or fit fewer subjects at once."
@@ -119,25 +160,33 @@ def study_timeline(system: System, study: Study, phi: Floats, cycles: Ints | int
         last[schedule.occasion[record]] = record
         before = np.arange(len(records.time)) < last[schedule.occasion]
         marked = np.append(record, np.setdiff1d(np.flatnonzero(before & ~records.reset), record))
-    timeline = build_timeline(schedule, marked, records.time[marked])
+    timeline = build_timeline(schedule, marked, records.time[marked], reach)
     return replace(timeline, mark_point=timeline.mark_point[: len(record)])
 
 
 def check_dosing(system: System, study: Study) -> None:
-    """Refuse a known lag or bioavailability that is negative or undefined."""
+    """Refuse a known value in `[doses]` that is negative or undefined, or a rate of zero."""
     records, routes = study.records, system.spec.routes
     doses = np.flatnonzero(records.route >= 0)
     if not len(doses):
         return
     phi = np.zeros((len(system.theta), 1, len(study.subjects)))
-    dosing = Schedule(system, records, phi, np.zeros(len(study.subjects), int), settles=False).dosing(doses)
-    for key, (values,) in zip(("lag", "bioavailability"), dosing, strict=True):
-        known = ~np.array([system.is_estimated(getattr(route, key)) for route in routes])[records.route[doses]]
-        for at in np.flatnonzero(known & ~(np.isfinite(values) & (values >= 0)))[:1]:
+    timings = Schedule(system, records, phi, np.zeros(len(study.subjects), int), settles=False).route_timings(doses)
+    rate = records.rate[doses]
+    for key, kind, used in (
+        ("lag", LAG, True),
+        ("bioavailability", SHARE, True),
+        ("duration", DURATION, rate == MODELLED_DURATION),
+        ("rate", RATE_TIMING, rate == MODELLED_RATE),
+    ):
+        values, known = timings[kind, 0], ~np.isin(kind * len(routes) + records.route[doses], system.timings.moving)
+        sound = np.isfinite(values) & (values > 0 if key == "rate" else values >= 0)
+        for at in np.flatnonzero(used & known & ~sound)[:1]:
             raise InputError(
                 f"{study.origin}, row {records.row[doses[at]]} (subject "
-                f"{study.subjects[records.subject[doses[at]]]}): [doses] {key} comes to {values[at]:g}. "
-                "It must be zero or more: correct the expression or the columns that it uses."
+                f"{study.subjects[records.subject[doses[at]]]}): [doses] {key} comes to {values[at]:g}. It must be "
+                f"{'above zero' if key == 'rate' else 'zero or more'}: correct the expression or the columns that it "
+                "uses."
             )
 
 
@@ -148,7 +197,7 @@ def _latest(flags: Flags) -> Ints:
 
 def _in_order(schedule: Schedule, events: Events) -> tuple[Ints, Floats]:
     """Those up to each occasion's last mark, by time and then rank; and their times, equal if only rounded apart."""
-    occasion = events.copy * len(schedule.firsts) + schedule.occasion[events.record]
+    occasion = events.copy * len(schedule.firsts) + events.occasion
     order = np.lexsort((events.rank, events.time, occasion))
     time, occasion = events.time[order], occasion[order]
     apart = np.concatenate([[True], (np.diff(occasion) > 0) | ~(np.diff(time) <= SAME_TIME * np.abs(time[:-1]))])
@@ -162,29 +211,55 @@ def _in_order(schedule: Schedule, events: Events) -> tuple[Ints, Floats]:
     return order[needed], tied[needed]
 
 
-def _rates(schedule: Schedule, events: Events) -> Floats:
-    """Each route's infusion rate (routes, events) after each event."""
-    rates = np.zeros((len(schedule.system.spec.routes), len(events.kind)))
-    for route in range(len(rates)) if (events.kind == RATE).any() else ():
-        change = np.where((events.kind == RATE) & (schedule.records.route[events.record] == route), events.amount, 0.0)
-        running, total = np.cumsum(np.sign(change)), np.cumsum(change)
-        # Counting from the last time that none ran leaves no rounding behind.
-        rates[route] = total - total[_latest(running == running[_latest(events.kind == RESET)])]
-    return rates
+def _running(events: Events, chosen: Flags) -> Floats:
+    """The rate of the `chosen` infusions after each event."""
+    change = np.where(chosen, events.amount, 0.0)
+    running, total = np.cumsum(np.sign(change)), np.cumsum(change)
+    # Counting from the last time that none ran leaves no rounding behind.
+    return total - total[_latest(running == running[_latest(events.kind == RESET)])]
 
 
-def build_timeline(schedule: Schedule, record: Ints, time: Floats) -> Timeline:
+def _rates(schedule: Schedule, events: Events) -> tuple[Floats, list[tuple[Floats, Ints]]]:
+    """`Timeline.rates` and `Timeline.inflows` after each event.
+
+    Infusions that overlap share the latest one's record, with units that make up for it at the schedule's φ.
+    """
+    records, timings, infused = schedule.records, schedule.system.timings, events.kind == RATE
+    rates, inflows, routes = np.zeros((timings.routes, len(infused))), [], records.route[events.record]
+    for kind, route in timings.inflows if schedule.moving else ():
+        code = MODELLED_DURATION if kind == DURATION else MODELLED_RATE
+        own = infused & (routes == route) & (records.rate[events.record] == code)
+        latest, infused = _latest(own & (events.amount > 0)), infused & ~own
+        units = _running(events, own) / np.where(own[latest], events.amount[latest], 1.0)
+        inflows.append(
+            (units * (records.amount[events.record[latest]] if kind == DURATION else 1), events.record[latest])
+        )
+    for route in range(len(rates)) if infused.any() else ():
+        rates[route] = _running(events, infused & (routes == route))
+    return rates, inflows
+
+
+def _last_doses(events: Events) -> Ints:
+    """For each event, the last reset or dose up to it that has not been recalled."""
+    opens, count = (events.kind == RESET) | ((events.kind == JUMP) & (events.cycle >= 0)), len(events.kind)
+    keys = np.cumsum(opens.astype(int) - (events.kind == RECALL)) * count + np.arange(count)
+    opened = np.sort(keys[opens])
+    return opened[np.searchsorted(opened, keys, "right") - 1] % count
+
+
+def build_timeline(schedule: Schedule, record: Ints, time: Floats, reach: Floats | None = None) -> Timeline:
     """The timeline up to each occasion's last mark. A mark's `time` lies after its `record` and before the next."""
     events = all_events(schedule, record, time)
+    events = events if reach is None else with_repeats(schedule, events, reach)
     order, tied = _in_order(schedule, events)
     events = events.take(order)
     moves = np.asarray(events.weights.any(axis=0))
     events = replace(events, time=tied, base=np.where(moves, events.base, tied))
-    kind, rates = events.kind, _rates(schedule, events)
+    kind, (rates, inflows) = events.kind, _rates(schedule, events)
     in_force = events.record[_latest((kind == RESET) | (kind == COVARIATES))]
 
     # A step leads up to each event whose clock differs from that of the one before.
-    differs = (np.diff(events.base) != 0) | np.diff(events.weights).any(axis=0)
+    differs = (np.diff(events.base) != 0) | np.diff(events.weights).any(axis=0) | np.diff(events.bounds).any(axis=0)
     differs |= moves[1:] & (np.diff(events.record) != 0)
     steps = np.flatnonzero(differs & (kind[1:] != RESET)) + 1
     stretches = moves[steps] | moves[steps - 1]
@@ -195,7 +270,10 @@ def build_timeline(schedule: Schedule, record: Ints, time: Floats) -> Timeline:
 
     # It goes on in the same segment unless something has changed, and a segment that has just started takes any.
     changed = stretches | np.roll(stretches, 1) | since_last_step((kind == BREAK) | (kind == COVARIATES))
-    changed |= np.diff(rates[:, steps - 1], prepend=0).any(axis=0)
+    for flow in (*rates, *(units for units, _ in inflows)):
+        changed |= np.diff(flow[steps - 1], prepend=0) != 0
+    # Ramps are then as narrow as the samples are close.
+    changed |= bool(schedule.system.ramps)
 
     # Each event has up to three points: the start of a segment for its step, the end of that step, and its jump.
     present = np.zeros((len(kind), 3), bool)
@@ -211,4 +289,8 @@ def build_timeline(schedule: Schedule, record: Ints, time: Floats) -> Timeline:
     position = np.where(stretching[segment], ~opens, tied[source] - start.time[segment])
     mark_point = np.empty(schedule.phi.shape[1] * len(record), np.intp)
     mark_point[order[kind == MARK]] = (np.cumsum(present.sum(axis=1)) - 1)[kind == MARK]
-    return Timeline(schedule, start, end, in_force[inside], rates[:, inside], stretching, segment, position, mark_point)
+    dose = events.take(_last_doses(events)[inside]) if schedule.system.spec.reads_doses else None
+    return Timeline(
+        schedule, start, end, in_force[inside], dose, rates[:, inside],
+        [(units[inside], read[inside]) for units, read in inflows], stretching, segment, position, mark_point,
+    )  # fmt: skip

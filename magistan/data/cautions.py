@@ -37,7 +37,7 @@ def _check_dosing(columns: Columns, doses: Doses, read: set[int | None]) -> None
     given = doses.route >= 0
     for usual, names in _DOSING_COLUMNS.items():
         for column in set(columns.usual(*names)) - read:
-            settled = (doses.rate > 0) & (usual in ("DUR", "RATE"))
+            settled = (doses.rate != 0) & (usual in ("DUR", "RATE"))
             columns.refuse(
                 given & ~settled & (np.nan_to_num(columns.parsed(column)[0]) != 0),
                 f"{columns.name(column)} looks as if it describes the dose, but it is not read. Rename it to "

@@ -66,6 +66,6 @@ class Columns(Cells):
                     choice = f' or choose with [data] {role} = "{self.name(matches[0])}"'
                     distinct = role != "duration" and len(set(map(self.name, matches))) > 1
                     roles[role] = self.only(matches, role, f"Rename all but one{choice * distinct}.")
-        if "time" not in roles:
+        if "time" not in roles and self.spec.needs_time:
             raise self.absent("there is no time column", 'Call it TIME, or name it with [data] time = "...".')
         return roles

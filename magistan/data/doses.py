@@ -9,6 +9,7 @@ from magistan.data.columns import Columns
 from magistan.data.numbers import label
 from magistan.data.phrases import listed
 from magistan.data.row_kinds import RowKinds
+from magistan.data.study import MODELLED_DURATION, MODELLED_RATE
 
 MOST_ADDL = 100_000  # on one row: a dose every hour for eleven years
 MOST_ADDED_DOSES = 2_000_000  # in one table
@@ -17,12 +18,13 @@ _RATE_AGREEMENT = 0.01  # a rate that was worked out from a duration is often ro
 
 @dataclass(frozen=True)
 class Doses:
-    """Each array is (rows,), with the meaning that it has in `Records`."""
+    """Each array is (rows,). `route`, `amount`, `rate` and `superposed` are as in `Records`."""
 
     route: Ints
     amount: Floats
     rate: Floats
-    steady: Floats
+    steady: Flags
+    superposed: Flags
     interval: Floats
     added: Ints  # ADDL
 
@@ -30,28 +32,29 @@ class Doses:
 def read_doses(columns: Columns, events: RowKinds) -> Doses:
     """Check the dosing columns. A dose of zero, as for a placebo, gets no route."""
     given = events.dose & (events.amount > 0)
-    route = _routes(columns, events, given)
+    route = _routes(columns, events, given | events.constant)
     rate = _rates(columns, events, route)
     interval, added, steady = (columns.code(role, events.dose) for role in ("ii", "addl", "ss"))
     columns.refuse(
-        steady == 2, "SS = 2, a steady state on top of earlier doses, is not supported. Write them with ADDL and II."
-    )
-    columns.refuse(
-        ~np.isin(steady, (0, 1)),
+        ~np.isin(steady, (0, 1, 2)),
         lambda at: (
-            f"SS = {steady[at]:g} is not supported. Write 1 for a dose at steady state, otherwise 0. "
-            + columns.or_drop("ss")
+            f"SS = {steady[at]:g} is not supported. Write 1 for a dose at steady state, 2 for one that adds to the "
+            "earlier doses, and otherwise 0. " + columns.or_drop("ss")
         ),
     )
-    bare = ~events.coded & ~events.dose & bool(columns.spec.routes)
-    constant = (columns.code("ss", bare) == 1) & (columns.code("rate", bare) != 0) & (columns.code("ii", bare) == 0)
     columns.refuse(
-        constant | ((steady == 1) & ~given),
-        "SS = 1 with no amount, a constant infusion at steady state, is not supported. "
-        "Give AMT, RATE and II, with AMT = RATE × II.",
+        (steady > 0) & (route < 0),
+        "the row is at steady state, but has no amount. Give AMT and II, or RATE alone for a constant infusion.",
     )
-    columns.refuse((rate > 0) & ~given, "the row has a RATE but no amount. Give the infusion's whole amount in AMT.")
-    columns.refuse((steady == 1) & (interval <= 0), "SS = 1 needs the dosing interval. Give a positive II.")
+    columns.refuse(
+        (rate > 0) & (route < 0),
+        "the row has a RATE but no amount. Give the infusion's whole amount in AMT, or SS = 1 and no II for the "
+        "steady state of a constant infusion.",
+    )
+    columns.refuse(
+        (steady > 0) & given & (interval <= 0),
+        lambda at: f"SS = {steady[at]:g} needs the dosing interval. Give a positive II.",
+    )
     columns.refuse(
         (added < 0) | (added % 1 != 0),
         lambda at: f"ADDL = {added[at]:g} is no count. Give the number of further doses, or 0.",
@@ -76,7 +79,8 @@ def read_doses(columns: Columns, events: RowKinds) -> Doses:
     )
     if "addl" not in columns.roles and "ss" not in columns.roles:
         columns.warn(interval > 0, "II has no effect without an ADDL or SS column, so each dose is given once.")
-    return Doses(route, events.amount, rate, steady * interval, interval, (added * given).astype(np.intp))
+    dosed, added = route >= 0, (added * given).astype(np.intp)
+    return Doses(route, events.amount, rate * dosed, dosed & (steady > 0), dosed & (steady == 2), interval, added)
 
 
 def _routes(columns: Columns, events: RowKinds, given: Flags) -> Ints:
@@ -133,16 +137,43 @@ def _routes(columns: Columns, events: RowKinds, given: Flags) -> Ints:
     return route
 
 
-def _rates(columns: Columns, events: RowKinds, route: Ints) -> Floats:
-    rate = columns.code("rate", events.dose)
-    for code, what in ((-1, "rate"), (-2, "duration")):
+def _modelled(columns: Columns, events: RowKinds, route: Ints) -> Floats:
+    """RATE, checked against `[doses]`. Where no dose has one, that section decides."""
+    rate, dosed, routes = columns.code("rate", events.dose), route >= 0, columns.spec.routes
+    written = [columns.roles.get(role) for role in ("rate", "duration")]
+    silent = all(
+        column in (None, *columns.covariates) or np.isnan(columns.numbers(column, dosed)[dosed]).all()
+        for column in written
+    )
+    for code, key in ((MODELLED_RATE, "rate"), (MODELLED_DURATION, "duration")):
+        has = np.isin(route, [index for index, each in enumerate(routes) if getattr(each, key) is not None])
         columns.refuse(
-            rate == code,
-            f"RATE = {code}, an infusion whose {what} the model sets, is not supported. "
-            "Give the rate itself in RATE, or the duration in a DUR column.",
+            dosed & (rate == code) & ~has,
+            f"RATE = {code} takes the infusion's {key} from the model, which has none for this dose. Add {key} to "
+            "[doses], or give the rate itself in RATE.",
         )
-    columns.refuse(rate < 0, "RATE is negative. Give a positive rate, or 0 for a bolus.")
-    column = columns.roles.get("duration")
+        if silent:
+            columns.refuse(
+                has & (rate < 0) & (rate != code),
+                "[doses] has both a duration and a rate for this dose, and the data do not choose. Remove one, or "
+                "add a column RATE with -2 for the duration and -1 for the rate.",
+            )
+            rate = np.where(has & (rate == 0), code, rate)
+        elif not (rate == code).any():
+            columns.warn(has & (rate == 0), f"[doses] {key} has no effect: the dose is a bolus unless RATE is {code}.")
+    columns.refuse(
+        (rate < 0) & ~np.isin(rate, (MODELLED_RATE, MODELLED_DURATION)),
+        "RATE is negative. Give a positive rate, 0 for a bolus, or -1 or -2 for a rate or a duration in [doses].",
+    )
+    columns.refuse(
+        events.constant & (rate == MODELLED_DURATION),
+        "a constant infusion has no duration. Give its rate in RATE, or -1 for a rate in [doses].",
+    )
+    return rate
+
+
+def _rates(columns: Columns, events: RowKinds, route: Ints) -> Floats:
+    rate, column = _modelled(columns, events, route), columns.roles.get("duration")
     if column is None:
         return rate
     name, duration = columns.name(column), columns.code("duration", route >= 0)
@@ -156,13 +187,14 @@ def _rates(columns: Columns, events: RowKinds, route: Ints) -> Floats:
         )
         return rate
     columns.refuse(
-        (duration > 0) & ~timed & (np.abs(rate * duration - events.amount) > _RATE_AGREEMENT * events.amount),
+        (duration > 0) & (rate > 0) & (np.abs(rate * duration - events.amount) > _RATE_AGREEMENT * events.amount),
         f"RATE × {name} is not the amount. Correct one of them, or give only one.",
     )
+    columns.warn((duration > 0) & (rate < 0), f"RATE takes the infusion from [doses], so {name} is not read.")
     scaled = [at for at, entry in enumerate(columns.spec.routes) if not (entry.bioavailability - 1).is_zero]
     columns.refuse(
         timed & np.isin(route, scaled),
         f"an infusion given by {name} cannot be combined with a bioavailability, which changes an "
-        "infusion's length and keeps its rate. Give RATE instead.",
+        f'infusion\'s length and keeps its rate. Give RATE, or keep the length with [doses] duration = "{name}".',
     )
     return np.divide(events.amount, duration, out=rate, where=timed)

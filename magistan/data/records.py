@@ -71,6 +71,8 @@ def lay_out(columns: Columns, rows: TableRows, kept: Flags, amends: bool) -> tup
         needed |= ~np.isnan(values[order]) & (place.time[order] >= opening[course[order]])
     slot, kind = np.nonzero(np.column_stack([first, (events.dose & measured)[order], needed]))
     source, opens, own = order[slot], kind == 0, kind == 2
+    # A constant infusion has no interval, and any serves. This one reaches steady state in a few.
+    interval = np.where(events.constant, np.ptp(place.time[order]) / 4 or 24.0, doses.interval)
     records = Records(
         subject=subject[slot],
         time=np.where(opens, opening[course[source]], place.time[source]),
@@ -79,7 +81,8 @@ def lay_out(columns: Columns, rows: TableRows, kept: Flags, amends: bool) -> tup
         route=np.where(own, doses.route[source], -1),
         amount=own * doses.amount[source],
         rate=own * doses.rate[source],
-        steady=own * doses.steady[source],
+        steady=own * (doses.steady * interval)[source],
+        superposed=own & doses.superposed[source],
         covariates=covariates[:, slot],
     )
     holds_values = np.where(events.dose[source], kind == 1, own)

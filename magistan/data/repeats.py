@@ -30,6 +30,7 @@ def with_added_doses(columns: Columns, records: Records, added: Ints, interval: 
     merged.time[:] = time[order]
     merged.reset[~written] = False
     merged.steady[~written] = 0.0
+    merged.superposed[~written] = False
 
     dosing_columns = {columns.roles[role] for role in _DOSING_ROLES if role in columns.roles}
     read = set().union(*(expression.free_symbols for route in spec.routes for expression in route.expressions))
@@ -50,7 +51,7 @@ def with_added_doses(columns: Columns, records: Records, added: Ints, interval: 
 def _added_doses(records: Records, added: Ints, interval: Floats) -> tuple[Ints, Floats]:
     """The record that each further dose repeats, and its time.
 
-    The doses stop at the next reset or dose at steady state. Where time starts again at the reset, they stop
+    The doses stop at the next reset or dose with SS = 1. Where time starts again at the reset, they stop
     at the occasion's last record.
     """
     count = len(records.time)
@@ -60,7 +61,7 @@ def _added_doses(records: Records, added: Ints, interval: Floats) -> tuple[Ints,
     time[np.abs(time) < SAME_TIME * np.abs(first)] = 0.0
     time = _snapped(records, origin, time, SAME_TIME * np.maximum(np.abs(first), np.abs(time)))
 
-    stops = np.flatnonzero(records.reset | (records.steady > 0))
+    stops = np.flatnonzero(records.reset | ((records.steady > 0) & ~records.superposed))
     following = np.searchsorted(stops, origin, side="right")
     stop = stops[np.minimum(following, len(stops) - 1)]
     stopped = (following < len(stops)) & (records.subject[stop] == records.subject[origin])

@@ -30,7 +30,7 @@ def with_restarts(columns: Columns, rows: TableRows) -> TableRows:
 
 
 def _restarts_read(columns: Columns, rows: TableRows) -> TableRows:
-    place, meaning = rows.place, columns.spec.data.restart
+    place, meaning = rows.place, columns.spec.data.restart or (None if columns.spec.has_memory else "never")
     order = np.argsort(place.subject, kind="stable")
     first, time, reset = starts(place.subject[order]), place.time[order], rows.events.reset[order]
     # In a file that is sorted by time, every ID comes back all the time.

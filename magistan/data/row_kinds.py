@@ -18,6 +18,7 @@ class RowKinds:
 
     coded: Flags  # the row has an EVID
     dose: Flags  # a dosing row, though its amount may be zero
+    constant: Flags  # one that ends a constant infusion at steady state: it has SS and RATE, and neither AMT nor II
     reset: Flags
     other: Flags  # EVID 2, or a dosing row whose amount the model reads as a covariate
     unmeasured: Flags  # MDV is 1
@@ -51,6 +52,12 @@ def read_events(columns: Columns) -> RowKinds:
     dose = np.where(coded, older | (evid == 1) | (evid == 4), given)
     reset, other = (evid == 3) | (evid == 4), evid == 2
 
+    constant = ~every
+    if columns.spec.routes and {"ss", "rate"} <= set(columns.roles):
+        empty = ~given & (dose | ~coded)
+        constant = (columns.code("ss", empty) > 0) & (columns.code("rate", empty) != 0)
+        constant &= columns.code("ii", constant) == 0
+        dose, amount = dose | constant, np.where(constant, 0.0, amount)
     if columns.spec.routes:
         _check_amounts(columns, evid, amount, dose)
     else:
@@ -59,7 +66,7 @@ def read_events(columns: Columns) -> RowKinds:
         other = other | (dose & (coded | (not given.all())))
         dose = ~every
     compartment = np.where(older, evid // 100, 0).astype(np.intp)
-    return RowKinds(coded, dose, reset, other, mdv == 1, np.where(dose, amount, 0.0), compartment)
+    return RowKinds(coded, dose, constant, reset, other, mdv == 1, np.where(dose, amount, 0.0), compartment)
 
 
 def _unsupported(evid: float) -> str:
@@ -102,6 +109,8 @@ def _check_amounts(columns: Columns, evid: Floats, amount: Floats, dose: Flags) 
 def _check_doses_are_covariates(columns: Columns, dose: Flags, given: Flags) -> None:
     """Without [doses], a dose can reach the model only through a column that it reads."""
     remedy = f'Add [doses] with into = "{columns.spec.states[0]}", or whichever state receives them.'
+    if not columns.spec.has_equations:
+        remedy = "Read the amounts with last_dose(), or leave their column out with [data] drop."
     amount = columns.roles.get("amount")
     if amount not in columns.covariates:
         columns.refuse(dose | given, f"the row is a dose, but the model has no [doses]. {remedy}")

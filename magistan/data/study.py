@@ -6,6 +6,8 @@ import numpy as np
 
 from magistan.arrays import Flags, Floats, Ints, offsets, ranges
 
+MODELLED_RATE, MODELLED_DURATION = -1, -2  # NONMEM's codes in RATE
+
 
 @dataclass(frozen=True)
 class Records:
@@ -20,10 +22,16 @@ class Records:
     row: Ints  # the user's row number; that of the subject's first row for the opening reset
     reset: Flags
     route: Ints  # index into `ModelSpec.routes`, or -1 where there is no dose
-    amount: Floats  # 0 where there is no dose
-    rate: Floats  # 0 for a bolus
+    amount: Floats  # 0 where there is no dose, and for the steady state of a constant infusion
+    rate: Floats  # 0 for a bolus, or one of the codes above
     steady: Floats  # the dosing interval of a dose at steady state, otherwise 0
+    superposed: Flags  # that steady state adds to what is there
     covariates: Floats  # (covariates, records), as in `ModelSpec.covariates`; they hold until the next record
+
+    @property
+    def is_periodic(self) -> bool:
+        """Whether every steady state is that of one repeated dose."""
+        return not self.superposed.any()
 
 
 def take(records: Records, index: Ints) -> Records:

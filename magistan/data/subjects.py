@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from magistan.arrays import Floats, Ints
-from magistan.data.clock import read_times
+from magistan.data.clock import ELAPSED, read_times
 from magistan.data.columns import Columns
 from magistan.data.numbers import MISSING, label
 from magistan.data.phrases import listed
@@ -34,7 +34,7 @@ def place_rows(columns: Columns) -> Placement:
     named = "subject" in columns.roles
     subjects, subject = _read_subjects(columns) if named else ((ONLY_SUBJECT,), np.zeros(len(columns), np.intp))
     columns.ids = np.array(subjects, dtype=object)[subject]
-    time, clock = read_times(columns, subject)
+    time, clock = read_times(columns, subject) if "time" in columns.roles else (np.zeros(len(columns)), ELAPSED)
     return Placement(subjects, subject, _without_rounding(subject, time) if columns.table.edition > 1 else time, clock)
 
 

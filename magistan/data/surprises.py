@@ -48,6 +48,12 @@ def warn_of_surprises(
             "stands for. If it is their trough, put the SS = 1 dose one interval earlier, and give this dose "
             "without SS.",
         )
+    if records.superposed.any() and not _starts_at_rest(columns.spec):
+        warn(
+            np.flatnonzero(records.superposed),
+            "with SS = 2 the [initial] values hold before all the earlier doses, so nothing is left of an amount "
+            "among them. Give such an amount as a dose.",
+        )
     early = np.flatnonzero(records.time < 0)
     if len(early) and columns.spec.data.start is None and not _starts_at_rest(columns.spec):
         opening = early[np.diff(records.subject[early], prepend=-1) > 0]
@@ -97,7 +103,7 @@ def _troughs_without_doses(records: Records, observations: Observations) -> Ints
 
 
 def _wiped_doses(records: Records) -> Ints:
-    steady = np.flatnonzero(records.steady > 0)
+    steady = np.flatnonzero((records.steady > 0) & ~records.superposed)
     earlier = _doses_before(records)[steady]
     return earlier[(earlier >= 0) & (records.time[earlier] == records.time[steady])]
 

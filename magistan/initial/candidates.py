@@ -16,7 +16,7 @@ from magistan.arrays import Floats
 from magistan.core.population import Population
 from magistan.core.system import System, to_estimation
 from magistan.data.study import Study
-from magistan.spec.functions import TIME, Larger, Step, symbol
+from magistan.spec.functions import CLOCKS, LAST_DOSE, Larger, Step, symbol
 from magistan.spec.model import Free
 
 # How firmly each kind of relation is held, against 1 for a rate.
@@ -45,6 +45,7 @@ class _Relations:
         self.exponents: set[sympy.Symbol] = set()  # identity parameters that are themselves logarithms
         self.identity = {name for name, scale in zip(system.theta, system.scales, strict=True) if scale == "identity"}
         self.known = dict(zip(system.covariates, map(typical, study.records.covariates), strict=True))
+        self.known[LAST_DOSE] = typical(study.records.amount)
         for parameter in system.spec.parameters:
             given = parameter.guess if parameter.value is None else parameter.value
             if given is not None and (parameter.scale != "identity" or parameter.value is not None):
@@ -69,7 +70,7 @@ class _Relations:
     def size(self, expression: sympy.Expr) -> Floats:
         if expression.is_number or expression in self.known:
             return self.constant(np.log(abs(float(self.known.get(expression, expression))) or 1.0))
-        if expression == TIME:
+        if expression in CLOCKS:
             return self.constant(-self.log_rate())
         if expression.is_Symbol:
             return np.eye(1, len(self.unknowns) + self.count, self.unknowns[expression])[0]
@@ -152,11 +153,19 @@ def _relate_model(relations: _Relations, system: System, study: Study, lag: floa
         relations.relate(size(endpoint.of) - constant(np.log(typical(values))), MEASURED_WEIGHT, 0.3)
     for index, route in enumerate(spec.routes):
         amounts = study.records.amount[study.records.route == index]
-        if len(amounts):
+        if amounts.any() and route.bioavailability != 0:
             dose = constant(np.log(typical(amounts))) + size(route.bioavailability)
             relations.relate(dose - size(symbol(route.state)), MEASURED_WEIGHT, 0.3)
         relations.relate(size(route.bioavailability) + constant(0.3), 1.0, 0.3)
         relations.relate(size(route.lag) - constant(np.log(lag * relations.gap)), MEASURED_WEIGHT, 0.2)
+        rates = study.records.rate[study.records.route == index]
+        if (rates > 0).any() and not amounts.any():  # constant infusions
+            inflow = constant(np.log(typical(rates[rates > 0])) - relations.log_rate())
+            relations.relate(inflow - size(symbol(route.state)), 1.0, 0.3)
+        if route.duration is not None:
+            relations.relate(size(route.duration) + constant(relations.log_rate()), 1.0, 0.0)
+        if route.rate is not None:
+            relations.relate(size(route.rate) - size(symbol(route.state)) - constant(relations.log_rate()), 1.0, 0.0)
 
 
 def draw_candidates(system: System, study: Study, count: int, lag: float = 0.3) -> Candidates:

@@ -22,9 +22,9 @@ ZERO, ONE = 0, 1
 # As `Operation` in `machine.hpp`. The last three are no instructions.
 (
     ADD, SUBTRACT, MULTIPLY, DIVIDE, MULTIPLY_ADD, MULTIPLY_SUBTRACT, LARGER, POWER, STEP, SQRT, EXP, LOG, SIN, COS,
-    TAN, TANH, LOG_CDF, CONSTANT, INPUT, VARIABLE,
-) = range(20)  # fmt: skip
-_FUNCTIONS = {"exp": EXP, "log": LOG, "sin": SIN, "cos": COS, "tan": TAN, "tanh": TANH}
+    TAN, TANH, ERF, LOG_GAMMA, LOG_CDF, CONSTANT, INPUT, VARIABLE,
+) = range(22)  # fmt: skip
+_FUNCTIONS = {"exp": EXP, "log": LOG, "sin": SIN, "cos": COS, "tan": TAN, "tanh": TANH, "erf": ERF, "lgamma": LOG_GAMMA}
 
 
 class Pace(IntEnum):
@@ -224,6 +224,10 @@ class Tape:
             COS: lambda: self.subtract(ZERO, self._emit(SIN, a)),
             TAN: lambda: self.add(ONE, self.multiply(node, node)),
             TANH: lambda: self.subtract(ONE, self.multiply(node, node)),
+            ERF: lambda: self.multiply(
+                self.constant(2 / math.sqrt(math.pi)), self._emit(EXP, self.subtract(ZERO, self.multiply(a, a)))
+            ),
+            LOG_GAMMA: lambda: self._emit(LOG_GAMMA, a, self.add(b, ONE)),  # `b` is the derivative's order
         }
         return slopes[operation]()
 

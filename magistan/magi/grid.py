@@ -165,6 +165,11 @@ class Grid:
         inputs[0] += np.clip(self.position - back * self.step, low, high)
         return inputs
 
+    @cached_property
+    def last_doses(self) -> Floats:
+        """`Timeline.last_doses` (inputs, observations)."""
+        return self.timeline.last_doses[:, self.segment[self.observation_node]]
+
     def theta(self, phi: Floats) -> Floats:
         """At each node, from φ (parameters, ..., subjects)."""
         return self.nodes.spread(self.system.natural(phi))
@@ -173,7 +178,6 @@ class Grid:
         """Each observation's (..., observations), from the states `x` (states, ..., observations) there."""
         records, observed = self.study.records, self.study.observations
         theta = self.observations.spread(self.system.natural(phi))
-        every = self.system.prediction(
-            x, theta, records.time[None, observed.record], records.covariates[:, observed.record]
-        )
+        sites = records.time[None, observed.record], records.covariates[:, observed.record], self.last_doses
+        every = self.system.prediction(x, theta, *sites)
         return np.moveaxis(every, 0, -1)[..., np.arange(len(observed.endpoint)), observed.endpoint]

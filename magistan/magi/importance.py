@@ -45,7 +45,7 @@ def importance(
     system, (chosen, count, back) = grid.system, places(grid, nodes)
     found = np.empty((len(x), len(x), count))
     arguments = Bundle(
-        grid=grid.arrays, observations=observation_arrays(signal, system, likelihood), x=x, importance=found,
+        grid=grid.arrays, observations=observation_arrays(signal, grid, likelihood), x=x, importance=found,
         program=importance_program(system), theta=with_noise(system.natural(phi), likelihood, noise),
     )  # fmt: skip
     grid.jobs.run("survey_importance", arguments, chosen)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import lru_cache
 
+import numpy as np
 import sympy
 
 from magistan.core.families import DATA, PREDICTION, noise_symbol
@@ -11,6 +12,7 @@ from magistan.core.programs import PROGRAMS_KEPT, Column, Jets, by_states, colum
 from magistan.core.system import System
 from magistan.kernel.library import Bundle
 from magistan.kernel.tape import ZERO, Node, Pace, Tape
+from magistan.magi.grid import Grid
 from magistan.magi.programs import local_directions, lower_triangle, shown_entries
 
 Writer = Callable[[System, Group, int, int], Bundle]
@@ -105,7 +107,10 @@ def _programs(writer: Writer, system: System, groups: tuple[Group, ...], noise: 
     return Bundle.listing([writer(system, group, noise, order) for group in groups])
 
 
-def observation_arrays(writer: Writer, system: System, likelihood: Likelihood, order: int = 1) -> Bundle:
+def observation_arrays(writer: Writer, grid: Grid, likelihood: Likelihood, order: int = 1) -> Bundle:
     """`Observations` in `block.hpp`, with the programs of one of this module's writers."""
-    programs = _programs(writer, system, likelihood.groups, likelihood.noise_count, order)
-    return Bundle(group=likelihood.group, inputs=likelihood.inputs, programs=programs)
+    programs = _programs(writer, grid.system, likelihood.groups, likelihood.noise_count, order)
+    inputs = likelihood.inputs
+    if grid.system.spec.reads_doses:
+        inputs = np.vstack([likelihood.sites, grid.last_doses, inputs[len(likelihood.sites) :]])
+    return Bundle(group=likelihood.group, inputs=inputs, programs=programs)

@@ -40,7 +40,7 @@ class Problem:
     def _arrays(self, order: int) -> Bundle:
         system, likelihood, rows = self.grid.system, self.likelihood, self.rows
         scales = np.array([*map(KERNEL_SCALES.index, system.scales), *[0] * likelihood.noise_count], int)
-        observations = observation_arrays(local if rows else swept, system, likelihood, order)
+        observations = observation_arrays(local if rows else swept, self.grid, likelihood, order)
         shared = {"grid": self.grid.arrays, "observations": observations, "scales": scales, "newton": order > 1}
         if rows is None:
             return Bundle(programs=sweep_programs(system, order), **shared)

@@ -24,6 +24,7 @@ from magistan.tolerances import ROUGH_STEP_EFFECT
 FIRST_STEPS = 24  # a first grid has about this many steps for each subject, or more
 FIRST_CYCLES, MOST_CYCLES = 6, 1000  # doses before one at steady state
 MOST_RETIMINGS = 8
+LONGEST_STRIDE = 1.5  # step × pace, at either end of the step. No step then reaches a distant pulse
 STRAYED = 1.0  # in `Layout.sizes`; rows that were stable stay so at about that many e-folds of their rates
 
 
@@ -31,17 +32,26 @@ STRAYED = 1.0  # in `Layout.sizes`; rows that were stable stay so at about that 
 class Accuracy:
     step: float  # the effect that one step's error may have on its subject's observations, in noise SDs
     most: float = 200  # times the first grid's nodes; the closing check reports any error that this leaves
+    ramp_steps: int = 16  # between two points of the timeline, where the equations have a ramp
 
 
-ROUGH = Accuracy(step=ROUGH_STEP_EFFECT, most=10)
+ROUGH = Accuracy(step=ROUGH_STEP_EFFECT, most=10, ramp_steps=3)
 
 
-def first_grid(points: Grid, insert: int | None) -> Grid:
+def first_grid(points: Grid, insert: int | None, accuracy: Accuracy = ROUGH) -> Grid:
+    """A ramp may lie anywhere, so with one all steps are short, and it spans four of them."""
     if insert is not None:
-        return points.subdivide(np.full(points.size, insert + 1.0))
-    length = np.abs(points.step * points.stretch)
-    total = points.nodes.spread(points.nodes.total(length))
-    return points.subdivide(np.maximum(2, np.round(FIRST_STEPS * length / (total + 1e-300))))
+        parts = np.full(points.size, insert + 1.0)
+    else:
+        length = np.abs(points.step * points.stretch)
+        total = points.nodes.spread(points.nodes.total(length))
+        least = accuracy.ramp_steps if points.system.ramps else 2
+        parts = np.maximum(least, np.round(FIRST_STEPS * length / (total + 1e-300)))
+    grid = points.subdivide(parts)
+    if not points.system.ramps:
+        return grid
+    width = 2 * np.maximum.reduceat(np.abs(grid.step * grid.stretch), grid.jump_node)
+    return replace(grid, timeline=replace(grid.timeline, width=width))
 
 
 def point_grid(system: System, study: Study, order: Floats, cycles: Ints | int = FIRST_CYCLES) -> Grid:
@@ -51,7 +61,21 @@ def point_grid(system: System, study: Study, order: Floats, cycles: Ints | int =
 
 def coarse_grid(system: System, study: Study, order: Floats, cycles: Ints | int = FIRST_CYCLES) -> Grid:
     """The first grid on that timeline."""
-    return first_grid(point_grid(system, study, order, cycles), None)
+    return paced(first_grid(point_grid(system, study, order, cycles), None), order, ROUGH)
+
+
+def paced(grid: Grid, phi: Floats, accuracy: Accuracy) -> Grid:
+    """The grid with no step that could pass over a brief input at φ (parameters, subjects): see `paces.py`."""
+    system, most = grid.system, accuracy.most * grid.nodes.counts
+    while system.grid_paces.outputs:
+        paces = np.abs(system.grid_paces(np.zeros(len(system.states)), grid.theta(phi), grid.slope_inputs()))
+        pace = np.where(np.isfinite(paces), paces, 0).max(axis=0)
+        parts = np.clip(np.ceil(grid.step * np.maximum(pace, np.roll(pace, 1)) / LONGEST_STRIDE), 1, 3)
+        parts[grid.nodes.spread(grid.nodes.total(parts) > most)] = 1
+        if parts.max() == 1:
+            break
+        grid = grid.subdivide(parts)
+    return grid
 
 
 def refine(grid: Grid, likelihood: Likelihood, phi: Floats, noise: Floats, accuracy: Accuracy) -> Grid:
@@ -60,10 +84,11 @@ def refine(grid: Grid, likelihood: Likelihood, phi: Floats, noise: Floats, accur
     φ may have a first axis too, whose further entries are values at which the rows must also be stable.
     """
     system, settings, sets = grid.system, grid.system.spec.settings, phi if phi.ndim > 2 else phi[None]
+    grid = paced(grid, sets[0], accuracy)
     counts, observation_node = np.empty_like(grid.nodes.counts), np.empty_like(grid.observation_node)
     neighbours = neighbours_of(system)
     arguments = Bundle(
-        grid=grid.arrays, observations=observation_arrays(signal, system, likelihood),
+        grid=grid.arrays, observations=observation_arrays(signal, grid, likelihood),
         programs=sweep_programs(system, 0), importance=importance_program(system), probe=probe_program(system),
         theta=np.array([with_noise(system.natural(each), likelihood, noise) for each in sets]), sets=len(sets),
         neighbours=neighbours, nu=settings.nu, tolerance=accuracy.step, most_growth=accuracy.most,
@@ -124,7 +149,10 @@ def adapt(mesh: Mesh, population: Population, likelihood: Likelihood, accuracy: 
     accuracy = accuracy if mesh.insert is None else replace(accuracy, most=1)
 
     def refined(mesh: Mesh) -> Mesh:
-        grid = refine(mesh.first, likelihood, population.phi(mesh.modes.z), population.noise, accuracy)
+        first = mesh.first
+        if first.system.ramps:
+            first = first_grid(Grid.of_points(first.study, first.timeline), mesh.insert, accuracy)
+        grid = refine(first, likelihood, population.phi(mesh.modes.z), population.noise, accuracy)
         return replace(mesh, grid=grid, modes=Modes(mesh.modes.z))
 
     mesh = refined(mesh)

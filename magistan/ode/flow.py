@@ -34,7 +34,7 @@ def _depths(system: System, watched: Sequence[sympy.Expr]) -> list[float]:
 @lru_cache(PROGRAMS_KEPT)
 def flow_of(system: System, slope: LocalFunction, outputs: tuple[sympy.Expr, ...], resolved: bool = False) -> Bundle:
     """What `solver.hpp` needs of a model. With `resolved`, the outputs are nearly polynomials over each step."""
-    shown, states = system.compile(outputs, [TIME, *system.covariates]), len(system.states)
+    shown, states = system.reading(outputs), len(system.states)
     # The error control then sees a curved output through its integral, carried as one more state.
     curved = [
         index
@@ -43,19 +43,22 @@ def flow_of(system: System, slope: LocalFunction, outputs: tuple[sympy.Expr, ...
     ]
     size = states + len(curved)
 
-    def slopes(tape: Tape, pace: Pace) -> tuple[list[Node], list[Node], Node]:
+    def slopes(tape: Tape, pace: Pace) -> tuple[list[Node], list[Node], list[Node], list[Node]]:
         theta, given = slope_inputs(tape, slope, len(system.theta), pace)
         x = tape.inputs("x", size, pace)
-        integrands = shown.on(tape, x[:states] + theta, given[: len(shown.inputs)]) if curved else []
-        return slope.on(tape, x[:states] + theta, given) + [integrands[index] for index in curved], x, given[0]
+        variables = x[:states] + theta
+        integrands = shown.on(tape, variables, given[: len(shown.inputs)]) if curved else []
+        return slope.on(tape, variables, given) + [integrands[index] for index in curved], x, variables, given
 
     plain, linear, reader = Tape(), Tape(), Tape()
-    values, x, clock = slopes(linear, Pace.SITE)
+    explicit, _, variables, given = slopes(plain, Pace.CALL)
+    paces = system.paces(slope, outputs if resolved else ()).on(plain, variables, given)
+    values, x, _, (clock, *_) = slopes(linear, Pace.SITE)
     elimination = Elimination(linear, linear.inputs("h", 1, Pace.SITE)[0], by_states(linear, values, x))
     solved = elimination.solve(linear.inputs("right", size, Pace.CALL))
     programs = Bundle(
         states=size,
-        slope=plain.program(value=slopes(plain, Pace.CALL)[0]),
+        slope=plain.program(value=explicit, paces=paces),
         linear=linear.program(drift=linear.derivatives(values, [{clock: ONE}])[0], solve=solved),
         jump=jump_program(system, sweep_entries(system, 0)),
     )

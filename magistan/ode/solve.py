@@ -1,12 +1,14 @@
 """Curves, predictions and exposure at draws of φ, on the same timeline of events as a fit's."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import sympy
 
 from magistan.arrays import Floats, Ints
-from magistan.core.events import MEASURING, RANKS, STEADY, Schedule
+from magistan.core.events import MEASURING, RANKS, STEADY
+from magistan.core.schedule import Schedule
 from magistan.core.system import System
 from magistan.core.timeline import Timeline, build_timeline
 from magistan.data.study import Records, Study
@@ -16,8 +18,6 @@ from magistan.tolerances import SAME_TIME, SOLVER_TOLERANCE
 
 MEASURES = ("cmax", "tmax", "cmin", "auc")
 MOST_REPEATS = 2100  # a curve that has not settled after so many doses has no steady state
-# Of a segment's length, if the equations hold t: states at rest would otherwise step right over a pulse.
-LONGEST_TIMED_STEP = 0.02
 MOST_RECORDS = 200_000  # over the draws of one timeline, which bounds memory
 STEPS_EACH = 20  # in a segment, roughly, to judge the size of a job by
 
@@ -31,12 +31,11 @@ def _run(routine: str, timeline: Timeline, runs: Ints, phi: Floats, tolerance: f
     each = phi.shape[1] // timeline.schedule.phi.shape[1]
     first, stop = np.repeat(runs, each), np.repeat(np.append(runs[1:], count), each)
     draw = start.copy[first] + np.tile(np.arange(each), len(runs))
-    # At a steady state the solver goes back one interval, unless the equations tell intervals apart.
+    # At a steady state the solver goes back one interval, if all intervals are alike.
     repeat, steady = np.full(count, -1), np.flatnonzero(start.kind == STEADY)
-    repeat[steady] = steady if system.is_timed else np.flatnonzero(start.cycle < 0)
+    repeat[steady] = np.flatnonzero(start.cycle < 0) if timeline.schedule.repeats else steady
     arguments = Bundle(
         segments=timeline.arrays, span=timeline.span, resets=timeline.reset.astype(int), repeat=repeat,
-        longest=LONGEST_TIMED_STEP * timeline.span if system.is_timed else np.full(count, np.inf),
         first=first, stop=stop, draw=draw, draws=phi.shape[1], column=draw * phi.shape[2] + timeline.subject[first],
         theta=system.natural(phi), columns=phi.shape[1] * phi.shape[2], tolerance=tolerance, most_cycles=MOST_REPEATS,
     )  # fmt: skip
@@ -45,11 +44,12 @@ def _run(routine: str, timeline: Timeline, runs: Ints, phi: Floats, tolerance: f
 
 def curves_along(timeline: Timeline, phi: Floats, segment: Ints, position: Floats, tolerance: float) -> Floats:
     """x (states, points, draws) at φ (parameters, draws, subjects), at these positions in the timeline's segments."""
+    timeline = timeline if timeline.width is None else replace(timeline, width=None)
     system, edges = timeline.system, np.searchsorted(segment, np.arange(len(timeline.reset) + 1))
     x = np.full((len(system.states), len(segment), phi.shape[1]), np.nan)
     wanted = Bundle(
         wanted_first=edges[:-1], wanted_stop=edges[1:], time=position, start=np.zeros(len(timeline.reset)),
-        wanted_inputs=np.zeros((1 + len(system.covariates), len(segment))), values=x,
+        wanted_inputs=np.zeros((0, len(segment))), values=x,
     )  # fmt: skip
     flow = flow_of(system, timeline.slope, system.states)
     _run("solve_curves", timeline, np.flatnonzero(timeline.reset), phi, tolerance, flow, wanted)
@@ -79,7 +79,7 @@ def _over_draws(
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
     cycles, values = 1, with_run_in(1)
-    if not (system.is_timed and records.steady.any()):
+    if not records.steady.any() or (records.is_periodic and not system.is_timed):
         return values
     # Dosing intervals differ, so only a longer run-in comes closer.
     settled, done = np.full_like(values, np.nan), np.zeros(values.shape, bool)
@@ -111,7 +111,7 @@ def curves_at(
     def solve(timeline: Timeline, phi: Floats) -> Floats:
         start, occasion = timeline.start, timeline.schedule.occasion
         # Complex numbers sort by their real parts, and then by the others.
-        keys, own, rounding = occasion[record] + 1j * time, occasion[start.record], SAME_TIME * np.abs(start.time)
+        keys, own, rounding = occasion[record] + 1j * time, start.occasion, SAME_TIME * np.abs(start.time)
         low = np.searchsorted(keys, own + 1j * (start.time - rounding))
         high = np.searchsorted(keys, own + 1j * (start.time + rounding), "right")
         first = np.clip(np.searchsorted(RANKS * record + MEASURING, start.rank), low, high)
@@ -156,7 +156,7 @@ def measures_at(system: System, records: Records, phi: Floats, output: sympy.Exp
 
     def solve(timeline: Timeline, phi: Floats) -> Floats:
         schedule, start = timeline.schedule, timeline.start
-        opens = np.maximum(window[0, timeline.subject], records.time[schedule.firsts[schedule.occasion[start.record]]])
+        opens = np.maximum(window[0, timeline.subject], records.time[schedule.firsts[start.occasion]])
         runs = np.flatnonzero(np.diff(start.copy * phi.shape[2] + timeline.subject, prepend=-1))
         copies, subjects = schedule.phi.shape[1], np.unique(timeline.subject)
         found = np.empty((4, copies, len(subjects), phi.shape[1] // copies))

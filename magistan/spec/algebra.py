@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import sympy
 
-from magistan.spec.functions import Larger, Step
+from magistan.spec.functions import LAST_DOSE, SINCE_DOSE, Larger, Step, lgamma, magnitude
 
 # SymPy raises integers to powers exactly. Up to this size, that takes milliseconds at worst.
 LARGEST_INTEGER = 10_000
@@ -77,7 +77,7 @@ def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
     factor, rest = base.as_coeff_Mul()
     if rest.is_Pow and rest.exp.is_Number and factor > 0 and not exponent.is_Integer:
         # A root of a power. SymPy would work through the complex branches, in exponential time.
-        inner = Larger(rest.base, -rest.base) if rest.exp.is_even else rest.base
+        inner = magnitude(rest.base) if rest.exp.is_even else rest.base
         return factor**exponent * inner ** (rest.exp * exponent)
     return base**exponent
 
@@ -104,8 +104,11 @@ OPERATIONS: dict[str, Callable[..., sympy.Expr]] = {
     "exp": _exp,
     "sqrt": _elementary("sqrt", lambda value: _power(value, sympy.S.Half)),
     "tanh": _elementary("tanh", tanh),
-    **{name: _elementary(name, getattr(sympy, name)) for name in ("log", "sin", "cos", "tan")},
-    "abs": lambda value: Larger(value, -value),
+    **{name: _elementary(name, getattr(sympy, name)) for name in ("log", "sin", "cos", "tan", "erf")},
+    "lgamma": _elementary("lgamma", lgamma),
+    "tad": lambda: SINCE_DOSE,
+    "last_dose": lambda: LAST_DOSE,
+    "abs": magnitude,
     "max": _largest,
     "min": lambda *values: -_largest(*(-value for value in values)),
     ">": lambda left, right: Step(left - right),
@@ -116,7 +119,7 @@ OPERATIONS: dict[str, Callable[..., sympy.Expr]] = {
     "==": lambda left, right: 1 - _nonzero(left - right),
     "nonzero": _nonzero,
     "and": sympy.Mul,
-    "or": lambda *values: Step(sympy.Add(*values)),
+    "or": lambda *values: 1 - sympy.Mul(*(1 - value for value in values)),
     "not": lambda value: 1 - value,
 }
 # These write their operands out twice, which counts towards an expression's size.

@@ -6,22 +6,38 @@ import sympy
 
 from magistan.spec.expressions import Scope
 from magistan.spec.keys import Entry, shorten, suggest
-from magistan.spec.model import Route
+from magistan.spec.model import NO_STATE, Route
 
 _WHOLE = re.compile(r"0*([0-9]+)(?:\.0*)?")
 
 
 def read_routes(section: Entry, scope: Scope) -> tuple[Route, ...]:
-    section.allow("into", "bioavailability", "lag")
+    keys = ("bioavailability", "lag", "duration", "rate")
+    section.allow("into", *keys)
+    if scope.reads_doses and not section["into"].given:
+        return (_unreceived(section, scope),)
     if not section.value:
         return ()
+    if not scope.states:
+        raise section.error("nothing receives the doses. Give [equations], or read them with tad() and last_dose().")
     compartments = _compartments(section["into"], scope)
-    bioavailability = _by_state(section["bioavailability"], compartments, scope)
-    lag = _by_state(section["lag"], compartments, scope)
+    share, lag, duration, rate = (_by_state(section[key], compartments, scope) for key in keys)
     return tuple(
-        Route(state, labels, bioavailability.get(state, sympy.S.One), lag.get(state, sympy.S.Zero))
+        Route(
+            state, labels, share.get(state, sympy.S.One), lag.get(state, sympy.S.Zero), duration.get(state),
+            rate.get(state),
+        )
         for state, labels in compartments.items()
-    )
+    )  # fmt: skip
+
+
+def _unreceived(section: Entry, scope: Scope) -> Route:
+    """Doses that no state receives, and that act through tad() and last_dose() alone."""
+    for key, entry in section.items():
+        if key != "lag":
+            raise entry.error("no state receives the doses. Name one with into, or put this into the expressions.")
+    lag = _amount(section["lag"], scope) if section["lag"].given else sympy.S.Zero
+    return Route((*scope.states, NO_STATE)[0], (), sympy.S.Zero, lag)
 
 
 def _label(key: str) -> str:
@@ -52,7 +68,7 @@ def _compartments(into: Entry, scope: Scope) -> dict[str, tuple[str, ...]]:
 
 
 def _by_state(entry: Entry, compartments: dict[str, tuple[str, ...]], scope: Scope) -> dict[str, sympy.Expr]:
-    """Bioavailability or lag, for the states that have one."""
+    """One key's expression, for the states that have one."""
     if not entry.given:
         return {}
     if not isinstance(entry.value, dict):

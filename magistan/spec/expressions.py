@@ -8,10 +8,10 @@ import sympy
 
 from magistan.errors import InputError
 from magistan.spec.algebra import DOUBLING, Algebra, UndefinedError, number
-from magistan.spec.functions import TIME, symbol
+from magistan.spec.functions import LAST_DOSE, SINCE_DOSE, TIME, symbol
 from magistan.spec.keys import Entry, Place
 from magistan.spec.model import Condition, Covariate
-from magistan.spec.syntax import MAX_NESTING, Parsed, Tree, parse, too_deep
+from magistan.spec.syntax import MAX_NESTING, OF_DOSES, Parsed, Tree, parse, too_deep
 
 # Numbers, names and operations, with definitions written out.
 MAX_SIZE = 10_000
@@ -38,6 +38,7 @@ class Scope:
         self._covariates: dict[str, Covariate] = {}
         self._extents: dict[str, _Extent] = {}
         self._model_size = 0
+        self.reads_doses = False  # in any expression so far
         self._algebra = Algebra()
         order = _dependency_order(definitions)
         # Measuring is quick and SymPy is not, so nothing is built until every definition is known to fit.
@@ -53,12 +54,12 @@ class Scope:
         return self._build(formula.tree, formula.place)
 
     def stateless(self, entry: Entry, timeless: bool = False) -> sympy.Expr:
-        """An expression that cannot depend on the states, nor on time if `timeless`."""
+        """An expression that cannot depend on the states or the last dose, nor on time if `timeless`."""
         expression = self.expression(entry)
-        used = {str(name) for name in expression.free_symbols}
-        for name in (*self.states, "t") if timeless else self.states:
-            if name in used:
-                culprit = "time, t" if name == "t" else f"the state '{name}'"
+        barred = {symbol(name): f"the state '{name}'" for name in self.states}
+        barred |= {name: name.name for name in (SINCE_DOSE, LAST_DOSE)} | ({TIME: "time, t"} if timeless else {})
+        for name, culprit in barred.items():
+            if name in expression.free_symbols:
                 raise entry.error(
                     f"this cannot depend on {culprit}, directly or through a definition. "
                     "Use numbers, parameters and columns."
@@ -77,8 +78,8 @@ class Scope:
             return None
         columns = Scope((), (), {})
         columns._values.clear()
+        columns.stateless(entry)
         formula = parse(entry)
-        columns._admit(formula)
         return columns._condition(text, formula.tree, formula.place)
 
     def _condition(self, text: str, node: Tree, place: Place) -> Condition:
@@ -117,6 +118,7 @@ class Scope:
             return self._values[node.name]
         if node.kind in ("name", "matches"):
             return self._column(node, place)
+        self.reads_doses |= node.kind in OF_DOSES
         operands = [self._build(operand, place) for operand in node.operands]
         try:
             result = self._algebra.apply(node.kind, operands)

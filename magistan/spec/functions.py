@@ -1,4 +1,4 @@
-"""Symbols and non-smooth functions that expressions are made of, beside SymPy's own."""
+"""Symbols and functions that expressions are made of, beside SymPy's own."""
 
 import sympy
 
@@ -9,6 +9,9 @@ def symbol(name: str) -> sympy.Symbol:
 
 
 TIME = symbol("t")
+# The time since the last dose arrived, and its amount. No name of a user's can have brackets.
+SINCE_DOSE, LAST_DOSE = symbol("tad()"), symbol("last_dose()")
+CLOCKS = (TIME, SINCE_DOSE)
 
 
 class Step(sympy.Function):
@@ -33,3 +36,22 @@ class Larger(sympy.Function):
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         first_wins = Step(self.args[0] - self.args[1])
         return first_wins if argindex == 1 else 1 - first_wins
+
+
+class lgamma(sympy.Function):
+    """The logarithm of the gamma function, under Stan's name and without SymPy's special cases."""
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return digamma(self.args[0])
+
+
+class digamma(sympy.Function):
+    """Its derivative, for Stan."""
+
+
+def magnitude(value: sympy.Expr) -> sympy.Expr:
+    return Larger(value, -value)
+
+
+def clipped(value: sympy.Expr, low: sympy.Expr | float, high: sympy.Expr | float) -> sympy.Expr:
+    return -Larger(-Larger(value, low), -high)

@@ -6,11 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import sympy
+
 from magistan.spec.doses import read_routes
 from magistan.spec.expressions import Scope
 from magistan.spec.interpolation import interpolate
 from magistan.spec.keys import Entry, Place, plain
-from magistan.spec.model import Covariate, Free, ModelSpec
+from magistan.spec.model import NO_STATE, Covariate, Free, ModelSpec
 from magistan.spec.observations import read_endpoint
 from magistan.spec.options import read_data_options, read_settings
 from magistan.spec.parameters import read_initial, read_parameter, read_random
@@ -35,7 +37,8 @@ def build_spec(sections: Mapping[str, Any], origin: str = "the model", folder: P
     """Check a model's sections. `origin` names it in messages, and `[data] file` is relative to `folder`."""
     model = Entry(plain(sections, Place(origin)), Place(origin))
     model.allow(*SECTIONS)
-    _require(model["equations"], 'each state\'s time derivative, such as x = "-k * x"')
+    if any(model[section].value for section in ("initial", "solution")) or model["doses"]["into"].given:
+        _require(model["equations"], 'each state\'s time derivative, such as x = "-k * x"')
     _require(model["observations"], 'what was measured, such as conc = { of = "x" }')
     _check_names(model)
 
@@ -62,8 +65,8 @@ def build_spec(sections: Mapping[str, Any], origin: str = "the model", folder: P
     expected += [covariate for each in endpoints if each.where for covariate in each.where.covariates]
     equations, covariates = interpolate(model["data"]["covariates"], equations, covariates)
     spec = ModelSpec(
-        states=scope.states,
-        equations=equations,
+        states=scope.states or (NO_STATE,),
+        equations=equations or (sympy.S.Zero,),
         parameters=parameters,
         definitions=scope.definitions,
         initial=initial,
@@ -76,6 +79,7 @@ def build_spec(sections: Mapping[str, Any], origin: str = "the model", folder: P
         sections=model.value,
         origin=origin,
         solution=solution,
+        reads_doses=scope.reads_doses,
     )
     return replace(spec, simulation=read_simulation(model["simulation"], spec))
 

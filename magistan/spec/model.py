@@ -1,7 +1,7 @@
 """A checked model: what a model file means, with no trace of how it will be fitted.
 
 Expressions are SymPy expressions with every definition substituted. Their symbols are `symbol(name)` of a
-state, a parameter or a covariate, and `TIME`.
+state, a parameter or a covariate, and `TIME`, `SINCE_DOSE` and `LAST_DOSE`.
 """
 
 from collections.abc import Mapping
@@ -10,6 +10,11 @@ from pathlib import Path
 from typing import Any
 
 import sympy
+
+from magistan.spec.functions import TIME
+
+# A model with no equations has this one state, which stays empty. No name of a user's can have brackets.
+NO_STATE = "(none)"
 
 
 @dataclass(frozen=True)
@@ -89,10 +94,12 @@ class Route:
     compartments: tuple[str, ...]
     bioavailability: sympy.Expr
     lag: sympy.Expr
+    duration: sympy.Expr | None = None
+    rate: sympy.Expr | None = None
 
     @property
     def expressions(self) -> tuple[sympy.Expr, ...]:
-        return self.bioavailability, self.lag
+        return tuple(each for each in (self.bioavailability, self.lag, self.duration, self.rate) if each is not None)
 
 
 @dataclass(frozen=True)
@@ -171,4 +178,18 @@ class ModelSpec:
     sections: Mapping[str, Any]  # as the user gave them, in plain JSON types
     origin: str  # the file's name, or "the model", for messages
     solution: Mapping[str, sympy.Expr]  # the states that the user gave in closed form
+    reads_doses: bool  # whether any expression holds tad() or last_dose()
     simulation: TrueValues = field(default_factory=TrueValues)
+
+    @property
+    def has_equations(self) -> bool:
+        return self.states != (NO_STATE,)
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether a prediction depends on earlier records."""
+        return self.has_equations or self.reads_doses
+
+    @property
+    def needs_time(self) -> bool:
+        return self.has_memory or any(endpoint.of.has_free(TIME) for endpoint in self.endpoints)

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 
 import sympy
 
+from magistan.spec.functions import lgamma
+
 
 def value_at(expression: sympy.Expr, known: Mapping[sympy.Symbol, float] | None = None) -> float:
     """With a value between 1 and 2 for each symbol that is not `known`. NaN if that is not a real number."""
@@ -12,6 +14,7 @@ def value_at(expression: sympy.Expr, known: Mapping[sympy.Symbol, float] | None 
         name: 1 + sum(math.sqrt(at + 2) * ord(c) for at, c in enumerate(name.name)) % 1
         for name in expression.free_symbols
     }
+    expression = expression.replace(lgamma, sympy.loggamma) if expression.has(lgamma) else expression
     try:
         return float(
             expression.xreplace({name: sympy.Float(value) for name, value in (values | dict(known or {})).items()})

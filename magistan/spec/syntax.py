@@ -16,7 +16,8 @@ from magistan.spec.keys import Entry, Place, shorten, suggest
 MAX_LENGTH = 50_000  # characters
 MAX_NESTING = 60  # SymPy recurses about ten frames a level to differentiate, and Python allows 1,000
 
-FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "abs", "min", "max")
+OF_DOSES = ("tad", "last_dose")  # these take no argument
+FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "erf", "lgamma", "abs", "min", "max", *OF_DOSES)
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 RESERVED = {"t": "time", "pi": "the number π", "and": "an operator", "or": "an operator", "not": "an operator"}
 
@@ -240,6 +241,11 @@ class _Parser:
             advice = "Write log for the natural logarithm." if name == "ln" else suggest(name, FUNCTIONS)
             remedy = f"{advice} To multiply, put '*' before the bracket."
             raise self._error(f"unknown function '{shorten(name)}'", remedy, function.start)
+        if name in OF_DOSES:
+            self._take()
+            if self._take().kind != ")":
+                raise self._error(f"{name} takes no argument", f"Write {name}().", function.start)
+            return Tree(name)
         arguments: list[Tree] = []
         while not arguments or self.token.kind == ",":
             self._take()

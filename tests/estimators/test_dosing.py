@@ -72,8 +72,8 @@ KINDS = {
     "steady infusion": (CENTRAL, [dose(SS=1, II=8, RATE=20)], forever(infusion, 8)),
     "steady overlapping infusions": (CENTRAL, [dose(SS=1, II=3, RATE=20)], forever(infusion, 3)),
     "steady state replaces the past": (
-        CENTRAL, [dose(SS=0, II=0), dose(12, SS=1, II=6)],
-        lambda t: np.where(t < 12, bolus(t), forever(bolus, 6)(t - 12)),
+        CENTRAL, [dose(SS=0, II=0), dose(12, SS=1, II=7)],
+        lambda t: np.where(t < 12, bolus(t), forever(bolus, 7)(t - 12)),
     ),
     "reset": (
         CENTRAL, [dose(EVID=1), {"TIME": 5, "EVID": 3}, dose(12, EVID=1)],
@@ -92,6 +92,26 @@ KINDS = {
     "lag and bioavailability from columns": (
         GUT | {"bioavailability": "F1", "lag": "ALAG"}, [dose(F1=0.5, ALAG=0.5), dose(12, F1=0.8, ALAG=2)],
         lambda t: oral(t - 0.5, 50) + oral(t - 14, 80),
+    ),
+    "modelled duration": (
+        CENTRAL | {"duration": "4", "bioavailability": "0.6"}, [dose(RATE=-2), dose(12, RATE=0)],
+        lambda t: infusion(t, 60, 15) + bolus(t - 12, 60),
+    ),
+    "modelled rate": (CENTRAL | {"rate": "20", "bioavailability": "0.6"}, [dose(RATE=-1)], lambda t: infusion(t, 60)),
+    "a duration for data without rates": (CENTRAL | {"duration": "5"}, [dose()], infusion),
+    "a duration from a column, or none": (
+        CENTRAL | {"duration": "DUR"}, [dose(DUR=5), dose(12, DUR=0)], lambda t: infusion(t) + bolus(t - 12),
+    ),
+    "a lagged bolus at a sample's time": (CENTRAL | {"lag": "1.7"}, [dose()], lambda t: bolus(t - 1.7)),
+    "steady state with a lag past the interval": (
+        CENTRAL | {"lag": "9"}, [dose(SS=1, II=4, RATE=20)], forever(lambda t: infusion(t - 9), 4),
+    ),
+    "superposed steady states": (
+        GUT, [dose(SS=1, II=24, ADDL=1), dose(7, AMT=50, SS=2, II=5, ADDL=0)],
+        lambda t: forever(oral, 24)(t) + oral(t - 24) + (t > 7) * forever(oral, 5)(t - 7) / 2,
+    ),
+    "a constant infusion": (
+        CENTRAL, [dose(AMT=0, RATE=20, SS=1), dose(2, RATE=0, SS=0)], lambda t: bolus(t, 20 / K) + bolus(t - 2),
     ),
     "infusions that meet but for rounding": (
         CENTRAL, [dose(time, AMT=100 / 3, RATE=100 / 0.3) for time in (0, 0.1, 0.1 + 0.1)],
@@ -126,6 +146,50 @@ def test_an_estimated_bioavailability_sets_an_infusions_length(engine):
     data = table([dose(RATE=20)], lambda t: infusion(t, 70))
     fit = model(CENTRAL | {"bioavailability": "f"}, f={"scale": "logit"}).fit(data, engine=engine)
     assert_exact(fit, f=0.7)
+
+
+ESTIMATED = {
+    "a duration": ({"duration": "x"}, [dose(ADDL=1, II=12)], lambda t: infusion(t, rate=40) + infusion(t - 12, rate=40), 2.5),
+    "a rate": ({"rate": "x"}, [dose(RATE=-1), dose(2, AMT=40, RATE=-1)], lambda t: infusion(t) + infusion(t - 2, 40), 20),
+    "a duration that a column scales": (
+        {"duration": "x * FED"}, [dose(FED=1), dose(2, FED=2)], lambda t: infusion(t) + infusion(t - 2, rate=10), 5,
+    ),
+    "a duration at steady state": ({"duration": "x"}, [dose(SS=1, II=3)], forever(infusion, 3), 5),
+    "the share of an infusion of known length": (
+        {"duration": "5", "bioavailability": "x"}, [dose(RATE=-2), dose(12, RATE=20)],
+        lambda t: infusion(t, 70, 14) + infusion(t - 12, 70), 0.7,
+    ),
+    "a constant infusion's rate": (
+        {"rate": "x"}, [dose(AMT=0, RATE=-1, SS=1), dose(5, RATE=0, SS=0)], lambda t: bolus(t, 20 / K) + bolus(t - 5), 20,
+    ),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("kind", ESTIMATED)
+@pytest.mark.parametrize("engine", ["native", "stan"])
+def test_an_infusion_may_be_estimated(kind, engine):
+    doses, events, curve, truth = ESTIMATED[kind]
+    assert_exact(model(CENTRAL | doses, x={}).fit(table(events, curve), engine=engine), x=truth)
+
+
+@pytest.mark.parametrize(
+    ("doses", "columns", "message"),
+    [
+        ({}, {"RATE": -2}, r"row 1 .*RATE = -2 takes the infusion's duration .* Add duration to \[doses\]"),
+        ({"duration": "2"}, {"RATE": -1}, r"row 1 .*Add rate to \[doses\]"),
+        ({"duration": "2", "rate": "5"}, {}, "row 1 .*both a duration and a rate"),
+        ({"duration": "D - 3"}, {"D": 1}, "row 1 .*duration comes to -2"),
+        ({"rate": "D"}, {"D": 0}, "row 1 .*rate comes to 0. It must be above zero"),
+    ],
+)
+def test_an_infusion_that_the_model_cannot_give_is_refused(doses, columns, message):
+    with pytest.raises(magistan.InputError, match=message):
+        model(CENTRAL | doses).fit(table([dose(**columns)], bolus))
+
+
+def test_a_duration_that_no_dose_takes_is_mentioned():
+    fit = model(CENTRAL | {"duration": "2"}).fit(table([dose(RATE=0)], bolus))
+    assert "duration has no effect" in fit.warnings[0] and errors_from(fit, {"k": K, "v": V}).abs().max() < 0.1
 
 
 @pytest.mark.parametrize("dose_first", [True, False])

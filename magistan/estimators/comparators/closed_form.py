@@ -31,7 +31,7 @@ def _missing(system: System) -> list[str]:
 def closed_form(system: System) -> tuple[Predictor, str]:
     """Predictions in closed form, and where they come from."""
     spec, missing = system.spec, _missing(system)
-    if spec.solution and not missing:
+    if spec.solution and not missing and not spec.reads_doses:
         return _by_solution(system), "the model's [solution]"
     if reason := obstacle(system):
         raise InputError(

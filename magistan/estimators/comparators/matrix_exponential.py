@@ -6,7 +6,7 @@ import sympy
 from magistan.arrays import Floats
 from magistan.core.system import System
 from magistan.magi.grid import RESET_ROW, Grid
-from magistan.spec.functions import TIME, Step
+from magistan.spec.functions import CLOCKS, Step
 
 # Taylor's series to this order is exact to rounding for a matrix whose norm is under 2 ** -HALVINGS_PAST_ONE.
 ORDER, HALVINGS_PAST_ONE = 8, 4
@@ -23,7 +23,7 @@ def _flips_at_a_known_time(system: System, step: sympy.Expr) -> bool:
     """The timeline starts a segment there."""
     if system.is_estimated(step) or step.has_free(*system.states):
         return False
-    return not step.args[0].atoms(Step) and not step.args[0].diff(TIME).has_free(TIME)
+    return not step.has_free(*CLOCKS) or not system.ramps
 
 
 def obstacle(system: System) -> str | None:
@@ -31,9 +31,9 @@ def obstacle(system: System) -> str | None:
 
     if nonlinear := nonlinear_states(system):
         return f"the equation of {nonlinear[0]} is not linear in the states"
-    for name, equation in zip(system.spec.states, system.equations.outputs, strict=True):
+    for name, equation in zip(system.spec.states, system.spec.equations, strict=True):
         switches = {step: sympy.Dummy() for step in equation.atoms(Step) if _flips_at_a_known_time(system, step)}
-        if equation.xreplace(switches).has_free(TIME):
+        if equation.xreplace(switches).has_free(*CLOCKS):
             return f"the equation of {name} depends on t"
     return None
 

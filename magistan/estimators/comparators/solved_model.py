@@ -44,7 +44,7 @@ class SolvedModel:
     @classmethod
     def of(cls, mesh: Mesh, predictor: Predictor) -> "SolvedModel":
         grid = mesh.grid
-        return cls(Grid.of_points(grid.study, grid.timeline), mesh.cycles, predictor)
+        return cls(Grid.of_points(grid.study, replace(grid.timeline, width=None)), mesh.cycles, predictor)
 
     @cached_property
     def likelihood(self) -> Likelihood:

@@ -81,7 +81,7 @@ def _equations(system: System, names: Names) -> dict[str, Any]:
     used = function.symbols
     rows = [row for row, name in enumerate(system.theta) if name in used] or [0]
     count, position = len(function.inputs), "position"
-    if system.switches:
+    if system.timings.switches:
         position = f"fmin(fmax(position, inputs[{count + 1}]), inputs[{count + 2}])"
     sources = {state: f"x[{index}]" for index, state in enumerate(system.states, 1)}
     sources |= {system.theta[row]: f"theta[{index}]" for index, row in enumerate(rows, 1)}

@@ -50,10 +50,10 @@ def cautions(system: System, study: Study, cycles: Ints, starts: list[Start]) ->
             "One subject cannot show variation between subjects, so the intervals are for this subject and not "
             "for a population. Check the subject column, or remove random = true."
         )
-    if system.compared_parameters:
+    if compared := system.compared_parameters():
         warnings.append(
-            f"A comparison holds {listed(system.compared_parameters)}, and the fit cannot see a comparison's effect "
-            "on a parameter, so the estimates may be wrong. Use a steep tanh in its place, or [doses] lag."
+            f"The fit cannot see a comparison's effect on {listed(compared)}, so the estimates may be wrong. It sees "
+            "only comparisons in [equations] on time or a state. Use a steep tanh in its place."
         )
     endless = [study.subjects[index] for index in np.flatnonzero(cycles >= MOST_CYCLES)]
     if endless:

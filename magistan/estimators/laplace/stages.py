@@ -22,6 +22,7 @@ from magistan.tolerances import (
     ODE_TOLERANCE,
     OPTIMUM_TOLERANCE,
     STEP_EFFECT,
+    UNSETTLED_ABOVE,
     WORTHWHILE,
 )
 
@@ -115,9 +116,12 @@ def tighten(start: Start, report: Report) -> Stage:
             distances = departure(stage)
             stage, before, worst = replace(stage, departure=distances), worst, distances.max()
             # Small errors can add up along a curve. Refinement goes on for as long as it helps.
-            if insert is not None or not ODE_TOLERANCE < worst < 0.7 * before:
+            # A ramp narrows only while its error could move the estimates: a narrow one puts kinks into Laplace's fit.
+            blurred = bool(layout.system.ramps) and np.linalg.norm(distances) > UNSETTLED_ABOVE
+            if insert is not None or not (blurred or worst > ODE_TOLERANCE) or not worst < 0.7 * before:
                 break
+            accuracy = replace(accuracy, ramp_steps=4 * accuracy.ramp_steps)
         if ordered or previous is None:  # otherwise the order of events is settled first
-            accuracy, tightenings = Accuracy(accuracy.step / 4), tightenings + 1
+            accuracy, tightenings = replace(accuracy, step=accuracy.step / 4), tightenings + 1
     assert stage is not None
     return stage

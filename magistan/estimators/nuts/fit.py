@@ -47,6 +47,8 @@ class Pilot:
                 f"{system.spec.origin}: every parameter has a value, so there are no curves to sample. "
                 "Remove a value, or use the method laplace."
             )
+        if system.has_moving_events:
+            system = System(system.spec, system.posterior, passing=True)
         plain = find_mode(find_starts(system, study, options.report), options.report)
         priors = Priors.weak(plain.stage.marginal.layout, plain.stage.omega)
         options.report("preparing the sampler")
@@ -104,13 +106,7 @@ def _departures(mode: Mode, samples: Samples, sampled: Floats) -> list[str]:
     far = [grid.study.subjects[index] for index in np.flatnonzero(share > MOST_DEPARTURES)]
     if not far:
         return []
-    if grid.timeline.moves.any():
-        remedy = (
-            "The sampler cannot move a dose past a record, as an estimated lag or bioavailability may. "
-            "Hold that parameter with value, absorb through a transit state instead, or use the method "
-            "laplace."
-        )
-    elif mode.stage.mesh.insert is not None:
+    if mode.stage.mesh.insert is not None:
         remedy = "Raise [settings] insert, or remove it so that the grid is refined where needed."
     elif grid.timeline.start.cycle.any():
         remedy = "Some draws need longer to reach steady state. Give the earlier doses with ADDL, not SS."

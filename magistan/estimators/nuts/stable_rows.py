@@ -1,7 +1,8 @@
-"""Rows that stay stable wherever the sampler may go, and not only at the Laplace curves.
+"""A grid that serves wherever the sampler may go, and not only at the Laplace curves.
 
 A row that looks back over several nodes blows up once step × rate passes about 7. A subject whose absorption
 the data say little about can have ten times the rate of its mode, and would meet that as a wall in the posterior.
+And a dose that moves with the parameters must be able to pass the samples around it.
 """
 
 from dataclasses import replace
@@ -10,12 +11,16 @@ from itertools import product
 import numpy as np
 
 from magistan.arrays import Floats
+from magistan.core.timeline import study_timeline
 from magistan.estimators.laplace.stages import Stage, first_accuracy, fit_stage
 from magistan.magi.curves import swept_predictions
+from magistan.magi.grid import Grid
+from magistan.magi.modes import Modes
 from magistan.magi.problem import Problem
-from magistan.magi.refinement import Accuracy, refine
+from magistan.magi.refinement import Accuracy, first_grid, refine
 from magistan.results.estimates import working_errors, working_values
 from magistan.results.uncertainty import Gaussian
+from magistan.tolerances import STEP_EFFECT
 
 REACH = 5.0  # posterior SDs of each subject's parameters, within which the rows are to be stable
 PROBE = 2.5  # in `Layout.sizes`: where a likelihood is tried, to see whether it has levelled off
@@ -48,26 +53,53 @@ def _plateaus(stage: Stage, gaussian: Gaussian) -> Floats:
     return reach
 
 
-def _extremes(stage: Stage, gaussian: Gaussian) -> Floats:
-    """φ (count, parameters, subjects) with one parameter at a time far out, less the margin."""
+def _reach(stage: Stage, gaussian: Gaussian) -> Floats:
+    """How far (2, parameters, subjects), up and down, each subject's parameters may go."""
     shared = np.einsum("wps,wv,vps->ps", gaussian.phi_slope, gaussian.covariance, gaussian.phi_slope)
     spread = np.sqrt(np.abs(np.einsum("pps->ps", gaussian.phi_covariance) + shared))
-    sizes, found = stage.marginal.layout.sizes[:, None], []
-    for sign, reach in zip((1, -1), np.maximum(REACH * spread, _plateaus(stage, gaussian)), strict=True):
-        shift = np.clip(reach / sizes - MARGIN, 0, FARTHEST) * sizes
-        found.append(gaussian.phi + sign * (np.eye(len(shift))[..., None] * shift)[shift.any(axis=1)])
-    return np.concatenate(found)
+    return np.maximum(REACH * spread, _plateaus(stage, gaussian))
+
+
+def _shifts(reach: Floats) -> Floats:
+    """Changes of φ (count, parameters, subjects), each of one parameter by its `reach` up or down."""
+    every = np.eye(reach.shape[1])[..., None] * (reach * np.array([1, -1])[:, None, None])[:, None]
+    return every[reach.any(axis=2)]
+
+
+def _timing_shifts(stage: Stage, reach: Floats) -> Floats:
+    """Those of the parameters that move events, one at a time and all together.
+
+    A sample can pin a mode where a dose meets it, and the curvature there says nothing of its other side.
+    """
+    layout = stage.marginal.layout
+    timed = np.array([name in layout.system.timings.function.symbols for name in layout.system.theta])[:, None]
+    reach = timed * np.clip(reach, 0.5 * layout.sizes[:, None], PROBE * layout.sizes[:, None])
+    return np.concatenate([_shifts(reach), reach[:1], -reach[1:]])
 
 
 def stabilise(stage: Stage, gaussian: Gaussian) -> Stage | None:
-    """The stage on rows that serve all of `gaussian`, with shorter steps where those are less accurate.
+    """The stage on a grid that serves all of `gaussian`, with shorter steps where its rows are less accurate.
 
-    None if its own rows serve already, or are not the product's to choose.
+    None if its own grid serves already, or is not the product's to choose.
     """
     mesh, layout, problem = stage.mesh, stage.marginal.layout, stage.marginal.problem
-    if problem.rows or mesh.insert is not None or not len(extremes := _extremes(stage, gaussian)):
+    if problem.rows or mesh.insert is not None:
         return None
+    system, phi, sizes, reach = layout.system, gaussian.phi, layout.sizes[:, None], _reach(stage, gaussian)
+    extremes = phi + _shifts(np.clip(reach / sizes - MARGIN, 0, FARTHEST) * sizes)
     accuracy, noise = Accuracy(first_accuracy(problem.subjects).step / 4), layout.resolvable(stage.omega).noise
-    grid = refine(mesh.grid, problem.likelihood, np.concatenate([gaussian.phi[None], extremes]), noise, accuracy)
-    again = fit_stage(replace(mesh, grid=grid), Problem(grid, problem.likelihood), layout, stage.omega, stage)
+    grid = mesh.grid
+    if grid.timeline.moves.any():
+        shifts = _timing_shifts(stage, reach)
+        timeline = study_timeline(system, grid.study, phi, mesh.cycles, (phi + shifts).swapaxes(0, 1))
+        grid = first_grid(Grid.of_points(grid.study, timeline), None, accuracy)
+        # Segments that have no length at the mode need steps for the draws that give them one.
+        for share, shift in product((0.2, 0.5, 1.0), shifts[-2:]):
+            grid = refine(grid, problem.likelihood, phi + share * shift, noise, Accuracy(STEP_EFFECT))
+        extremes = np.concatenate([extremes, phi + shifts[-2:]])
+    elif not len(extremes):
+        return None
+    grid = refine(grid, problem.likelihood, np.concatenate([phi[None], extremes]), noise, accuracy)
+    mesh = replace(mesh, grid=grid, modes=Modes(mesh.modes.z))
+    again = fit_stage(mesh, Problem(grid, problem.likelihood), layout, stage.omega, stage)
     return replace(again, moved=stage.moved) if np.isfinite(again.optimum.at.value) else None

@@ -22,6 +22,8 @@ enum Operation {
   COS,
   TAN,
   TANH,
+  ERF,
+  LOG_GAMMA,
   LOG_CDF,
   OPERATIONS
 };
@@ -93,7 +95,17 @@ class Machine {
     for (const Part::Output& output : part.outputs) results[output.slot] = *output.source;
   }
 
-  // The same, but adds them to the totals of the `chosen` lanes.
+  // The largest magnitude among its results that are finite, or zero.
+  Lanes largest(const Part& part) const {
+    run(part);
+    Lanes found = 0.0;
+    for (const Part::Output& output : part.outputs) {
+      found = max(found, select(is_finite(*output.source), abs(*output.source), 0.0));
+    }
+    return found;
+  }
+
+  // As `compute`, but adds them to the totals of the `chosen` lanes.
   INLINE void accumulate(const Part& part, Lanes* totals, const Mask& chosen) const {
     run(part);
     for (const Part::Output& output : part.outputs) {
@@ -145,6 +157,10 @@ class Machine {
         return by_lane([](double x) { return tan(x); }, a);
       case TANH:
         return by_lane([](double x) { return tanh(x); }, a);
+      case ERF:
+        return by_lane([](double x) { return erf(x); }, a);
+      case LOG_GAMMA:
+        return by_lane([&](double x) { return log_gamma(x, int(b[0])); }, a);
       default:  // LOG_CDF, whose degrees of freedom are 0 for the normal
         return by_lane([&](double z) { return b[0] ? log_student_cdf(z, b[0], c[0]) : log_normal_cdf(z); }, a);
     }

@@ -11,6 +11,8 @@ constexpr double BORROWED_SIZE = 1e-6;
 // Of the clock, which is a little above rounding. Such a step is taken whatever its error, which gets past a
 // discontinuity. Near zero it is of `EARLIEST` times the segment's length.
 constexpr double SHORTEST_STEP = 1e-13, EARLIEST = 1e-7;
+// Where the equations have paces, a segment starts with a step of this share of its length, and none need be shorter.
+constexpr double FINEST_INPUT = 1e-7;
 constexpr int MOST_FORCED_STEPS = 200;  // more is a curve on its way to infinity
 constexpr int MOST_STEPS = 100000;      // in one segment
 // A lane is stiff once so many explicit steps had step × fastest rate near the edge of stability, which is 3.3.
@@ -71,7 +73,6 @@ class Solver {
         span(arguments.reals("span", start.size)),
         resets_(arguments.indices("resets", start.size)),
         repeat_(arguments.indices("repeat", start.size)),
-        longest_(arguments.reals("longest", start.size)),
         stepper_(arguments.bundle("programs"), segments.slope_inputs.rows),
         depth_(arguments.reals("depth", stepper_.states)),
         settling_(arguments.indices("settling")),
@@ -116,6 +117,10 @@ class Solver {
         step = select(arrived & (length_ > 0.0) & ~is_finite(step), 0.01 * length_, step);
       }
       if (!any(going)) return failed;
+      if (stepper_.has_paces()) {
+        const Lanes least = FINEST_INPUT * length_ + select(length_ > 0.0, 0.0, INFINITY);
+        step = min(step, select(arrived, least, max(least, stepper_.safe_step(x_.data, position))));
+      }
       const Mask reaches = 1.05 * step >= length_ - position;
       const Lanes tried = select(reaches, length_ - position, step);
       stepper_.take(x_.data, position, tried, going, edgy_steps >= STIFF_STEPS);
@@ -135,7 +140,7 @@ class Solver {
       stepper_.accept(accepted);
 
       const Lanes factor = select(finite, clip(0.85 * exp(-0.2 * log(max(verdict.error, 1e-10))), 0.1, 8.0), 0.1);
-      const Lanes proposed = clip(tried * factor, shortest, longest_step_);
+      const Lanes proposed = max(tried * factor, shortest);
       step = select(arrived & (factor > 1.0), max(step, proposed), proposed);
       steps += 1.0, forced_steps += select(forced, 1.0, 0.0);
       edgy_steps += select(accepted & verdict.near_edge, 1.0, 0.0);
@@ -194,7 +199,7 @@ class Solver {
     Mask resets(false);
     EACH_LANE(lane) {
       resets.set(lane, entering[lane] && resets_[segment[lane]]);
-      length_[lane] = span[segment[lane]], longest_step_[lane] = longest_[segment[lane]];
+      length_[lane] = span[segment[lane]];
     }
     position = select(entering, 0.0, position);
     segments.slope_inputs.read(segment, inputs_.data);
@@ -209,7 +214,6 @@ class Solver {
 
   const Span<int64_t> resets_;
   const Span<int64_t> repeat_;  // at a steady state, the segment that starts the interval before; elsewhere -1
-  const Span<double> longest_;  // step
   Stepper stepper_;
   const Span<double> depth_;  // a state keeps its relative accuracy down to this share of its peak
   const Span<int64_t> settling_;
@@ -219,7 +223,7 @@ class Solver {
   const Span<Lanes> jump_given_;
   const Part added_;
   const Span<Lanes> x_, peak_, initial_, inputs_;
-  Lanes length_ = 0.0, longest_step_ = 0.0;
+  Lanes length_ = 0.0;
   Settling approach_[LANES];
 };
 
@@ -264,14 +268,16 @@ void each_job(const Bundle& arguments, const Solver& solver, const Outputs& outp
 }
 
 // The outputs `values` (outputs, wanted, draws) at each wanted `time`, for each job's own `draw`. A segment holds the
-// wanted times from its `wanted_first` to its `wanted_stop`. Values after a failure are left alone.
+// wanted times from its `wanted_first` to its `wanted_stop`. The outputs read `wanted_inputs`, and the
+// segment's own for any beyond those. Values after a failure are left alone.
 inline void solve_curves(const Bundle& arguments) {
   Solver solver(arguments);
   const Outputs outputs(arguments.bundle("outputs"));
   const Span<int64_t> wanted_first = arguments.indices("wanted_first"), wanted_stop = arguments.indices("wanted_stop");
   const Span<int64_t> draw = arguments.indices("draw");
   const Span<double> time = arguments.reals("time");
-  const Columns inputs = Columns(arguments, "wanted_inputs", time.size).with_rows(outputs.given.size);
+  const Columns inputs = Columns(arguments, "wanted_inputs", time.size);
+  if (inputs.rows > outputs.given.size) fail(BAD_ARGUMENT, "wanted_inputs");
   const int64_t draws = arguments.whole("draws");
   const Columns values = Columns(arguments, "values", time.size * draws).with_rows(outputs.values.size);
   each_job(arguments, solver, outputs, [&](const int64_t* job, auto* first, auto* stop, const Lanes* theta) {
@@ -288,6 +294,7 @@ inline void solve_curves(const Bundle& arguments) {
           if (due[lane]) wanted[lane] = next[lane]++, column[lane] = own * draws + draw[job[lane]];
         }
         if (!any(due)) return;
+        outputs.given.copy(solver.inputs().slice(0, outputs.given.size).data);
         inputs.read(wanted, outputs.given.data);
         outputs.compute(solver, position);
         values.write(column, outputs.values.data, due);

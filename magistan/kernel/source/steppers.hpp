@@ -69,6 +69,7 @@ class Stepper {
         h_(linear_.input("h", 1)),
         right_(linear_.input("right", states)),
         value_(slope_.part("value", states)),
+        paces_(slope_.part("paces")),
         drift_(linear_.part("drift", states)),
         solve_(linear_.part("solve", states)),
         stages_(8, states),
@@ -83,6 +84,15 @@ class Stepper {
     origin_ = inputs[0];
     slope_.setup();
     linear_is_set_ = has_slope_ = false;
+  }
+
+  bool has_paces() const { return paces_.outputs.size; }
+
+  // The longest step from here that can pass over no brief input.
+  Lanes safe_step(const Lanes* x, const Lanes& position) const {
+    given_.data[0] = origin_ + position;
+    x_.copy(x);
+    return 1.0 / slope_.largest(paces_);
   }
 
   void take(const Lanes* x, const Lanes& position, const Lanes& step, const Mask& going, const Mask& stiff) {
@@ -167,7 +177,7 @@ class Stepper {
 
   const Machine slope_, linear_;  // f; and the solution of (I - h ∂f/∂x) u = right, with ∂f/∂t
   const Span<Lanes> given_, x_, linear_given_, linear_x_, h_, right_;
-  const Part value_, drift_, solve_;
+  const Part value_, paces_, drift_, solve_;
   const Table stages_, slopes_;  // of the implicit step, and of the explicit one
   Lanes origin_ = 0.0, position_ = 0.0, step_ = 0.0;
   bool linear_is_set_ = false, has_slope_ = false;

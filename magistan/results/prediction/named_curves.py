@@ -6,7 +6,7 @@ import sympy
 
 from magistan.core.system import System
 from magistan.errors import InputError
-from magistan.spec.functions import TIME
+from magistan.spec.functions import CLOCKS, LAST_DOSE, TIME
 from magistan.spec.interpolation import lines
 from magistan.spec.keys import suggest
 
@@ -15,13 +15,14 @@ def usual_curves(system: System) -> dict[str, sympy.Expr]:
     """The observations, then the states. A state whose name an observation has taken is `name (state)`."""
     curves = {endpoint.name: endpoint.of.xreplace(lines(system.spec.covariates)) for endpoint in system.spec.endpoints}
     for name, state in zip(system.spec.states, system.states, strict=True):
-        curves[name if curves.get(name, state) == state else f"{name} (state)"] = state
+        if system.spec.has_equations:
+            curves[name if curves.get(name, state) == state else f"{name} (state)"] = state
     return curves
 
 
 def usable_definitions(system: System) -> dict[str, sympy.Expr]:
     """All but those that read a column which the fit did not."""
-    known = {TIME, *system.states, *system.covariates}
+    known = {*CLOCKS, LAST_DOSE, *system.states, *system.covariates}
     parameters = {parameter.name for parameter in system.spec.parameters}
     return {
         name: expression

@@ -126,7 +126,8 @@ def _merged(spec: ModelSpec, old: Records, new: Records, given: Ints, where: str
     own[given] = np.where(np.isnan(new.covariates), own[given], new.covariates)
     old = replace(
         old, reset=old.reset & (old.time <= cut), route=np.where(kept, old.route, -1),
-        amount=old.amount * kept, rate=old.rate * kept, steady=old.steady * kept, covariates=covariates,
+        amount=old.amount * kept, rate=old.rate * kept, steady=old.steady * kept, superposed=old.superposed & kept,
+        covariates=covariates,
     )  # fmt: skip
     both = _joined([old, replace(new, subject=np.full_like(new.subject, old.subject[0]), covariates=own)])
     order = np.argsort(both.time, kind="stable")
@@ -151,7 +152,7 @@ def _only_in_initial(spec: ModelSpec, covariates: Ints) -> list[int]:
     expressions = [
         *spec.equations,
         *(endpoint.of for endpoint in spec.endpoints),
-        *(value for route in spec.routes for value in (route.lag, route.bioavailability)),
+        *(value for route in spec.routes for value in route.expressions),
     ]
     read = set().union(*(expression.free_symbols for expression in expressions))
     columns = {each.column for each in spec.covariates if symbol(each.name) in read}

@@ -13,7 +13,7 @@ from magistan.results.prediction.generate import typical_phi
 from magistan.results.prediction.named_curves import usable_definitions
 from magistan.results.result import Result
 from magistan.results.uncertainty import Gaussian
-from magistan.spec.functions import TIME
+from magistan.spec.functions import CLOCKS, LAST_DOSE
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -114,7 +114,7 @@ def subject_table(result: Result, count: int, seed: int) -> "pd.DataFrame":
     derived = {
         name: expression
         for name, expression in usable_definitions(system).items()
-        if system.is_estimated(expression) and not expression.has_free(TIME, *system.states)
+        if system.is_estimated(expression) and not expression.has_free(*CLOCKS, LAST_DOSE, *system.states)
     }
     function = system.compile([*system.theta, *derived.values()], system.covariates)
     covariates = study.records.covariates[:, starts(study.records.subject)]

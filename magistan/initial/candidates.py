@@ -17,10 +17,23 @@ from magistan.core.population import Population
 from magistan.core.system import System, to_estimation
 from magistan.data.study import Study
 from magistan.spec.functions import CLOCKS, LAST_DOSE, Larger, Step, symbol
-from magistan.spec.model import Free
+from magistan.spec.model import Free, Parameter
 
 # How firmly each kind of relation is held, against 1 for a rate.
 MEASURED_WEIGHT, ALIKE = 3.0, 0.5
+
+
+@dataclass(frozen=True)
+class Draw:
+    """How one batch of candidates is drawn."""
+
+    lag: float = 0.3  # in short gaps between records
+    guessed: bool = True  # whether the user's guesses are taken
+    seed: int = 0
+
+    def given(self, parameter: Parameter) -> float | None:
+        """The value that the parameter has in every candidate, if any."""
+        return parameter.guess if self.guessed and parameter.value is None else parameter.value
 
 
 @dataclass(frozen=True)
@@ -38,16 +51,16 @@ def typical(values: Floats, otherwise: float = 1.0) -> float:
 class _Relations:
     """A *size* is an array: its coefficient on each unknown logarithm, then a constant for each candidate."""
 
-    def __init__(self, system: System, study: Study, count: int) -> None:
+    def __init__(self, system: System, study: Study, count: int, draw: Draw) -> None:
         self.unknowns = {name: index for index, name in enumerate(system.states + system.theta)}
-        self.count, self.random = count, np.random.default_rng(0)
+        self.count, self.random = count, np.random.default_rng(draw.seed)
         self.relations: list[Floats] = []
         self.exponents: set[sympy.Symbol] = set()  # identity parameters that are themselves logarithms
         self.identity = {name for name, scale in zip(system.theta, system.scales, strict=True) if scale == "identity"}
         self.known = dict(zip(system.covariates, map(typical, study.records.covariates), strict=True))
         self.known[LAST_DOSE] = typical(study.records.amount)
         for parameter in system.spec.parameters:
-            given = parameter.guess if parameter.value is None else parameter.value
+            given = draw.given(parameter)
             if given is not None and (parameter.scale != "identity" or parameter.value is not None):
                 self.known[symbol(parameter.name)] = abs(given) or 1.0
             elif parameter.scale == "logit":
@@ -168,10 +181,9 @@ def _relate_model(relations: _Relations, system: System, study: Study, lag: floa
             relations.relate(size(route.rate) - size(symbol(route.state)) - constant(relations.log_rate()), 1.0, 0.0)
 
 
-def draw_candidates(system: System, study: Study, count: int, lag: float = 0.3) -> Candidates:
-    """A guessed or held parameter has that value in every candidate. `lag` is in short gaps between records."""
-    relations = _Relations(system, study, count)
-    _relate_model(relations, system, study, lag)
+def draw_candidates(system: System, study: Study, count: int, draw: Draw = Draw()) -> Candidates:
+    relations = _Relations(system, study, count, draw)
+    _relate_model(relations, system, study, draw.lag)
     logs = np.clip(relations.solve()[len(system.states) :], -200, 200)
     phi, sizes = logs.copy(), np.ones(len(logs))
     for index, (name, scale) in enumerate(zip(system.theta, system.scales, strict=True)):
@@ -183,7 +195,7 @@ def draw_candidates(system: System, study: Study, count: int, lag: float = 0.3) 
             phi[index] = np.exp(logs[index]) * np.where(negative, -1, 1)
             sizes[index] = np.exp(logs[index].mean())
     for index, parameter in enumerate(system.parameters):
-        given = parameter.guess if parameter.value is None else parameter.value
+        given = draw.given(parameter)
         if given is not None:
             phi[index] = to_estimation(parameter.scale, given)
             if parameter.value is not None and parameter.scale == "identity":

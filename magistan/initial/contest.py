@@ -1,129 +1,145 @@
 """The choice between the optima that the search finds, each fitted roughly as a mixed-effects model."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from magistan.core.likelihood import Likelihood, noise_terms
+from magistan.core.likelihood import noise_terms
 from magistan.core.system import System
 from magistan.data.study import Study
 from magistan.errors import InputError
-from magistan.initial.flip_flop import absorbs_faster, have_same_curves, is_significant, lingering
-from magistan.initial.multistart import restart_subjects
-from magistan.initial.pooled import PooledFit, sample_of, search
+from magistan.initial.candidates import Draw
+from magistan.initial.effort import Effort
+from magistan.initial.pooled import PooledFit, sample_of
+from magistan.initial.ranking import Entrant, ranked
+from magistan.initial.rough import rough_fit, rough_posterior
+from magistan.initial.search import Search
 from magistan.initial.starts import Start, individual_start
+from magistan.kernel.work import allowance
 from magistan.magi.marginal import Evaluation, Marginal
-from magistan.magi.optimise import Optimum, inner_tolerance, minimise
-from magistan.magi.problem import Problem
-from magistan.magi.refinement import ROUGH, Mesh, adapt, is_in_order
+from magistan.magi.refinement import ROUGH, Accuracy, Mesh
 from magistan.options import Options, Report
-from magistan.tolerances import DECISIVE, SAME_OPTIMUM, START_TOLERANCE, TIE
+from magistan.tolerances import CONTENDING, DECISIVE, STEP_EFFECT, TIE
 
-ROUGH_PATIENCE, ROUGH_FAILURES, ROUGH_ROUNDS = 30, 4, 4
 CONTEST_SUBJECTS, CONTEST_OBSERVATIONS = 32, 300  # optima are compared on a sample of this size
 LARGE = 1000  # subjects, whose final grid is so much finer than a rough one that the long steps are taken on that
+FEW_PARAMETERS = 2  # so few that the pool's only optimum is not doubted
+FURTHER_BATCHES = 2
+# A false optimum often has a rate near zero or infinity, whose run-in or grid costs a hundred times the usual. So a
+# rival that is decisively behind is given up after this many times the leader's work, or `LEAST_WORK` if that is more.
+RIVALS_WORK, LEAST_WORK = 10, 1e7
+FINE = Accuracy(STEP_EFFECT)  # for optima that a rough grid's error could swap
 
 
 def find_starts(system: System, study: Study, report: Report = Options.report) -> list[Start]:
+    """Starts at the distinct optima, best first. The first holds every subject."""
     if not noise_terms(system.spec) and not system.parameters:
         raise InputError(
             f"{system.spec.origin} leaves nothing to estimate: every parameter has a value and the noise has an sd. "
             "Remove one of them."
         )
-    report("searching for starting values")
-    return _choose(system, study, search(system, study))
+    effort = Effort(report)
+    with allowance(np.inf, effort.watch):
+        search = Search(system, study, effort)
+        pooled, unknown = search.unaided(), search.unknown(Draw(guessed=False))
+        guessed = search.unknown(Draw()) < unknown
+        if len(pooled) == 1 and unknown <= FEW_PARAMETERS and not guessed and len(study.subjects) <= LARGE:
+            return [individual_start(system, study, pooled[0])]
+        contest = _Contest(system, sample_of(study, CONTEST_SUBJECTS, CONTEST_OBSERVATIONS), effort)
+        contest.enter(pooled)
+        _search_on(search, contest, pooled)
+        cut_short = effort.is_spent
+        if guessed:  # last, so that guesses only add to what is found without them
+            contest.enter(search.guessed())
+        if not contest.entrants:
+            raise search.refusal()
+        first, *others = _decide(study, contest)
+    return [replace(first, cut_short=cut_short and not guessed), *others]
 
 
-def rough_posterior(start: Start) -> tuple[Mesh, Marginal, Evaluation]:
-    layout = start.layout
-    likelihood = Likelihood.of(layout.system.spec, start.mesh.grid.study)
-    mesh = adapt(start.mesh, layout.resolvable(start.omega), likelihood, ROUGH)
-    marginal = Marginal(Problem(mesh.grid, likelihood), layout)
-    return mesh, marginal, marginal.start(start.omega, mesh.modes, inner_tolerance(marginal, 10.0))
+@dataclass
+class _Contest:
+    system: System
+    sample: Study
+    effort: Effort
+    entrants: list[Entrant] = field(default_factory=list)
+    leaders_work: float = 0.0
+
+    @property
+    def to_beat(self) -> float:
+        return max((each.log_likelihood for each in self.entrants), default=-np.inf)
+
+    def _look(self, fit: PooledFit) -> tuple[Mesh, Marginal, Evaluation]:
+        return rough_posterior(individual_start(self.system, self.sample, fit))
+
+    def _fit(self, look: tuple[Mesh, Marginal, Evaluation], fit: PooledFit, accuracy: Accuracy = ROUGH) -> Entrant:
+        start, optimum = rough_fit(*look, self.to_beat, accuracy)
+        return Entrant(start, optimum, replace(fit, phi=np.median(optimum.at.phi, axis=1)))
+
+    def enter(self, pooled: list[PooledFit], sure: int = 1) -> None:
+        """Fit each, the most promising first. The first `sure` get their work even if the search has none left."""
+        effort, looks = self.effort, []
+        for number, fit in enumerate(pooled):
+            effort.tell(f"a first look at optimum {number + 1} of {len(pooled)}")
+            most = max(RIVALS_WORK * self.leaders_work, LEAST_WORK)
+            with allowance(np.inf) if number < sure else effort.optional(most) as work:
+                looks.append((self._look(fit), fit, number < sure, work.spent))
+                self.leaders_work = self.leaders_work or work.spent
+        looks.sort(key=lambda each: each[0][2].value)
+        for number, (look, fit, is_sure, spent) in enumerate(looks):
+            effort.tell(f"fitting optimum {number + 1} of {len(looks)}")
+            most = max(RIVALS_WORK * self.leaders_work, LEAST_WORK)
+            with allowance(most) if is_sure else effort.optional(most) as work:
+                entrant = self._fit(look, fit)
+            if work.spent > most and entrant.log_likelihood > self.to_beat - DECISIVE:
+                with effort.optional():
+                    entrant = self._fit(rough_posterior(entrant.start), fit)
+            if entrant.log_likelihood > self.to_beat + CONTENDING:
+                self.leaders_work = spent + work.spent
+            self.entrants.append(entrant)
+
+    def places(self) -> list[Entrant]:
+        """`ranked`, after optima that are too close to call have been fitted again on a fine grid."""
+        best, *others = places = ranked(self.entrants)
+        close = [each for each in others if each.log_likelihood > best.log_likelihood - CONTENDING]
+        if all(each.mirrors(best) for each in close):
+            return places
+        self.effort.tell("comparing the best optima on a finer grid")
+        with self.effort.optional(RIVALS_WORK * max(RIVALS_WORK * self.leaders_work, LEAST_WORK)):
+            again = [self._fit(rough_posterior(each.start, FINE), each.pooled, FINE) for each in (best, *close)]
+            places = ranked(again) + others[len(close) :]
+        return places
 
 
-def rough_fit(mesh: Mesh, marginal: Marginal, at: Evaluation, to_beat: float) -> tuple[Start, Optimum]:
-    """The mixed-effects optimum on a coarse grid, unless it falls far short of the log-likelihood `to_beat`."""
-    layout, likelihood = marginal.layout, marginal.problem.likelihood
-    moving = layout.system.has_moving_events
-    # A new order of events can still gain a few units for each subject.
-    hopeless = 2 * DECISIVE + 3 * moving * len(mesh.cycles) - to_beat
-    for remaining in range(ROUGH_ROUNDS - 1, -1, -1):
-        optimum = minimise(marginal, at, START_TOLERANCE, None, ROUGH_PATIENCE, hopeless, ROUGH_FAILURES)
-        moved = np.abs((optimum.at.omega - at.omega) / layout.steps).max(initial=0)
-        at, mesh = optimum.at, replace(mesh, modes=optimum.at.modes)
-        blocked = not optimum.converged and marginal.failures >= ROUGH_FAILURES
-        if (hopeless < at.value < np.inf and not blocked) or not remaining:
-            break
-        if (moving or len(at.unsolved)) and (restarted := restart_subjects(mesh, likelihood, at)):
-            mesh = restarted
-        elif moved < 1 and not blocked and is_in_order(mesh, at.phi):
-            break  # otherwise the grid was made for quite other curves
-        mesh, marginal, at = rough_posterior(Start(layout, at.omega, mesh))
-    return Start(layout, at.omega, mesh, -at.value), optimum
+def _search_on(search: Search, contest: _Contest, tried: list[PooledFit]) -> None:
+    """Further batches, for as long as the best optimum is doubtful and the last batch improved on it."""
+    for number in range(1, FURTHER_BATCHES + 1):
+        before = contest.to_beat
+        if search.effort.is_spent or not any(e.is_doubtful for e in contest.entrants if e.log_likelihood == before):
+            return
+        fresh = search.further(number, tried + [each.pooled for each in contest.entrants])
+        contest.enter(fresh, sure=0)
+        tried = tried + fresh
+        if contest.to_beat < before + CONTENDING:
+            return
 
 
-def _choose(system: System, study: Study, pooled: list[PooledFit]) -> list[Start]:
-    """Starts at the distinct optima that `pooled` leads to, best first. The first holds every subject."""
-    if len(pooled) == 1 and len(study.subjects) <= LARGE:
-        return [individual_start(system, study, pooled[0])]
-    size = 1
-    while True:
-        sample = sample_of(study, size * CONTEST_SUBJECTS, size * CONTEST_OBSERVATIONS)
-        entrants = _contest(system, sample, pooled)
-        starts, best = [each.start for each in entrants], entrants[0].start.log_likelihood
-        if sample is study:
-            return starts
-        close = [each for each in entrants if each.start.log_likelihood > best - DECISIVE]
-        if all(abs(each.start.log_likelihood - best) <= TIE * size for each in close):
-            whole = individual_start(system, study, entrants[0].pooled)
+def _decide(study: Study, contest: _Contest) -> list[Start]:
+    """Optima that the sample leaves close are compared on ever more subjects."""
+    system, size = contest.system, 1
+    while contest.sample is not study:
+        places = ranked(contest.entrants)
+        best = places[0].log_likelihood
+        close = [each for each in places if each.log_likelihood > best - DECISIVE]
+        if all(abs(each.log_likelihood - best) <= TIE * size for each in close):
+            contest.effort.tell("fitting every subject")
+            whole = individual_start(system, study, places[0].pooled)
             if len(study.subjects) > LARGE:
                 whole = rough_fit(*rough_posterior(whole), -np.inf)[0]
-            return [replace(whole, log_likelihood=best), *starts[1:]]
-        pooled, size = [each.pooled for each in close], 4 * size
-
-
-@dataclass(frozen=True)
-class _Entrant:
-    start: Start
-    optimum: Optimum
-    pooled: PooledFit  # moved to the optimum
-
-    def lies_apart_from(self, other: "_Entrant") -> bool:
-        """Whether some fixed effect is far outside the other's interval."""
-        layout, gap = self.start.layout, np.abs(self.start.omega - other.start.omega)
-        return bool((gap > np.maximum(SAME_OPTIMUM * layout.steps, 2 * other.optimum.errors))[layout.slices[0]].any())
-
-    @cached_property
-    def lingering(self) -> float:
-        return lingering(self.start.mesh.grid, self.optimum.at.phi)
-
-    def is_preferred_to(self, likelier: "_Entrant") -> bool:
-        """Whether this is the usual side of a flip-flop, and the data do not speak for the other."""
-        if likelier.start.log_likelihood - self.start.log_likelihood < TIE:
-            return self.lingering < likelier.lingering
-        at, other, grid = self.optimum.at, likelier.optimum.at, self.start.mesh.grid
-        if self.pooled.wide or not absorbs_faster(self.lingering, likelier.lingering):
-            return False
-        likelihood = Likelihood.of(grid.system.spec, grid.study)
-        same = have_same_curves(likelihood, at.population.noise, at.prediction, other.prediction)
-        return same and not is_significant(at.laplace.value - other.laplace.value, other.value - at.value)
-
-
-def _contest(system: System, study: Study, pooled: list[PooledFit]) -> list[_Entrant]:
-    """The distinct optima, by likelihood but for a flip-flop that `is_preferred_to` the likeliest."""
-    entrants: list[_Entrant] = []
-    first_looks = [(rough_posterior(individual_start(system, study, fit)), fit) for fit in pooled]
-    for posterior, fit in sorted(first_looks, key=lambda pair: pair[0][2].value):
-        to_beat = max((each.start.log_likelihood for each in entrants), default=-np.inf)
-        start, optimum = rough_fit(*posterior, to_beat)
-        entrants.append(_Entrant(start, optimum, replace(fit, phi=np.median(optimum.at.phi, axis=1))))
-    entrants.sort(key=lambda each: -each.start.log_likelihood)
-    preferred = [each for each in entrants[1:] if each.is_preferred_to(entrants[0])]
-    best = min(preferred, key=lambda each: each.lingering, default=entrants[0])
-    distinct = [best]
-    for each in entrants:
-        if all(each.lies_apart_from(other) for other in distinct):
-            distinct.append(each)
-    return distinct
+            return [replace(whole, log_likelihood=best), *(each.start for each in places[1:])]
+        size *= 4
+        contest = _Contest(
+            system, sample_of(study, size * CONTEST_SUBJECTS, size * CONTEST_OBSERVATIONS), contest.effort
+        )
+        contest.enter([each.pooled for each in close], sure=len(close))
+    return [each.start for each in contest.places()]

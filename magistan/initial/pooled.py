@@ -1,6 +1,7 @@
-"""The search for starting values: fits of a few pooled subjects from many candidates at once."""
+"""Fits of a few pooled subjects, which share their parameters, from many candidates at once."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import sympy
@@ -11,30 +12,30 @@ from magistan.core.likelihood import Group, Likelihood
 from magistan.core.population import Population
 from magistan.core.system import System
 from magistan.data.study import Study
-from magistan.errors import InputError
-from magistan.initial.candidates import draw_candidates, typical
+from magistan.initial.candidates import Candidates, Draw, typical
 from magistan.magi.curves import swept_curves, swept_predictions
 from magistan.magi.grid import Grid
 from magistan.magi.importance import level_slack, peaks
 from magistan.magi.modes import Modes, improve
 from magistan.magi.problem import Problem
-from magistan.magi.refinement import coarse_grid, fit_roughly
+from magistan.magi.refinement import FIRST_CYCLES, ROUGH, coarse_grid, fit_roughly, refine, steady_cycles
 from magistan.magi.slack import normalised_rows
 from magistan.spec.noise import NOISE_MODELS
-from magistan.tolerances import CONTENDING, SAME_OPTIMUM
 
-POOLED_OBSERVATIONS, POOLED_SUBJECTS = 40, 4  # pool at least this many of each, where the study has them
-CANDIDATES_EACH = 64  # drawn for each parameter
 # The slack of the observed states in each round, and of the others. Wide slack lets a curve follow the data while the
 # parameters are still wrong, which leads out of the local optima of oscillating and unstable systems.
 WIDE, NARROW = (3.0, 1.0, 0.3), 0.02
-PRIOR_WIDTH = 5.0  # holds a parameter that the pool cannot determine near its candidate value
-# A dose cannot pass an observation within one search, so an estimated lag gets a search from each of these.
-LAGS = (0.3, 1.3, 2.5, 5.0)
+# In `Layout.sizes`. A loose prior only holds a parameter that the pool cannot determine near its candidate value.
+# A firm one also keeps a feature, such as a compartment, that the differences between subjects hide from the pool.
+LOOSE, FIRM = 5.0, 0.3
+LONG_RUN_IN = 30  # doses. One that is longer is lengthened no further, and the full model judges that fit
 
 
-def rough_likelihood(system: System, study: Study) -> Likelihood:
-    """The observations under `rough_family`, which has no noise to estimate."""
+def rough_likelihood(system: System, study: Study, muted: float = 0.03) -> Likelihood:
+    """The observations under `rough_family`, which has no noise to estimate.
+
+    Where the noise is relative, the smallest `muted` share of the values count for less.
+    """
     observed, own = study.observations, Likelihood.of(system.spec, study)
     knee = np.ones(len(observed.value))
     for index, endpoint in enumerate(system.spec.endpoints):
@@ -42,7 +43,7 @@ def rough_likelihood(system: System, study: Study) -> Likelihood:
         sizes = np.abs(observed.value[members & (observed.value != 0)])
         # Around a lag, small values say more about the lag than about anything else.
         if model.needs_signal and len(sizes) and not system.lag_parameters:
-            knee[members] = np.quantile(sizes, 0.03)
+            knee[members] = np.quantile(sizes, muted)
         else:
             knee[members] = typical(sizes) / (1 if model.terms == ("additive",) else 4)
     data = np.array([np.arcsinh(observed.central / knee), knee, 0 * knee, 0 * knee])
@@ -128,73 +129,84 @@ def _may_oscillate(grid: Grid, phi: Floats) -> bool:
     return bool((np.einsum("ssn->sn", jacobian) > 0).any() or (jacobian[feedback] < 0).any())
 
 
-def _optima(system: System, study: Study, pool: Study, lag: float) -> list[PooledFit]:
-    """Where the best candidates lead, with the sweep and, if it may help, with wide slack."""
-    unknown = sum(parameter.guess is None and parameter.value is None for parameter in system.parameters)
-    candidates, size = draw_candidates(system, study, CANDIDATES_EACH * max(unknown, 1), lag), len(pool.subjects)
-    phi = np.repeat(candidates.phi[..., None], size, axis=2)
-    order = np.median(phi, axis=1) if system.has_moving_events else phi[:, 0]
-    grid, likelihood = coarse_grid(system, pool, order), rough_likelihood(system, pool)
-    prediction = swept_predictions(grid, phi, rough=True)
-    if lag == LAGS[0] and not prediction.any() and pool.observations.value.any():
-        raise InputError(
-            f"{system.spec.origin}: every prediction is zero, whatever the parameters, since nothing enters the "
-            "states. Give [initial] values, or [doses] into and the column of amounts as [data] amount."
-        )
-    cost = likelihood.cost(prediction, np.empty(0)).sum(axis=1)
-    # The two halves of the candidates are drawn differently, and each has its own share of the searches.
-    halves = np.argsort(cost.reshape(2, -1))[:, : unknown + 2] + np.array([[0], [len(cost) // 2]])
-    best = halves.T.ravel() if unknown else halves[0, :1]
-    best = best[np.isfinite(cost[best])]
-    if not len(best):
-        return []
+@dataclass(frozen=True)
+class Pool:
+    system: System
+    study: Study
+    width: float = LOOSE  # of the prior about each start
+    holds_guesses: bool = False
 
-    copies = pool.select(np.tile(np.arange(size), len(best)))
-    grids, likelihoods = coarse_grid(system, copies, np.tile(order, len(best))), likelihood.tiled(len(best))
-    moving = [parameter.value is None for parameter in system.parameters] + [True] * len(system.free_starts)
-    factor = np.diag(PRIOR_WIDTH * candidates.sizes)[:, np.array(moving, bool)]
-    population = Population(candidates.phi[:, best], factor, np.empty(0), candidates.sizes)
-    start = np.zeros((factor.shape[1], len(best)))
-    found = {False: fit_roughly(grids.pooled(size), likelihoods, population, start)}
-    if _may_oscillate(grid, phi[:, best[0]]):
-        modes, cost, _ = loosen(grids, likelihoods, population, start, WIDE, size)
-        found[True] = modes.z, cost
-    fits, identity = [], np.array(system.scales) == "identity"
-    for wide, (z, cost) in found.items():
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return rough_likelihood(self.system, self.study)
+
+    def _shared(self, phi: Floats) -> Floats:
+        """(parameters, count) to (parameters, count, subjects)."""
+        return np.repeat(phi[..., None], len(self.study.subjects), axis=2)
+
+    def _copies(self, order: Floats, cycles: Ints | int = FIRST_CYCLES) -> Grid:
+        """With a copy of the pool for each φ in `order` (parameters, count)."""
+        size = len(self.study.subjects)
+        copies = self.study.select(np.tile(np.arange(size), order.shape[1]))
+        return coarse_grid(self.system, copies, np.repeat(order, size, axis=1), cycles)
+
+    def _fits(self, population: Population, z: Floats, cost: Floats, wide: bool) -> list[PooledFit]:
         # The pooled log-likelihood with the noise at its best, less a constant.
-        scores = -0.5 * len(likelihood.group) * np.log(np.maximum(cost - population.cost(z), 1e-9))
-        for own, score in zip(population.phi(z).T, scores, strict=True):
-            if np.isfinite(score):
-                fits.append(PooledFit(own, np.where(identity, _resize(own, candidates.sizes), 1.0), wide, score))
-    return fits
+        scores = -0.5 * len(self.likelihood.group) * np.log(np.maximum(cost - population.cost(z), 1e-9))
+        identity = np.array(self.system.scales) == "identity"
+        return [
+            PooledFit(own, np.where(identity, _resize(own, population.sizes), 1.0), wide, score)
+            for own, score in zip(population.phi(z).T, scores, strict=True)
+            if np.isfinite(score)
+        ]
 
+    def _around(self, phi: Floats, sizes: Floats) -> tuple[Population, Floats]:
+        """The prior about each φ (parameters, count), and z at its centre."""
+        system, draw = self.system, Draw(guessed=self.holds_guesses)
+        moving = [draw.given(parameter) is None for parameter in system.parameters] + [True] * len(system.free_starts)
+        factor = np.diag(self.width * sizes)[:, np.array(moving, bool)]
+        return Population(phi, factor, np.empty(0), sizes), np.zeros((factor.shape[1], phi.shape[1]))
 
-def search(system: System, study: Study) -> list[PooledFit]:
-    """The distinct pooled optima that are worth a mixed-effects fit, likeliest first."""
-    pool = sample_of(study, POOLED_SUBJECTS, POOLED_OBSERVATIONS)
-    found = [fit for lag in (LAGS if system.lag_parameters else LAGS[:1]) for fit in _optima(system, study, pool, lag)]
-    if not found:
-        raise InputError(
-            f"{system.spec.origin}: the equations give no finite prediction at any starting value. Look for a "
-            "division by zero or the logarithm of zero, perhaps of a state that starts at its default of 0 or of "
-            "a column, and correct [initial] or give the parameters a guess."
-        )
-    families = sorted({fit.wide for fit in found})
-    fits: list[PooledFit] = []
-    for wide in families:
-        family = sorted((fit for fit in found if fit.wide == wide), key=lambda fit: -fit.score)
-        room = 2 if len(families) > 1 else 3
-        for fit in family:
-            if fit.score < family[0].score - CONTENDING:
-                break
-            same = [
-                index for index, other in enumerate(fits) if (abs(other.phi - fit.phi) < SAME_OPTIMUM * fit.sizes).all()
-            ]
-            if not same and room:
-                fits, room = [*fits, fit], room - 1
-            elif same and wide and not fits[same[0]].wide:
-                fits[same[0]] = fit
-    return fits
+    def screen(self, candidates: Candidates, each: int) -> Candidates | None:
+        """The best `each` of either half, since those are drawn differently. None if all predict nothing but zero."""
+        grid = self._copies(np.median(candidates.phi, axis=1, keepdims=True))
+        prediction = swept_predictions(grid, self._shared(candidates.phi), rough=True)
+        if not prediction.any() and self.study.observations.value.any():
+            return None
+        cost = self.likelihood.cost(prediction, np.empty(0)).sum(axis=1)
+        best = (np.argsort(cost.reshape(2, -1))[:, :each] + np.array([[0], [len(cost) // 2]])).T.ravel()
+        return replace(candidates, phi=candidates.phi[:, best[np.isfinite(cost[best])]])
+
+    def fits(self, starts: Candidates) -> list[PooledFit]:
+        """Where the sweep leads from each start."""
+        population, z = self._around(starts.phi, starts.sizes)
+        grid, likelihood = self._copies(starts.phi).pooled(len(self.study.subjects)), self.likelihood.tiled(z.shape[1])
+        return self._fits(population, *fit_roughly(grid, likelihood, population, z), False)
+
+    def wide_fits(self, starts: Candidates) -> list[PooledFit]:
+        """Where wide slack leads from each start, unless it cannot help."""
+        if not _may_oscillate(self._copies(starts.phi[:, :1]), self._shared(starts.phi)[:, 0]):
+            return []
+        population, z = self._around(starts.phi, starts.sizes)
+        grid, likelihood = self._copies(starts.phi), self.likelihood.tiled(z.shape[1])
+        modes, cost, _ = loosen(grid, likelihood, population, z, WIDE, len(self.study.subjects))
+        return self._fits(population, modes.z, cost, True)
+
+    def settled(self, fits: list[PooledFit]) -> list[PooledFit]:
+        """The sweep's `fits`, each judged on its own grid, order of events and run-in to steady state.
+
+        On those of its start, a fit can gain by the grid's error, or by a steady state that it has not reached.
+        """
+        size, steady, phi = len(self.study.subjects), self.study.records.steady.any(), np.array([f.phi for f in fits]).T
+        grid, likelihood, noise = self._copies(phi), self.likelihood.tiled(len(fits)), np.empty(0)
+        if steady:
+            cycles, own = np.full(len(fits) * size, FIRST_CYCLES), np.repeat(phi, size, axis=1)
+            grid = self._copies(phi, steady_cycles(grid, cycles, likelihood, own, noise, ROUGH.step, LONG_RUN_IN))
+        grid, (population, z) = grid.pooled(size), self._around(phi, fits[0].sizes)
+        if steady or self.system.has_moving_events:
+            z = fit_roughly(grid, likelihood, population, z)[0]
+        problem = Problem(refine(grid, likelihood, population.phi(z), noise, ROUGH), likelihood)
+        return self._fits(population, z, improve(problem, population, Modes(z), 0)[1], False)
 
 
 def _resize(phi: Floats, sizes: Floats) -> Floats:

@@ -23,6 +23,7 @@ class Start:
     omega: Floats
     mesh: Mesh
     log_likelihood: float = -np.inf
+    cut_short: bool = False  # whether the search ran out of work
 
     @property
     def phi(self) -> Floats:
@@ -49,12 +50,16 @@ def individual_start(system: System, study: Study, pooled: PooledFit) -> Start:
     mesh, likelihood = Mesh.of(system, study, population.phi(z), z), rough_likelihood(system, study)
     if pooled.wide:
         mesh = replace(mesh, modes=loosen(mesh.grid, likelihood, population, z, (*WIDE, 0.1, NARROW))[0])
-    for _ in range(2):
-        mesh = adapt(mesh, population, likelihood, ROUGH)
-        modes, _, prediction = improve(Problem(mesh.grid, likelihood), population, mesh.modes, 12)
-        mesh, before = replace(mesh, modes=modes), mesh.modes.z
-        if not has_strayed(population, modes.z, before):
-            break
+    modes, prediction = mesh.modes, np.empty(0)
+    # Relative noise gives the smallest values as much say as any. They get it once the curves are near.
+    whole = rough_likelihood(system, study, muted=0)
+    for each in (likelihood, whole)[: 1 + (whole.data[1] < likelihood.data[1] / 3).any()]:
+        for _ in range(2):
+            mesh = adapt(mesh, population, each, ROUGH)
+            modes, _, prediction = improve(Problem(mesh.grid, each), population, mesh.modes, 12)
+            mesh, before = replace(mesh, modes=modes), mesh.modes.z
+            if not has_strayed(population, modes.z, before):
+                break
 
     phi = population.phi(modes.z)
     mean = population.mean[:, 0].copy()

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from magistan.arrays import Floats, Ints
+from magistan.kernel.work import spend
 
 Item = TypeVar("Item")
 Given = TypeVar("Given")
@@ -156,7 +157,8 @@ class Jobs:
         if sizes.sum() > CALL_SIZE:
             batch = (np.cumsum(sizes[order]) - sizes[order])[::LANES] // CALL_SIZE
             self.batches = np.split(order, LANES * (np.flatnonzero(np.diff(batch)) + 1))
-        self._bundles = [Bundle(jobs=batch) for batch in self.batches]
+        self._work = np.zeros((len(self.batches), 1))
+        self._bundles = [Bundle(jobs=batch, work=work) for batch, work in zip(self.batches, self._work, strict=True)]
 
     def run(self, routine: str, *bundles: Bundle, gives: Sequence[str] = ()) -> list[list[Floats]]:
         """What each batch gives."""
@@ -165,5 +167,8 @@ class Jobs:
             return call(routine, jobs, *bundles, gives=gives)
 
         if self._are_brief and (_THREADS.get() == 1 or len(self._bundles) == 1):  # Ctrl-C is heard between them
-            return list(map(work, self._bundles))
-        return each(work, self._bundles)
+            given = list(map(work, self._bundles))
+        else:
+            given = each(work, self._bundles)
+        spend(float(self._work.sum()))
+        return given

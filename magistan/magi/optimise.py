@@ -6,6 +6,7 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.core.population import Layout
+from magistan.kernel.work import OutOfWork
 from magistan.magi.marginal import Evaluation, Marginal
 from magistan.tolerances import DIFFERENCE_STEP, GOOD_ENOUGH, MODE_TOLERANCE
 
@@ -62,7 +63,8 @@ def minimise(
     """Descend from `at` until Newton's step is under `tolerance` standard errors long.
 
     Give up if four times the fall that the step promises would still leave the value above `hopeless`, or once so many
-    trials have `failures` of their inner problems. Those may only call for a new grid.
+    trials have `failures` of their inner problems. Those may only call for a new grid. An `allowance` that runs out
+    ends the descent where it stands.
     """
     steps = marginal.layout.steps
     if not np.isfinite(at.value):
@@ -80,7 +82,10 @@ def minimise(
             return Optimum(at, curvature, True)
         if at.value - 2 * decrement > hopeless or marginal.failures - failed_before >= failures:
             break
-        found = _search(marginal, at, curvature, reach, jumps < MOST_JUMPS)
+        try:
+            found = _search(marginal, at, curvature, reach, jumps < MOST_JUMPS)
+        except OutOfWork:
+            break
         if found is None:
             if fresh:
                 break

@@ -132,6 +132,12 @@ class Mesh:
         grid = first_grid(point_grid(self.grid.system, self.grid.study, order, cycles), self.insert)
         return replace(self, first=grid, grid=grid, modes=Modes(self.modes.z), order=order, cycles=cycles)
 
+    def finer_for(self, subjects: Ints) -> "Mesh":
+        """With shorter first steps for these subjects, since a long one can leap a pole of the equations unnoticed."""
+        parts = np.ones(len(self.cycles))
+        parts[subjects] = 3 if self.insert is None else 1
+        return replace(self, first=self.first.subdivide(self.first.nodes.spread(parts)))
+
     def with_insert(self, insert: int) -> "Mesh":
         """On the grid with `insert` nodes between the timeline's points, with any curves carried over."""
         old, x = self.grid, self.modes.x
@@ -216,13 +222,13 @@ def _needed_cycles(
 
 
 def steady_cycles(
-    grid: Grid, cycles: Ints, likelihood: Likelihood, phi: Floats, noise: Floats, tolerance: float
+    grid: Grid, cycles: Ints, likelihood: Likelihood, phi: Floats, noise: Floats, tolerance: float, most: float = np.inf
 ) -> Ints:
-    """Run-ins for the grid's study at φ, lengthened from `cycles` until they serve."""
+    """Run-ins for the grid's study at φ, lengthened from `cycles` until they serve or some pass `most`."""
     while True:
         rough = refine(coarse_grid(grid.system, grid.study, phi, cycles), likelihood, phi, noise, ROUGH)
         cycles, before = _needed_cycles(rough, cycles, likelihood, phi, noise, tolerance), cycles
-        if (cycles == before).all():
+        if (cycles == before).all() or cycles.max() > most:
             return cycles
 
 

@@ -8,9 +8,9 @@ from scipy.optimize import minimize
 from magistan.arrays import Floats
 from magistan.estimators.comparators.solved_model import SolvedModel, by_solver
 from magistan.estimators.comparators.solver_program import Solver, solver_files
-from magistan.initial.contest import rough_fit, rough_posterior
 from magistan.initial.flip_flop import have_same_curves
 from magistan.initial.pooled import PooledFit
+from magistan.initial.rough import rough_fit, rough_posterior
 from magistan.initial.starts import Start, individual_start
 from magistan.magi.optimise import definite, lift
 from magistan.options import Report

@@ -61,6 +61,11 @@ def cautions(system: System, study: Study, cycles: Ints, starts: list[Start]) ->
             f"Steady state was not reached within {MOST_CYCLES:,} doses for {named('subject', endless)}, so the "
             "estimates may be wrong. Check that every state that bears on the observations is eliminated."
         )
+    if starts and starts[0].cut_short:
+        warnings.append(
+            "The search for starting values reached its limit of work, so a better optimum may have been missed. "
+            "Give the parameters a guess, or fix some with value."
+        )
     return [*warnings, *_other_optimum(starts)]
 
 
@@ -94,6 +99,6 @@ def _other_optimum(starts: list[Start]) -> list[str]:
             warnings.append(
                 "Another solution, such as the mirror image that swaps absorption and elimination (flip-flop), "
                 f"fits about as well or better (log-likelihood {lead:+.1f}): {values}. The intervals cover only the "
-                "solution shown. To choose the other, give those values as guess."
+                "solution shown. To choose a mirror image, give those values as guess."
             )
     return warnings

@@ -108,6 +108,8 @@ def tighten(start: Start, report: Report) -> Stage:
         if previous and not np.isfinite(stage.optimum.at.value):
             return previous
         mesh, omega = stage.mesh, stage.omega
+        if len(unsolved := stage.optimum.at.unsolved):
+            mesh = mesh.finer_for(unsolved)
         failing = previous and not previous.optimum.converged and not stage.optimum.converged
         ordered = is_in_order(mesh, stage.optimum.at.phi)
         if failing or tightenings == MOST_STAGES - 1:

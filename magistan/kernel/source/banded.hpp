@@ -311,6 +311,7 @@ class BandedCurves {
     Descent descent;
     for (int left = MOST_CURVE_STEPS; left >= 0 && any(descent.searching); left--) {
       for (int64_t k = 0; k < x_.cells.size; k++) trial_.cells[k] = descent.along(x_.cells[k], step_.cells[k]);
+      call.work += double(unknowns_ * (window_ + parameters_));
       const Lanes before = descent.decrement;
       const Mask good = descent.judge(linearise(trial_));
       if (!any(good)) continue;

@@ -20,6 +20,7 @@ struct Call {
   jmp_buf start;
   Allocation* latest;
   const volatile int32_t* stop;  // Python sets this at Ctrl-C
+  double work;                   // the values computed on grids so far, in each lane
   Status status;
   const char* culprit;
 };

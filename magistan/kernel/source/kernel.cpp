@@ -52,7 +52,9 @@ static void dispatch(const char* name, const Bundle& arguments) {
 
 static Status attempt(const char* name, const Bundle& arguments) {
   if (setjmp(call.start)) return call.status;
+  call.work = 0;
   dispatch(name, arguments);
+  if (arguments.find("work")) arguments.reals("work", 1)[0] = call.work;
   return DONE;
 }
 

@@ -41,6 +41,7 @@ class Sweep {
   template <class Visit>
   Mask run(const Block& block, const Lanes* theta, Visit visit, int newton_steps = MOST_NEWTON_STEPS) {
     heed_interrupt();
+    call.work += double(block.nodes * entries);
     const int depth = block.neighbours;
     history_.clear(depth, 2 * entries);
     past_.resize(depth);
@@ -101,6 +102,7 @@ class Sweep {
     Mask going = ~starts;
     for (int count = 0; count < most && any(going); count++) {
       step_.compute(newton_, better_.data);
+      call.work += double(states);
       Mask moves(false);
       for (int64_t k = 0; k < iterated_.size; k++) {
         const Lanes &better = better_.data[k], rounding = 1e-14 * peak_.data[k];

@@ -1,0 +1,36 @@
+"""The work that a search for starting values may do, and its reports of how far it has come."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from magistan.kernel.work import Allowance, OutOfWork, allowance
+from magistan.options import Report
+
+SEARCH_WORK = 2e9  # about a minute of one core
+
+
+class Effort:
+    """The first batch of candidates, the likeliest of its optima and the user's guesses always get their work."""
+
+    def __init__(self, report: Report) -> None:
+        self._report, self._doing, self._percent, self.spent = report, "", 0, 0.0
+
+    @property
+    def is_spent(self) -> bool:
+        return self.spent > SEARCH_WORK
+
+    def tell(self, doing: str) -> None:
+        self._doing = doing
+        used = f" ({self._percent}% of the work allowed)" if self._percent else ""
+        self._report(f"searching for starting values: {doing}{used}")
+
+    def watch(self, spent: float) -> None:
+        self.spent, before, self._percent = spent, self._percent, min(int(100 * spent / SEARCH_WORK), 100)
+        if self._percent > before:
+            self.tell(self._doing)
+
+    @contextmanager
+    def optional(self, most: float = SEARCH_WORK) -> Iterator[Allowance]:
+        """A step that is left unfinished once it has done this much work, or all that the search has left."""
+        with allowance(min(most, SEARCH_WORK - self.spent)) as own, suppress(OutOfWork):
+            yield own

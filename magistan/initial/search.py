@@ -1,0 +1,112 @@
+"""The search for starting values: batches of candidates are fitted to a pool, and the distinct optima are kept."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from magistan.core.system import System
+from magistan.data.study import Study
+from magistan.errors import InputError
+from magistan.initial.candidates import Candidates, Draw, draw_candidates
+from magistan.initial.effort import SEARCH_WORK, Effort
+from magistan.initial.pooled import FIRM, Pool, PooledFit, sample_of
+from magistan.tolerances import CONTENDING, DECISIVE, SAME_OPTIMUM
+
+POOLED_OBSERVATIONS, POOLED_SUBJECTS = 40, 4  # pool at least this many of each, where the study has them
+CANDIDATES_EACH = 64  # drawn for each parameter
+# A dose cannot pass an observation within one search, so an estimated lag gets a search from each of these.
+LAGS = (0.3, 1.3, 2.5, 5.0)
+MOST_SETTLED, MOST_WIDE, FURTHER_ROOM = 8, 2, 3  # optima of one batch
+WIDE_WORK = SEARCH_WORK / 2
+
+
+def _is_same(fit: PooledFit, other: PooledFit) -> bool:
+    return bool((np.abs(other.phi - fit.phi) < SAME_OPTIMUM * fit.sizes).all())
+
+
+def _distinct(fits: list[PooledFit], behind: float = np.inf) -> list[PooledFit]:
+    """Likeliest first, down to this far `behind` it."""
+    kept: list[PooledFit] = []
+    for fit in sorted(fits, key=lambda fit: -fit.score):
+        if not kept or (fit.score >= kept[0].score - behind and not any(_is_same(fit, other) for other in kept)):
+            kept.append(fit)
+    return kept
+
+
+@dataclass(frozen=True)
+class Search:
+    system: System
+    study: Study
+    effort: Effort
+
+    def unknown(self, draw: Draw) -> int:
+        return sum(draw.given(parameter) is None for parameter in self.system.parameters)
+
+    def _pool(self, size: int = 1) -> Pool:
+        return Pool(self.system, sample_of(self.study, size * POOLED_SUBJECTS, size * POOLED_OBSERVATIONS))
+
+    def _starts(self, pool: Pool, draw: Draw) -> Candidates | None:
+        """The most promising candidates, or None if they predict nothing."""
+        unknown, batches = self.unknown(draw), []
+        for lag in LAGS if self.system.lag_parameters else LAGS[:1]:
+            drawn = draw_candidates(self.system, self.study, CANDIDATES_EACH * max(unknown, 1), replace(draw, lag=lag))
+            if best := pool.screen(drawn, unknown + 2 if unknown else 1):
+                batches.append(best)
+        return replace(batches[0], phi=np.hstack([each.phi for each in batches])) if batches else None
+
+    def _optima(self, pool: Pool, starts: Candidates | None, room: int, slack: bool = True) -> list[PooledFit]:
+        if starts is None or not starts.phi.shape[1]:
+            return []
+        fits, wide = _distinct(pool.fits(starts))[:MOST_SETTLED], []
+        # The pool takes differences between subjects for noise, so only a decisive lead counts.
+        fits = _distinct(pool.settled(fits), DECISIVE)[:room] if fits else []
+        if slack:
+            with self.effort.optional(WIDE_WORK):
+                wide = _distinct(pool.wide_fits(starts), CONTENDING)[:MOST_WIDE]
+        return [next((other for other in wide if _is_same(fit, other)), fit) for fit in fits] + [
+            other for other in wide if not any(_is_same(fit, other) for fit in fits)
+        ]
+
+    def unaided(self) -> list[PooledFit]:
+        """The pooled optima that are worth a mixed-effects fit, likeliest first."""
+        self.effort.tell("fitting pooled subjects")
+        pool, draw = self._pool(), Draw(guessed=False)
+        return self._optima(pool, self._starts(pool, draw), max(self.unknown(draw), 2))
+
+    def further(self, number: int, tried: list[PooledFit]) -> list[PooledFit]:
+        """Other optima than those `tried`, from fresh candidates on a larger pool: with a firm prior, and a loose."""
+        self.effort.tell(f"fitting pooled subjects, batch {number + 1}")
+        pool, fits = self._pool(3), list[PooledFit]()
+        with self.effort.optional():
+            starts = self._starts(pool, Draw(guessed=False, seed=number))
+            fits += self._optima(replace(pool, width=FIRM), starts, FURTHER_ROOM, slack=False)
+            fits += self._optima(pool, starts, FURTHER_ROOM)
+        return [
+            fit for at, fit in enumerate(fits)
+            if not any(fit.wide == other.wide and _is_same(fit, other) for other in tried + fits[:at])
+        ]  # fmt: skip
+
+    def guessed(self) -> list[PooledFit]:
+        """The guesses as they are, with the other parameters fitted to the pool; then where the pool leads them."""
+        self.effort.tell("fitting pooled subjects from the guesses")
+        pool, draw = self._pool(), Draw()
+        starts = self._starts(pool, draw)
+        if starts is None or not starts.phi.shape[1]:
+            return []
+        held = self._optima(replace(pool, holds_guesses=True), starts, FURTHER_ROOM, slack=False)
+        freed = self._optima(pool, starts, FURTHER_ROOM)
+        return held + [fit for fit in freed if fit.wide or not any(_is_same(fit, other) for other in held)]
+
+    def refusal(self) -> InputError:
+        """Why no optimum was found."""
+        origin = self.system.spec.origin
+        if self._starts(self._pool(), Draw()) is None:
+            return InputError(
+                f"{origin}: every prediction is zero, whatever the parameters, since nothing enters the states. "
+                "Give [initial] values, or [doses] into and the column of amounts as [data] amount."
+            )
+        return InputError(
+            f"{origin}: the equations give no finite prediction at any starting value. Look for a division by zero or "
+            "the logarithm of zero, perhaps of a state that starts at its default of 0 or of a column, and correct "
+            "[initial] or give the parameters a guess."
+        )

@@ -19,6 +19,7 @@ from magistan.data.read import read_table
 from magistan.data.study import Study
 from magistan.data.table import Table
 from magistan.errors import InputError
+from magistan.estimators.comparators.scope import refuse_beyond_comparators
 from magistan.initial.zero_predictions import without_zero_predictions
 from magistan.kernel.library import threads
 from magistan.options import METHODS, Options
@@ -121,6 +122,8 @@ class Model:
         return read_table(source, self._spec.data, partial)
 
     def _prepare(self, table: Table, options: Options) -> tuple[System, Study]:
+        if ".comparators." in METHODS[options.method]:
+            refuse_beyond_comparators(self._spec, options.method)
         system, study = System(self._spec, options.posterior), build_study(self._spec, table)
         check_dosing(system, study)
         return system, without_zero_predictions(system, study)

@@ -113,9 +113,24 @@ def _with_changing_covariates():
     return replace(study, data=study.data.assign(**columns))
 
 
+def constrained(study):
+    """With SDs held in the middle of a block and alone, and each kind of bound, none of which the optimum reaches."""
+    return study.changed(
+        parameters={
+            "ka": {"random": True, "lower": 0.5, "upper": 5},
+            "cl": {"sd": 0.3, "upper": 20},
+            "v": {"random": True, "scale": "identity", "positive": True, "lower": 10},
+            "f": {"value": 1, "sd": 0.1},
+        },
+        random={"correlated": [["ka", "cl", "v"]]},
+        doses={"into": "gut", "bioavailability": "f"},
+    )
+
+
 # Small studies that between them reach every term of the objective.
 VARIETY = {
     "priors": _with_priors,
+    "fixed SDs and bounds": lambda: constrained(oral_study(0, 12)),
     "combined and censored": lambda: observed(oral_study(0, 6), error="combined", lower_limit=2, upper_limit=9),
     "student": lambda: observed(oral_study(0, 6), df=4, lower_limit=2).changed(random={"df": 5}),
     "lognormal": lambda: observed(infusion_study(0, 4), error="lognormal", lower_limit=0.6),

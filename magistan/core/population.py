@@ -15,6 +15,7 @@ from magistan.spec.priors import log_density
 # A flat prior on a free initial value is a normal this many times wider than the state, less its constant.
 FLAT_WIDTH = 1e3
 FINEST_NOISE = 1e-4  # as a share of the observations
+AT_BOUND = 1e-9  # in `Layout.steps`
 COMPLEX_STEP = 1e-100  # an imaginary step this small gives a derivative to machine precision
 
 
@@ -52,6 +53,9 @@ class Layout:
 
     The factor's entries are not transformed and may take either sign, so a variance of zero and a singular Σ are
     ordinary points. So are the two terms of combined noise. Other noise, and `positive` effects, are logarithms.
+
+    The row of an effect whose SD is held has that length, and so has no diagonal in ω. Its other entries there are
+    the inverse tanh of partial correlations.
     """
 
     system: System
@@ -76,13 +80,71 @@ class Layout:
         return np.split(np.arange(sum(lengths)), np.cumsum(lengths)[:-1]) if lengths else []
 
     @cached_property
-    def entries(self) -> tuple[Ints, Ints]:
-        """The row (in φ) and the column (in z) of each estimated entry of the factor."""
+    def held_sds(self) -> dict[int, float]:
+        """By their places in φ."""
+        return {index: each.sd for index, each in enumerate(self.system.parameters) if each.sd is not None}
+
+    @cached_property
+    def spreads(self) -> Ints:
+        """The entries of z whose SD is estimated."""
+        return np.flatnonzero([row not in self.held_sds for row in self.random])
+
+    @cached_property
+    def cells(self) -> tuple[Ints, Ints]:
+        """The row (in φ) and the column (in z) of each entry of the factor of Σ that need not be zero."""
         pairs = [
             (self.random[row], column) for block in self.blocks for row in block for column in block if column <= row
         ]
         rows, columns = np.array(pairs, int).reshape(-1, 2).T
         return rows, columns
+
+    @cached_property
+    def _estimated(self) -> Flags:
+        """The `cells` that have an entry in ω."""
+        rows, columns = self.cells
+        return (rows != self.random[columns]) | np.isin(columns, self.spreads)
+
+    @cached_property
+    def entries(self) -> tuple[Ints, Ints]:
+        """The row and the column of those."""
+        return self.cells[0][self._estimated], self.cells[1][self._estimated]
+
+    def cell_values(self, omega: Floats) -> Floats:
+        """The `cells` (..., cells) at ω (..., size), which may be complex."""
+        values = np.zeros((*omega.shape[:-1], len(self._estimated)), omega.dtype)
+        values[..., self._estimated] = omega[..., self.slices[1]]
+        for row, sd in self.held_sds.items():
+            *before, diagonal = np.flatnonzero(self.cells[0] == row)
+            values[..., diagonal] = sd
+            for cell in before:
+                partial, left = values[..., cell].copy(), values[..., diagonal].copy()
+                values[..., cell], values[..., diagonal] = left * np.tanh(partial), left / np.cosh(partial)
+        return values
+
+    def cell_slopes(self, omega: Floats) -> Floats:
+        """The derivative (entries, cells) of `cell_values`."""
+        if not self.held_sds:
+            return np.eye(len(self._estimated))
+        return self.cell_values(omega + COMPLEX_STEP * 1j * np.eye(self.size)[self.slices[1]]).imag / COMPLEX_STEP
+
+    @cached_property
+    def bounds(self) -> Floats:
+        """The least and the greatest (2, size) that each entry of ω may be."""
+        bounds = np.tile([[-np.inf], [np.inf]], self.size)
+        for place, index in enumerate(self.fixed):
+            own = self.system.parameters[index]
+            for side, bound in enumerate((own.lower, own.upper)):
+                if bound is not None:
+                    bounds[side, place] = to_estimation("log" if own.positive else own.scale, bound)
+        return bounds
+
+    def within(self, omega: Floats) -> Floats:
+        """The nearest ω (..., size) inside the bounds."""
+        return np.clip(omega, *self.bounds)
+
+    def at_bounds(self, omega: Floats) -> Flags:
+        """Whether each entry is at its lower and at its upper bound (2, size), but for rounding."""
+        return np.abs(omega - self.bounds) < AT_BOUND * self.steps
 
     @cached_property
     def noise(self) -> tuple[NoiseTerm, ...]:
@@ -119,7 +181,9 @@ class Layout:
     @cached_property
     def steps(self) -> Floats:
         """A large step in each entry of ω, which makes tolerances independent of the user's units."""
-        sizes = np.concatenate([self.sizes[self.fixed], self.sizes[self.entries[0]], self.noise_sizes])
+        rows = self.entries[0]
+        entries = np.where([row in self.held_sds for row in rows], 1.0, self.sizes[rows])
+        sizes = np.concatenate([self.sizes[self.fixed], entries, self.noise_sizes])
         return np.where(self.logarithmic, 1.0, sizes)
 
     @cached_property
@@ -148,9 +212,9 @@ class Layout:
         return np.where(self.logarithmic, self.values(omega), 1.0)
 
     def population(self, omega: Floats) -> Population:
-        fixed, entries, noise = (self.values(omega)[part] for part in self.slices)
+        fixed, _, noise = (self.values(omega)[part] for part in self.slices)
         mean, factor = self.template[0].copy(), self.template[1].copy()
-        mean[self.fixed], factor[self.entries] = fixed, entries
+        mean[self.fixed], factor[self.cells] = fixed, self.cell_values(omega)
         df = self.system.spec.random.df
         return Population(mean[:, None], factor, noise, self.sizes, df or np.inf, len(self.random) if df else 0)
 
@@ -166,21 +230,28 @@ class Layout:
         flags[noise] = np.abs(self.values(omega)[noise]) < FINEST_NOISE * self.noise_sizes
         return flags
 
-    def pack(self, mean: Floats, factor: Floats, noise: Floats) -> Floats:
-        """The entries of ω picked from arrays shaped as a `Population`'s, with no logarithm taken."""
-        return np.concatenate([mean[self.fixed], factor[self.entries], noise])
+    def gradient(self, omega: Floats, by_mean: Floats, by_factor: Floats, by_noise: Floats) -> Floats:
+        """By ω, from derivatives that are shaped as a `Population`'s arrays."""
+        by_entries = self.cell_slopes(omega) @ by_factor[self.cells]
+        return np.concatenate([by_mean[self.fixed], by_entries, by_noise]) * self.slopes(omega)
 
     def omega(self, mean: Floats, factor: Floats, noise: Floats) -> Floats:
-        values = self.pack(mean, factor, noise)
+        """From a `Population`'s arrays. A row whose SD is held gives only its correlations."""
+        entries = factor[self.entries]
+        for place, (row, column) in enumerate(zip(*self.entries, strict=True)):
+            if row in self.held_sds:
+                rest = np.linalg.norm(factor[row, column + 1 :])
+                entries[place] = np.arcsinh(entries[place] / (rest + 1e-9 * self.held_sds[row]))
+        values = np.concatenate([mean[self.fixed], entries, noise])
         return np.where(self.logarithmic, np.log(np.where(self.logarithmic, np.abs(values), 1)), values)
 
     def random_factor(self, omega: Floats) -> Floats:
         """The Cholesky factor (..., effects, effects) of Σ, for ω (..., size)."""
-        rows, columns = self.entries
+        rows, columns = self.cells
         place = np.zeros(len(self.sizes), int)
         place[self.random] = np.arange(len(self.random))
         factor = np.zeros((*omega.shape[:-1], len(self.random), len(self.random)), omega.dtype)
-        factor[..., place[rows], columns] = omega[..., self.slices[1]]
+        factor[..., place[rows], columns] = self.cell_values(omega)
         return factor
 
     @cached_property

@@ -42,7 +42,9 @@ def individual_start(system: System, study: Study, pooled: PooledFit) -> Start:
     mean[layout.fixed] = pooled.phi[layout.fixed]
     random, effects = layout.random, np.arange(len(layout.random))
     factor[random, effects] = FIRST_SD * layout.sizes[random]
-    population = replace(layout.population(layout.omega(mean, factor, np.ones(len(layout.noise)))), df=np.inf, heavy=0)
+    population = replace(
+        layout.population(layout.within(layout.omega(mean, factor, np.ones(len(layout.noise))))), df=np.inf, heavy=0
+    )
     z = np.zeros((factor.shape[1], len(study.subjects)))
     free = np.arange(len(system.parameters), len(mean))
     z[len(random) :] = ((pooled.phi - mean)[free] / factor[free].sum(axis=1))[:, None]
@@ -67,9 +69,9 @@ def individual_start(system: System, study: Study, pooled: PooledFit) -> Start:
     mean[shifted] = np.median(phi[shifted], axis=1)
     spread = np.sqrt(np.square(phi - mean[:, None]).mean(axis=1))
     factor[random, effects] = np.maximum(spread, SMALLEST_SD * layout.sizes)[random]
-    omega = layout.omega(mean, factor, _first_noise(layout, study, prediction))
-    z = modes.z.copy()
-    z[effects] = (phi - layout.population(omega).mean)[random] / factor[random, effects][:, None]
+    omega = layout.within(layout.omega(mean, factor, _first_noise(layout, study, prediction)))
+    z, population = modes.z.copy(), layout.population(omega)
+    z[effects] = (phi - population.mean)[random] / population.factor[random, effects][:, None]
     return Start(layout, omega, replace(mesh, modes=Modes(z)))
 
 

@@ -68,8 +68,7 @@ class Marginal:
         modes, laplace = approximate(self.problem, population, modes, tolerance, near)
         value = misfit = float(laplace.value.sum()) + self.constant(population)
         by_mean = laplace.by_mean.sum(axis=-1)
-        gradient = layout.pack(by_mean, laplace.by_factor.sum(axis=-1), by_mean[len(population.factor) :])
-        gradient *= layout.slopes(omega)
+        gradient = layout.gradient(omega, by_mean, laplace.by_factor.sum(axis=-1), by_mean[len(population.factor) :])
         if layout.has_prior:
             value, gradient = value - float(layout.log_prior(omega)), gradient - layout.prior_gradient(omega)
         if not np.isfinite(value + gradient.sum()):
@@ -79,7 +78,7 @@ class Marginal:
     def fisher(self, at: Evaluation) -> Floats:
         """A cheap positive semi-definite stand-in for the Hessian, from the model linearised at the modes."""
         layout, factor, laplace = self.layout, at.population.factor, at.laplace
-        (rows, columns), (fixed, entries, noise) = layout.entries, layout.slices
+        (rows, columns), (fixed, entries, noise) = layout.cells, layout.slices
         marginal, total = at.by_phi(laplace.about_mean), laplace.about_mean.sum(axis=2)
         cross = factor.T @ marginal
         effects = factor.T @ cross.swapaxes(0, 1)
@@ -90,7 +89,10 @@ class Marginal:
         # Near a variance of zero that term vanishes, and the slope in Σ itself is the curvature in its factor.
         score = laplace.score[rows]
         by_covariance = (total[rows[:, None], rows] - score @ score.T) * (columns[:, None] == columns)
-        matrix[entries, entries] = both.sum(axis=2) + _positive_part(by_covariance, layout.steps[entries])
+        chain = layout.cell_slopes(at.omega)
+        matrix[entries, entries] = (
+            chain @ (both.sum(axis=2) + _positive_part(by_covariance, layout.sizes[rows])) @ chain.T
+        )
         # Fitting the random effects uses up some of the observations. Combined noise has the same trouble near zero.
         left = max(1 - np.vdot(laplace.covariance, laplace.information) / len(at.prediction), 0.1)
         signed = ~layout.logarithmic[noise] * np.abs(at.gradient[noise] / at.population.noise)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from magistan.arrays import Floats
+from magistan.arrays import Flags, Floats
 from magistan.core.population import Layout
 from magistan.kernel.work import OutOfWork
 from magistan.magi.marginal import Evaluation, Marginal
@@ -19,6 +19,8 @@ MOST_SHORTENINGS = 8
 MOST_JUMPS = 3
 SMALLEST_JUMP, LARGEST_JUMP = 1e-3, 1.0  # in log-likelihood
 MOST_CONFIRMATIONS = 3
+# The curvature, in units of `Layout.steps`, of an entry that its bound holds: no spread to speak of, yet no rounding.
+HELD = 1e8
 
 
 @dataclass(frozen=True)
@@ -42,13 +44,32 @@ def definite(matrix: Floats, steps: Floats) -> Floats:
     return (vectors * (np.abs(values) + RIDGE)) @ vectors.T / scale
 
 
-def _damped_step(curvature: Floats, gradient: Floats, steps: Floats, reach: float) -> Floats:
-    """Newton's step, damped until no entry moves by more than `reach` of its `steps`."""
+def holding(curvature: Floats, held: Flags, steps: Floats) -> Floats:
+    """`curvature` for a search in which these entries do not move."""
+    return np.where(held[:, None] | held, np.diag(HELD / steps**2), curvature)
+
+
+def _held(layout: Layout, at: Evaluation) -> Flags:
+    """The entries that press against their bounds."""
+    lowest, highest = layout.at_bounds(at.omega)
+    return lowest & (at.gradient >= 0) | highest & (at.gradient <= 0)
+
+
+def _damped_step(layout: Layout, at: Evaluation, curvature: Floats, reach: float = np.inf) -> Floats:
+    """Newton's step within the bounds, damped until no entry moves by more than `reach` of `Layout.steps`."""
+    steps, damping = layout.steps, 0.0
     values, vectors = np.linalg.eigh(curvature * np.outer(steps, steps))
-    along, damping = vectors.T @ (gradient * steps), 0.0
-    while np.abs(step := vectors @ (along / (np.abs(values) + damping))).max(initial=0) > reach:
+    along, (least, most) = vectors.T @ (at.gradient * steps), (layout.bounds - at.omega) / steps
+    while True:
+        step = -vectors @ (along / (np.abs(values) + damping))
+        if ((step < least) | (step > most)).any():
+            from scipy.optimize import lsq_linear  # slow to import
+
+            root = np.sqrt(np.abs(values) + damping)
+            step = lsq_linear((vectors * root).T, -along / root, (least, most), "bvls").x
+        if not np.abs(step).max(initial=0) > reach:
+            return step * steps
         damping = max(2 * damping, RIDGE)
-    return -step * steps
 
 
 def minimise(
@@ -77,9 +98,10 @@ def minimise(
     for _ in range(patience):
         if not np.isfinite(curvature).all():
             return Optimum(at, np.diag(steps**-2.0), False)
-        decrement = float(at.gradient @ np.linalg.solve(curvature, at.gradient))
+        step = _damped_step(marginal.layout, at, curvature)
+        decrement = -float(at.gradient @ step)
         if decrement < tolerance**2:
-            return Optimum(at, curvature, True)
+            return Optimum(_onto_bounds(marginal, at, step), curvature, True)
         if at.value - 2 * decrement > hopeless or marginal.failures - failed_before >= failures:
             break
         try:
@@ -111,6 +133,14 @@ def minimise(
     return Optimum(at, curvature, False)
 
 
+def _onto_bounds(marginal: Marginal, at: Evaluation, step: Floats) -> Evaluation:
+    """`at`, on any bound that this last short step would reach."""
+    layout = marginal.layout
+    reached = (layout.at_bounds(at.omega + step) & ~layout.at_bounds(at.omega)).any(axis=0)
+    new = marginal.move(at.omega + reached * step, at) if reached.any() else at
+    return new if new.value < at.value + GOOD_ENOUGH else at
+
+
 def inner_tolerance(marginal: Marginal, fall: float) -> float:
     """For the modes, where the objective is to be compared on the scale of `fall`."""
     tolerance = min(1e-3 * fall / marginal.problem.subjects, 1e-3)
@@ -134,7 +164,7 @@ def _search(
 ) -> tuple[Evaluation, float] | None:
     """A better point and the next step's reach, or None."""
     steps = marginal.layout.steps
-    step = _damped_step(curvature, at.gradient, steps, reach)
+    step = _damped_step(marginal.layout, at, curvature, reach)
     for attempt in range(MOST_SHORTENINGS):
         slope = float(at.gradient @ step)
         new = marginal.move(at.omega + step, at, inner_tolerance(marginal, -slope))
@@ -170,6 +200,12 @@ class Sensitivity:
     x: Floats  # (ω, states, nodes), or (ω, 0) for curves with no slack
     z: Floats  # (ω, effects, subjects)
     phi: Floats  # (ω, parameters, subjects)
+    held: Flags  # (ω,) by their bounds; the Hessian is `holding` them
+
+    @property
+    def moves(self) -> Floats:
+        """`directions`, along which the held entries stay exactly where they are."""
+        return self.directions * ~self.held[:, None]
 
 
 def _located(at: Evaluation) -> tuple[Floats, Floats, Floats]:
@@ -178,7 +214,8 @@ def _located(at: Evaluation) -> tuple[Floats, Floats, Floats]:
 
 def sensitivity(marginal: Marginal, at: Evaluation, curvature: Floats) -> Sensitivity:
     """By differences of the exact gradient."""
-    directions = whitening(curvature, marginal.layout.steps)
+    steps, held = marginal.layout.steps, _held(marginal.layout, at)
+    directions = whitening(holding(curvature, held, steps), steps)
     size = len(directions)
     gradients = np.empty((size, size))
     x, z, phi = (np.empty((size, *array.shape)) for array in _located(at))
@@ -193,7 +230,9 @@ def sensitivity(marginal: Marginal, at: Evaluation, curvature: Floats) -> Sensit
         for slope, new, old in zip((x, z, phi), _located(near), _located(at), strict=True):
             slope[index] = (new - old) / step
     whitened, back = gradients @ directions, np.linalg.inv(directions)
-    return Sensitivity(back.T @ (0.5 * (whitened + whitened.T)) @ back, directions, x, z, phi)
+    return Sensitivity(
+        holding(back.T @ (0.5 * (whitened + whitened.T)) @ back, held, steps), directions, x, z, phi, held
+    )
 
 
 def confirm(marginal: Marginal, optimum: Optimum, tolerance: float) -> tuple[Optimum, Sensitivity]:
@@ -208,13 +247,13 @@ def confirm(marginal: Marginal, optimum: Optimum, tolerance: float) -> tuple[Opt
             break
         curvature = definite(slopes.hessian, steps)
         lower = _off_saddle(marginal, at, slopes.hessian)
-        short = np.sqrt(at.gradient @ np.linalg.solve(curvature, at.gradient))
+        short = np.sqrt(abs(at.gradient @ _damped_step(marginal.layout, at, curvature)))
         if lower is None and short < (2 * tolerance if remaining else GOOD_ENOUGH):
             # One step with the true Hessian leaves next to nothing of the tolerance, and is too short to change it.
-            last = marginal.move(at.omega + _damped_step(curvature, at.gradient, steps, tolerance), at)
+            last = marginal.move(at.omega + _damped_step(marginal.layout, at, curvature, tolerance), at)
             return Optimum(last if last.value < at.value else at, curvature, True), slopes
         if remaining:
-            optimum = minimise(marginal, lower or at, tolerance, None if lower else curvature)
+            optimum = minimise(marginal, lower or at, tolerance, None if lower or slopes.held.any() else curvature)
     return Optimum(at, optimum.curvature, False), slopes
 
 
@@ -226,7 +265,7 @@ def _off_saddle(marginal: Marginal, at: Evaluation, hessian: Floats) -> Evaluati
         return None
     direction = -np.copysign(min(0.5, (-values[0]) ** -0.5), vectors[:, 0] @ (at.gradient * steps)) * vectors[:, 0]
     for share in (1.0, 0.3, 0.1):
-        trial = marginal.move(at.omega + share * direction * steps, at)
+        trial = marginal.move(marginal.layout.within(at.omega + share * direction * steps), at)
         if trial.value < at.value - GOOD_ENOUGH**2:
             return trial
     return None

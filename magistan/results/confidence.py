@@ -8,6 +8,7 @@ from magistan.arrays import Flags, Floats
 from magistan.core.population import Layout
 from magistan.core.system import System
 from magistan.data.phrases import listed
+from magistan.magi.optimise import holding
 from magistan.results.estimates import Estimate, Quantity, wald_estimates, working_errors
 from magistan.results.ridges import Objective, Ridge, describe_ridge
 from magistan.tolerances import FLAT_BELOW, WIDEST_ERROR, WIDEST_IDENTITY_ERROR
@@ -47,8 +48,11 @@ def assess(
 ) -> Confidence:
     """`fisher`, if given, is exactly singular along a ridge, where a Hessian by differences is only nearly so."""
     fixed, entries, noise = layout.slices
+    lowest, highest = layout.at_bounds(omega)
+    bounded = lowest | highest
     covariance, flat = _inverse(hessian, layout.steps)
     if fisher is not None:
+        fisher = holding(fisher, bounded, layout.steps)
         flat[fixed] |= _inverse(fisher[fixed, fixed], layout.steps[fixed])[1]
     estimates = wald_estimates(layout, omega, covariance, widening)
     if not converged:
@@ -56,13 +60,13 @@ def assess(
     errors = working_errors(layout, omega, covariance)
     identity = np.array([each.quantity.scale == "identity" for each in estimates], bool)
     doubtful = ~(errors < np.where(identity, WIDEST_IDENTITY_ERROR * layout.steps, WIDEST_ERROR))
-    doubtful[fixed] |= flat[fixed]
+    doubtful[fixed] |= flat[fixed] | bounded[fixed]
     doubtful[noise] |= flat[noise]
-    spreads = entries.start + np.arange(len(layout.random))
-    doubtful[spreads] |= np.isin(layout.random, layout.entries[0][flat[entries]]) & (errors[spreads] > 0.5)
+    spreads, varying = entries.start + np.arange(len(layout.spreads)), layout.random[layout.spreads]
+    doubtful[spreads] |= np.isin(varying, layout.entries[0][flat[entries]]) & (errors[spreads] > 0.5)
     # A spread is at zero, rather than unknown, if the data rule out a large one.
     sizes = np.ones(layout.size)
-    sizes[spreads], sizes[noise] = layout.sizes[layout.random], layout.noise_sizes
+    sizes[spreads], sizes[noise] = layout.sizes[varying], layout.noise_sizes
     small = np.array([each.se for each in estimates]) < 0.5 * sizes
     small[fixed] = False
     vanished = layout.vanished(omega)[noise]
@@ -74,8 +78,10 @@ def assess(
     on_ridge = []
     for index in np.flatnonzero(doubtful):
         quantity = estimates[index].quantity
-        cause = _cause(layout.system, quantity, small[index], alone[index])
-        names[cause].append(quantity.name if cause == "no variance" else quantity.label)
+        cause = "bound" if bounded[index] else _cause(layout.system, quantity, small[index], alone[index])
+        side = "lower" if lowest[index] else "upper"
+        labels = {"no variance": quantity.name, "bound": f"{quantity.name} ({side} = {estimates[index].estimate:.6g})"}
+        names[cause].append(labels.get(cause, quantity.label))
         on_ridge += [index] * (cause == "ridge" and quantity.kind == "fixed")
     ridge = describe_ridge(layout, omega, curvature, np.array(on_ridge), objective) if on_ridge else Ridge([], [])
     known = f"They determine only {listed(ridge.known)}. " * bool(ridge.known)
@@ -103,6 +109,8 @@ def _cause(system: System, quantity: Quantity, small: bool, alone: bool) -> str:
 
 
 _WARNINGS = {
+    "bound": "The estimate is at its bound for {}, so it has no interval, and the other intervals take it as known. "
+    "The data favour a value beyond it. Widen the bound, or hold the parameter with value.",
     "unused": "The data cannot determine {}, which the model never uses, so no interval is given. "
     "Use the parameter or remove it.",
     "ridge": "The data cannot determine {}: very different values fit about as well, so no interval is given. "

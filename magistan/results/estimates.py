@@ -87,7 +87,7 @@ def quantities(layout: Layout) -> tuple[Quantity, ...]:
             Quantity("fixed", parameters[index].name, "log" if positive else parameters[index].scale)
             for index, positive in zip(layout.fixed, layout.logarithmic, strict=False)
         ),
-        *(Quantity("random_sd", name, "log") for name in effects),
+        *(Quantity("random_sd", effects[index], "log") for index in layout.spreads),
         *(Quantity("random_correlation", f"{effects[a]},{effects[b]}", "atanh") for a, b in _pairs(layout)),
         *(Quantity("noise", endpoints[term.endpoint].name, "log", term.name) for term in layout.noise),
     )
@@ -103,7 +103,7 @@ def working_values(layout: Layout, omega: Floats) -> Floats:
     correlation = covariance[..., first, second] / np.sqrt(variance[..., first]) / np.sqrt(variance[..., second])
     parts = [
         omega[..., fixed],
-        0.5 * np.log(variance),
+        0.5 * np.log(variance[..., layout.spreads]),
         np.arctanh(correlation * (1 - 1e-14)),
         0.5 * np.log(np.square(layout.values(omega)[..., noise]) + 1e-300),
     ]
@@ -124,13 +124,13 @@ def working_errors(layout: Layout, omega: Floats, covariance: Floats) -> Floats:
 def wald_estimates(
     layout: Layout, omega: Floats, covariance: Floats, widening: Floats | float = 1.0
 ) -> tuple[Estimate, ...]:
-    """`widening` (ω,) multiplies the intervals' widths, but not the standard errors."""
+    """`widening` (ω,) multiplies the intervals' widths, but not the standard errors. An interval ends at a bound."""
     values, errors = working_values(layout, omega), working_errors(layout, omega, covariance)
-    estimates = []
+    ends, estimates = layout.within(values + np.outer(ndtri(TAILS), errors * widening)).T, []
     with np.errstate(all="ignore"):
-        for quantity, value, error, spread in zip(quantities(layout), values, errors, errors * widening, strict=True):
+        for quantity, value, error, interval in zip(quantities(layout), values, errors, ends, strict=True):
             slope = quantity.natural(value + COMPLEX_STEP * 1j).imag / COMPLEX_STEP
-            lower, upper = quantity.natural(value + spread * ndtri(TAILS)).tolist()
+            lower, upper = quantity.natural(interval).tolist()
             estimates.append(Estimate(quantity, float(quantity.natural(value)), float(slope * error), lower, upper))
     return tuple(estimates)
 

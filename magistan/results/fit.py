@@ -43,11 +43,12 @@ class Fit(Individuals):
     def summary(self) -> "pd.DataFrame":
         """The population estimates, with standard errors and 95% intervals on their natural scales.
 
-        A random-effect SD is on its parameter's estimation scale. An interval that cannot be trusted is NaN.
+        A random-effect SD is on its parameter's estimation scale. An interval that cannot be trusted is NaN, and so
+        is that of a fixed SD.
         """
         import pandas as pd
 
-        estimates = self._result.estimates
+        estimates = self._result.shown
         return pd.DataFrame(
             [(each.quantity.kind, each.estimate, each.se, each.lower, each.upper) for each in estimates],
             index=pd.Index([each.quantity.label for each in estimates], name="parameter"),
@@ -67,7 +68,7 @@ class Fit(Individuals):
             "subjects": len(result.study.subjects),
             "observations": len(result.study.observations.value),
             **{name: value if np.isfinite(value) else None for name, value in criteria.items()},
-            **estimates_json(result.estimates),
+            **estimates_json(result.shown),
             "outliers": [each._asdict() for each in result.outliers],
             "warnings": list(self.warnings),
             "notes": list(result.notes),

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from magistan.core.population import Layout
 from magistan.data.study import Study
-from magistan.results.estimates import Estimate
+from magistan.results.estimates import Estimate, Quantity
 from magistan.results.outliers import Outlier, Outliers
 from magistan.results.uncertainty import Uncertainty
 
@@ -24,6 +24,18 @@ class Result:
     notes: tuple[str, ...] = ()  # facts that a reader needs and that are no cause for doubt, such as priors
     stan_code: str | Callable[[], str] | None = None  # the method's program, or what renders it when wanted
     outliers: tuple[Outlier, ...] = ()  # which the fit includes all the same
+
+    @property
+    def held(self) -> tuple[Estimate, ...]:
+        """The SDs that the model fixes."""
+        parameters, sds = self.layout.system.parameters, self.layout.held_sds
+        return tuple(Estimate(Quantity("random_sd", parameters[index].name, "log"), sd) for index, sd in sds.items())
+
+    @property
+    def shown(self) -> tuple[Estimate, ...]:
+        """The estimates, with those `held` among the other SDs."""
+        after = len(self.layout.fixed) + len(self.layout.spreads)
+        return (*self.estimates[:after], *self.held, *self.estimates[after:])
 
     @property
     def program(self) -> str | None:

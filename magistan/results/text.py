@@ -66,10 +66,11 @@ def estimate_rows(result: Result) -> list[list[str]]:
 
     rows = []
     for kind, heading in HEADINGS.items():
-        members = [each for each in result.estimates if each.quantity.kind == kind]
+        members = [each for each in result.shown if each.quantity.kind == kind]
         rows += [[heading, "", "", ""]] * bool(members)
         for each in members:
-            interval = f"{number(each.lower)} to {number(each.upper)}" if np.isfinite(each.lower) else "none"
+            missing = "fixed" if each in result.held else "none"
+            interval = f"{number(each.lower)} to {number(each.upper)}" if np.isfinite(each.lower) else missing
             rows.append([f"  {name(each)}", number(each.estimate), number(each.se, 3), interval])
     return rows
 

@@ -27,7 +27,7 @@ class Prior:
 
 @dataclass(frozen=True)
 class Parameter:
-    """`guess` and `value` are on the natural scale, `prior` on the estimation scale."""
+    """`guess`, `value` and the bounds are on the natural scale; `prior` and a fixed `sd` on the estimation scale."""
 
     name: str
     scale: str = "log"
@@ -36,6 +36,13 @@ class Parameter:
     guess: float | None = None
     value: float | None = None
     prior: Prior | None = None
+    sd: float | None = None
+    lower: float | None = None  # None too where the scale itself keeps the bound
+    upper: float | None = None
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.value is None and (self.lower, self.upper) != (None, None)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """The sections that say what is estimated: `[parameters]`, `[random]` and `[initial]`."""
 
+import math
+
 import sympy
 
 from magistan.spec.expressions import Scope
@@ -13,19 +15,58 @@ SCALES = ("log", "identity", "logit")
 def read_parameter(name: str, entry: Entry) -> Parameter:
     if not isinstance(entry.value, dict):
         raise entry.expected("a table: {} to estimate it, { guess = 1 } to start at 1, { value = 1 } to hold it")
-    entry.allow("scale", "random", "positive", "guess", "value", "prior")
+    entry.allow("scale", "random", "positive", "guess", "value", "prior", "sd", "lower", "upper")
     scale = entry["scale"].choice(SCALES, Parameter.scale)
     # The other scales are positive already, and must not be bounded again on the estimation scale.
     positive = entry["positive"].flag() and scale == "identity"
+    lower, upper = _bounds(entry, scale, positive)
+    sd = _fixed_sd(entry)
     return Parameter(
         name=name,
         scale=scale,
-        random=entry["random"].flag(),
+        random=entry["random"].flag(sd is not None),
         positive=positive,
         guess=_natural_value(entry["guess"], scale, positive),
         value=_natural_value(entry["value"], scale, positive),
         prior=read_prior(entry["prior"], PARAMETER_FAMILIES),
+        sd=sd,
+        lower=lower,
+        upper=upper,
     )
+
+
+def _fixed_sd(entry: Entry) -> float | None:
+    sd = entry["sd"].number()
+    if sd is not None and sd <= 0:
+        raise entry["sd"].expected("a number above 0. For no variability, leave out sd and random")
+    if sd is not None and not entry["random"].flag(True):
+        raise entry["sd"].error("this fixes the SD of a random effect, but random is false. Remove one of them.")
+    return sd
+
+
+def _bounds(entry: Entry, scale: str, positive: bool) -> tuple[float | None, float | None]:
+    """Those that are narrower than the scale's own range."""
+    least, most = 0.0 if positive or scale != "identity" else -math.inf, 1.0 if scale == "logit" else math.inf
+    lower, upper = entry["lower"].number(), entry["upper"].number()
+    if lower is not None and lower < least:
+        change = "remove positive = true" if positive else 'set scale = "identity"'
+        raise entry["lower"].expected(f"0 or more, since this parameter is positive, or {change}")
+    if upper is not None and upper > most:
+        raise entry["upper"].expected("1 or less, as the logit scale needs, or choose another scale")
+    low, high = least if lower is None else lower, most if upper is None else upper
+    if low >= high:
+        if upper is None:
+            raise entry["lower"].expected("a number below 1, as the logit scale needs, or choose another scale")
+        raise entry["upper"].expected(
+            f"a number above the lower bound, which is {low:g}. To fix the parameter, give value"
+        )
+    for key in ("guess", "value"):
+        given = entry[key].number()
+        if given is not None and lower is not None and given < lower:
+            raise entry["lower"].error(f"the bound {lower:g} excludes the {key}, {given:g}. Change one of them.")
+        if given is not None and upper is not None and given > upper:
+            raise entry["upper"].error(f"the bound {upper:g} excludes the {key}, {given:g}. Change one of them.")
+    return None if low == least else low, None if high == most else high
 
 
 def _natural_value(entry: Entry, scale: str, positive: bool) -> float | None:

@@ -36,7 +36,7 @@ class Anchor:
     ) -> "Anchor":
         """The same, with `curvature` in the coordinates of `to_free`."""
         steps, fixed = np.ones(layout.size), layout.slices[0]
-        steps[fixed] = layout.steps[fixed]
+        steps[fixed] = np.where(np.isfinite(layout.bounds).any(axis=0), 1.0, layout.steps)[fixed]
         return cls(layout, to_omega(layout, to_free(layout, omega)), phi, information, whitening(curvature, steps))
 
     @property

@@ -2,6 +2,7 @@
 
 They are in ω's order: the fixed effects as they are, the logarithm of each SD where ω has the factor's
 diagonal, the inverse tanh of a partial correlation where it has another entry, and the logarithm of each noise term.
+A fixed effect with a bound has the logarithm of its distance from it, or between two bounds the logit of its place.
 """
 
 from typing import NamedTuple
@@ -11,13 +12,15 @@ import numpy as np
 from magistan.arrays import Floats
 from magistan.core.population import COMPLEX_STEP, Layout
 
+INSIDE = 0.01  # of `Layout.steps`, or of the range if that is narrower
+
 
 class Spread(NamedTuple):
     """One random effect's row of the Cholesky factor, as places in ω."""
 
     parameter: int
     before: list[int]  # the entries left of the diagonal
-    diagonal: int
+    diagonal: int | None  # None if the SD is held
     block_size: int
 
 
@@ -25,23 +28,64 @@ def spreads(layout: Layout) -> list[Spread]:
     found = []
     for block in layout.blocks:
         for parameter in layout.random[block].tolist():
-            *before, diagonal = (layout.slices[1].start + np.flatnonzero(layout.entries[0] == parameter)).tolist()
+            before = (layout.slices[1].start + np.flatnonzero(layout.entries[0] == parameter)).tolist()
+            diagonal = None if parameter in layout.held_sds else before.pop()
             found.append(Spread(parameter, before, diagonal, len(block)))
     return found
 
 
+class Range(NamedTuple):
+    """A bounded entry of ω is `end` + `width` × the exponential of its coordinate, or if `closed` its inverse logit."""
+
+    place: int
+    end: float
+    width: float  # negative from an upper bound alone
+    closed: bool
+
+    def share(self, omega: Floats) -> Floats:
+        return (omega[..., self.place] - self.end) / self.width
+
+    def log_slope(self, omega: Floats) -> Floats:
+        """Of the entry by its coordinate, up to a constant."""
+        share = self.share(omega)
+        return np.log(share * (1 - share * self.closed))
+
+
+def ranges(layout: Layout) -> list[Range]:
+    found = []
+    for place in np.flatnonzero(np.isfinite(layout.bounds).any(axis=0)).tolist():
+        lower, upper = layout.bounds[:, place].tolist()
+        if np.isfinite(upper - lower):
+            found.append(Range(place, lower, upper - lower, True))
+        else:
+            found.append(Range(place, lower, 1.0, False) if np.isfinite(lower) else Range(place, upper, -1.0, False))
+    return found
+
+
+def off_bounds(layout: Layout, omega: Floats) -> Floats:
+    """ω a little inside its bounds, where it has coordinates."""
+    lower, upper = layout.bounds
+    margin = INSIDE * np.minimum(layout.steps, upper - lower)
+    return np.clip(omega, lower + margin, upper - margin)
+
+
 def to_free(layout: Layout, omega: Floats) -> Floats:
-    """The coordinates of ω (..., size), which may be complex. No SD or noise term may be zero."""
+    """The coordinates of ω (..., size), which may be complex. No SD or noise term may be zero, and no bound reached."""
     free, noise = omega.copy(), layout.slices[2]
     free[..., noise] = 0.5 * np.log(np.square(layout.values(omega)[..., noise]))
+    for each in ranges(layout):
+        free[..., each.place] = np.log(each.share(omega) / (1 - each.share(omega) * each.closed))
     rows = spreads(layout)
     for index, (_, before, diagonal, _) in enumerate(rows):
-        left = np.square(omega[..., diagonal])
         for back, place in enumerate(reversed(before), 1):
-            sign = np.where(omega[..., rows[index - back].diagonal].real < 0, -1, 1)  # of that column
-            free[..., place] = np.arcsinh(sign * omega[..., place] / np.sqrt(left))
-            left = left + np.square(omega[..., place])
-        free[..., diagonal] = 0.5 * np.log(left)
+            if (above := rows[index - back].diagonal) is not None:  # the column takes the sign of its diagonal
+                free[..., place] *= np.where(omega[..., above].real < 0, -1, 1)
+        if diagonal is not None:
+            left = np.square(omega[..., diagonal])
+            for place in reversed(before):
+                free[..., place] = np.arcsinh(free[..., place] / np.sqrt(left))
+                left = left + np.square(omega[..., place])
+            free[..., diagonal] = 0.5 * np.log(left)
     return free
 
 
@@ -49,12 +93,15 @@ def to_omega(layout: Layout, free: Floats) -> Floats:
     """The inverse of `to_free`, with every SD and noise term positive."""
     omega, noise = free.copy(), layout.slices[2]
     omega[..., noise] = np.where(layout.logarithmic[noise], free[..., noise], np.exp(free[..., noise]))
+    for place, end, width, closed in ranges(layout):
+        omega[..., place] = end + width / (np.exp(-free[..., place]) + closed)
     for _, before, diagonal, _ in spreads(layout):
-        left = np.exp(free[..., diagonal])
-        for place in before:
-            omega[..., place] = left * np.tanh(free[..., place])
-            left = left / np.cosh(free[..., place])
-        omega[..., diagonal] = left
+        if diagonal is not None:
+            left = np.exp(free[..., diagonal])
+            for place in before:
+                omega[..., place] = left * np.tanh(free[..., place])
+                left = left / np.cosh(free[..., place])
+            omega[..., diagonal] = left
     return omega
 
 
@@ -67,12 +114,13 @@ def jacobian_powers(layout: Layout) -> tuple[Floats, Floats]:
     """(a, b) such that Σ a × free - b × log cosh(free) is the log Jacobian, up to a constant.
 
     It leads to the quantities that the priors are densities of: variances and covariances under a user's
-    prior, otherwise SDs and correlations.
+    prior, otherwise SDs and correlations. For one of the `ranges`, a multiplies ω itself, and its `log_slope` is added.
     """
     spec = layout.system.spec
     linear, bounded = layout.logarithmic * 1.0, np.zeros(layout.size)
     linear[layout.slices[2]] = [2 if spec.endpoints[term.endpoint].prior else 1 for term in layout.noise]
     for _, before, diagonal, size in spreads(layout):
-        linear[diagonal] = size + 1 if spec.random.prior else 1
+        if diagonal is not None:
+            linear[diagonal] = size + 1 if spec.random.prior else 1
         bounded[before] = size - np.arange(len(before))
     return linear, bounded

@@ -103,7 +103,7 @@ def marginal_data(marginal: Marginal, at: Evaluation, slopes: Sensitivity) -> di
     own = _banded_data(problem, at, slopes) if problem.rows else _sweep_data(problem, at)
     return study_data(problem.grid, marginal.layout, problem.likelihood) | own | {
         "anchor": at.omega,
-        "directions": slopes.directions,
+        "directions": slopes.moves,
         "z_mode": z.ravel(),
         "z_slope": at_least_one_effect(slopes.z, 1).reshape(len(at.omega), -1).T,
         "z_curvature": 1 - heavy * 2 / (population.df + population.heavy + 2),

@@ -72,8 +72,8 @@ def optimise_in_stan(engine: str, marginal: Marginal, at: Evaluation, slopes: Se
     """Stan's optimum from `at`. The native engine only solves for the modes at the points that Stan reaches."""
     for _ in range(MOST_RESTARTS):
         point, log_density = _optimise(engine, marginal_files(marginal, at, slopes), at.value)
-        step = slopes.directions @ point["move"]
-        at = marginal.move(at.omega + step, at)
+        step = slopes.moves @ point["move"]
+        at = marginal.move(marginal.layout.within(at.omega + step), at)
         if not np.isfinite(at.value):
             raise StanFailure("its optimiser went where the curves cannot be solved for")
         curvature = definite(slopes.hessian, marginal.layout.steps)

@@ -9,7 +9,7 @@ from magistan.arrays import Floats
 from magistan.core.population import FLAT_WIDTH, Layout
 from magistan.spec.model import Prior
 from magistan.spec.priors import log_density
-from magistan.stan.coordinates import jacobian_powers, spreads, to_free
+from magistan.stan.coordinates import jacobian_powers, ranges, spreads, to_free
 
 # A default prior's SD. On a log scale its central 95% spans a factor of 130 each way. An SD or a noise term
 # gets this many times its rough size.
@@ -55,8 +55,9 @@ class Priors:
                 label, scale = f"{parameter.scale}({parameter.name})", WIDTH
             found.append((place, label, value, scale, layout.logarithmic[place]))
         for index, before, diagonal, _ in [] if spec.random.prior else spreads(layout):
-            size = max(layout.sizes[index], np.linalg.norm(omega[[*before, diagonal]]))
-            found.append((diagonal, f"sd({parameters[index].name})", 0.0, WIDTH * size, True))
+            if diagonal is not None:
+                size = max(layout.sizes[index], np.linalg.norm(omega[[*before, diagonal]]))
+                found.append((diagonal, f"sd({parameters[index].name})", 0.0, WIDTH * size, True))
         for place, term in enumerate(layout.noise, layout.slices[2].start):
             endpoint = spec.endpoints[term.endpoint]
             size = layout.levels[term.endpoint] if term.name == "additive" else 1.0
@@ -89,7 +90,8 @@ class Priors:
         linear, bounded = jacobian_powers(self.layout)
         return {
             "defaults": self.defaults,
-            "factor_rows": spreads(self.layout),
+            "factor_rows": [row for row in spreads(self.layout) if row.diagonal is not None],
+            "ranges": {each.place: each for each in ranges(self.layout)},
             "signed_noise": [
                 place
                 for place in range(self.layout.slices[2].start, self.layout.size)
@@ -110,7 +112,8 @@ class Priors:
         """The log density of the defaults at ω (..., size), which may be complex, with no Jacobian."""
         values = self.layout.values(omega)
         for _, before, diagonal, _ in spreads(self.layout):
-            values[..., diagonal] = np.sqrt(np.square(omega[..., [*before, diagonal]]).sum(axis=-1))
+            if diagonal is not None:
+                values[..., diagonal] = np.sqrt(np.square(omega[..., [*before, diagonal]]).sum(axis=-1))
         total = np.zeros(omega.shape[:-1], omega.dtype)
         for each in self.defaults:
             total = total + log_density(Prior("normal", (each.location, each.scale)), values[..., each.place])
@@ -136,5 +139,7 @@ class _WithPriors(Layout):
         if self.jacobian:
             linear, bounded = jacobian_powers(self)
             free = to_free(self, omega)
+            for each in ranges(self):
+                free[..., each.place], total = omega[..., each.place], total + each.log_slope(omega)
             total = total + free @ linear - np.log(np.cosh(free * (bounded > 0))) @ bounded
         return total

@@ -131,11 +131,26 @@ def _model_context(layout: Layout, names: Names, derivatives: bool, slopes: bool
     }
 
 
+def _cell_codes(layout: Layout, entries: list[str]) -> list[str]:
+    """`Layout.cell_values`, from the code of each of the factor's entries in ω."""
+    codes = []
+    for row in layout.random:
+        own = [entries[index] for index in np.flatnonzero(layout.entries[0] == row)]
+        if row in layout.held_sds:
+            left = [
+                repr(layout.held_sds[row]) + "".join(f" / cosh({code})" for code in own[:at])
+                for at in range(len(own) + 1)
+            ]
+            own = [*(f"{length} * tanh({code})" for length, code in zip(left, own, strict=False)), left[-1]]
+        codes += own
+    return codes
+
+
 def _population_context(layout: Layout, names: Names) -> dict[str, Any]:
     system, spec = layout.system, layout.system.spec
     codes = [f"exp(omega[{index}])" if log else f"omega[{index}]" for index, log in enumerate(layout.logarithmic, 1)]
     fixed, entries, noise = (codes[part] for part in layout.slices)
-    rows, columns = layout.entries
+    (rows, columns), entries = layout.cells, _cell_codes(layout, entries)
     chosen = [system.parameters[row] for row in layout.fixed]
     return {
         "fixed": [

@@ -34,6 +34,15 @@ def test_the_coordinates_keep_the_covariance_whatever_the_signs():
     assert back[:, -2:] == pytest.approx(np.abs(omega[:, -2:]))
 
 
+def jacobian_errors(priors, stated):
+    """The log Jacobian less that of `stated(free)` by differences, at a few points."""
+    layout = priors.layout
+    for free in np.random.default_rng(1).normal(0, 0.7, (5, layout.size)):
+        slopes = [(stated(free + step) - stated(free - step)) / 2e-6 for step in 1e-6 * np.eye(layout.size)]
+        with_it, without = (priors.as_layout(each).log_prior(to_omega(layout, free)) for each in (True, False))
+        yield with_it - without - np.linalg.slogdet(slopes)[1]
+
+
 @pytest.mark.parametrize("own", [False, True])
 def test_the_jacobian_is_that_of_the_quantities_that_have_priors(own):
     layout = layout_of("inverse_wishart(4, 0.1)", "inverse_gamma(1, 1)") if own else layout_of()
@@ -49,12 +58,29 @@ def test_the_jacobian_is_that_of_the_quantities_that_have_priors(own):
         correlations = (covariance / np.outer(spread, spread))[np.tril_indices(3, -1)]
         return np.concatenate([values[:3], spread, correlations, values[-2:]])
 
-    gaps = []
-    for free in np.random.default_rng(1).normal(0, 0.7, (5, 11)):
-        slopes = [(stated(free + step) - stated(free - step)) / 2e-6 for step in 1e-6 * np.eye(11)]
-        with_it, without = (priors.as_layout(each).log_prior(to_omega(layout, free)) for each in (True, False))
-        gaps.append(with_it - without - np.linalg.slogdet(slopes)[1])
-    assert np.ptp(gaps) < 1e-6
+    assert np.ptp([*jacobian_errors(priors, stated)]) < 1e-6
+
+
+def test_the_jacobian_with_bounds_and_a_fixed_sd():
+    parameters = {
+        "a": {"scale": "identity", "positive": True, "random": True, "lower": 0.5},
+        "b": {"sd": 0.3, "upper": 4},
+        "c": {"scale": "logit", "random": True, "lower": 0.2, "upper": 0.7},
+    }
+    spec = build_spec(layout_of().system.spec.sections | {"parameters": parameters})
+    layout = Layout(System(spec, "normalised"), np.ones(3), np.ones(1))
+    priors = Priors.weak(layout, np.full(10, 0.5))
+
+    def stated(free):
+        omega = to_omega(layout, free)
+        assert to_free(layout, omega) == pytest.approx(free) and (layout.within(omega) == omega).all()
+        values, factor = layout.values(omega), layout.random_factor(omega)
+        spread = np.linalg.norm(factor, axis=1)
+        assert spread[1] == pytest.approx(0.3)
+        correlations = (factor @ factor.T / np.outer(spread, spread))[np.tril_indices(3, -1)]
+        return np.concatenate([values[:3], spread[::2], correlations, values[-2:]])
+
+    assert np.ptp([*jacobian_errors(priors, stated)]) < 1e-6
 
 
 def test_the_defaults_are_the_same_in_other_units():

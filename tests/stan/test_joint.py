@@ -16,7 +16,7 @@ from magistan.magi.rows import X
 from magistan.options import Options
 from magistan.stan.joint import joint_files, sampler_slack
 from tests.plain import jumps, row_values, slopes, solved_rows
-from tests.support import prepared
+from tests.support import constrained, prepared
 
 
 def noisy(curves, random):
@@ -55,6 +55,7 @@ def paper_with_doses():
 STUDIES = {
     "combined noise and censoring": lambda: oral(error="combined", lower_limit=1.5, upper_limit=8.5),
     "censored log-normal Student-t noise": lambda: oral(error="lognormal", df=4, lower_limit=1.5),
+    "fixed SDs and bounds": lambda: constrained(oral()),
     "two endpoints": two_endpoints,
     "infusions": lambda: infusion_study(1, count=4),
     "lags": lambda: lag_study(1, count=4),

@@ -91,8 +91,7 @@ class Linear:
             ].sum()
             for term, size in zip(layout.noise, population.noise, strict=True)
         ]
-        gradient = layout.pack(-score.sum(axis=1), by_factor, np.array(by_noise))
-        return float(value), gradient * layout.slopes(omega)
+        return float(value), layout.gradient(omega, -score.sum(axis=1), by_factor, np.array(by_noise))
 
     def hessian(self, omega: Floats) -> Floats:
         """As in R's nlme: least squares for the fixed effects, and a separate block for the variances."""

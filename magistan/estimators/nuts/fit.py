@@ -22,6 +22,7 @@ from magistan.ode.solve import predictions_at
 from magistan.options import Options
 from magistan.results.result import Result
 from magistan.results.uncertainty import Gaussian, Samples
+from magistan.stan.coordinates import off_bounds
 from magistan.stan.engines import StanFiles, stan_engine, stan_failures
 from magistan.stan.joint import joint_files
 from magistan.stan.priors import Priors
@@ -71,7 +72,7 @@ def refit(mode: Mode, layout: Layout) -> Mode:
     """The optimum under `layout`'s priors, with the same grid and hyperparameters."""
     stage = mode.stage
     marginal = Marginal(stage.marginal.problem, layout)
-    omega = lift(layout, stage.omega)
+    omega = off_bounds(layout, lift(layout, stage.omega))
     at = marginal.move(omega, stage.optimum.at)
     if not np.isfinite(at.value):
         at = marginal.start(omega, stage.mesh.modes)

@@ -18,7 +18,7 @@ from magistan.magi.grid import Grid
 from magistan.magi.modes import Modes
 from magistan.magi.problem import Problem
 from magistan.magi.refinement import Accuracy, first_grid, refine
-from magistan.results.estimates import working_errors, working_values
+from magistan.results.estimates import working_errors
 from magistan.results.uncertainty import Gaussian
 from magistan.tolerances import STEP_EFFECT
 
@@ -35,9 +35,10 @@ def _plateaus(stage: Stage, gaussian: Gaussian) -> Floats:
     A likelihood that levels off, as it does once absorption is instant, leaves a tail that no curvature shows.
     """
     layout, grid, likelihood = stage.marginal.layout, stage.mesh.grid, stage.marginal.problem.likelihood
-    effects = layout.slices[1].start + np.arange(len(layout.random))
+    effects = layout.slices[1].start + np.arange(len(layout.spreads))
     errors = np.minimum(working_errors(layout, gaussian.omega, gaussian.covariance)[effects], WIDEST_LOG_SD)
-    widest = np.exp(working_values(layout, gaussian.omega)[effects] + 3 * errors)
+    widest = np.linalg.norm(layout.random_factor(gaussian.omega), axis=1)
+    widest[layout.spreads] *= np.exp(3 * errors)
     noise, reach = layout.resolvable(gaussian.omega).noise, np.zeros((2, *gaussian.phi.shape))
     stable = grid.subdivide(np.ones(grid.size))
 

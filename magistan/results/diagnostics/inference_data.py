@@ -35,9 +35,9 @@ def _from_gaussian(result: Result, gaussian: Gaussian, random: np.random.Generat
     layout = result.layout
     omega, phi = gaussian.draw(DRAWS, random, np.arange(len(result.study.subjects)))
     shared = np.setdiff1d(layout.fixed, layout.random)
-    phi[shared] = typical_phi(layout, omega)[shared, :, None]
-    shift, values = omega - gaussian.omega, natural_draws(layout, omega)
-    working = working_values(layout, gaussian.omega) + shift @ working_slopes(layout, gaussian.omega).T
+    phi[shared] = typical_phi(layout, layout.within(omega))[shared, :, None]
+    shift, values = omega - gaussian.omega, natural_draws(layout, layout.within(omega))
+    working = layout.within(working_values(layout, gaussian.omega) + shift @ working_slopes(layout, gaussian.omega).T)
     for index, each in enumerate(result.estimates):
         if np.isfinite(each.se):
             values[index] = each.quantity.natural(working[:, index])

@@ -37,10 +37,14 @@ class Simulation:
 
 
 def generating_system(spec: ModelSpec) -> System:
-    """The model as it is simulated: by its equations, and with `[simulation] fixed` over a held `value`."""
-    stated = spec.simulation.fixed
+    """The model as it is simulated: by its equations, and with `[simulation]` over a held `value` or `sd`."""
+    stated = spec.simulation
     parameters = tuple(
-        each if each.value is None else replace(each, value=stated.get(each.name, each.value))
+        replace(
+            each,
+            value=None if each.value is None else stated.fixed.get(each.name, each.value),
+            sd=None if each.name in stated.random_sd else each.sd,
+        )
         for each in spec.parameters
     )
     return System(replace(spec, parameters=parameters), "normalised")

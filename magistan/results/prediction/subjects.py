@@ -44,7 +44,10 @@ def subject_draws(result: Result, subject: int, count: int, seed: int) -> tuple[
     if isinstance(uncertainty, Gaussian) and doubts(result):  # its spread means nothing, and may overflow
         return np.tile(uncertainty.omega, (1 + count, 1)), np.tile(uncertainty.phi[:, [subject]], 1 + count)
     omega, phi = uncertainty.draw(count, np.random.default_rng(seed), np.array([subject]))
-    omega, phi = (np.vstack([uncertainty.omega, omega]), np.hstack([uncertainty.phi[:, [subject]], phi[..., 0]]))
+    omega, phi = (
+        layout.within(np.vstack([uncertainty.omega, omega])),
+        np.hstack([uncertainty.phi[:, [subject]], phi[..., 0]]),
+    )
     # A shared parameter is a known function of ω, which a Gaussian has only to first order.
     shared = np.setdiff1d(layout.fixed, layout.random)
     phi[shared] = typical_phi(layout, omega)[shared]

@@ -53,7 +53,7 @@ def stated_truth(system: System) -> Truth:
             value = need("fixed", stated.fixed.get(each.name, each.guess), f"{each.name} = …")
             mean[index] = to_estimation(each.scale, value)
         if each.random:
-            spread[index] = need("random_sd", stated.random_sd.get(each.name), f"{each.name} = …")
+            spread[index] = need("random_sd", stated.random_sd.get(each.name, each.sd), f"{each.name} = …")
     terms = [(spec.endpoints[term.endpoint].name, term.name) for term in layout.noise]
     noise = np.array([need("noise", stated.noise.get(term), "{}.{} = …".format(*term)) for term in terms])
     starts = []

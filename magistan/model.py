@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, overload
 
 from magistan.core.numerics import numerics
+from magistan.core.occasions import with_occasions
 from magistan.core.system import System
 from magistan.core.timeline import check_dosing
 from magistan.data.build import build_study
@@ -28,6 +29,7 @@ from magistan.results.groups import Groups
 from magistan.results.prediction.individuals import flagged
 from magistan.results.prediction.simulation import Simulation, simulate_model
 from magistan.spec.load import build_spec, load_spec
+from magistan.spec.occasions import occasion_effects
 from magistan.stan.engines import StanFiles, reporting
 
 if TYPE_CHECKING:
@@ -124,9 +126,15 @@ class Model:
     def _prepare(self, table: Table, options: Options) -> tuple[System, Study]:
         if ".comparators." in METHODS[options.method]:
             refuse_beyond_comparators(self._spec, options.method)
+        if options.posterior == "paper" and (effects := occasion_effects(self._spec)):
+            raise InputError(
+                f"{self._spec.origin}: the paper posterior has no between-occasion variability ([parameters] "
+                f"{effects[0].effect_on}.occasion). Use the normalised one."
+            )
         system, study = System(self._spec, options.posterior), build_study(self._spec, table)
         check_dosing(system, study)
-        return system, without_zero_predictions(system, study)
+        study = without_zero_predictions(system, study)
+        return with_occasions(system, study.most_occasions), study
 
     def _fit(self, table: Table, options: Options) -> Fit:
         estimator = import_module(METHODS[options.method])
@@ -157,6 +165,6 @@ class Model:
 
     def __repr__(self) -> str:
         spec = self._spec
-        parameters = ", ".join(parameter.name for parameter in spec.parameters)
+        parameters = ", ".join(parameter.name for parameter in spec.parameters if not parameter.effect_on)
         states = f"states {', '.join(spec.states)} and " if spec.has_equations else ""
         return f"<Model with {states}parameters {parameters}>"

@@ -10,6 +10,7 @@ import pytest
 
 import magistan
 from benchmarks.families import FAMILIES
+from benchmarks.occasions import occasion_study
 from benchmarks.simulated import paper_study
 from benchmarks.trials import infusion_study, lag_study, oral_study
 from magistan.core.numerics import numerics
@@ -138,5 +139,6 @@ VARIETY = {
     "lag": lambda: lag_study(0, 6),
     "nonlinear": lambda: FAMILIES["epidemic"](np.random.default_rng(0)),
     "free initial values": lambda: paper_study("growth", 0),
+    "occasions": lambda: occasion_study(0, 6, ("reset", "carry", "steady", "reset"), True).changed(random={"df": 5}),
     "paper": lambda: paper_study("van_der_pol", 0, "paper", insert=1),
 }

@@ -8,6 +8,7 @@ from scipy.special import gammaln, multigammaln
 
 from magistan.arrays import Flags, Floats, Ints
 from magistan.core.likelihood import NoiseTerm, noise_terms
+from magistan.core.occasions import in_phi, in_z, occasion_rows, replaced, with_occasions
 from magistan.core.system import System, to_estimation
 from magistan.spec.noise import NOISE_MODELS
 from magistan.spec.priors import log_density
@@ -72,6 +73,30 @@ class Layout:
         """The parameters with a random effect, in the order of z."""
         names = [parameter.name for parameter in self.system.parameters]
         return np.array([names.index(name) for block in self.system.spec.random.blocks for name in block], int)
+
+    @cached_property
+    def effects(self) -> Ints:
+        """The entry of φ behind each entry of z, up to the free initial values.
+
+        `random` ends in the first occasion's effects. Those of later occasions follow it, and have the same SDs.
+        """
+        return np.append(self.random, occasion_rows(self.system)[1:])
+
+    @cached_property
+    def between_subjects(self) -> int:
+        """How many entries of z, from the first, are the subject's own random effects."""
+        return in_z(self.system).start
+
+    @cached_property
+    def by_occasion(self) -> tuple[Ints, Ints]:
+        """The row and the column (occasions, parameters that vary by occasion) of their SDs in the factor."""
+        rows = occasion_rows(self.system)
+        return rows, self.between_subjects + np.arange(rows.size).reshape(rows.shape)
+
+    def with_occasions(self, count: int) -> "Layout":
+        """The same ω, for subjects with this many occasions."""
+        sizes = replaced(self.sizes, in_phi(self.system), np.tile(self.sizes[self.by_occasion[0][0]], count))
+        return replace(self, system=with_occasions(self.system, count), sizes=sizes)
 
     @cached_property
     def blocks(self) -> list[Ints]:
@@ -192,10 +217,10 @@ class Layout:
         system = self.system
         held = [0.0 if each.value is None else to_estimation(each.scale, each.value) for each in system.parameters]
         mean = np.concatenate([held, np.zeros(len(system.free_starts))])
-        factor = np.zeros((len(mean), len(self.random) + len(system.free_starts)))
+        factor = np.zeros((len(mean), len(self.effects) + len(system.free_starts)))
         constant = 0.0
         for index, start in enumerate(system.free_starts):
-            row, column = len(held) + index, len(self.random) + index
+            row, column = len(held) + index, len(self.effects) + index
             if start.free.prior:
                 mean[row], factor[row, column] = start.free.prior.arguments
             else:
@@ -215,8 +240,10 @@ class Layout:
         fixed, _, noise = (self.values(omega)[part] for part in self.slices)
         mean, factor = self.template[0].copy(), self.template[1].copy()
         mean[self.fixed], factor[self.cells] = fixed, self.cell_values(omega)
+        if self.system.occasions > 1:
+            factor[self.by_occasion] = factor[self.by_occasion][0]
         df = self.system.spec.random.df
-        return Population(mean[:, None], factor, noise, self.sizes, df or np.inf, len(self.random) if df else 0)
+        return Population(mean[:, None], factor, noise, self.sizes, df or np.inf, self.between_subjects if df else 0)
 
     def resolvable(self, omega: Floats) -> Population:
         """The population with no noise under `FINEST_NOISE`, since no grid can serve data that have none."""
@@ -253,6 +280,10 @@ class Layout:
         factor = np.zeros((*omega.shape[:-1], len(self.random), len(self.random)), omega.dtype)
         factor[..., place[rows], columns] = self.cell_values(omega)
         return factor
+
+    def occasion_sds(self, omega: Floats) -> Floats:
+        """(parameters that vary by occasion, ...) for ω (..., size)."""
+        return np.moveaxis(np.abs(self.random_factor(omega).sum(axis=-1)[..., self.between_subjects :]), -1, 0)
 
     @cached_property
     def has_prior(self) -> bool:

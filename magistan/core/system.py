@@ -16,6 +16,7 @@ from magistan.core.paces import pace_to_root, paces_in_time
 from magistan.core.switches import WIDTH, ramp, timed_switches
 from magistan.spec.functions import CLOCKS, LAST_DOSE, SINCE_DOSE, TIME, Step, symbol
 from magistan.spec.model import Free, ModelSpec, Parameter
+from magistan.spec.occasions import written_out
 
 
 def to_natural(scale: str, value: Floats) -> Floats:
@@ -39,16 +40,20 @@ class System:
 
     A subject's vector φ holds `parameters` on their estimation scales, then `free_starts`; θ is φ on the natural
     scales. Each function's inputs are laid out as its docstring says, and `timeline.py` fills them in that order.
+
+    The last of `parameters` are the effects of each of so many `occasions` in turn. None leaves that to Stan.
     With `passing`, an event that moves can pass those that do not: see `passing.py`.
     """
 
-    def __init__(self, spec: ModelSpec, posterior: str, passing: bool = False) -> None:
+    def __init__(self, spec: ModelSpec, posterior: str, occasions: int | None = 1, passing: bool = False) -> None:
         self.spec = spec
         self.posterior = posterior
+        self.occasions = occasions or 1
         self.passing = passing
+        later, self._chosen = written_out(spec, occasions) if occasions else ([], {})
         self.states = tuple(map(symbol, spec.states))
         self.parameters: tuple[Parameter, ...] = tuple(
-            parameter for parameter in spec.parameters if parameter.value is None or parameter.random
+            parameter for parameter in (*spec.parameters, *later) if parameter.value is None or parameter.random
         )
         self._held = {
             symbol(parameter.name): sympy.Float(parameter.value)
@@ -88,7 +93,10 @@ class System:
     def compile(self, outputs: Iterable[sympy.Expr], inputs: Sequence[sympy.Symbol]) -> LocalFunction:
         changing, since = {*self.states, *CLOCKS}, {SINCE_DOSE: TIME - ARRIVAL} if ARRIVAL in inputs else {}
         return LocalFunction(
-            tuple(with_safe_powers(output, changing, self.theta).xreplace(since) for output in self._written(outputs)),
+            tuple(
+                with_safe_powers(output, changing, self.theta).xreplace(since | self._chosen)
+                for output in self._written(outputs)
+            ),
             self.states + self.theta,
             ("identity",) * len(self.states) + self.scales,
             tuple(inputs),

@@ -11,6 +11,7 @@ from magistan.data.columns import Columns
 from magistan.data.covariates import covariate_column
 from magistan.data.doses import read_doses
 from magistan.data.measurements import read_measurements
+from magistan.data.occasions import count_occasions, require_occasions
 from magistan.data.phrases import listed, named
 from magistan.data.records import TableRows, covariates_change, lay_out
 from magistan.data.restarts import with_restarts
@@ -34,6 +35,7 @@ def build_study(spec: ModelSpec, table: Table, design: bool = False, amends: boo
         skipped = f" (skipped: {listed(reason for _, reason in table.skipped)})" if table.skipped else ""
         raise InputError(f"{table.origin} is empty: it has no records{skipped}. Add one row for each, under a header.")
     columns = Columns(spec, table)
+    require_occasions(columns, np.zeros(len(columns), bool))
     for covariate in spec.covariates:
         covariate_column(columns, covariate)
     place = place_rows(columns)
@@ -48,9 +50,11 @@ def build_study(spec: ModelSpec, table: Table, design: bool = False, amends: boo
     observed = np.full(len(place.subjects), design)
     observed[place.subject[measurements.used.any(axis=0)]] = True
     kept = observed[place.subject]
+    require_occasions(columns, kept & (events.any | measurements.used.any(axis=0) | amends))
     records, observations = lay_out(columns, rows, kept, amends)
     warn_of_surprises(columns, events, records, observations, amends)
     records = replace(records, subject=(np.cumsum(observed) - 1)[records.subject])
+    records, occasions = count_occasions(columns, records)
 
     left_out = list(table.skipped)
     for reason, own in (*measurements.left_out.items(), (NO_OBSERVATIONS, ~kept)):
@@ -65,6 +69,7 @@ def build_study(spec: ModelSpec, table: Table, design: bool = False, amends: boo
         account=tally(len(table) + len(table.skipped), records, observations, left_out),
         warnings=tuple(dict.fromkeys(columns.warnings)),
         origin=table.origin,
+        occasions=dict(zip(names[observed], occasions, strict=False)),
     )
 
 
@@ -110,4 +115,5 @@ def leave_out(study: Study, mask: Flags, reason: str) -> Study:
         account=tally(study.account.read, records, observations, left_out),
         warnings=tuple(warnings),
         origin=study.origin,
+        occasions=study.occasions,
     )

@@ -8,9 +8,11 @@ from magistan.data.cells import Cells
 from magistan.data.columns import Columns
 from magistan.data.names import folded
 from magistan.data.numbers import label
+from magistan.data.occasions import occasion_codes
 from magistan.data.phrases import listed, quoted
 from magistan.spec.functions import symbol
 from magistan.spec.model import Condition, Covariate
+from magistan.spec.occasions import OCCASION
 from magistan.spec.text import nearest
 
 _FUNCTIONS = {"Step": lambda value: np.greater(value, 0).astype(float), "Larger": np.maximum}
@@ -48,7 +50,8 @@ def carried_forward(columns: Columns, order: Ints, subject: Ints, amends: bool) 
     filled = np.empty((len(columns.spec.covariates), len(order)))
     for index, covariate in enumerate(columns.spec.covariates):
         column = covariate_column(columns, covariate)
-        values = values_in(columns, column, covariate, rows)[order]
+        counts = covariate.name == OCCASION
+        values = (occasion_codes(columns, rows) if counts else values_in(columns, column, covariate, rows))[order]
         known = ~np.isnan(values)
         before = np.maximum.accumulate(np.where(known, position, -1))
         after = np.minimum.accumulate(np.where(known, position, len(order) - 1)[::-1])[::-1]

@@ -1,6 +1,7 @@
 """A study: every subject's records in the order in which they happen, as flat arrays."""
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
@@ -83,6 +84,11 @@ class Study:
     account: Account
     warnings: tuple[str, ...]
     origin: str  # the file's name, or "the data", for messages
+    occasions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # each subject's names for them, in order
+
+    @property
+    def most_occasions(self) -> int:
+        return max(len(self.occasions.get(name, ("",))) for name in self.subjects)
 
     def select(self, subjects: Ints) -> "Study":
         """These subjects alone. One may be taken many times. The account stays that of the whole study."""

@@ -18,6 +18,7 @@ from magistan.core.system import System, to_estimation
 from magistan.data.study import Study
 from magistan.spec.functions import CLOCKS, LAST_DOSE, Larger, Step, symbol
 from magistan.spec.model import Free, Parameter
+from magistan.spec.occasions import OnOccasion, on_typical_occasion
 
 # How firmly each kind of relation is held, against 1 for a rate.
 MEASURED_WEIGHT, ALIKE = 3.0, 0.5
@@ -81,6 +82,8 @@ class _Relations:
         self.relations.append(weight * (difference + self.constant(self.random.normal(0, scatter, self.count))))
 
     def size(self, expression: sympy.Expr) -> Floats:
+        if expression.has(OnOccasion):
+            expression = on_typical_occasion(expression)
         if expression.is_number or expression in self.known:
             return self.constant(np.log(abs(float(self.known.get(expression, expression))) or 1.0))
         if expression in CLOCKS:

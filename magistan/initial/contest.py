@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from magistan.core.likelihood import noise_terms
+from magistan.core.occasions import without_occasions
 from magistan.core.system import System
 from magistan.data.study import Study
 from magistan.errors import InputError
@@ -40,7 +41,7 @@ def find_starts(system: System, study: Study, report: Report = Options.report) -
         )
     effort = Effort(report)
     with allowance(np.inf, effort.watch):
-        search = Search(system, study, effort)
+        search = Search(without_occasions(system), study, effort)
         pooled, unknown = search.unaided(), search.unknown(Draw(guessed=False))
         guessed = search.unknown(Draw()) < unknown
         if len(pooled) == 1 and unknown <= FEW_PARAMETERS and not guessed and len(study.subjects) <= LARGE:

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from magistan.arrays import Floats
+from magistan.core.occasions import without_occasions
 from magistan.core.population import Layout
 from magistan.core.system import System
 from magistan.data.study import Study
 from magistan.initial.candidates import typical, with_short_lags
+from magistan.initial.occasions import widened
 from magistan.initial.pooled import NARROW, WIDE, PooledFit, loosen, rough_likelihood
 from magistan.magi.modes import Modes, improve
 from magistan.magi.problem import Problem
@@ -32,6 +34,10 @@ class Start:
 
 def individual_start(system: System, study: Study, pooled: PooledFit) -> Start:
     """Fit each subject near the pooled values, and read the spread and the noise off those fits."""
+    if (plain := without_occasions(system)) is not system:
+        own = np.delete(pooled.phi, slice(len(plain.parameters), len(pooled.phi) - len(plain.free_starts)))
+        start = individual_start(plain, study, replace(pooled, phi=own))
+        return Start(*widened(system, start.layout, start.omega, start.mesh))
     observed = study.observations
     levels = np.array(
         [typical(observed.value[observed.endpoint == index]) for index in range(len(system.spec.endpoints))]

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import sympy
 
+from magistan.core.occasions import without_occasions
 from magistan.core.system import System
 from magistan.data.build import leave_out
 from magistan.data.phrases import named
@@ -21,6 +22,7 @@ SHORTEST_LAG = 1e-9  # of the study's longest time
 
 def without_zero_predictions(system: System, study: Study) -> Study:
     """The study less those observations, which its account and warnings then name."""
+    system = without_occasions(system)
     spec, observed = system.spec, study.observations
     fragile = np.array([NOISE_MODELS[each.error].needs_signal for each in spec.endpoints])[observed.endpoint]
     if not fragile.any():

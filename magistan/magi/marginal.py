@@ -6,7 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from magistan.arrays import Floats, Ints
+from magistan.core.occasions import occasion_rows
 from magistan.core.population import Layout, Population
+from magistan.magi.joined import Joined
 from magistan.magi.modes import Laplace, Modes, approximate
 from magistan.magi.problem import Problem
 from magistan.tolerances import MODE_TOLERANCE
@@ -24,6 +26,7 @@ class Evaluation:
     modes: Modes
     laplace: Laplace
     tolerance: float  # of the inner search
+    joined: Joined | None  # if `laplace` is of pieces
 
     @cached_property
     def phi(self) -> Floats:
@@ -39,7 +42,30 @@ class Evaluation:
 
     def by_phi(self, array: Floats) -> Floats:
         """One of `laplace`'s vectors or square matrices, without the noise terms."""
-        return array[(slice(len(self.population.factor)),) * (array.ndim - 1)]
+        return array[(slice(len((self.joined or self.population).factor)),) * (array.ndim - 1)]
+
+    @property
+    def covariance(self) -> Floats:
+        """As in `Laplace`, but always (φ, φ, subjects). So is `about_mean`."""
+        return self.joined.covariance if self.joined else self.by_phi(self.laplace.covariance)
+
+    @property
+    def follows(self) -> Floats:
+        """How φ moves with the population's mean: (subjects or pieces, φ, φ), as `laplace` has them."""
+        if self.joined:
+            return self.joined.follows
+        own, information = (self.by_phi(each).T for each in (self.laplace.covariance, self.laplace.information))
+        return np.eye(len(own.T)) - own @ information
+
+    @property
+    def about_mean(self) -> Floats:
+        """The occasions' effects have no mean to speak of, so their rows and columns are not to be read."""
+        if not self.joined:
+            return self.by_phi(self.laplace.about_mean)
+        size, each = len(self.population.factor), self.joined.about_mean
+        whole, rows = np.zeros((size, size, each.shape[2])), self.joined.pieces.phi.leading(size)
+        whole[rows[:, None], rows] = each
+        return whole
 
 
 class Marginal:
@@ -67,19 +93,28 @@ class Marginal:
         population = layout.population(omega)
         modes, laplace = approximate(self.problem, population, modes, tolerance, near)
         value = misfit = float(laplace.value.sum()) + self.constant(population)
-        by_mean = laplace.by_mean.sum(axis=-1)
-        gradient = layout.gradient(omega, by_mean, laplace.by_factor.sum(axis=-1), by_mean[len(population.factor) :])
+        by_mean, by_factor = laplace.by_mean.sum(axis=-1), laplace.by_factor.sum(axis=-1)
+        if pieces := self.problem.pieces:  # a piece's occasions share their SDs with the first
+            rows, columns = (each[: pieces.system.occasions] for each in layout.by_occasion)
+            by_factor[rows[0], columns[0]] = by_factor[rows, columns].sum(axis=0)
+        by_noise = by_mean[len((pieces or self.problem).grid.system.theta) :]
+        gradient = layout.gradient(omega, by_mean, by_factor, by_noise)
         if layout.has_prior:
             value, gradient = value - float(layout.log_prior(omega)), gradient - layout.prior_gradient(omega)
         if not np.isfinite(value + gradient.sum()):
             value, self.failures = np.inf, self.failures + 1
-        return Evaluation(omega, population, value, gradient, -misfit, modes, laplace, tolerance)
+        joined = Joined(pieces, population, laplace) if pieces else None
+        return Evaluation(omega, population, value, gradient, -misfit, modes, laplace, tolerance, joined)
 
     def fisher(self, at: Evaluation) -> Floats:
         """A cheap positive semi-definite stand-in for the Hessian, from the model linearised at the modes."""
-        layout, factor, laplace = self.layout, at.population.factor, at.laplace
+        layout, factor, laplace, joined = self.layout, (at.joined or at.population).factor, at.laplace, at.joined
         (rows, columns), (fixed, entries, noise) = layout.cells, layout.slices
         marginal, total = at.by_phi(laplace.about_mean), laplace.about_mean.sum(axis=2)
+        score = laplace.score[rows]
+        if joined:
+            marginal, score = joined.about_mean, joined.pieces.subjects.total(score)
+            total[: len(factor), : len(factor)] = marginal.sum(axis=2)
         cross = factor.T @ marginal
         effects = factor.T @ cross.swapaxes(0, 1)
         matrix = np.zeros((layout.size, layout.size))
@@ -87,12 +122,13 @@ class Marginal:
         mixed = cross[rows[:, None], columns]
         both = marginal[rows[:, None], rows] * effects[columns[:, None], columns] + mixed * mixed.swapaxes(0, 1)
         # Near a variance of zero that term vanishes, and the slope in Σ itself is the curvature in its factor.
-        score = laplace.score[rows]
         by_covariance = (total[rows[:, None], rows] - score @ score.T) * (columns[:, None] == columns)
-        chain = layout.cell_slopes(at.omega)
-        matrix[entries, entries] = (
-            chain @ (both.sum(axis=2) + _positive_part(by_covariance, layout.sizes[rows])) @ chain.T
-        )
+        among, chain = both.sum(axis=2), layout.cell_slopes(at.omega)
+        if joined:
+            entry, parameter = np.nonzero(rows[:, None] == occasion_rows(layout.system)[0])
+            information, slope = (each[parameter] for each in joined.fisher(rows, columns))
+            among[entry], among[:, entry], by_covariance[entry, entry] = information, information.T, slope
+        matrix[entries, entries] = chain @ (among + _positive_part(by_covariance, layout.sizes[rows])) @ chain.T
         # Fitting the random effects uses up some of the observations. Combined noise has the same trouble near zero.
         left = max(1 - np.vdot(laplace.covariance, laplace.information) / len(at.prediction), 0.1)
         signed = ~layout.logarithmic[noise] * np.abs(at.gradient[noise] / at.population.noise)

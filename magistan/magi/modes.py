@@ -1,6 +1,6 @@
 """The inner problem: each subject's most probable random effects and curves, at given population parameters."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -21,7 +21,10 @@ class Modes:
 
 @dataclass(frozen=True)
 class Laplace:
-    """Laplace's approximation for each subject, whose axis comes last. The noise terms are further entries of φ."""
+    """Laplace's approximation for each subject, whose axis comes last. The noise terms are further entries of φ.
+
+    Where a problem has `pieces`, φ and that axis are theirs, but for `value`.
+    """
 
     value: Floats  # the negative log marginal likelihood, less constants; infinite if the mode was not found
     by_mean: Floats  # its gradient
@@ -36,6 +39,15 @@ class Laplace:
 
 
 def _search(problem: Problem, population: Population, modes: Modes, *bundles: Bundle) -> Modes:
+    if (pieces := problem.pieces) is None:
+        return _run(problem, population, modes, *bundles)
+    population, z = pieces.population(population), pieces.z.split(modes.z)
+    order = pieces.shared_first(len(z))
+    z[order] = _run(problem, replace(population, factor=population.factor[:, order]), Modes(z[order]), *bundles).z
+    return Modes(pieces.z.join(z))
+
+
+def _run(problem: Problem, population: Population, modes: Modes, *bundles: Bundle) -> Modes:
     noise = population.noise[: problem.likelihood.noise_count]
     (parameters, effects), columns = population.factor.shape, population.mean.shape[1]
     size = parameters + len(noise)
@@ -67,15 +79,24 @@ def approximate(
     **more: Floats,
 ) -> tuple[Modes, Laplace]:
     """The modes, found from `modes`, and Laplace's approximation there. `near` is that at `modes`, if known."""
-    size, effects = len(population.factor) + problem.likelihood.noise_count, population.factor.shape[1]
-    shapes = [(), (size,), (size, effects), (size,), (size,), *[(size, size)] * 4]
-    arrays = [*(np.empty((*shape, problem.subjects)) for shape in shapes), np.empty(len(problem.likelihood.group))]
+    pieces = problem.pieces
+    (size, effects), count = (pieces.population(population) if pieces else population).factor.shape, problem.subjects
+    size, columns = size + problem.likelihood.noise_count, len(pieces.first) if pieces else count
+    shapes = [(size,), (size, effects), (size,), (size,), *[(size, size)] * 4]
+    arrays = [
+        np.empty(count),
+        *(np.empty((*shape, columns)) for shape in shapes),
+        np.empty(len(problem.likelihood.group)),
+    ]
     outputs = {field.name: array for field, array in zip(fields(Laplace), arrays, strict=True)}
     start = {} if near is None else {"near": Bundle(phi=near.phi, score=near.score, hessian=near.hessian)}
     arguments = Bundle(
         tolerance=tolerance, iterations=MOST_FROM_NEAR if near else MOST_EVALUATIONS, **outputs, **start, **more
     )
-    return _search(problem, population, modes, problem.second_order, arguments), Laplace(*arrays)
+    modes, laplace = _search(problem, population, modes, problem.second_order, arguments), Laplace(*arrays)
+    if pieces:
+        laplace.by_factor[:, pieces.shared_first(effects)] = laplace.by_factor.copy()
+    return modes, laplace
 
 
 def curve_factors(problem: Problem, population: Population, modes: Modes) -> tuple[Floats, Floats]:

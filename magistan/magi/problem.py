@@ -6,9 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from magistan.core.likelihood import Likelihood
+from magistan.core.occasions import occasion_rows
 from magistan.kernel.library import Bundle
 from magistan.magi.grid import Grid
 from magistan.magi.observation_programs import local, observation_arrays, swept
+from magistan.magi.pieces import Pieces
 from magistan.magi.programs import banded_programs, sweep_programs
 from magistan.magi.rows import Rows
 
@@ -28,6 +30,11 @@ class Problem:
         return len(self.grid.nodes.counts)
 
     @cached_property
+    def pieces(self) -> Pieces | None:
+        """Those that the kernel works on, if anything varies by occasion. Otherwise each subject is one."""
+        return Pieces.of(self.grid, self.likelihood) if occasion_rows(self.grid.system).size and not self.rows else None
+
+    @cached_property
     def first_order(self) -> Bundle:
         """For Gauss-Newton's steps."""
         return self._arrays(1)
@@ -38,10 +45,13 @@ class Problem:
         return self._arrays(2)
 
     def _arrays(self, order: int) -> Bundle:
-        system, likelihood, rows = self.grid.system, self.likelihood, self.rows
+        pieces, rows = self.pieces, self.rows
+        grid, likelihood = (pieces or self).grid, (pieces or self).likelihood
+        system, edges = grid.system, pieces.subjects.edges if pieces else np.arange(self.subjects + 1)
         scales = np.array([*map(KERNEL_SCALES.index, system.scales), *[0] * likelihood.noise_count], int)
-        observations = observation_arrays(local if rows else swept, self.grid, likelihood, order)
-        shared = {"grid": self.grid.arrays, "observations": observations, "scales": scales, "newton": order > 1}
+        observations = observation_arrays(local if rows else swept, grid, likelihood, order)
+        shared = {"grid": grid.arrays, "observations": observations, "scales": scales, "newton": order > 1}
+        shared |= {"piece_edges": edges, "own": pieces.own if pieces else 0}
         if rows is None:
             return Bundle(programs=sweep_programs(system, order), **shared)
         programs = banded_programs(system, len(scales), order)

@@ -79,9 +79,8 @@ def assess(
     for index in np.flatnonzero(doubtful):
         quantity = estimates[index].quantity
         cause = "bound" if bounded[index] else _cause(layout.system, quantity, small[index], alone[index])
-        side = "lower" if lowest[index] else "upper"
-        labels = {"no variance": quantity.name, "bound": f"{quantity.name} ({side} = {estimates[index].estimate:.6g})"}
-        names[cause].append(labels.get(cause, quantity.label))
+        bound = f"{quantity.name} ({'lower' if lowest[index] else 'upper'} = {estimates[index].estimate:.6g})"
+        names[cause].append(bound if cause == "bound" else quantity.name if cause in _AT_ZERO else quantity.label)
         on_ridge += [index] * (cause == "ridge" and quantity.kind == "fixed")
     ridge = describe_ridge(layout, omega, curvature, np.array(on_ridge), objective) if on_ridge else Ridge([], [])
     known = f"They determine only {listed(ridge.known)}. " * bool(ridge.known)
@@ -103,11 +102,14 @@ def _cause(system: System, quantity: Quantity, small: bool, alone: bool) -> str:
         return "no noise" if small else "ridge"
     if quantity.name in system.unused_parameters:
         return "unused"
+    if quantity.kind == "occasion_sd":
+        return "alike occasions" if small else "occasions"
     if quantity.kind == "random_sd":
         return "no variance" if small else "spread"
     return "edge" if alone and quantity.scale != "identity" else "ridge"
 
 
+_AT_ZERO = ("no variance", "alike occasions")
 _WARNINGS = {
     "bound": "The estimate is at its bound for {}, so it has no interval, and the other intervals take it as known. "
     "The data favour a value beyond it. Widen the bound, or hold the parameter with value.",
@@ -122,6 +124,10 @@ _WARNINGS = {
     "Remove random = true, or give [random] a prior.",
     "no variance": "The variance between subjects is at or near zero for {}, so no interval is given for the SD. "
     "The data show no such variation: consider removing random = true.",
+    "occasions": "The data cannot determine {}: very different values fit about as well, so no interval is given. "
+    "It needs subjects with observations on several occasions: check [data] occasion, or remove occasion = true.",
+    "alike occasions": "The variance between occasions is at or near zero for {}, so no interval is given for the SD. "
+    "The data show no such variation: consider removing occasion = true.",
     "no noise": "The noise term {} is at or near zero, so no interval is given for it. If there is another term, "
     "remove this one; otherwise the model fits the data exactly, so give the noise as sd.",
     "correlation": "The data cannot determine {}, so no interval is given: the random effects' covariance is "

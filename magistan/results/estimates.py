@@ -11,6 +11,7 @@ from scipy.special import logit, ndtri
 from magistan.arrays import Floats
 from magistan.core.population import COMPLEX_STEP, Layout
 from magistan.results.uncertainty import Samples
+from magistan.spec.model import Parameter
 
 LEVEL = 0.95
 TAILS = ((1 - LEVEL) / 2, (1 + LEVEL) / 2)
@@ -31,7 +32,7 @@ _WORKING: dict[str, Callable[[Floats], Floats]] = {
 
 
 class Quantity(NamedTuple):
-    """`kind` is `fixed`, `random_sd`, `random_correlation` or `noise`. Only noise has a `term`."""
+    """`kind` is `fixed`, `random_sd`, `occasion_sd`, `random_correlation` or `noise`. Only noise has a `term`."""
 
     kind: str
     name: str
@@ -41,7 +42,9 @@ class Quantity(NamedTuple):
     @property
     def label(self) -> str:
         """Such as `cl`, `sd(cl)`, `cor(cl,v)` or `additive(conc)`."""
-        prefix = {"random_sd": "sd", "random_correlation": "cor"}.get(self.kind, self.term)
+        prefix = {"random_sd": "sd", "occasion_sd": "occasion_sd", "random_correlation": "cor"}.get(
+            self.kind, self.term
+        )
         return f"{prefix}({self.name})" if prefix else self.name
 
     def natural(self, working: Floats) -> Floats:
@@ -78,6 +81,11 @@ def _pairs(layout: Layout) -> list[tuple[int, int]]:
     return [pair for block in layout.blocks for pair in combinations(block.tolist(), 2)]
 
 
+def spread_of(parameter: Parameter) -> Quantity:
+    """The SD of a random parameter, which may be the effect of an occasion."""
+    return Quantity("occasion_sd" if parameter.effect_on else "random_sd", parameter.effect_on or parameter.name, "log")
+
+
 def quantities(layout: Layout) -> tuple[Quantity, ...]:
     """One for each entry of ω."""
     parameters, endpoints = layout.system.parameters, layout.system.spec.endpoints
@@ -87,7 +95,7 @@ def quantities(layout: Layout) -> tuple[Quantity, ...]:
             Quantity("fixed", parameters[index].name, "log" if positive else parameters[index].scale)
             for index, positive in zip(layout.fixed, layout.logarithmic, strict=False)
         ),
-        *(Quantity("random_sd", effects[index], "log") for index in layout.spreads),
+        *(spread_of(parameters[index]) for index in layout.random[layout.spreads]),
         *(Quantity("random_correlation", f"{effects[a]},{effects[b]}", "atanh") for a, b in _pairs(layout)),
         *(Quantity("noise", endpoints[term.endpoint].name, "log", term.name) for term in layout.noise),
     )
@@ -150,7 +158,7 @@ def sampled_estimates(layout: Layout, samples: Samples) -> tuple[Estimate, ...]:
 
 
 def estimates_json(estimates: Iterable[Estimate]) -> dict[str, dict]:
-    tree: dict[str, dict] = {"fixed": {}, "random_sd": {}, "random_correlation": {}, "noise": {}}
+    tree: dict[str, dict] = {"fixed": {}, "random_sd": {}, "occasion_sd": {}, "random_correlation": {}, "noise": {}}
     for each in estimates:
         kind, name, _, term = each.quantity
         if term:

@@ -153,7 +153,7 @@ def _restore(spec: ModelSpec, entry: Mapping[str, Any], folder: Path, versions: 
         arrays = dict(file)
     table = Table.from_json(entry["data"])
     study = _rebuild_study(spec, table, entry, arrays["observations"])
-    layout = Layout(System(spec, entry["posterior"]), arrays["sizes"], arrays["levels"])
+    layout = Layout(System(spec, entry["posterior"], study.most_occasions), arrays["sizes"], arrays["levels"])
     same = list(study.subjects) == entry["subjects"] and np.array_equal(_observations(study), arrays["observations"])
     if not same or any(entry[key] != names for key, names in _names(layout).items()):
         raise damaged(folder, "its model and data are not the ones that its estimates are for")

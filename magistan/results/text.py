@@ -13,6 +13,7 @@ HEADINGS = {
     "fixed": "Fixed effects",
     "random_sd": "Between-subject SD",
     "random_correlation": "Correlations",
+    "occasion_sd": "Between-occasion SD",
     "noise": "Noise",
 }
 
@@ -56,11 +57,11 @@ def account_lines(account: Account) -> list[str]:
 
 def estimate_rows(result: Result) -> list[list[str]]:
     """Headings, which have empty cells, and a row for each estimate."""
-    scales = {parameter.name: parameter.scale for parameter in result.layout.system.parameters}
+    scales = {parameter.name: parameter.scale for parameter in result.layout.system.spec.parameters}
 
     def name(each: Estimate) -> str:
         kind, own, _, term = each.quantity
-        if kind == "random_sd" and scales[own] != "identity":
+        if kind in ("random_sd", "occasion_sd") and scales[own] != "identity":
             return f"{own} ({scales[own]} scale)"
         return f"{own} ({term})" if term else own
 

@@ -14,6 +14,7 @@ from magistan.spec.interpolation import interpolate
 from magistan.spec.keys import Entry, Place, plain
 from magistan.spec.model import NO_STATE, Covariate, Free, ModelSpec
 from magistan.spec.observations import read_endpoint
+from magistan.spec.occasions import with_occasion_effects
 from magistan.spec.options import read_data_options, read_settings
 from magistan.spec.parameters import read_initial, read_parameter, read_random
 from magistan.spec.simulation import read_simulation
@@ -81,6 +82,7 @@ def build_spec(sections: Mapping[str, Any], origin: str = "the model", folder: P
         solution=solution,
         reads_doses=scope.reads_doses,
     )
+    spec = with_occasion_effects(spec, model)
     return replace(spec, simulation=read_simulation(model["simulation"], spec))
 
 

@@ -39,6 +39,7 @@ class Parameter:
     sd: float | None = None
     lower: float | None = None  # None too where the scale itself keeps the bound
     upper: float | None = None
+    effect_on: str | None = None  # the parameter that it shifts on one occasion: see `occasions.py`
 
     @property
     def is_bounded(self) -> bool:
@@ -131,6 +132,7 @@ class DataOptions:
     file: Path | None = None
     start: float | str | None = None  # a time, or "first"
     restart: str | None = None
+    occasion: str | None = None
     ignore: Condition | None = None
     drop: tuple[str, ...] = ()
     names: tuple[str, ...] = ()  # the key `columns`
@@ -162,6 +164,7 @@ class TrueValues:
 
     fixed: Mapping[str, float] = field(default_factory=dict)
     random_sd: Mapping[str, float] = field(default_factory=dict)
+    occasion_sd: Mapping[str, float] = field(default_factory=dict)
     random_correlation: Mapping[frozenset[str], float] = field(default_factory=dict)
     noise: Mapping[tuple[str, str], float] = field(default_factory=dict)  # by endpoint and term
     initial: Mapping[str, tuple[float, ...]] = field(default_factory=dict)  # a mean and an SD

@@ -19,6 +19,7 @@ def read_data_options(section: Entry, folder: Path | None, scope: Scope, expecte
         "file",
         "start",
         "restart",
+        "occasion",
         "ignore",
         "drop",
         "columns",
@@ -33,12 +34,13 @@ def read_data_options(section: Entry, folder: Path | None, scope: Scope, expecte
     if decimal.value not in (None, ".", ","):
         raise decimal.expected('"." or ","')
     columns = {role: column for role in ROLES if (column := section[role].text("a column's name"))}
-    ignore = scope.condition(section["ignore"])
+    ignore, occasion = scope.condition(section["ignore"]), section["occasion"].text("a column's name")
     return DataOptions(
         columns=columns,
         file=_file(section["file"], folder),
         start=_start(section["start"]),
         restart=section["restart"].choice(RESTARTS, "") if section["restart"].given else None,
+        occasion=occasion,
         ignore=ignore,
         drop=_names(section["drop"]),
         names=_names(section["columns"]),
@@ -49,7 +51,7 @@ def read_data_options(section: Entry, folder: Path | None, scope: Scope, expecte
         expected=(
             *expected,
             *(ignore.covariates if ignore else ()),
-            *(Covariate(name, name) for name in columns.values()),
+            *(Covariate(name, name) for name in (*columns.values(), occasion) if name),
         ),
     )
 

@@ -15,12 +15,14 @@ SCALES = ("log", "identity", "logit")
 def read_parameter(name: str, entry: Entry) -> Parameter:
     if not isinstance(entry.value, dict):
         raise entry.expected("a table: {} to estimate it, { guess = 1 } to start at 1, { value = 1 } to hold it")
-    entry.allow("scale", "random", "positive", "guess", "value", "prior", "sd", "lower", "upper")
+    entry.allow(
+        "scale", "random", "occasion", "positive", "guess", "value", "prior", "sd", "occasion_sd", "lower", "upper"
+    )
     scale = entry["scale"].choice(SCALES, Parameter.scale)
     # The other scales are positive already, and must not be bounded again on the estimation scale.
     positive = entry["positive"].flag() and scale == "identity"
     lower, upper = _bounds(entry, scale, positive)
-    sd = _fixed_sd(entry)
+    sd = fixed_sd(entry, "sd", "random")
     return Parameter(
         name=name,
         scale=scale,
@@ -35,12 +37,13 @@ def read_parameter(name: str, entry: Entry) -> Parameter:
     )
 
 
-def _fixed_sd(entry: Entry) -> float | None:
-    sd = entry["sd"].number()
+def fixed_sd(entry: Entry, key: str, flag: str) -> float | None:
+    """A parameter's `sd` or `occasion_sd`, which implies its `flag`."""
+    sd = entry[key].number()
     if sd is not None and sd <= 0:
-        raise entry["sd"].expected("a number above 0. For no variability, leave out sd and random")
-    if sd is not None and not entry["random"].flag(True):
-        raise entry["sd"].error("this fixes the SD of a random effect, but random is false. Remove one of them.")
+        raise entry[key].expected(f"a number above 0. For no variability, leave out {key} and {flag}")
+    if sd is not None and not entry[flag].flag(True):
+        raise entry[key].error(f"this fixes the SD of a random effect, but {flag} is false. Remove one of them.")
     return sd
 
 

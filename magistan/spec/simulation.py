@@ -10,8 +10,8 @@ from magistan.spec.parameters import _natural_value
 
 def read_simulation(section: Entry, spec: ModelSpec) -> TrueValues:
     """What is given is checked here. What is missing matters only once data are simulated."""
-    section.allow("fixed", "random_sd", "random_correlation", "noise", "initial")
-    parameters = {parameter.name: parameter for parameter in spec.parameters}
+    section.allow("fixed", "random_sd", "occasion_sd", "random_correlation", "noise", "initial")
+    parameters = {parameter.name: parameter for parameter in spec.parameters if not parameter.effect_on}
     fixed = {}
     for name, entry in _named(section["fixed"], parameters, "a parameter"):
         _natural_value(entry, parameters[name].scale, parameters[name].positive)
@@ -25,9 +25,12 @@ def read_simulation(section: Entry, spec: ModelSpec) -> TrueValues:
             raise entry.expected("a mean and an SD, such as { mean = 1, sd = 0.1 }")
         initial[name] = (mean, _spread(entry["sd"]))
     spreads = _named(section["random_sd"], random, "a random parameter")
+    shifted = [parameter.effect_on for parameter in spec.parameters if parameter.effect_on]
+    by_occasion = _named(section["occasion_sd"], shifted, "a parameter with occasion = true")
     return TrueValues(
         fixed=fixed,
         random_sd={name: _spread(entry) for name, entry in spreads},
+        occasion_sd={name: _spread(entry) for name, entry in by_occasion},
         random_correlation=_correlations(section["random_correlation"], spec),
         noise=_noise(section["noise"], spec),
         initial=initial,

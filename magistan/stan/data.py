@@ -9,7 +9,7 @@ from magistan.magi.marginal import Evaluation, Marginal
 from magistan.magi.optimise import Sensitivity
 from magistan.magi.problem import Problem
 from magistan.stan.lockstep import Lockstep, lanes_data
-from magistan.stan.study import at_least_one_effect, study_data
+from magistan.stan.occasions import InPieces
 
 # The predictions' derivatives are differences over this share of `Layout.sizes`. Their errors are about that share of
 # them by truncation, and a thousandth of it by rounding.
@@ -79,12 +79,13 @@ def _banded_data(problem: Problem, at: Evaluation, slopes: Sensitivity) -> dict[
     }  # fmt: skip
 
 
-def _sweep_data(problem: Problem, at: Evaluation) -> dict[str, Any]:
-    grid, population, subjects = problem.grid, at.population, problem.subjects
-    reach = at_least_one_effect(np.abs(population.factor) / population.sizes[:, None], 1).max(axis=0, initial=0.01)
+def _sweep_data(seen: InPieces, at: Evaluation) -> dict[str, Any]:
+    grid, population = seen.grid, seen.layout.population(at.omega)
+    subjects = len(grid.nodes.counts)
+    reach = seen.effects(np.abs(population.factor) / population.sizes[:, None], 1).max(axis=0, initial=0.01)
     copy = np.arange(len(reach) + 1)[:, None]
     place = Lockstep(grid.nodes).place(copy, len(copy))
-    data = lanes_data(grid, at.phi) | {
+    data = lanes_data(grid, seen.phi(at.phi)) | {
         "nudge": NUDGE / reach,
         "lane_subject": np.tile(np.arange(subjects), len(copy)) + 1,
         "lane_copy": np.repeat(copy, subjects) + 1,
@@ -98,15 +99,16 @@ def _sweep_data(problem: Problem, at: Evaluation) -> dict[str, Any]:
 
 def marginal_data(marginal: Marginal, at: Evaluation, slopes: Sensitivity) -> dict[str, Any]:
     """Anchored at the modes of `at`."""
-    problem, population, z = marginal.problem, at.population, at_least_one_effect(at.modes.z, 0)
+    problem, population, seen = marginal.problem, at.population, InPieces.of(marginal.problem, marginal.layout)
+    z, z_slope = seen.z(at.modes.z), seen.z(slopes.z.swapaxes(0, 1))
     heavy = np.arange(len(z)) < population.heavy
-    own = _banded_data(problem, at, slopes) if problem.rows else _sweep_data(problem, at)
-    return study_data(problem.grid, marginal.layout, problem.likelihood) | own | {
+    own = _banded_data(problem, at, slopes) if problem.rows else _sweep_data(seen, at)
+    return seen.data | own | {
         "anchor": at.omega,
         "directions": slopes.moves,
         "z_mode": z.ravel(),
-        "z_slope": at_least_one_effect(slopes.z, 1).reshape(len(at.omega), -1).T,
+        "z_slope": z_slope.swapaxes(0, 1).reshape(len(at.omega), -1).T,
         "z_curvature": 1 - heavy * 2 / (population.df + population.heavy + 2),
-        "observation_edge": problem.grid.observations.edges,
+        "observation_edge": seen.grid.observations.edges,
         "constant": marginal.constant(population),
     }  # fmt: skip

@@ -17,9 +17,9 @@ from magistan.stan.anchor import Anchor
 from magistan.stan.data import row_data
 from magistan.stan.engines import StanFiles
 from magistan.stan.lockstep import Lockstep, lanes_data, with_idle
+from magistan.stan.occasions import InPieces
 from magistan.stan.priors import Priors
 from magistan.stan.render import Names, render
-from magistan.stan.study import study_data
 from magistan.stan.sweep import plan_sweep
 
 # The slack is at most this share of its state's level. Its effect on one subject's observations adds up to at most
@@ -34,9 +34,9 @@ def sampler_slack(problem: Problem, at: Evaluation, noise: Floats) -> Floats:
     return harmless_slack(grid.nodes, x, weights, WIDEST_SLACK, SLACK_EFFECT * problem.subjects**-0.25)
 
 
-def _sweep_data(problem: Problem, at: Evaluation, noise: Floats) -> dict[str, Any]:
-    grid, place = problem.grid, Lockstep(problem.grid.nodes).place()
-    return lanes_data(grid, at.phi) | {
+def _sweep_data(problem: Problem, seen: InPieces, at: Evaluation, noise: Floats) -> dict[str, Any]:
+    grid, place = seen.grid, Lockstep(seen.grid.nodes).place()
+    return lanes_data(grid, seen.phi(at.phi)) | {
         "pace": 1.0,
         "jump_place": place[grid.jump_node],
         "observation_place": place[grid.observation_node],
@@ -87,24 +87,29 @@ def _sharpening(problem: Problem, at: Evaluation, priors: Priors) -> Floats:
     return slopes
 
 
-def _anchor(priors: Priors, at: Evaluation, curvature: Floats) -> Anchor:
-    matrix = at.by_phi(at.laplace.information)
-    pull = np.einsum("pqs,qs->ps", matrix, at.phi) - at.by_phi(at.laplace.score)
-    return Anchor.at(priors.layout, at.omega, at.phi, Information(matrix.transpose(2, 0, 1), pull.T), curvature)
+def _anchor(seen: InPieces, at: Evaluation, curvature: Floats) -> Anchor:
+    matrix, phi = at.by_phi(at.laplace.information), seen.phi(at.phi)
+    pull = np.einsum("pqs,qs->ps", matrix, phi) - at.by_phi(at.laplace.score)
+    return Anchor.at(seen.layout, at.omega, phi, Information(matrix.transpose(2, 0, 1), pull.T), curvature)
+
+
+def _scatter_size(data: dict[str, Any], seen: InPieces) -> int:
+    own = seen.pieces.own if seen.pieces else 0
+    return data["S"] * own + data.get("U", data["S"]) * (data["Q"] - own)
 
 
 def joint_files(problem: Problem, priors: Priors, at: Evaluation, curvature: Floats) -> StanFiles:
     """`at` is near the mode of the sampler's coordinates, and `curvature` is that of ω there."""
-    layout, likelihood = priors.layout, problem.likelihood
+    layout, seen = priors.layout, InPieces.of(problem, priors.layout)
     names, context = Names(), priors.context
-    data = study_data(problem.grid, layout, likelihood) | priors.data | _anchor(priors, at, curvature).data
+    data = seen.data | priors.data | _anchor(seen, at, curvature).data
     data["sharpening"] = _sharpening(problem, at, priors)
     if problem.rows is None:
-        data |= _sweep_data(problem, at, layout.resolvable(at.omega).noise)
+        data |= _sweep_data(problem, seen, at, layout.resolvable(at.omega).noise)
         context["sweep"] = plan_sweep(layout.system, names)
     else:
         data |= _whitened_data(problem, at)
         context |= {"diagonals": data["K"] * data["M"], "bent_jumps": _has_bent_jumps(layout.system)}
-    sizes = {"move": data["W"], "scatter": data["S"] * data["Q"], "residual": data["M"] * data["N"]}
+    sizes = {"move": data["W"], "scatter": _scatter_size(data, seen), "residual": data["M"] * data["N"]}
     code = render("joint", layout, names, **context)
     return StanFiles(code, data, {name: np.zeros(size) for name, size in sizes.items()})

@@ -25,10 +25,11 @@ DENSITY_SIZE = 1e4
 
 def embedded_memory(problem: Problem) -> int:
     """Roughly, the bytes that the embedded Stan needs for the marginal program."""
-    grid, system = problem.grid, problem.grid.system
+    grid = (problem.pieces or problem).grid
+    system = grid.system
     if problem.rows is not None:
         return WEIGHT_BYTES * problem.rows.weights[0].size * (len(system.states) + len(system.theta) + 4)
-    lanes = problem.subjects * (1 + sum(parameter.random for parameter in system.parameters))
+    lanes = len(grid.nodes.counts) * (1 + sum(parameter.random for parameter in system.parameters))
     entries = sum(len(block) ** 2 for block in system.blocks if not system.is_linear_in(block))
     return int(grid.nodes.counts.max()) * lanes * (STATE_BYTES * len(system.states) + ENTRY_BYTES * entries)
 

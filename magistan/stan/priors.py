@@ -57,7 +57,9 @@ class Priors:
         for index, before, diagonal, _ in [] if spec.random.prior else spreads(layout):
             if diagonal is not None:
                 size = max(layout.sizes[index], np.linalg.norm(omega[[*before, diagonal]]))
-                found.append((diagonal, f"sd({parameters[index].name})", 0.0, WIDTH * size, True))
+                shifted = parameters[index].effect_on
+                label = f"occasion_sd({shifted})" if shifted else f"sd({parameters[index].name})"
+                found.append((diagonal, label, 0.0, WIDTH * size, True))
         for place, term in enumerate(layout.noise, layout.slices[2].start):
             endpoint = spec.endpoints[term.endpoint]
             size = layout.levels[term.endpoint] if term.name == "additive" else 1.0

@@ -15,9 +15,13 @@ import sympy
 from magistan.core.calculus import LocalFunction, Printer, straight_line
 from magistan.core.families import DATA, KINDS, PREDICTION, noise_symbol
 from magistan.core.likelihood import family_of
+from magistan.core.occasions import with_occasions
 from magistan.core.population import Layout
+from magistan.core.system import System
 from magistan.spec.formula import LogCdf
 from magistan.spec.functions import Larger, Step
+from magistan.spec.model import Parameter
+from magistan.spec.occasions import OnOccasion, occasion_effects
 from magistan.version import __version__
 
 
@@ -46,7 +50,7 @@ def _environment() -> jinja2.Environment:
 
 class StanPrinter(Printer):
     times, divide = ".*", "./"
-    functions = {Step: "above_zero", Larger: "fmax"}  # noqa: RUF012
+    functions = {Step: "above_zero", Larger: "fmax", OnOccasion: "on_occasion"}  # noqa: RUF012
 
     def __call__(self, expression: sympy.Expr) -> str:
         if not isinstance(expression, LogCdf):
@@ -82,13 +86,25 @@ class Names:
         return self(name.name, name if name.is_Dummy else None)
 
 
+def theta_columns(system: System) -> list[str]:
+    """Where each entry of θ is. Between the parameters and the free initial values may lie any number of occasions."""
+    count, size = len(system.parameters), len(system.theta)
+    from_end = range(count if occasion_effects(system.spec) else size, size)
+    return [f"col(theta, {f'cols(theta) - {size - 1 - at}' if at in from_end else at + 1})" for at in range(size)]
+
+
+def effect_arguments(system: System) -> dict[sympy.Symbol, str]:
+    """What `on_occasion` is given for each effect of an occasion."""
+    return {system.theta[at]: f"theta, {at + 1}" for at, each in enumerate(system.parameters) if each.effect_on}
+
+
 def _function(
-    function: LocalFunction, labels: list[str], states: int, names: Names, derivatives: bool
+    system: System, function: LocalFunction, labels: list[str], names: Names, derivatives: bool
 ) -> dict[str, Any]:
-    sources = [f"x[{index + 1}]" for index in range(states)]
-    sources += [f"col(theta, {index + 1})" for index in range(len(function.variables) - states)]
+    sources = [f"x[{index + 1}]" for index in range(len(system.states))] + theta_columns(system)
     sources += [f"inputs[{index + 1}]" for index in range(len(function.inputs))]
-    used = function.symbols
+    effects = effect_arguments(system)
+    used = function.symbols - set(effects)
     variables = {
         name: source for name, source in zip(function.variables + function.inputs, sources, strict=True) if name in used
     }
@@ -98,7 +114,7 @@ def _function(
         for index, output in enumerate(function.outputs)
     ]
     flat = [expression for row in columns for expression in row]
-    terms, codes = StanPrinter({name: names.of(name) for name in variables}).vectors(flat, "n")
+    terms, codes = StanPrinter({name: names.of(name) for name in variables} | effects).vectors(flat, "n")
     width = len(columns[0])
     return {
         "variables": [(names.of(name), source) for name, source in variables.items()],
@@ -108,7 +124,7 @@ def _function(
 
 
 def _model_context(layout: Layout, names: Names, derivatives: bool, slopes: bool) -> dict[str, Any]:
-    system, spec = layout.system, layout.system.spec
+    system, spec = with_occasions(layout.system, None), layout.system.spec
     states, endpoints = [names(state) for state in spec.states], [names(each.name) for each in spec.endpoints]
     parts = [
         ("slopes_at", "N", "The right-hand side f of the equations.", system.slope, states),
@@ -117,7 +133,7 @@ def _model_context(layout: Layout, names: Names, derivatives: bool, slopes: bool
     ]
     functions = [
         {"name": name, "sites": sites, "description": description, "inputs": len(function.inputs), "called": called}
-        | (_function(function, labels, len(states), names, derivatives) if called else {})
+        | (_function(system, function, labels, names, derivatives) if called else {})
         for (name, sites, description, function, labels), called in zip(parts, (slopes, True, True), strict=True)
     ]
     return {
@@ -125,6 +141,7 @@ def _model_context(layout: Layout, names: Names, derivatives: bool, slopes: bool
         "derivatives": derivatives,
         "endpoint_count": len(endpoints),
         "states": len(states),
+        "occasions": _occasion_context(layout),
         "parameters": [
             {"name": names.of(name), "scale": scale} for name, scale in zip(system.theta, system.scales, strict=True)
         ],
@@ -146,6 +163,19 @@ def _cell_codes(layout: Layout, entries: list[str]) -> list[str]:
     return codes
 
 
+def _occasion_context(layout: Layout) -> dict[str, int] | None:
+    """How many parameters vary by occasion, and how many rows and columns of the factor are `before` and `after`."""
+    (rows, *_), (columns, *_) = layout.by_occasion
+    after = len(layout.system.free_starts)
+    return (
+        {"each": len(rows), "rows_before": rows[0], "columns_before": columns[0], "after": after} if len(rows) else None
+    )
+
+
+def _spread_name(parameter: Parameter, names: Names) -> str:
+    return f"occasion_sd_{names(parameter.effect_on)}" if parameter.effect_on else f"sd_{names(parameter.name)}"
+
+
 def _population_context(layout: Layout, names: Names) -> dict[str, Any]:
     system, spec = layout.system, layout.system.spec
     codes = [f"exp(omega[{index}])" if log else f"omega[{index}]" for index, log in enumerate(layout.logarithmic, 1)]
@@ -162,7 +192,7 @@ def _population_context(layout: Layout, names: Names) -> dict[str, Any]:
             for row, column, code in zip(rows, columns, entries, strict=True)
         ],
         "spreads": [
-            (names(system.parameters[row].name), [entries[index] for index in np.flatnonzero(rows == row)])
+            (_spread_name(system.parameters[row], names), [entries[index] for index in np.flatnonzero(rows == row)])
             for row in layout.random
         ],
         "blocks": [
@@ -177,8 +207,8 @@ def _population_context(layout: Layout, names: Names) -> dict[str, Any]:
             for term, code in zip(layout.noise, noise, strict=True)
         ],
         "random_prior": spec.random.prior,
-        "random_df": float(spec.random.df) if spec.random.df and len(layout.random) else None,
-        "heavy": len(layout.random),
+        "random_df": float(spec.random.df) if spec.random.df and layout.between_subjects else None,
+        "heavy": layout.between_subjects,
     }
 
 

@@ -12,9 +12,10 @@ from itertools import count, product
 import sympy
 
 from magistan.core.calculus import derivative
+from magistan.core.occasions import with_occasions
 from magistan.core.system import System
 from magistan.magi.grid import neighbours_of
-from magistan.stan.render import Names, StanPrinter
+from magistan.stan.render import Names, StanPrinter, effect_arguments, theta_columns
 
 
 @dataclass(frozen=True)
@@ -134,10 +135,12 @@ def _block(writer: _Writer, own: Mapping[int, sympy.Symbol], slopes: dict, jacob
 
 
 def plan_sweep(system: System, names: Names) -> Sweep:
-    function, states = system.slope, system.states
-    by_subject = {name: f"col(theta, {at})" for at, name in enumerate(system.theta, 1) if name in function.symbols}
+    system = with_occasions(system, None)
+    function, states, effects = system.slope, system.states, effect_arguments(system)
+    columns = zip(system.theta, theta_columns(system), strict=True)
+    by_subject = {name: column for name, column in columns if name in function.symbols - set(effects)}
     by_node = {name: index for index, name in enumerate(function.inputs, 1) if name in function.symbols}
-    writer = _Writer({name: names.of(name) for name in (*states, *by_subject, *by_node)})
+    writer = _Writer({name: names.of(name) for name in (*states, *by_subject, *by_node)} | effects)
     constants: dict = {}
     slopes = [writer.lift(output, {*states, *by_node}, constants, "constant") for output in function.outputs]
     blocks = []

@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 from scipy.linalg import lapack
 
+from benchmarks.occasions import occasion_study
 from benchmarks.simulated import paper_study
 from benchmarks.trials import infusion_study, lag_study, oral_study, steady_study, target_mediated_study
 from magistan.core.numerics import numerics
 from magistan.estimators.nuts.fit import Pilot
 from magistan.estimators.nuts.tuning import Sampler, Tuning
+from magistan.magi.information import Information
 from magistan.magi.modes import curve_factors
 from magistan.magi.rows import X
 from magistan.options import Options
@@ -64,6 +66,7 @@ STUDIES = {
     "van der Pol": lambda: few(paper_study("van_der_pol", 1, insert=7)),
     "van der Pol, paper": lambda: few(paper_study("van_der_pol", 1, "paper")),
     "FitzHugh-Nagumo, paper": lambda: few(paper_study("fitzhugh_nagumo", 1, "paper"), 4),
+    "occasions": lambda: occasion_study(1, 4, ("reset", "carry", "reset"), True).changed(random={"df": 5}),
     "doses, paper": paper_with_doses,
 }
 
@@ -102,11 +105,37 @@ def test_the_program_has_the_exact_joint_density(name):
         native = []
         for omega, phi, anchored, residual in zip(*(np.concatenate(draws.values[key]) for key in names), strict=True):
             population, z = layout.population(omega), anchored[:, :-1].T
+            spare = 0.0  # the cost of the effects that only pad a piece
+            if pieces := problem.pieces:
+                spare = 0.5 * np.square(z - pieces.z.split(pieces.z.join(z))).sum()
+                z, phi = pieces.z.join(z), pieces.phi.join(phi.T).T
             assert pytest.approx(population.phi(z)) == phi.T
             x, cost = curves_of(stage.marginal, at, phi.T, residual)
             prediction = problem.grid.predictions(phi.T, x[:, problem.grid.observation_node])
             cost += problem.likelihood.cost(prediction, population.noise).sum() + population.cost(z).sum()
-            native.append(layout.log_prior(omega) + anchored[:, -1].sum() - cost)
+            native.append(layout.log_prior(omega) + anchored[:, -1].sum() - cost - spare)
     sampled = draws.statistics["lp"].ravel()
     assert np.ptp(sampled) > 1
     assert np.ptp(sampled - native) < 2e-3
+
+
+def test_with_occasions_the_effects_have_the_stated_jacobian_and_nearly_standard_coordinates():
+    study, options = STUDIES["occasions"](), Options(chains=1, warmup=10, draws=4)
+    with numerics():
+        pilot = Pilot.of(*prepared(study.sections, study.data), options)
+        files, problem = pilot.files, pilot.mode.stage.marginal.problem
+        files = replace(files, data=files.data | {"sharpening": 0 * files.data["sharpening"]})
+        draws = Sampler("stan", files, options).run(Tuning(0.8, depth=2), ["omega", "anchored", "scatter"])
+    at, pieces, layout = pilot.mode.stage.optimum.at, problem.pieces, pilot.priors.layout
+    pull = pieces.phi.total(files.data["pull"].T * np.eye(len(pieces.system.theta))[..., None]).sum(axis=1)
+    dense = Information(pieces.phi.total(at.by_phi(at.laplace.information)).transpose(2, 0, 1), pull.T)
+    for omega, anchored, scatter in zip(
+        *(draws.values[key][0] for key in ("omega", "anchored", "scatter")), strict=True
+    ):
+        population, z = layout.population(omega), anchored[:, :-1].T
+        precision, spare = dense.curvature(population.factor), z - pieces.z.split(pieces.z.join(z))
+        away = pieces.z.join(z) - dense.effects(population.mean, population.factor)
+        assert anchored[:, -1].sum() == pytest.approx(-0.5 * np.linalg.slogdet(precision)[1].sum())
+        assert np.einsum("as,sab,bs", away, precision, away) + np.square(spare).sum() == pytest.approx(
+            scatter @ scatter
+        )

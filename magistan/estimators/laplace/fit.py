@@ -82,7 +82,6 @@ def conclude(mode: Mode, engine: str, notes: tuple[str, ...] = ()) -> Result:
     stage, slopes = mode.stage, mode.slopes
     at, layout = stage.optimum.at, stage.marginal.layout
     converged, warnings = check_fit(stage, mode.starts)
-    phi_covariance = at.by_phi(at.laplace.covariance)
     phi_slope = np.einsum("dw,dps->wps", np.linalg.inv(slopes.directions), slopes.phi)
     # The paper's posterior keeps the paper's normal intervals.
     widening = interval_widening(stage.marginal, at) if converged and layout.system.posterior != "paper" else 1.0
@@ -96,7 +95,7 @@ def conclude(mode: Mode, engine: str, notes: tuple[str, ...] = ()) -> Result:
         lambda omega: stage.marginal.start(omega, at.modes).value,
     )
     covariance = confidence.covariance * np.outer(widening, widening)  # so that every draw agrees with the intervals
-    gaussian = Gaussian(at.omega, covariance, at.phi, phi_covariance, phi_slope)
+    gaussian = Gaussian(at.omega, covariance, at.phi, at.covariance, phi_slope)
     return Result(
         study=stage.mesh.grid.study,
         layout=layout,

@@ -70,7 +70,7 @@ class _Judge:
         self.system, self.likelihood = grid.system, Likelihood.of(grid.system.spec, self.study)
         others = np.array(clean.stage.mesh.grid.study.subjects) != self.study.subjects[0]
         # The mean is itself uncertain, so it has effects of its own.
-        root = matrix_root(mean_covariance(clean.stage, at.by_phi(at.laplace.about_mean)[..., others].sum(axis=2)))
+        root = matrix_root(mean_covariance(clean.stage, at.about_mean[..., others].sum(axis=2)))
         population = clean.stage.marginal.layout.resolvable(at.omega)
         self.population: Population = replace(population, factor=np.hstack([population.factor, root]))
         known = np.hstack([population.mean, at.phi[:, ~others], stage.optimum.at.phi[:, [subject]]])
@@ -94,7 +94,7 @@ class _Judge:
     def _is_foreign(self, z: Floats) -> bool:
         """Whether the subject as a whole lies far outside the population, as it does after a mistyped dose."""
         layout, others = self.clean.stage.marginal.layout, self.clean.stage.marginal.problem.subjects - 1
-        effects = len(layout.random)
+        effects = len(layout.effects)
         squares = np.square(z[:effects]).sum()
         gross = squares > GROSS_SDS**2 and layout.system.spec.random.df is None
         return bool(gross and fdtrc(effects, others - 1, squares / effects) < LEVEL / (others + 1))

@@ -17,16 +17,17 @@ def interval_widening(marginal: Marginal, at: Evaluation) -> Floats:
     """
     layout, subjects = marginal.layout, marginal.problem.subjects
     widening, fixed = np.ones(layout.size), layout.slices[0]
-    if subjects < 2 or not len(layout.spreads):
+    own = layout.spreads[layout.spreads < layout.between_subjects]
+    if subjects < 2 or not len(own):
         return widening
     # The estimate of Σ is the subjects' scatter over `divisor`, and has this many degrees of freedom.
     divisor, freedom = float(subjects), subjects - 1.0
     if prior := layout.system.spec.random.prior:
         size = max(map(len, layout.blocks))
         divisor, freedom = subjects + prior.arguments[0] + size + 1, subjects + prior.arguments[0] - size
-    information = at.by_phi(at.laplace.about_mean)[layout.fixed]
+    information = at.about_mean[layout.fixed]
     variance = np.linalg.inv(definite(information[:, layout.fixed].sum(axis=2), layout.steps[fixed]))
-    pull = np.einsum("fg,gpn,pa->fan", variance, information, at.population.factor[:, layout.spreads])
+    pull = np.einsum("fg,gpn,pa->fan", variance, information, at.population.factor[:, own])
     share = np.clip(np.square(pull).sum(axis=(1, 2)) / np.diag(variance), 1e-6, 1)  # of the variance, due to Σ
     quantile = stdtrit(freedom / share**2, TAILS[1]) / ndtri(TAILS[1])
     widening[fixed] = quantile * np.sqrt(1 + share * (divisor / freedom - 1))

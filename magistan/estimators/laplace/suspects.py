@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from magistan.arrays import Flags, Floats, Ints
+from magistan.core.occasions import occasion_rows
 from magistan.core.population import FINEST_NOISE
 from magistan.estimators.laplace.stages import Stage
 from magistan.magi.curves import swept_predictions
@@ -59,15 +60,18 @@ class Screen:
     @cached_property
     def freedom(self) -> Floats:
         """One less the leverage: the share of an observation's error that the fit does not follow."""
-        grid, at, sizes = self.stage.mesh.grid, self.stage.optimum.at, self.stage.marginal.layout.sizes
+        at, pieces = self.stage.optimum.at, self.stage.marginal.problem.pieces
+        grid, phi, sizes = self.stage.mesh.grid, at.phi, at.population.sizes
+        shared = mean_covariance(self.stage, np.nansum(at.about_mean, axis=2))
+        if pieces:
+            own = pieces.phi.leading(len(sizes))
+            grid, phi, sizes, shared = pieces.grid, pieces.phi.split(phi), sizes[own], shared[np.ix_(own, own)]
         nudges = np.hstack([np.zeros((len(sizes), 1)), np.diag(NUDGE * sizes)])
-        near = swept_predictions(grid, at.phi[:, None] + nudges[..., None])
+        near = swept_predictions(grid, phi[:, None] + nudges[..., None])
         spread = self.stage.marginal.problem.likelihood.spread(at.prediction, self.noise)
         slopes = (near[1:] - near[0]) / (NUDGE * sizes[:, None] * spread)
-        own, information = (at.by_phi(each).T for each in (at.laplace.covariance, at.laplace.information))
-        follows = np.eye(len(sizes)) - own @ information  # how a subject's φ moves with the mean
-        shared = mean_covariance(self.stage, np.nansum(at.by_phi(at.laplace.about_mean), axis=2))
-        covariance = (own + follows @ shared @ follows.swapaxes(1, 2)).T
+        follows = at.follows
+        covariance = at.by_phi(at.laplace.covariance) + (follows @ shared @ follows.swapaxes(1, 2)).T
         leverage = sum(
             slope * (grid.observations.spread(row) * slopes).sum(axis=0)
             for slope, row in zip(slopes, covariance, strict=True)
@@ -138,13 +142,19 @@ class Screen:
         return own[order[: gaps.max(initial=-1) + 1]]
 
     def _extreme_subjects(self) -> Flags:
-        layout, laplace = self.stage.marginal.layout, self.stage.optimum.at.laplace
-        flags = np.zeros(len(laplace.value), bool)
-        for index in layout.random if layout.system.spec.random.df is None else ():
-            pull = laplace.score[index] / np.sqrt(laplace.about_mean[index, index])
+        layout, at = self.stage.marginal.layout, self.stage.optimum.at
+        flags, laplace = np.zeros(len(at.laplace.value), bool), at.laplace
+        rows = layout.random[: layout.between_subjects] if layout.system.spec.random.df is None else layout.random[:0]
+        score = at.joined.pieces.subjects.total(laplace.score) if at.joined else laplace.score
+        pulls = [(pull, np.arange(len(flags))) for pull in score[rows] / np.sqrt(at.about_mean[rows, rows])]
+        if pieces := self.stage.marginal.problem.pieces:
+            for own in occasion_rows(pieces.system).T:
+                pull = laplace.score[own] / np.sqrt(laplace.about_mean[own, own])
+                pulls.append((pull.ravel(), np.tile(pieces.phi.owner, len(own))))
+        for pull, owner in pulls:
             if len(informed := np.flatnonzero(np.isfinite(pull))):
                 centred = pull[informed] - np.median(pull[informed])
-                flags[informed[extremes(centred, LEVEL / len(layout.random))[0]]] = True
+                flags[owner[informed[extremes(centred, LEVEL / len(pulls))[0]]]] = True
         return flags
 
 

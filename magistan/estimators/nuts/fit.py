@@ -25,6 +25,7 @@ from magistan.results.uncertainty import Gaussian, Samples
 from magistan.stan.coordinates import off_bounds
 from magistan.stan.engines import StanFiles, stan_engine, stan_failures
 from magistan.stan.joint import joint_files
+from magistan.stan.occasions import whole_draws
 from magistan.stan.priors import Priors
 from magistan.tolerances import ODE_TOLERANCE, OPTIMUM_TOLERANCE
 
@@ -49,7 +50,7 @@ class Pilot:
                 "Remove a value, or use the method laplace."
             )
         if system.has_moving_events:
-            system = System(system.spec, system.posterior, passing=True)
+            system = System(system.spec, system.posterior, system.occasions, passing=True)
         plain = find_mode(find_starts(system, study, options.report), options.report)
         priors = Priors.weak(plain.stage.marginal.layout, plain.stage.omega)
         options.report("preparing the sampler")
@@ -144,7 +145,10 @@ def sample(pilot: Pilot, engine: str, options: Options) -> Result:
         for tuning in sampler.tunings():
             draws = sampler.run(tuning, ["omega", "phi", *["prediction"] * normalised])
             options.report("diagnostics")
-            samples = Samples(draws.values["omega"], draws.values["phi"].swapaxes(2, 3), draws.statistics)
+            omega, phi = draws.values["omega"], draws.values["phi"].swapaxes(2, 3)
+            if pieces := stage.marginal.problem.pieces:
+                phi = whole_draws(pieces, pilot.priors.layout, omega, phi, options.seed)
+            samples = Samples(omega, phi, draws.statistics)
             settings = f"NUTS: {length}, {tuning}."
             result = conclude_sampling(study, pilot.priors, samples, engine, warnings, [settings, *notes])
             if not worth_more(tuning, draws, result.converged):

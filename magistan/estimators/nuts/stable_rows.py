@@ -39,6 +39,7 @@ def _plateaus(stage: Stage, gaussian: Gaussian) -> Floats:
     errors = np.minimum(working_errors(layout, gaussian.omega, gaussian.covariance)[effects], WIDEST_LOG_SD)
     widest = np.linalg.norm(layout.random_factor(gaussian.omega), axis=1)
     widest[layout.spreads] *= np.exp(3 * errors)
+    widest = np.append(widest, np.tile(widest[layout.between_subjects :], layout.system.occasions - 1))
     noise, reach = layout.resolvable(gaussian.omega).noise, np.zeros((2, *gaussian.phi.shape))
     stable = grid.subdivide(np.ones(grid.size))
 
@@ -46,7 +47,7 @@ def _plateaus(stage: Stage, gaussian: Gaussian) -> Floats:
         return grid.observations.total(likelihood.cost(swept_predictions(stable, phi, rough=True), noise))
 
     best = cost(gaussian.phi)
-    for (side, sign), (row, spread) in product(enumerate((1, -1)), zip(layout.random, widest, strict=True)):
+    for (side, sign), (row, spread) in product(enumerate((1, -1)), zip(layout.effects, widest, strict=True)):
         if REACH * spread > MARGIN * layout.sizes[row]:
             phi = gaussian.phi.copy()
             phi[row] += sign * min(REACH * spread, PROBE * layout.sizes[row])

@@ -84,6 +84,79 @@ struct Band {
   }
 };
 
+// A symmetric matrix over some *shared* unknowns, and then so many of each piece's *own*, which touch no other
+// piece's. Eliminating the pieces one by one takes time in proportion to their number.
+struct Arrow {
+  Band shared;
+  Buffer<Band> own;
+  Table border;  // (pieces × own unknowns, shared); once factorised, each piece's inverse times that
+  int64_t each = 0;
+
+  // The identity for the pieces. `shared` is set by itself.
+  void start_pieces(int64_t pieces, int64_t unknowns) {
+    each = unknowns;
+    own.resize(each ? pieces : 0);
+    for (Band& block : own) {
+      block.clear(each, each);
+      for (int64_t k = 0; k < each; k++) block.at(k, k) = 1.0;
+    }
+    border.clear(own.size * each, shared.size);
+  }
+
+  // On or below the diagonal, counting the shared unknowns and then this piece's.
+  INLINE Lanes& at(int64_t piece, int64_t row, int64_t column) const {
+    const int64_t first = shared.size;
+    if (row < first) return shared.at(row, column);
+    return column < first ? border[piece * each + row - first][column]
+                          : own.data[piece].at(row - first, column - first);
+  }
+
+  // Returns the lanes in which the matrix is positive definite.
+  Mask factorise() {
+    Mask definite(true);
+    const int64_t count = shared.size;
+    before_.resize(each * count);
+    for (int64_t piece = 0; piece < own.size; piece++) {
+      Lanes* solved = border[piece * each];
+      before_.copy(solved);
+      definite &= own[piece].factorise();
+      own[piece].solve(solved, count, count);
+      for (int64_t k = 0; k < each * count; k += count) {
+        for (int64_t row = 0; row < count; row++) {
+          for (int64_t column = 0; column <= row; column++)
+            shared.at(row, column) -= before_[k + row] * solved[k + column];
+        }
+      }
+    }
+    return definite & shared.factorise();
+  }
+
+  void solve(Lanes* right) const { solve_among(0, own.size, right); }
+  // For a right side that holds the shared unknowns and this piece's, and is zero for the others.
+  void solve_within(int64_t piece, Lanes* right) const { solve_among(piece, own.size > 0, right); }
+
+  Lanes half_log_determinant() const {
+    Lanes total = shared.half_log_determinant();
+    for (const Band& block : own) total += block.half_log_determinant();
+    return total;
+  }
+
+ private:
+  Buffer<Lanes> before_;  // one piece's border
+
+  void solve_among(int64_t first, int64_t pieces, Lanes* right) const {
+    Lanes* const rest = right + shared.size;
+    for (int64_t row = 0; row < pieces * each; row++) {
+      for (int64_t k = 0; k < shared.size; k++) right[k] -= border[first * each + row][k] * rest[row];
+    }
+    shared.solve(right);
+    for (int64_t piece = 0; piece < pieces; piece++) own[first + piece].solve(rest + piece * each);
+    for (int64_t row = 0; row < pieces * each; row++) {
+      for (int64_t k = 0; k < shared.size; k++) rest[row] -= border[first * each + row][k] * right[k];
+    }
+  }
+};
+
 // The state of a search that evaluates one trial point in each lane at a time: `share` of the way along its step.
 struct Descent {
   Lanes cost = INFINITY;       // at the last point that was accepted

@@ -8,6 +8,7 @@ import numpy as np
 from magistan.arrays import Floats
 from magistan.core.likelihood import Likelihood
 from magistan.core.numerics import numerics
+from magistan.core.occasions import occasion_rows
 from magistan.ode.solve import predictions_at
 from magistan.results.diagnostics.arviz_versions import from_groups
 from magistan.results.estimates import natural_draws, quantities, working_slopes, working_values
@@ -56,6 +57,8 @@ def _individual(result: Result, samples: Samples) -> dict[str, Floats]:
     system = result.layout.system
     theta = system.natural(np.moveaxis(samples.phi_draws, 2, 0))
     names = {index: f"individual({each.name})" for index, each in enumerate(system.parameters) if each.random}
+    for (number, _), index in np.ndenumerate(occasion_rows(system)):
+        names[index] = f"occasion_effect({system.parameters[index].effect_on},{number + 1})"
     for index, start in enumerate(system.free_starts, len(system.parameters)):
         names[index] = f"{system.spec.states[start.state]}(0)"
     return {_variable(name): theta[index] for index, name in names.items()}

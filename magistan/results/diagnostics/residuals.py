@@ -12,11 +12,13 @@ from magistan.core.likelihood import Likelihood
 from magistan.core.numerics import numerics
 from magistan.data.study import Study
 from magistan.ode.solve import predictions_at
+from magistan.results.estimates import spread_of
 from magistan.results.prediction.courses import Courses
 from magistan.results.prediction.generate import new_phi, typical_phi
 from magistan.results.prediction.subjects import MOST_VALUES, subject_draws
 from magistan.results.result import Result
 from magistan.results.uncertainty import Samples
+from magistan.spec.occasions import occasion_covariate
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,7 +63,7 @@ def _diagnose(result: Result, subjects: Ints, random: np.random.Generator) -> tu
     def on_noise_scale(values: Floats) -> Floats:
         return np.where(likelihood.logarithmic, np.log(np.maximum(values, 1e-300)), values)
 
-    starts, effects = phi[len(system.parameters) :, None], len(layout.random)
+    starts, effects = phi[len(system.parameters) :, None], len(layout.effects)
     typical, factor = new_phi(layout, omega[None], starts, None), layout.population(omega).factor[:, :effects]
     nudges = NUDGE * np.hstack([np.zeros((len(phi), 1)), factor, -factor])
     solved = predictions_at(system, study, np.hstack([typical, phi[:, None] + nudges[..., None]]))
@@ -153,15 +155,16 @@ def shrinkage(result: Result, diagnostics: Diagnostics) -> "pd.Series":
     import pandas as pd
 
     layout, omega = result.layout, result.uncertainty.omega
-    effects = (result.uncertainty.phi[: len(layout.system.parameters)] - typical_phi(layout, omega[None]))[
-        layout.random
-    ]
-    ratios = np.sqrt(np.square(effects).mean(axis=1)) / np.linalg.norm(layout.random_factor(omega), axis=1)
-    found = {
-        f"sd({layout.system.parameters[index].name})": ratio for index, ratio in zip(layout.random, ratios, strict=True)
-    }
-    df = layout.system.spec.random.df
-    found = {name: ratio / _student_sd(df) for name, ratio in found.items()}
+    system, study, df = layout.system, result.study, layout.system.spec.random.df
+    effects = result.uncertainty.phi[: len(system.parameters)] - typical_phi(layout, omega[None])
+    spreads = np.sqrt(np.square(effects[layout.random]).mean(axis=1)) / _student_sd(df)
+    if (row := occasion_covariate(system.spec)) is not None:  # over the occasions that have an observation
+        seen = np.array([study.records.covariates[row], study.records.subject], int)[:, study.observations.record]
+        occasion, subject = np.unique(seen, axis=1)
+        own = effects[layout.by_occasion[0][occasion], subject[:, None]]
+        spreads[layout.between_subjects :] = np.sqrt(np.square(own).mean(axis=0))
+    ratios = spreads / np.linalg.norm(layout.random_factor(omega), axis=1)
+    found = {spread_of(system.parameters[row]).label: ratio for row, ratio in zip(layout.random, ratios, strict=True)}
     for index, endpoint in enumerate(layout.system.spec.endpoints):
         own = diagnostics.iwres[(result.study.observations.endpoint == index) & ~result.study.observations.censored]
         found[f"noise({endpoint.name})"] = np.sqrt(np.square(own).sum() / len(own)) / _student_sd(endpoint.df)

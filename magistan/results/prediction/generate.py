@@ -27,8 +27,10 @@ def new_phi(layout: Layout, omega: Floats, starts: Floats, random: np.random.Gen
     if random is not None:
         z = random.standard_normal((len(omega), len(layout.random), subjects))
         if df:
-            z /= np.sqrt(random.chisquare(df, (len(omega), 1, subjects)) / df)
+            z[:, : layout.between_subjects] /= np.sqrt(random.chisquare(df, (len(omega), 1, subjects)) / df)
         phi[layout.random] += (layout.random_factor(omega) @ z).transpose(1, 0, 2)
+        later = layout.by_occasion[0][1:]
+        phi[later] = layout.occasion_sds(omega)[..., None] * random.standard_normal(phi[later].shape)
     return np.concatenate([phi, np.broadcast_to(starts, (len(starts), len(omega), subjects))])
 
 

@@ -4,11 +4,14 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 from magistan.core.numerics import numerics
+from magistan.errors import InputError
 from magistan.results.prediction.curves import predict
 from magistan.results.prediction.exposure import common_window, exposure
+from magistan.results.prediction.occasions import occasion_table
 from magistan.results.prediction.scenario import Scenario
 from magistan.results.prediction.subjects import DRAWS, subject_table
 from magistan.results.result import Result
+from magistan.spec.occasions import occasion_effects
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,6 +43,16 @@ class Individuals:
         scenario = Scenario.of(self._result, self.seed, draws=draws)
         with numerics():
             frame = subject_table(self._result, draws, self.seed)
+        return flagged(frame, scenario.warnings)
+
+    def occasions(self, *, draws: int = DRAWS) -> "pd.DataFrame":
+        """As `subjects`, with a row for each occasion of each subject, for the parameters that vary by occasion."""
+        spec = self._result.layout.system.spec
+        if not occasion_effects(spec):
+            raise InputError(f"{spec.origin}: no parameter has occasion = true. Use subjects(), or add that key.")
+        scenario = Scenario.of(self._result, self.seed, draws=draws)
+        with numerics():
+            frame = occasion_table(self._result, draws, self.seed)
         return flagged(frame, scenario.warnings)
 
     def predict(

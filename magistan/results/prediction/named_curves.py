@@ -6,7 +6,7 @@ import sympy
 
 from magistan.core.system import System
 from magistan.errors import InputError
-from magistan.spec.functions import CLOCKS, LAST_DOSE, TIME
+from magistan.spec.functions import CLOCKS, LAST_DOSE
 from magistan.spec.interpolation import lines
 from magistan.spec.keys import suggest
 

@@ -14,6 +14,7 @@ from scipy import optimize, special, stats
 from magistan.arrays import Floats
 from magistan.core.likelihood import Likelihood
 from magistan.core.population import Population
+from magistan.core.system import System
 from magistan.data.build import build_study, leave_out
 from magistan.data.columns import Columns
 from magistan.data.covariates import select
@@ -23,6 +24,7 @@ from magistan.data.row_kinds import read_events
 from magistan.data.study import Study
 from magistan.errors import InputError
 from magistan.ode.solve import predictions_at
+from magistan.results.prediction.occasions import with_new_occasions
 from magistan.results.prediction.partial_tables import has_column, read_partial
 from magistan.results.result import Result
 from magistan.results.uncertainty import Samples, matrix_root
@@ -41,25 +43,28 @@ UNUSUAL = 1e-4  # the chance of random effects as large, below which the data ar
 def condition(result: Result, source: Any, seed: int) -> Result:
     """The fit's result with these subjects in place of its own."""
     layout, omega = result.layout, result.uncertainty.omega
-    population, study = layout.population(omega), _read(layout.system.spec, source)
-    study = _without_zero_predictions(result, study)
+    study = _without_zero_predictions(result, _read(layout.system.spec, source))
     draws, warnings = [], []
     for index, name in enumerate(study.subjects):
-        target = _log_posterior(result, population, study.select(np.array([index])))
-        z, effective = _sample(target, *_first_proposal(result, population), np.random.default_rng(seed))
+        alone, random = study.select(np.array([index])), np.random.default_rng(seed)
+        own = layout.with_occasions(alone.most_occasions)
+        population = own.population(omega)
+        target = _log_posterior(own.system, population, alone)
+        z, effective = _sample(target, *_first_proposal(result, population), random)
         if effective < FEWEST_EFFECTIVE:
             raise InputError(
                 f"{study.origin}: no parameters could be found that explain subject {name}'s samples. Check "
                 "their units and times and the doses, or add the subject to the study's data and fit again."
             )
-        effects = np.median(z[: len(layout.random)], axis=1)
+        effects = np.median(z[: len(own.effects)], axis=1)
         if len(effects) and stats.f.sf(np.mean(effects**2), len(effects), min(population.df, 1e6)) < UNUSUAL:
             warnings.append(
                 f"Subject {name} is far outside the fitted population. Check the units of its doses, times and samples."
             )
-        draws.append(population.phi(z).T)
+        draws.append(with_new_occasions(own, omega[None], population.phi(z), study.most_occasions, random).T)
     samples = Samples(np.tile(omega, (1, KEPT, 1)), np.stack(draws, axis=-1)[None], {})
-    return replace(result, study=study, uncertainty=samples, warnings=(*warnings, *result.warnings))
+    layout = layout.with_occasions(study.most_occasions)
+    return replace(result, study=study, layout=layout, uncertainty=samples, warnings=(*warnings, *result.warnings))
 
 
 def _read(spec: ModelSpec, source: Any) -> Study:
@@ -96,9 +101,8 @@ def _without_zero_predictions(result: Result, study: Study) -> Study:
     return leave_out(study, zero, "the prediction is zero, where this noise model has no density")
 
 
-def _log_posterior(result: Result, population: Population, study: Study) -> Callable[[Floats], Floats]:
+def _log_posterior(system: System, population: Population, study: Study) -> Callable[[Floats], Floats]:
     """Of one subject's standardised effects z (effects, `PROPOSALS`), up to a constant."""
-    system = result.layout.system
     likelihood = Likelihood.of(system.spec, study)
 
     def density(z: Floats) -> Floats:
@@ -111,8 +115,9 @@ def _log_posterior(result: Result, population: Population, study: Study) -> Call
 
 def _first_proposal(result: Result, population: Population) -> tuple[Floats, Floats]:
     """The population's mean and root covariance of z; for free initial values, the fitted subjects'."""
-    count, effects = len(result.layout.system.parameters), len(result.layout.random)
-    starts, width = result.uncertainty.phi[count:], population.factor[count:, effects:].diagonal()
+    count, effects = np.subtract(population.factor.shape, len(result.layout.system.free_starts))
+    starts = result.uncertainty.phi[len(result.layout.system.parameters) :]
+    width = population.factor[count:, effects:].diagonal()
     mean = (starts.mean(axis=1) - population.mean[count:, 0]) / width
     spread = (2 * starts.std(axis=1) + 0.3 * population.sizes[count:]) / width
     return np.append(np.zeros(effects), mean), np.diag(np.append(np.ones(effects), spread))

@@ -20,6 +20,7 @@ from magistan.results.prediction.courses import Courses, snapped
 from magistan.results.prediction.partial_tables import has_column, read_partial
 from magistan.spec.functions import symbol
 from magistan.spec.model import Endpoint, ModelSpec
+from magistan.spec.occasions import occasion_covariate
 
 
 def with_regimen(spec: ModelSpec, study: Study, courses: Courses, source: Any) -> tuple[Courses, list[str]]:
@@ -74,11 +75,27 @@ def with_regimen(spec: ModelSpec, study: Study, courses: Courses, source: Any) -
             new = take(regimen.records, np.arange(*plans.edges[plan : plan + 2])[1:])
             where = f"{table.origin}, row {{}} (subject {courses.labels[course]})"
             end[course] = max(end[course], new.time[-1] + _last_interval(records, new))
+            known, named_here = (
+                study.occasions.get(study.subjects[subject]),
+                regimen.occasions.get(regimen.subjects[plan]),
+            )
+            if known and named_here:
+                new = _with_occasions_of(reader, new, known, named_here)
             records = _merged(spec, records, new, given, where)
+            if known and not named_here:  # doses that have not been given are a new occasion
+                later = records.time >= snapped(new.time[:1], records.time)
+                records.covariates[occasion_covariate(spec), later] = len(known)
         parts.append(records)
     if unchanged:
         warnings.append(f"{table.origin} has no row for {named('subject', unchanged)}: the recorded doses hold.")
     return replace(courses, records=_joined(parts), end=end), warnings
+
+
+def _with_occasions_of(spec: ModelSpec, new: Records, known: tuple[str, ...], names: tuple[str, ...]) -> Records:
+    """A regimen's occasions, which have these `names`, counted as the subject's `known` ones and then on from those."""
+    every, row, covariates = list(dict.fromkeys(known + names)), occasion_covariate(spec), new.covariates.copy()
+    covariates[row] = np.array(list(map(every.index, names)))[covariates[row].astype(int)]
+    return replace(new, covariates=covariates)
 
 
 def _check_columns(columns: Columns) -> list[str]:

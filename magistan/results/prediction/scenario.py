@@ -12,9 +12,11 @@ from magistan.errors import InputError
 from magistan.options import check_choice, check_whole
 from magistan.results.prediction.courses import Courses, find_subjects
 from magistan.results.prediction.generate import new_phi
+from magistan.results.prediction.occasions import with_more_occasions
 from magistan.results.prediction.regimen import with_regimen
 from magistan.results.prediction.subjects import DRAWS, MOST_FAILED, doubts, keep_positive, subject_draws
 from magistan.results.result import Result
+from magistan.spec.occasions import occasion_covariate
 from magistan.tolerances import SAME_TIME
 
 WHO = ("subjects", "typical", "population")
@@ -63,6 +65,8 @@ class Scenario:
         if doses is not None:
             courses, notes = with_regimen(result.layout.system.spec, result.study, courses, doses)
             warnings += notes
+            if (row := occasion_covariate(result.layout.system.spec)) is not None:
+                result = with_more_occasions(result, int(courses.records.covariates[row].max()) + 1, seed)
         return cls(result, seed, courses, who, draws, warnings)
 
     @property

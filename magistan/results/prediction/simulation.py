@@ -58,6 +58,7 @@ def simulate_model(spec: ModelSpec, design: Table, seed: int) -> Simulation:
 def simulate(truth: Truth, table: Table, study: Study, seed: int) -> Simulation:
     """New subjects, measured where `study`, which was built from `table`, has observations."""
     check_whole("seed", seed, 0)
+    truth = replace(truth, layout=truth.layout.with_occasions(study.most_occasions))
     layout, random = truth.layout, np.random.default_rng(seed)
     spec, observed = layout.system.spec, study.observations
     if not len(observed.record):

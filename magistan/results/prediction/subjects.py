@@ -4,8 +4,10 @@ from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
+import sympy
 
 from magistan.arrays import Floats, Ints
+from magistan.core.system import System
 from magistan.data.phrases import listed
 from magistan.data.records import starts
 from magistan.results.estimates import TAILS
@@ -14,6 +16,7 @@ from magistan.results.prediction.named_curves import usable_definitions
 from magistan.results.result import Result
 from magistan.results.uncertainty import Gaussian
 from magistan.spec.functions import CLOCKS, LAST_DOSE
+from magistan.spec.occasions import on_typical_occasion
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -111,23 +114,29 @@ def runs(count: int, cost: int, seams: Ints | None = None) -> list[Ints]:
     return [np.arange(*pair) for pair in pairwise(edges)]
 
 
-def subject_table(result: Result, count: int, seed: int) -> "pd.DataFrame":
-    """Each subject's parameters, free initial values, and the definitions that follow from them alone."""
-    system, study = result.layout.system, result.study
-    derived = {
+def derived_parameters(system: System) -> dict[str, sympy.Expr]:
+    """The definitions that follow from parameters and covariates alone."""
+    return {
         name: expression
         for name, expression in usable_definitions(system).items()
         if system.is_estimated(expression) and not expression.has_free(*CLOCKS, LAST_DOSE, *system.states)
     }
-    function = system.compile([*system.theta, *derived.values()], system.covariates)
+
+
+def subject_table(result: Result, count: int, seed: int) -> "pd.DataFrame":
+    """Each subject's parameters, free initial values, and the definitions that follow from them alone.
+
+    They are those of a typical occasion.
+    """
+    system, study = result.layout.system, result.study
+    own = {each.name: name for each, name in zip(system.parameters, system.theta, strict=False) if not each.effect_on}
+    free = zip(system.free_starts, system.theta[len(system.parameters) :], strict=True)
+    own |= {f"{system.spec.states[start.state]}(0)": name for start, name in free}
+    derived = {name: on_typical_occasion(each) for name, each in derived_parameters(system).items()}
+    function = system.compile([*own.values(), *derived.values()], system.covariates)
     covariates = study.records.covariates[:, starts(study.records.subject)]
     summary = []
     for subject in range(len(study.subjects)):
         values = system.stateless(function, subject_draws(result, subject, count, seed)[1], covariates[:, subject])
         summary.append(summarise(result, values))
-    names = [
-        *(parameter.name for parameter in system.parameters),
-        *(f"{system.spec.states[start.state]}(0)" for start in system.free_starts),
-        *derived,
-    ]
-    return wide_table(study.subjects, names, np.stack(summary, axis=-1))
+    return wide_table(study.subjects, [*own, *derived], np.stack(summary, axis=-1))

@@ -40,7 +40,7 @@ def stated_truth(system: System) -> Truth:
     """
     spec, stated = system.spec, system.spec.simulation
     layout = Layout(system, np.ones(len(system.theta)), np.ones(len(spec.endpoints)))
-    missing: dict[str, list[str]] = {"fixed": [], "random_sd": [], "noise": [], "initial": []}
+    missing: dict[str, list[str]] = {"fixed": [], "random_sd": [], "occasion_sd": [], "noise": [], "initial": []}
 
     def need(key: str, value: float | None, example: str) -> float:
         if value is None:
@@ -52,7 +52,9 @@ def stated_truth(system: System) -> Truth:
         if each.value is None:
             value = need("fixed", stated.fixed.get(each.name, each.guess), f"{each.name} = …")
             mean[index] = to_estimation(each.scale, value)
-        if each.random:
+        if shifted := each.effect_on:
+            spread[index] = need("occasion_sd", stated.occasion_sd.get(shifted, each.sd), f"{shifted} = …")
+        elif each.random:
             spread[index] = need("random_sd", stated.random_sd.get(each.name, each.sd), f"{each.name} = …")
     terms = [(spec.endpoints[term.endpoint].name, term.name) for term in layout.noise]
     noise = np.array([need("noise", stated.noise.get(term), "{}.{} = …".format(*term)) for term in terms])

@@ -23,11 +23,13 @@ from magistan.results.diagnostics.residuals import shrinkage
 from magistan.results.fitted import Fitted
 from magistan.results.folder import is_our_report, replace_file
 from magistan.results.prediction.exposure import TITLES, exposure, with_interval
+from magistan.results.prediction.occasions import occasion_table
 from magistan.results.prediction.scenario import Scenario
 from magistan.results.prediction.simulation import SIMULATED_COLUMN
 from magistan.results.prediction.subjects import DRAWS, subject_table
 from magistan.results.report import figures, plots
 from magistan.results.report.html import overview, templates
+from magistan.results.result import Result
 from magistan.results.storage import library_versions
 from magistan.results.text import account_lines
 from magistan.version import __version__
@@ -109,6 +111,7 @@ def _section(fit: Fitted) -> dict[str, Any]:
             for name in names
         },
         "parameters": _rows(parameters, {name: name for name in parameters.columns[::4]}),
+        "occasions": _occasions(result, draws, fit.seed) if study.occasions else None,
         "goodness": {
             name: _picture(plots.draw_goodness, residuals[residuals.name == name], log[name]) for name in names
         },
@@ -124,6 +127,12 @@ def _section(fit: Fitted) -> dict[str, Any]:
         "engine": result.engine,
         "stan_code": result.program,
     }
+
+
+def _occasions(result: Result, draws: int, seed: int) -> list[list[str]]:
+    table = occasion_table(result, draws, seed)
+    heading, *rows = _rows(table, {name: name for name in table.columns[::4]})
+    return [[*table.index.names, *heading[1:]], *([*label, *cells] for label, *cells in rows)]
 
 
 def _exposure(scenario: Scenario, name: str) -> tuple[str, list[list[str]]] | None:

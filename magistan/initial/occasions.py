@@ -1,0 +1,32 @@
+"""Starting values for between-occasion variability, from those of the same model without it."""
+
+import numpy as np
+
+from magistan.arrays import Floats
+from magistan.core.occasions import in_phi, in_z, occasion_rows, replaced, shifted_rows
+from magistan.core.population import Layout
+from magistan.core.system import System
+from magistan.magi.refinement import Mesh
+
+FIRST_OCCASION_SD = 0.25  # in `Layout.sizes`
+
+
+def widened(system: System, plain: Layout, omega: Floats, mesh: Mesh) -> tuple[Layout, Floats, Mesh]:
+    """The layout, ω and mesh of `system`, from those `without_occasions`. Every occasion starts as a typical one."""
+    rows, before = occasion_rows(system), plain.system
+    held = {each.name: each for each in system.spec.parameters}
+    sizes = []
+    for row, effect in zip(shifted_rows(system), rows[0], strict=True):
+        parameter = held[system.parameters[effect].effect_on or ""]
+        sizes.append(
+            plain.sizes[row] if row >= 0 else abs(parameter.value or 1.0) if parameter.scale == "identity" else 1.0
+        )
+    layout = Layout(system, replaced(plain.sizes, in_phi(before), np.tile(sizes, len(rows))), plain.levels)
+    population = plain.population(omega)
+    mean, factor = replaced(population.mean[:, 0], in_phi(before), np.zeros(rows.size)), layout.template[1].copy()
+    subject_rows, subject_columns = plain.entries
+    factor[subject_rows, subject_columns] = population.factor[subject_rows, subject_columns]
+    factor[layout.by_occasion] = FIRST_OCCASION_SD * layout.sizes[rows]
+    omega = layout.omega(mean, factor, population.noise)
+    z = replaced(mesh.modes.z, in_z(before), np.zeros((rows.size, len(mesh.cycles))))
+    return layout, omega, Mesh.of(system, mesh.grid.study, layout.population(omega).phi(z), z, mesh.cycles)

@@ -1,0 +1,66 @@
+"""Subjects' parameters on each of their occasions, and occasions that they have not had yet."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from magistan.arrays import Floats
+from magistan.core.occasions import in_phi, replaced
+from magistan.core.population import Layout
+from magistan.results.prediction.subjects import derived_parameters, subject_draws, summarise, wide_table
+from magistan.results.result import Result
+from magistan.results.uncertainty import Gaussian
+from magistan.spec.occasions import OnOccasion, by_occasion, occasion_covariate
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def with_new_occasions(layout: Layout, omega: Floats, phi: Floats, count: int, random: np.random.Generator) -> Floats:
+    """Draws of φ (parameters, ...) with `count` occasions, the further ones from the population at ω (..., ω)."""
+    known, sds = phi[layout.by_occasion[0].ravel()], layout.occasion_sds(omega)
+    drawn = sds * random.standard_normal((count - layout.system.occasions, len(sds), *phi.shape[1:]))
+    return replaced(phi, in_phi(layout.system), np.concatenate([known, *drawn]))
+
+
+def with_more_occasions(result: Result, count: int, seed: int) -> Result:
+    """The result for subjects with at least this many, of which the fit knows only what the population says."""
+    layout, known = result.layout, result.uncertainty
+    if count <= layout.system.occasions:
+        return result
+    wider = layout.with_occasions(count)
+    if not isinstance(known, Gaussian):
+        phi, random = np.moveaxis(known.phi_draws, 2, 0), np.random.default_rng(seed)
+        phi = with_new_occasions(layout, known.omega_draws[:, :, None], phi, count, random)
+        return replace(result, layout=wider, uncertainty=replace(known, phi_draws=np.moveaxis(phi, 0, 2)))
+    new = wider.by_occasion[0][layout.system.occasions :]
+
+    def padded(values: Floats, *axes: int) -> Floats:
+        for axis in axes:
+            values = np.insert(values, np.full(new.size, new[0, 0]), 0.0, axis)
+        return values
+
+    covariance = padded(known.phi_covariance, 0, 1)
+    covariance[new, new] = np.square(layout.occasion_sds(known.omega))[:, None]
+    known = replace(known, phi=padded(known.phi, 0), phi_covariance=covariance, phi_slope=padded(known.phi_slope, 1))
+    return replace(result, layout=wider, uncertainty=known)
+
+
+def occasion_table(result: Result, count: int, seed: int) -> "pd.DataFrame":
+    """As `subject_table`, for each occasion of each subject and for what varies between them."""
+    import pandas as pd
+
+    system, study, records = result.layout.system, result.study, result.study.records
+    varying = by_occasion(system.spec)
+    varying |= {name: each for name, each in derived_parameters(system).items() if each.has(OnOccasion)}
+    function, occasion = system.compile(varying.values(), system.covariates), occasion_covariate(system.spec)
+    labels, summary = [], []
+    for subject, name in enumerate(study.subjects):
+        own = records.covariates[:, slice(*np.searchsorted(records.subject, [subject, subject + 1]))]
+        numbers, first = np.unique(own[occasion].astype(int), return_index=True)
+        phi = subject_draws(result, subject, count, seed)[1]
+        summary.append(summarise(result, system.stateless(function, phi[:, None], own[:, first, None])))
+        labels += [(name, study.occasions[name][number]) for number in numbers]
+    table = wide_table(tuple(name for name, _ in labels), list(varying), np.concatenate(summary, axis=-1))
+    return table.set_axis(pd.MultiIndex.from_tuples(labels, names=["subject", "occasion"]))

@@ -16,11 +16,12 @@ from magistan.core.system import System
 from magistan.core.timeline import check_dosing
 from magistan.data.build import build_study
 from magistan.data.groups import split_table
+from magistan.data.outcomes import with_levels
 from magistan.data.read import read_table
 from magistan.data.study import Study
 from magistan.data.table import Table
 from magistan.errors import InputError
-from magistan.estimators.comparators.scope import refuse_beyond_comparators
+from magistan.estimators.scope import check_scope
 from magistan.initial.zero_predictions import without_zero_predictions
 from magistan.kernel.library import threads
 from magistan.options import METHODS, Options
@@ -29,7 +30,7 @@ from magistan.results.groups import Groups
 from magistan.results.prediction.individuals import flagged
 from magistan.results.prediction.simulation import Simulation, simulate_model
 from magistan.spec.load import build_spec, load_spec
-from magistan.spec.occasions import occasion_effects
+from magistan.spec.model import is_users
 from magistan.stan.engines import StanFiles, reporting
 
 if TYPE_CHECKING:
@@ -87,14 +88,15 @@ class Model:
         warmup: int = Options.warmup,
         draws: int = Options.draws,
         progress: Callable[[str], None] | None = None,
+        se: str = Options.se,
     ) -> Fit | Groups:
         """Fit to a DataFrame, a file, or by default the model's `[data] file`.
 
         `by` names a column, each of whose values gets a fit of its own. `chains`, `warmup` and `draws` are
-        for samplers. `progress` is called with what the fit is doing.
+        for samplers. `progress` is called with what the fit is doing. `se` is "hessian" or "sandwich".
         """
         report = progress or Options.report
-        options = Options(method, engine, self._posterior(posterior), seed, jobs, chains, warmup, draws, report)
+        options = Options(method, engine, self._posterior(posterior), seed, jobs, chains, warmup, draws, report, se)
         table = self._read(data)
         return self._fit(table, options) if by is None else self._fit_groups(table, by, options)
 
@@ -124,14 +126,9 @@ class Model:
         return read_table(source, self._spec.data, partial)
 
     def _prepare(self, table: Table, options: Options) -> tuple[System, Study]:
-        if ".comparators." in METHODS[options.method]:
-            refuse_beyond_comparators(self._spec, options.method)
-        if options.posterior == "paper" and (effects := occasion_effects(self._spec)):
-            raise InputError(
-                f"{self._spec.origin}: the paper posterior has no between-occasion variability ([parameters] "
-                f"{effects[0].effect_on}.occasion). Use the normalised one."
-            )
-        system, study = System(self._spec, options.posterior), build_study(self._spec, table)
+        check_scope(self._spec, options)
+        study = build_study(self._spec, table)
+        system = System(with_levels(self._spec, study), options.posterior)
         check_dosing(system, study)
         study = without_zero_predictions(system, study)
         return with_occasions(system, study.most_occasions), study
@@ -166,5 +163,5 @@ class Model:
     def __repr__(self) -> str:
         spec = self._spec
         parameters = ", ".join(parameter.name for parameter in spec.parameters if not parameter.effect_on)
-        states = f"states {', '.join(spec.states)} and " if spec.has_equations else ""
+        states = f"states {', '.join(filter(is_users, spec.states))} and " if spec.has_equations else ""
         return f"<Model with {states}parameters {parameters}>"

@@ -10,6 +10,7 @@ from magistan.errors import InputError
 # `stan_program(system, study, options) -> StanFiles`.
 METHODS = {
     "laplace": "magistan.estimators.laplace.fit",
+    "importance": "magistan.estimators.importance.fit",
     "nuts": "magistan.estimators.nuts.fit",
     "nlme": "magistan.estimators.comparators.nlme",
     "numerical-map": "magistan.estimators.comparators.numerical_map",
@@ -17,6 +18,7 @@ METHODS = {
     "collocation": "magistan.estimators.comparators.collocation",
 }
 ENGINES = ("auto", "stan", "cmdstan", "native")
+STANDARD_ERRORS = ("hessian", "sandwich")
 POSTERIORS = ("normalised", "paper")
 # What `Options.report` is told before and after the one step that takes minutes whatever the data.
 COMPILING = "compiling the model in CmdStan, which takes a few minutes and 3 GB, once for each model"
@@ -35,10 +37,16 @@ class Options:
     warmup: int = 300  # samplers start whitened by a Laplace fit, so they have little to learn
     draws: int = 1000
     report: Report = lambda message: None
+    se: str = "hessian"
 
     def __post_init__(self) -> None:
         for name, choices in (("method", METHODS), ("engine", ENGINES), ("posterior", POSTERIORS)):
             check_choice(name, getattr(self, name), choices)
+        check_choice("se", self.se, STANDARD_ERRORS)
+        if self.se != "hessian" and self.method not in ("laplace", "importance"):
+            raise InputError(f"The method {self.method} has no {self.se} standard errors. Use laplace or importance.")
+        if self.method == "importance" and self.posterior == "paper":
+            raise InputError("The paper posterior has no exact likelihood. Use the normalised one, or another method.")
         for name, least in (("seed", 0), ("jobs", 1), ("chains", 1), ("warmup", 1), ("draws", 4)):
             if name != "jobs" or self.jobs is not None:
                 check_whole(name, getattr(self, name), least)

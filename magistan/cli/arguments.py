@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from magistan.options import ENGINES, METHODS, POSTERIORS, Options
+from magistan.options import ENGINES, METHODS, POSTERIORS, STANDARD_ERRORS, Options
 
 Decorator = Callable[[Any], Any]
 
@@ -44,6 +44,7 @@ engine = _with_default("engine", click.Choice(ENGINES), "auto is the embedded St
 posterior = click.option(
     "--posterior", type=click.Choice(POSTERIORS), help="[default: the model's, otherwise normalised]"
 )
+se = _with_default("se", click.Choice(STANDARD_ERRORS), "The standard errors; sandwich ones are robust.")
 seed = _with_default("seed", int, "For everything random.")
 jobs = click.option("--jobs", type=int, help="Cores to use. [default: 1, or one for each chain]")
 sampling = together(

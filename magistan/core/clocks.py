@@ -14,6 +14,7 @@ from magistan.spec.model import Route
 
 ARRIVAL = sympy.Dummy("dose_time")  # of the last dose
 EARLIEST = sympy.Dummy("earliest")  # the subject's start
+AT_RISK = sympy.Dummy("at_risk")  # 0 during the doses before one at steady state, and otherwise 1
 # Each route has these timings. The first three give an infusion's length, from the amount over RATE, from 1 and from
 # the amount: for a known rate, a modelled duration and a modelled rate.
 SHARE, DURATION, SHARE_OVER_RATE, RATE, LAG = range(ROUTE_TIMINGS := 5)

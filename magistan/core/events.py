@@ -18,7 +18,10 @@ RANKS, OPENING, DOSING, MEASURING = 4, 0, 1, 3
 def _openings(schedule: Schedule) -> list[Events]:
     firsts, records = schedule.firsts, schedule.records
     events = [schedule.events(RESET, schedule.origins, schedule.opening, -np.inf, occasion=np.arange(len(firsts)))]
-    if schedule.settles and len(steady := firsts[records.steady[firsts] > 0]):
+    steady = firsts[records.steady[firsts] > 0]
+    if schedule.system.spec.has_hazards and not schedule.settles:  # the time at risk starts
+        events.append(schedule.events(BREAK, steady, records.time[steady], RANKS * steady + OPENING))
+    if schedule.settles and len(steady):
         events.append(schedule.events(STEADY, steady, records.time[steady], RANKS * steady + OPENING))
         if schedule.repeats:
             events.append(schedule.events(JUMP, steady, records.time[steady] - records.steady[steady], -1.5, cycle=-1))

@@ -5,30 +5,70 @@ from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from magistan.arrays import Flags, Floats, Ints
 from magistan.core.calculus import LocalFunction
-from magistan.core.families import DATA, ERROR, KINDS, PREDICTION, Family, continuous_family, noise_symbol
+from magistan.core.families import (
+    COMPANION,
+    DATA,
+    ERROR,
+    KINDS,
+    KNOWN_SD,
+    PREDICTION,
+    Family,
+    continuous_family,
+    noise_symbol,
+)
+from magistan.core.outcomes import outcome_family
 from magistan.data.study import Study
 from magistan.spec.model import ModelSpec
-from magistan.spec.noise import NOISE_MODELS
+from magistan.spec.noise import CUT, EVENT, NOISE_MODELS, NORMAL
 
 
 class NoiseTerm(NamedTuple):
-    """One estimated noise parameter."""
+    """One estimated parameter of an observation's distribution."""
 
     endpoint: int
     name: str
-    power: int
+
+    @property
+    def power(self) -> int:
+        """Of the prediction that it multiplies."""
+        return int(self.name == "proportional")
+
+    @property
+    def is_cut(self) -> bool:
+        return self.name.startswith(CUT)
 
 
 def noise_terms(spec: ModelSpec) -> tuple[NoiseTerm, ...]:
-    return tuple(
-        NoiseTerm(index, name, power)
-        for index, endpoint in enumerate(spec.endpoints)
-        if endpoint.sd is None
-        for name, power in zip(NOISE_MODELS[endpoint.error].terms, NOISE_MODELS[endpoint.error].powers, strict=True)
-    )
+    return tuple(NoiseTerm(index, name) for index, endpoint in enumerate(spec.endpoints) for name in endpoint.terms)
+
+
+class Readings(NamedTuple):
+    """What the densities read from the curves, each (..., observations). See `Endpoint.companion`."""
+
+    prediction: Floats
+    companion: Floats
+
+    @classmethod
+    def of(cls, every: Floats, spec: ModelSpec, endpoint: Ints) -> "Readings":
+        """From all of `System.readings` (readings, ..., observations)."""
+        every, each = np.moveaxis(every, 0, -1), np.arange(len(endpoint))
+        prediction = every[..., each, endpoint]
+        return cls(prediction, every[..., each, endpoint + len(spec.endpoints)] if spec.has_companions else prediction)
+
+    def at(self, index: Any) -> "Readings":
+        return Readings(self.prediction[index], self.companion[index])
+
+
+def has_no_density(spec: ModelSpec, study: Study, readings: Readings) -> Flags:
+    """The observations whose noise is exactly zero in all of these readings (draws, observations)."""
+    relative = np.array([NOISE_MODELS[each.error].needs_signal for each in spec.endpoints])
+    given = np.array([each.distribution == NORMAL and each.companion is not None for each in spec.endpoints])
+    endpoint, (prediction, companion) = study.observations.endpoint, ((each == 0).all(axis=0) for each in readings)
+    return relative[endpoint] & prediction | given[endpoint] & companion
 
 
 class Group(NamedTuple):
@@ -39,21 +79,37 @@ class Group(NamedTuple):
 
 
 def family_of(spec: ModelSpec, endpoint: int, kind: str) -> Family:
-    own = spec.endpoints[endpoint]
-    first = None if own.sd is not None else [term.endpoint for term in noise_terms(spec)].index(endpoint)
-    return continuous_family(own.error, own.df or 0, first, kind)
+    own, first = spec.endpoints[endpoint], sum(len(each.terms) for each in spec.endpoints[:endpoint])
+    if own.distribution != NORMAL:
+        return outcome_family(own.distribution, first * bool(own.terms), len(own.terms))
+    sizes = tuple(noise_symbol(first + at) for at in range(len(own.terms)))
+    given = KNOWN_SD if own.companion is None else COMPANION
+    return continuous_family(own.error, own.df or 0, sizes or (given,), kind, own.truncated)
 
 
 @cache
 def _function(family: Family, output: str, noise: int) -> LocalFunction:
-    return LocalFunction(
-        (getattr(family, output),), (), (), (PREDICTION, ERROR, *DATA, *map(noise_symbol, range(noise)))
-    )
+    inputs = (PREDICTION, COMPANION, ERROR, *DATA, *map(noise_symbol, range(noise)))
+    return LocalFunction((getattr(family, output),), (), (), inputs)
+
+
+def _earlier_rows(spec: ModelSpec, study: Study) -> Ints:
+    """For an event's row, how far back its previous one in the run is, or 0. For any other, -1."""
+    observed = study.observations
+    back, run = np.full(len(observed.value), -1), study.records.runs[observed.record]
+    for index, endpoint in enumerate(spec.endpoints):
+        if endpoint.distribution == EVENT:
+            own = np.flatnonzero(observed.endpoint == index)
+            back[own] = np.diff(own, prepend=0) * (np.diff(run[own], prepend=-1) == 0)
+    return back
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """Arrays are (observations,). Predictions may have further axes before that one."""
+    """Arrays are (observations,). Readings may have further axes before that one.
+
+    Predictions alone serve in place of `Readings` for families that read no companion.
+    """
 
     groups: tuple[Group, ...]
     group: Ints
@@ -61,32 +117,47 @@ class Likelihood:
     sites: Floats  # (1 + covariates, observations) the inputs of `System.prediction`
     noise_count: int
     logarithmic: Flags
-    df: Floats  # infinite for normal noise
+    df: Floats  # infinite for normal noise, and NaN for an observation that is not continuous
+    back: Ints  # from `_earlier_rows`
+    levels: tuple[tuple[float, ...], ...]  # each endpoint's, which `data` counts from 0
 
     @classmethod
     def of(cls, spec: ModelSpec, study: Study) -> "Likelihood":
-        observed = study.observations
-        logarithmic = np.array([NOISE_MODELS[each.error].logarithmic for each in spec.endpoints])[observed.endpoint]
-        df = np.array([each.df or np.inf for each in spec.endpoints])[observed.endpoint]
+        observed, endpoints = study.observations, spec.endpoints
+        logarithmic = np.array([NOISE_MODELS[each.error].logarithmic for each in endpoints])[observed.endpoint]
+        df = np.array([each.df or np.inf if each.distribution == NORMAL else np.nan for each in endpoints])
         side = np.where(observed.censored, np.where(observed.value == observed.upper, 1.0, -1.0), 0.0)
-        value, far_limit = observed.value.copy(), np.where(side > 0, observed.lower, observed.upper)
+        value = observed.value.copy()
+        far_limit = np.where(side > 0, observed.lower, np.where(side < 0, observed.upper, observed.truncation))
         with np.errstate(all="ignore"):
             value[logarithmic] = np.log(value[logarithmic])
             far_limit[logarithmic] = np.log(np.maximum(far_limit[logarithmic], 0))
-        bounded = observed.censored & np.isfinite(far_limit)
+        far_limit = np.where(far_limit == value, np.nextafter(value, -np.inf) - 1e-200, far_limit)
+        for index, endpoint in enumerate(endpoints):
+            if endpoint.levels:
+                value = np.where(observed.endpoint == index, np.searchsorted(endpoint.levels, value), value)
         key = len(KINDS) * observed.endpoint + observed.censored
         present = np.flatnonzero(np.bincount(key))
         kinds = (divmod(each, len(KINDS)) for each in present.tolist())
         groups = tuple(Group(endpoint, family_of(spec, endpoint, KINDS[kind])) for endpoint, kind in kinds)
-        known_sd = np.where(np.isnan(observed.known_sd), 0.0, observed.known_sd)
-        data = np.array([value, known_sd, side, np.where(bounded, far_limit, value)])
+        back = _earlier_rows(spec, study)
+        known_sd = np.where(np.isnan(observed.known_sd), back >= 0, observed.known_sd)
+        known_sd[(np.arange(len(back)) - back)[back > 0]] = 0.0
+        data = np.array([value, known_sd, side, np.where(np.isfinite(far_limit), far_limit, value)])
         sites = np.vstack([study.records.time[observed.record], study.records.covariates[:, observed.record]])
-        return cls(groups, np.searchsorted(present, key), data, sites, len(noise_terms(spec)), logarithmic, df)
+        return cls(
+            groups, np.searchsorted(present, key), data, sites, len(noise_terms(spec)), logarithmic,
+            df[observed.endpoint], back, tuple(each.levels for each in endpoints),
+        )  # fmt: skip
 
     @property
     def value(self) -> Floats:
         """On the noise's own scale; a censored observation's limit."""
         return self.data[0]
+
+    @property
+    def continuous(self) -> Flags:
+        return ~np.isnan(self.df)
 
     @cached_property
     def endpoint(self) -> Ints:
@@ -104,49 +175,99 @@ class Likelihood:
 
     def tiled(self, count: int) -> "Likelihood":
         """For this many copies of the study, one after another."""
-        arrays = ("group", "data", "sites", "logarithmic", "df")
+        arrays = ("group", "data", "sites", "logarithmic", "df", "back")
         tiled: dict[str, Any] = {name: np.tile(getattr(self, name), count) for name in arrays}
         return replace(self, **tiled)
 
-    def _evaluate(self, output: str, prediction: Floats, noise: Floats, error: Floats | None = None) -> Floats:
-        arguments = prediction[None], (prediction if error is None else error)[None], self.data
-        noise = noise[: self.noise_count]
-        functions = [_function(group.family, output, self.noise_count) for group in self.groups]
-        if len(functions) == 1:
-            return functions[0](*arguments, noise)[0]
-        found = np.empty(prediction.shape)
-        for function, own in zip(functions, self.members, strict=True):
-            found[..., own] = function(*(each[..., own] for each in arguments), noise)[0]
+    def _by_row(self, readings: Readings | Floats) -> tuple[Readings, Floats]:
+        """The readings and the data, with each event's row given its own share of the cumulative hazard."""
+        if not isinstance(readings, Readings):
+            assert not any(group.family.reads_companion for group in self.groups)
+            return Readings(readings, readings), self.data
+        if self.back.max(initial=0) <= 0:
+            return readings, self.data
+        data, total = self.data.copy(), readings.companion
+        data[1, self.back >= 0] = 1.0
+        before = np.where(self.back > 0, total[..., np.arange(len(self.back)) - np.maximum(self.back, 0)], 0.0)
+        return Readings(readings.prediction, total - before), data
+
+    def _evaluate(self, output: str, given: Readings | Floats, noise: Floats, error: Floats | None = None) -> Floats:
+        """Infinite for a family that has no such `output`."""
+        (prediction, companion), data = self._by_row(given)
+        arguments = prediction[None], companion[None], (prediction if error is None else error)[None], data
+        noise, found = noise[: self.noise_count], np.full(prediction.shape, np.inf)
+        for (_, family), own in zip(self.groups, self.members, strict=True):
+            if getattr(family, output) is not None:
+                function = _function(family, output, self.noise_count)
+                if len(self.groups) == 1:
+                    return function(*arguments, noise)[0]
+                found[..., own] = function(*(each[..., own] for each in arguments), noise)[0]
         return found
 
-    def cost(self, prediction: Floats, noise: Floats) -> Floats:
+    def cost(self, readings: Readings | Floats, noise: Floats) -> Floats:
         """The negative log density."""
-        return self._evaluate("cost", prediction, noise)
+        return self._evaluate("cost", readings, noise)
 
     def slopes(self, prediction: Floats, noise: Floats) -> tuple[Floats, Floats]:
         """`Family.score` and `Family.curvature`."""
         return self._evaluate("score", prediction, noise), self._evaluate("curvature", prediction, noise)
 
-    def scale(self, prediction: Floats, noise: Floats) -> Floats:
+    def scale(self, readings: Readings | Floats, noise: Floats) -> Floats:
         """See `Family`."""
-        return self._evaluate("scale", prediction, noise)
+        return self._evaluate("scale", readings, noise)
 
-    def spread(self, prediction: Floats, noise: Floats) -> Floats:
+    def spread(self, readings: Readings | Floats, noise: Floats) -> Floats:
         """See `Family`."""
-        return self._evaluate("spread", prediction, noise)
+        return self._evaluate("spread", readings, noise)
 
-    def residuals(self, prediction: Floats, noise: Floats) -> Floats:
-        """In units of `scale`. A censored observation's is to the nearest value that it may have."""
-        value, _, side, far_limit = self.data
-        centre = np.where(self.logarithmic, np.log(np.where(self.logarithmic, prediction, 1.0)), prediction)
-        if not side.any():
-            return (value - centre) / self.scale(prediction, noise)
-        far_limit = np.where((side != 0) & (far_limit == value), np.copysign(np.inf, -side), far_limit)
-        nearest = np.clip(centre, np.minimum(value, far_limit), np.maximum(value, far_limit))
-        return np.where(nearest == centre, 0.0, (nearest - centre) / self.scale(prediction, noise))
+    def distance(self, own: Readings, other: Readings, noise: Floats) -> Floats:
+        """How far `other` is from `own`, in noise SDs."""
+        distance = np.abs(other.prediction - own.prediction) / self.spread(own, noise)
+        if all(group.family.companion_spread is None for group in self.groups):
+            return distance
+        return distance + np.abs(other.companion - own.companion) / self._evaluate("companion_spread", own, noise)
 
-    def draw(self, prediction: Floats, noise: Floats, random: np.random.Generator) -> Floats:
-        """Uncensored observations."""
+    def centre(self, prediction: Floats) -> Floats:
+        """On the noise's own scale."""
+        return np.where(self.logarithmic, np.log(np.where(self.logarithmic, prediction, 1.0)), prediction)
+
+    def residuals(self, readings: Readings, noise: Floats) -> Floats:
+        """In units of `scale`, and zero if it is not continuous. A censored one's is to its nearest possible value."""
+        (value, _, side, far_limit), centre = self.data, self.centre(readings.prediction)
+        if side.any():
+            far_limit = np.where(far_limit == value, np.copysign(np.inf, -side), far_limit)
+            value = np.where(side, np.clip(centre, np.minimum(value, far_limit), np.maximum(value, far_limit)), value)
+        return np.where((value == centre) | ~self.continuous, 0.0, (value - centre) / self.scale(readings, noise))
+
+    def brackets(self, readings: Readings, noise: Floats) -> Floats:
+        """`Family.bracket` (2, ..., observations), and NaN where there is none."""
+        (prediction, companion), _ = self._by_row(readings)
+        found = np.full((2, *prediction.shape), np.nan)
+        for (_, family), own in zip(self.groups, self.members, strict=True):
+            if family.bracket:
+                found[..., own] = family.bracket(self.value[own], prediction[..., own], companion[..., own], noise)
+        return found
+
+    def draw(self, readings: Readings, noise: Floats, random: np.random.Generator) -> Floats:
+        """Uncensored observations. NaN for events, whose times would be drawn, and for a user's own density."""
+        prediction = readings.prediction
         error, heavy = random.standard_normal(prediction.shape), np.isfinite(self.df)
         error[..., heavy] = random.standard_t(self.df[heavy], error[..., heavy].shape)
-        return self._evaluate("drawn", prediction, noise, error)
+        values = self._evaluate("drawn", readings, noise, self._truncated(error, readings, noise, random))
+        for (endpoint, family), own in zip(self.groups, self.members, strict=True):
+            if family.draw:
+                drawn, levels = family.draw(prediction[..., own], noise, random), self.levels[endpoint]
+                values[..., own] = np.interp(drawn, np.arange(len(levels)), levels) if levels else drawn
+        return values
+
+    def _truncated(self, error: Floats, readings: Readings, noise: Floats, random: np.random.Generator) -> Floats:
+        """`error`, drawn again within the bounds of the truncated rows. One with no value is bounded below."""
+        value, _, _, far_limit = self.data
+        own = np.array([group.family.truncated for group in self.groups])[self.group]
+        own &= (far_limit != value) & ~np.isnan(far_limit)
+        if own.any():
+            side, df = np.where(value < far_limit, -1.0, 1.0)[own], np.minimum(self.df[own], 1e9)
+            beyond = ((self.centre(readings.prediction) - far_limit) / self.scale(readings, noise))[..., own]
+            share = special.stdtr(df, side * beyond) * (1 - random.random(beyond.shape))
+            error[..., own] = -side * np.where(share > 0, special.stdtrit(df, share), side * beyond)
+        return error

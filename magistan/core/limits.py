@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 import sympy
 
-from magistan.spec.functions import Larger
+from magistan.spec.functions import CLOCKS, Larger, Step
 from magistan.spec.probing import value_at
 
 # What stands in for zero. Its third power is still a double, as third derivatives need.
@@ -63,3 +63,16 @@ def with_limit(expression: sympy.Expr, zeros: Collection[sympy.Symbol], exact: b
     near, nearer = (value_at(expression, dict.fromkeys(zeros, distance)) for distance in (1e-6, 1e-12))
     miss = abs(value_at(finite, origin) - nearer) if exact else abs(nearer) - abs(near)
     return finite if miss <= 0.05 * (1 + abs(near)) else expression
+
+
+def integrable(hazard: sympy.Expr, otherwise: sympy.Expr) -> sympy.Expr:
+    """A hazard that may be infinite where its clock starts, as a Weibull's can, is taken for zero at that one time.
+
+    The first step then misses a share of its own area at worst, and refinement shortens it.
+    """
+    powers = [part for part in hazard.atoms(sympy.Pow) if not (part.exp.is_Number and part.exp > 0)]
+    for clock in CLOCKS:
+        bases = [part.args[0] for part in (*powers, *hazard.atoms(sympy.log)) if part.args[0].has_free(clock)]
+        if any(value_at(base, {clock: 0.0}) == 0 for base in bases):
+            otherwise = hazard = Step(clock) * hazard.xreplace({clock: Larger(clock, NEARLY_ZERO)})
+    return otherwise

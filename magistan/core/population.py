@@ -10,7 +10,6 @@ from magistan.arrays import Flags, Floats, Ints
 from magistan.core.likelihood import NoiseTerm, noise_terms
 from magistan.core.occasions import in_phi, in_z, occasion_rows, replaced, with_occasions
 from magistan.core.system import System, to_estimation
-from magistan.spec.noise import NOISE_MODELS
 from magistan.spec.priors import log_density
 
 # A flat prior on a free initial value is a normal this many times wider than the state, less its constant.
@@ -41,6 +40,13 @@ class Population:
             cost += 0.5 * (self.df + self.heavy) * np.log1p(np.square(z[: self.heavy]).sum(axis=0) / self.df)
         return cost
 
+    def pull(self, z: Floats) -> Floats:
+        """The gradient of `cost`."""
+        pull, heavy = z.copy(), z[: self.heavy]
+        if self.heavy:
+            pull[: self.heavy] *= (self.df + self.heavy) / (self.df + np.square(heavy).sum(axis=0))
+        return pull
+
     @property
     def constant(self) -> float:
         """The rest of that, but for the (2π)^(effects / 2) that Laplace's approximation cancels."""
@@ -53,7 +59,8 @@ class Layout:
     """ω holds the fixed effects, then the Cholesky factor of Σ, then the noise.
 
     The factor's entries are not transformed and may take either sign, so a variance of zero and a singular Σ are
-    ordinary points. So are the two terms of combined noise. Other noise, and `positive` effects, are logarithms.
+    ordinary points. So are the two terms of combined noise. Other noise, and `positive` effects, are logarithms,
+    but an ordinal observation's cuts stand as they are.
 
     The row of an effect whose SD is held has that length, and so has no diagonal in ω. Its other entries there are
     the inverse tanh of partial correlations.
@@ -107,7 +114,7 @@ class Layout:
     @cached_property
     def held_sds(self) -> dict[int, float]:
         """By their places in φ."""
-        return {index: each.sd for index, each in enumerate(self.system.parameters) if each.sd is not None}
+        return {row: sd for row in self.random.tolist() if (sd := self.system.parameters[row].sd) is not None}
 
     @cached_property
     def spreads(self) -> Ints:
@@ -192,16 +199,25 @@ class Layout:
         return np.array(
             [parameter.positive and parameter.scale == "identity" for parameter in parameters]
             + [False] * len(self.entries[0])
-            + [endpoints.count(endpoint) == 1 for endpoint in endpoints],
+            + [endpoints.count(term.endpoint) == 1 and not term.is_cut for term in self.noise],
             bool,
         )
 
     @cached_property
     def noise_sizes(self) -> Floats:
         """The value of each noise term that would be as large as the observations."""
-        endpoints = self.system.spec.endpoints
-        relative = [term.power or NOISE_MODELS[endpoints[term.endpoint].error].logarithmic for term in self.noise]
-        return np.where(relative, 1.0, self.levels[[term.endpoint for term in self.noise]])
+        absolute = [term.name == "additive" for term in self.noise]
+        return np.where(absolute, self.levels[[term.endpoint for term in self.noise]], 1.0)
+
+    @cached_property
+    def cuts(self) -> Flags:
+        """The entries of ω that are an ordinal observation's cuts."""
+        return np.array([False] * self.slices[2].start + [term.is_cut for term in self.noise], bool)
+
+    @cached_property
+    def signed_noise(self) -> Flags:
+        """The entries of ω that are noise terms whose sign means nothing."""
+        return (np.arange(self.size) >= self.slices[2].start) & ~self.logarithmic & ~self.cuts
 
     @cached_property
     def steps(self) -> Floats:
@@ -249,18 +265,26 @@ class Layout:
         """The population with no noise under `FINEST_NOISE`, since no grid can serve data that have none."""
         population = self.population(omega)
         floor = FINEST_NOISE * self.noise_sizes
-        return replace(population, noise=np.maximum(np.abs(population.noise), floor))
+        sizes = np.maximum(np.abs(population.noise), floor)
+        return replace(population, noise=np.where(self.cuts[self.slices[2]], population.noise, sizes))
 
     def vanished(self, omega: Floats) -> Flags:
         """The entries of ω that are noise terms under that floor, where they measure only the grid's own error."""
         flags, noise = np.zeros(self.size, bool), self.slices[2]
         flags[noise] = np.abs(self.values(omega)[noise]) < FINEST_NOISE * self.noise_sizes
-        return flags
+        return flags & ~self.cuts
 
-    def gradient(self, omega: Floats, by_mean: Floats, by_factor: Floats, by_noise: Floats) -> Floats:
-        """By ω, from derivatives that are shaped as a `Population`'s arrays."""
-        by_entries = self.cell_slopes(omega) @ by_factor[self.cells]
-        return np.concatenate([by_mean[self.fixed], by_entries, by_noise]) * self.slopes(omega)
+    def gradient(self, omega: Floats, by_mean: Floats, by_factor: Floats) -> Floats:
+        """By ω (size, ...), from derivatives by a `Population`'s mean and factor, which may have fewer occasions.
+
+        The noise terms are further rows of both.
+        """
+        by_cells, noise = by_factor[self.cells], len(by_mean) - len(self.noise)
+        if each := self.by_occasion[0].shape[1]:  # all occasions have the first one's SDs
+            occasions = self.system.occasions - (len(self.sizes) - noise) // each
+            by_cells[-each:] = by_factor[self.by_occasion[0][:occasions], self.by_occasion[1][:occasions]].sum(axis=0)
+        parts = [by_mean[self.fixed], self.cell_slopes(omega) @ by_cells, by_mean[noise:]]
+        return (np.concatenate(parts).T * self.slopes(omega)).T
 
     def omega(self, mean: Floats, factor: Floats, noise: Floats) -> Floats:
         """From a `Population`'s arrays. A row whose SD is held gives only its correlations."""

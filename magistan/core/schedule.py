@@ -68,7 +68,7 @@ class Schedule:
     @cached_property
     def occasion(self) -> Ints:
         """Each record's, where a reset and a steady state each open one."""
-        return np.cumsum(self.records.reset | (self.records.steady > 0)) - 1
+        return self.records.runs
 
     @cached_property
     def firsts(self) -> Ints:

@@ -10,12 +10,15 @@ from scipy.special import expit, logit
 
 from magistan.arrays import Flags, Floats
 from magistan.core.calculus import LocalFunction
-from magistan.core.clocks import ARRIVAL, EARLIEST, Timings, held_before_start
-from magistan.core.limits import with_limit, with_safe_powers
+from magistan.core.clocks import ARRIVAL, AT_RISK, EARLIEST, Timings, held_before_start
+from magistan.core.curvature import curvature_terms
+from magistan.core.families import FisherTerm
+from magistan.core.limits import integrable, with_limit, with_safe_powers
 from magistan.core.paces import pace_to_root, paces_in_time
 from magistan.core.switches import WIDTH, ramp, timed_switches
 from magistan.spec.functions import CLOCKS, LAST_DOSE, SINCE_DOSE, TIME, Step, symbol
 from magistan.spec.model import Free, ModelSpec, Parameter
+from magistan.spec.noise import CUSTOM, EVENT
 from magistan.spec.occasions import written_out
 
 
@@ -156,14 +159,18 @@ class System:
         slopes = dict(zip(self.states, written, strict=True))
         for route, rate in zip(self.spec.routes, self._rates, strict=True):
             slopes[symbol(route.state)] += rate
+        for endpoint in self.spec.endpoints:
+            if endpoint.distribution == EVENT:
+                hazard = self._written([self.spec.equations[self.states.index(endpoint.companion)]])[0]
+                slopes[endpoint.companion] = AT_RISK * integrable(hazard, slopes[endpoint.companion])
         ramps = {step: ramp(step, slopes) for step in self.ramps}
         return {state: slope.xreplace(ramps) for state, slope in slopes.items()}
 
     @cached_property
     def equations(self) -> LocalFunction:
-        """f. Inputs: the `context`, each route's infusion rate, and `EARLIEST` and `WIDTH` if it needs them."""
+        """f. Inputs: the `context`, each route's infusion rate, and any of `EARLIEST`, `WIDTH` and `AT_RISK`."""
         slopes = list(map(held_before_start, self._slopes.values()))
-        further = [EARLIEST] * self.is_timed + [WIDTH] * bool(self.ramps)
+        further = [EARLIEST] * self.is_timed + [WIDTH] * bool(self.ramps) + [AT_RISK] * self.spec.has_hazards
         return self.compile(slopes, [*self.context, *self._rates, *further])
 
     @cached_property
@@ -207,9 +214,34 @@ class System:
         return self.compile(jumps, [TIME, *self.covariates, reset, *amounts, *clock])
 
     @cached_property
+    def readings(self) -> tuple[sympy.Expr, ...]:
+        """Every endpoint's prediction, and then if any has a companion, every one's."""
+        endpoints = self.spec.endpoints
+        companions = [each.companion or sympy.S.Zero for each in endpoints if self.spec.has_companions]
+        return (*(each.of for each in endpoints), *companions)
+
+    @cached_property
     def prediction(self) -> LocalFunction:
-        """Every endpoint's prediction. Inputs: the `context`, and the last dose's clock if that can move."""
-        return self.timings.with_moving_dose(self.reading(endpoint.of for endpoint in self.spec.endpoints))
+        """The `readings`. Inputs: the `context`, and the last dose's clock if that can move."""
+        return self.timings.with_moving_dose(self.reading(self.readings))
+
+    @cached_property
+    def curvature_terms(self) -> list[tuple[FisherTerm, ...]]:
+        """For each endpoint with a density of the user's own, its information, with the inputs of `prediction`."""
+        scales = dict.fromkeys(self.states, "identity") | dict(zip(self.theta, self.scales, strict=True))
+        found = []
+        for endpoint in self.spec.endpoints:
+            own = self._written([endpoint.companion] * (endpoint.distribution == CUSTOM))
+            safe = [
+                with_safe_powers(with_limit(each, self._zeros, True), {*self.states, *CLOCKS}, self.theta)
+                for each in own
+            ]
+            parts = [part for density in safe for term in curvature_terms(density, scales) for part in term]
+            moved = self.timings.with_moving_dose(self.compile(parts, self.context))
+            same = dict(zip(moved.inputs, self.prediction.inputs, strict=True))
+            parts = [part.xreplace(same) for part in moved.outputs]
+            found.append(tuple(map(FisherTerm, parts[::2], parts[1::2])))
+        return found
 
     @cached_property
     def _hidden(self) -> tuple[set[sympy.Symbol], set[sympy.Symbol]]:
@@ -217,7 +249,7 @@ class System:
         spec, changing = self.spec, (*self.states, *CLOCKS)
         others = [*(value for value in spec.initial.values() if not isinstance(value, Free))]
         others += [
-            *(each.of for each in spec.endpoints),
+            *self.readings,
             *(each for route in spec.routes for each in route.expressions),
         ]
         inside, outside = set[sympy.Symbol](), set[sympy.Symbol]()

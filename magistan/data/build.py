@@ -12,6 +12,7 @@ from magistan.data.covariates import covariate_column
 from magistan.data.doses import read_doses
 from magistan.data.measurements import read_measurements
 from magistan.data.occasions import count_occasions, require_occasions
+from magistan.data.outcomes import check_time_at_risk
 from magistan.data.phrases import listed, named
 from magistan.data.records import TableRows, covariates_change, lay_out
 from magistan.data.restarts import with_restarts
@@ -53,6 +54,7 @@ def build_study(spec: ModelSpec, table: Table, design: bool = False, amends: boo
     require_occasions(columns, kept & (events.any | measurements.used.any(axis=0) | amends))
     records, observations = lay_out(columns, rows, kept, amends)
     warn_of_surprises(columns, events, records, observations, amends)
+    check_time_at_risk(columns, records, observations)
     records = replace(records, subject=(np.cumsum(observed) - 1)[records.subject])
     records, occasions = count_occasions(columns, records)
 

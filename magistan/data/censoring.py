@@ -6,6 +6,7 @@ import numpy as np
 
 from magistan.arrays import Flags, Floats
 from magistan.data.columns import Columns
+from magistan.data.covariates import covariate_column, evaluated, values_in
 from magistan.data.numbers import parse_number
 from magistan.spec.model import Endpoint
 from magistan.spec.noise import NOISE_MODELS
@@ -21,6 +22,9 @@ _REMEDY = "Write a number, . for a missing value, or a censored value such as <0
 def setting(columns: Columns, endpoint: Endpoint, key: str, rows: Flags) -> Floats:
     """An endpoint's `sd` or limit on each row, from a number or a column. NaN where there is none."""
     given = getattr(endpoint, key)
+    if key == "sd" and (formula := endpoint.sd_formula) and columns.find(given) is None and rows.any():
+        inputs = [values_in(columns, covariate_column(columns, each), each, rows) for each in formula.covariates]
+        return np.where(rows, evaluated(formula, inputs, len(rows)), np.nan)
     if isinstance(given, str) and rows.any():
         return columns.numbers(columns.require(given, f"[observations] {endpoint.name} {key}"), rows)
     return np.where(rows, np.nan if given is None or isinstance(given, str) else given, np.nan)
@@ -71,7 +75,7 @@ def bounded_values(columns: Columns, endpoint: Endpoint, column: int, rows: Flag
         f"CENS = 1 makes {columns.name(column)} the limit, so these values are taken to be below zero. "
         "Put the limit of quantification there, or give lower_limit.",
     )
-    far = _far_bounds(columns, rows, side, value, logarithmic)
+    far = _far_bounds(columns, endpoint, rows, side, value)
     lower = np.where(side == BELOW, np.where(np.isnan(far), -np.inf, far), value)
     upper = np.where(side == ABOVE, np.where(np.isnan(far), np.inf, far), value)
     return value, np.where(side == 0, np.nan, lower), np.where(side == 0, np.nan, upper)
@@ -95,15 +99,30 @@ def _written_bounds(columns: Columns, column: int, rows: Flags) -> tuple[Floats,
     return np.where(rows, side[codes], 0), np.where(rows, limit[codes], np.nan)
 
 
-def _far_bounds(columns: Columns, rows: Flags, side: Floats, value: Floats, logarithmic: bool) -> Floats:
-    """LIMIT: the other end of a censored value's interval. NaN where it bounds nothing."""
+def _limits(columns: Columns, endpoint: Endpoint, rows: Flags, above: Flags | bool = False) -> Floats:
+    """LIMIT, with NaN where it bounds nothing. For values `above` their limit, it is an upper bound."""
     far = columns.numbers(columns.roles.get("limit"), rows, finite=False)
-    far[np.isinf(far) | (logarithmic & (far <= 0) & (side != ABOVE))] = np.nan
+    far[np.isinf(far) | (NOISE_MODELS[endpoint.error].logarithmic & (far <= 0) & np.logical_not(above))] = np.nan
+    return far
+
+
+def truncations(columns: Columns, endpoint: Endpoint, rows: Flags) -> Floats:
+    if "limit" not in columns.roles and rows.any():
+        raise columns.absent(
+            f"[observations] {endpoint.name} is truncated, but there is no column LIMIT",
+            "Add it, with the bound that each value is known to lie beyond, or name it as [data] limit.",
+        )
+    return _limits(columns, endpoint, rows)
+
+
+def _far_bounds(columns: Columns, endpoint: Endpoint, rows: Flags, side: Floats, value: Floats) -> Floats:
+    """The other end of a censored value's interval."""
+    far = _limits(columns, endpoint, rows, side == ABOVE)
     columns.refuse(
-        (side == 0) & ~np.isnan(far),
-        "a LIMIT on a value that is not censored asks for a truncated likelihood (the M2 method), which is "
-        "not supported. Clear LIMIT wherever CENS is 0. If the column is the limit of quantification, name "
-        "it as lower_limit.",
+        (side == 0) & ~np.isnan(far) & (not endpoint.truncated),
+        "a LIMIT on a value that is not censored asks for a truncated likelihood (the M2 method). Give "
+        f"[observations] {endpoint.name} truncated = true, or clear LIMIT wherever CENS is 0. If the column is the "
+        "limit of quantification, name it as lower_limit.",
     )
     columns.refuse(
         side * (value - far) <= 0,

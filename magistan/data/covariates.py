@@ -2,6 +2,7 @@
 
 import numpy as np
 import sympy
+from scipy.special import erf, gammaln
 
 from magistan.arrays import Flags, Floats, Ints
 from magistan.data.cells import Cells
@@ -15,7 +16,9 @@ from magistan.spec.model import Condition, Covariate
 from magistan.spec.occasions import OCCASION
 from magistan.spec.text import nearest
 
-_FUNCTIONS = {"Step": lambda value: np.greater(value, 0).astype(float), "Larger": np.maximum}
+_FUNCTIONS = {
+    "Step": lambda value: np.greater(value, 0).astype(float), "Larger": np.maximum, "lgamma": gammaln, "erf": erf,
+}  # fmt: skip
 
 
 def covariate_column(columns: Columns, covariate: Covariate) -> int:

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from magistan.arrays import Flags, Floats
-from magistan.data.censoring import bounded_values, setting
+from magistan.data.censoring import bounded_values, setting, truncations
 from magistan.data.columns import Columns
 from magistan.data.covariates import select, values_of
+from magistan.data.outcomes import outcomes
 from magistan.data.row_kinds import RowKinds
 from magistan.errors import InputError
 from magistan.spec.model import Endpoint
+from magistan.spec.noise import NORMAL
 from magistan.spec.text import nearest
 
 
@@ -23,6 +25,7 @@ class Measurements:
     lower: Floats
     upper: Floats
     known_sd: Floats
+    truncation: Floats
     sources: tuple[int | None, ...]  # each endpoint's column, which a design may lack
     left_out: dict[str, Flags]  # the rows that are neither events nor measurements, by reason
 
@@ -32,7 +35,7 @@ def read_measurements(columns: Columns, events: RowKinds, design: bool) -> Measu
     endpoints = columns.spec.endpoints
     sources = tuple(_source(columns, endpoint, design) for endpoint in endpoints)
     used = np.zeros((len(endpoints), len(columns)), bool)
-    value, lower, upper, known_sd = np.full((4, *used.shape), np.nan)
+    value, lower, upper, known_sd, truncation = np.full((5, *used.shape), np.nan)
     matched, undecided = np.zeros((2, len(columns)), bool)
     for index, (endpoint, column) in enumerate(zip(endpoints, sources, strict=True)):
         if design or column is None:
@@ -46,7 +49,12 @@ def read_measurements(columns: Columns, events: RowKinds, design: bool) -> Measu
         used[index] = rows = rows & filled
         if not design and column is not None:
             _require_some(columns, endpoint, column, rows, filled)
-            value[index], lower[index], upper[index] = bounded_values(columns, endpoint, column, rows)
+            if endpoint.distribution == NORMAL:
+                value[index], lower[index], upper[index] = bounded_values(columns, endpoint, column, rows)
+            else:
+                value[index] = outcomes(columns, endpoint, column, rows)
+        if endpoint.truncated:
+            truncation[index] = truncations(columns, endpoint, rows)
         known_sd[index] = setting(columns, endpoint, "sd", rows)
         if endpoint.sd is not None:
             columns.refuse(
@@ -65,7 +73,7 @@ def read_measurements(columns: Columns, events: RowKinds, design: bool) -> Measu
         "no endpoint's `where` selects it": idle & ~flagged & ~matched,
         "the value is missing": idle & ~flagged & matched,
     }
-    return Measurements(used, value, lower, upper, known_sd, sources, left_out)
+    return Measurements(used, value, lower, upper, known_sd, truncation, sources, left_out)
 
 
 def _source(columns: Columns, endpoint: Endpoint, design: bool) -> int | None:

@@ -99,6 +99,7 @@ def lay_out(columns: Columns, rows: TableRows, kept: Flags, amends: bool) -> tup
         lower=measurements.lower[cell],
         upper=measurements.upper[cell],
         known_sd=measurements.known_sd[cell],
+        truncation=measurements.truncation[cell],
     )
 
 

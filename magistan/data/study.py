@@ -30,6 +30,11 @@ class Records:
     covariates: Floats  # (covariates, records), as in `ModelSpec.covariates`; they hold until the next record
 
     @property
+    def runs(self) -> Ints:
+        """Each record's run: a reset and a dose at steady state each open one."""
+        return np.cumsum(self.reset | (self.steady > 0)) - 1
+
+    @property
     def is_periodic(self) -> bool:
         """Whether every steady state is that of one repeated dose."""
         return not self.superposed.any()
@@ -55,6 +60,7 @@ class Observations:
     lower: Floats
     upper: Floats
     known_sd: Floats  # NaN where the noise is estimated
+    truncation: Floats  # the LIMIT that the value is known to lie beyond, or NaN
 
     @property
     def central(self) -> Floats:

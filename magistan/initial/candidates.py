@@ -12,16 +12,18 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
-from magistan.arrays import Floats
+from magistan.arrays import Flags, Floats
 from magistan.core.population import Population
 from magistan.core.system import System, to_estimation
 from magistan.data.study import Study
-from magistan.spec.functions import CLOCKS, LAST_DOSE, Larger, Step, symbol
-from magistan.spec.model import Free, Parameter
-from magistan.spec.occasions import OnOccasion, on_typical_occasion
+from magistan.spec.functions import CLOCKS, LAST_DOSE, Larger, OnOccasion, Step, symbol
+from magistan.spec.model import Endpoint, Free, Parameter, is_users
+from magistan.spec.noise import BERNOULLI, CUSTOM, EVENT, ORDINAL
+from magistan.spec.occasions import on_typical_occasion
 
 # How firmly each kind of relation is held, against 1 for a rate.
 MEASURED_WEIGHT, ALIKE = 3.0, 0.5
+FIRST_NOISE = 0.2  # an SD that is an expression starts at this share of the observations
 
 
 @dataclass(frozen=True)
@@ -141,6 +143,24 @@ def first_values(system: System, study: Study) -> dict[int, Floats]:
     return firsts
 
 
+def _relate_endpoint(relations: _Relations, endpoint: Endpoint, study: Study, own: Flags) -> None:
+    size, values = relations.size, study.observations.value[own]
+    level = typical(values)
+    if endpoint.distribution == CUSTOM:
+        size(endpoint.companion)  # which relates its parts to each other, and so to the observed value
+    elif endpoint.distribution == EVENT:
+        record, records = study.observations.record[own], study.records
+        since = records.time[record] - records.time[np.searchsorted(records.runs, records.runs[record])]
+        level = max(values.sum(), 1) / (since[np.diff(records.runs[record], append=-1) != 0].sum() or 1.0)
+    elif endpoint.distribution in (BERNOULLI, ORDINAL):
+        level = 1.0
+    elif endpoint.companion is not None:
+        share = FIRST_NOISE * (level if endpoint.error == "additive" else 1)
+        relations.relate(size(endpoint.companion) - relations.constant(np.log(share)), MEASURED_WEIGHT, 0.1)
+    if endpoint.has_curve:
+        relations.relate(size(endpoint.of) - relations.constant(np.log(level)), MEASURED_WEIGHT, 0.3)
+
+
 def _relate_model(relations: _Relations, system: System, study: Study, lag: float) -> None:
     spec, size, constant = system.spec, relations.size, relations.constant
     firsts = first_values(system, study)
@@ -149,7 +169,7 @@ def _relate_model(relations: _Relations, system: System, study: Study, lag: floa
     sharing = np.arange(relations.count) < relations.count // 2
     rates: dict[sympy.Expr, Floats] = defaultdict(relations.log_rate)
     for index, (state, equation) in enumerate(zip(system.states, spec.equations, strict=True)):
-        for term in sympy.Add.make_args(equation):
+        for term in sympy.Add.make_args(equation) if is_users(state.name) else ():
             if term != 0:
                 coefficient = term.as_coeff_Mul()[1].as_independent(*system.states, as_Add=False)[0]
                 shared = sharing & system.is_estimated(coefficient)
@@ -165,8 +185,7 @@ def _relate_model(relations: _Relations, system: System, study: Study, lag: floa
     for start, name in zip(system.free_starts, system.theta[len(system.parameters) :], strict=True):
         relations.relate(size(name) - size(system.states[start.state]), 1.0, 0.3)
     for index, endpoint in enumerate(spec.endpoints):
-        values = study.observations.value[study.observations.endpoint == index]
-        relations.relate(size(endpoint.of) - constant(np.log(typical(values))), MEASURED_WEIGHT, 0.3)
+        _relate_endpoint(relations, endpoint, study, study.observations.endpoint == index)
     for index, route in enumerate(spec.routes):
         amounts = study.records.amount[study.records.route == index]
         if amounts.any() and route.bioavailability != 0:

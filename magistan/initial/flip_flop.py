@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from magistan.arrays import Floats
-from magistan.core.likelihood import Likelihood
+from magistan.core.likelihood import Likelihood, Readings
 from magistan.magi.curves import swept_curves
 from magistan.magi.grid import Grid
 from magistan.tolerances import SAME_CURVES
@@ -29,9 +29,9 @@ def absorbs_faster(own: float, other: float) -> bool:
     return own < FASTER * other
 
 
-def have_same_curves(likelihood: Likelihood, noise: Floats, prediction: Floats, other: Floats) -> bool:
+def have_same_curves(likelihood: Likelihood, noise: Floats, own: Readings, other: Readings) -> bool:
     """Whether two solutions give the subjects the same predictions, to well within the noise."""
-    return bool(np.mean(np.square((prediction - other) / likelihood.spread(prediction, noise))) < SAME_CURVES**2)
+    return bool(np.mean(np.square(likelihood.distance(own, other, noise))) < SAME_CURVES**2)
 
 
 def is_significant(leads: Floats, lead: float) -> bool:

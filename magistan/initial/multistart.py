@@ -11,7 +11,7 @@ from magistan.core.population import Population
 from magistan.core.system import System
 from magistan.data.study import Study
 from magistan.initial.candidates import with_short_lags
-from magistan.magi.curves import swept_predictions
+from magistan.magi.curves import swept_readings
 from magistan.magi.marginal import Evaluation
 from magistan.magi.modes import Modes, improve
 from magistan.magi.problem import Problem
@@ -27,11 +27,10 @@ LAG_SHIFTS = (-0.4, 0.25, 0.6)  # in `Layout.sizes`. Lags start short, so most a
 
 def _suspects(mesh: Mesh, likelihood: Likelihood, at: Evaluation) -> Ints:
     sites, noise, observed = mesh.grid.observations, at.population.noise, mesh.grid.study.observations
-    centre = np.where(likelihood.logarithmic, np.log(at.prediction), at.prediction)
-    squares = np.square((likelihood.value - centre) / likelihood.scale(at.prediction, noise))
+    squares = np.square(likelihood.residuals(at.readings, noise))
     squares = np.where(np.isfinite(likelihood.df), (likelihood.df + 1) * np.log1p(squares / likelihood.df), squares)
     if observed.censored.any():
-        squares = np.where(observed.censored, 2 * likelihood.cost(at.prediction, noise), squares)
+        squares = np.where(observed.censored, 2 * likelihood.cost(at.readings, noise), squares)
     misfit = sites.total(squares) + np.square(at.modes.z).sum(axis=0)
     system = mesh.grid.system
     chance = LINEAR_SUSPECT_BELOW if system.is_linear and not system.has_moving_events else SUSPECT_BELOW
@@ -65,7 +64,7 @@ def _promising(system: System, study: Study, cycles: Ints, population: Populatio
     z[:random, 1] = 0.0
     phi = population.mean[..., None] + np.einsum("pq,qds->pds", population.factor, z)
     grid = coarse_grid(system, study, phi[:, 0], cycles)
-    costs = Likelihood.of(system.spec, study).cost(swept_predictions(grid, phi, rough=True), population.noise)
+    costs = Likelihood.of(system.spec, study).cost(swept_readings(grid, phi, rough=True), population.noise)
     cost = grid.observations.total(costs)
     cost[0] = -np.inf
     return z[:, np.argsort(cost, axis=0)[:IMPROVED], np.arange(now.shape[1])]
@@ -77,7 +76,7 @@ def _fresh_starts(mesh: Mesh, likelihood: Likelihood, at: Evaluation) -> Floats:
     subjects = _suspects(mesh, likelihood, at)
     if not len(subjects):
         return z
-    now = mesh.grid.observations.total(likelihood.cost(at.prediction, population.noise)) + population.cost(z)
+    now = mesh.grid.observations.total(likelihood.cost(at.readings, population.noise)) + population.cost(z)
     now[at.unsolved] = np.inf
     study, cycles, centres = mesh.grid.study.select(subjects), mesh.cycles[subjects], [z[:, subjects]]
     if system.lag_parameters:

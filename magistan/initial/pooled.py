@@ -8,19 +8,20 @@ import sympy
 
 from magistan.arrays import Floats, Ints
 from magistan.core.families import rough_family
-from magistan.core.likelihood import Group, Likelihood
+from magistan.core.likelihood import Group, Likelihood, Readings
+from magistan.core.outcomes import outcome_family
 from magistan.core.population import Population
 from magistan.core.system import System
 from magistan.data.study import Study
 from magistan.initial.candidates import Candidates, Draw, typical
-from magistan.magi.curves import swept_curves, swept_predictions
+from magistan.magi.curves import swept_curves, swept_readings
 from magistan.magi.grid import Grid
 from magistan.magi.importance import level_slack, peaks
 from magistan.magi.modes import Modes, improve
 from magistan.magi.problem import Problem
 from magistan.magi.refinement import FIRST_CYCLES, ROUGH, coarse_grid, fit_roughly, refine, steady_cycles
 from magistan.magi.slack import normalised_rows
-from magistan.spec.noise import NOISE_MODELS
+from magistan.spec.noise import BERNOULLI, COUNTS, NOISE_MODELS, NORMAL
 
 # The slack of the observed states in each round, and of the others. Wide slack lets a curve follow the data while the
 # parameters are still wrong, which leads out of the local optima of oscillating and unstable systems.
@@ -32,23 +33,33 @@ LONG_RUN_IN = 30  # doses. One that is longer is lengthened no further, and the 
 
 
 def rough_likelihood(system: System, study: Study, muted: float = 0.03) -> Likelihood:
-    """The observations under `rough_family`, which has no noise to estimate.
+    """The observations under families that have no noise to estimate: `rough_family` for amounts and counts.
 
     Where the noise is relative, the smallest `muted` share of the values count for less.
     """
     observed, own = study.observations, Likelihood.of(system.spec, study)
-    knee = np.ones(len(observed.value))
+    data, groups = own.data * np.array([[1], [1], [0], [0]]), []
     for index, endpoint in enumerate(system.spec.endpoints):
         members, model = observed.endpoint == index, NOISE_MODELS[endpoint.error]
+        if endpoint.distribution not in (NORMAL, *COUNTS):
+            if endpoint.levels:  # as the share of all values that lie below it
+                counts = np.bincount(level := own.value[members].astype(int))
+                data[0, members] = (np.cumsum(counts) - counts / 2)[level] / len(level)
+            groups.append(Group(index, outcome_family(BERNOULLI if endpoint.levels else endpoint.distribution)))
+            continue
         sizes = np.abs(observed.value[members & (observed.value != 0)])
         # Around a lag, small values say more about the lag than about anything else.
         if model.needs_signal and len(sizes) and not system.lag_parameters:
-            knee[members] = np.quantile(sizes, muted)
+            knee = np.quantile(sizes, muted)
         else:
-            knee[members] = typical(sizes) / (1 if model.terms == ("additive",) else 4)
-    data = np.array([np.arcsinh(observed.central / knee), knee, 0 * knee, 0 * knee])
-    groups = tuple(Group(index, rough_family()) for index in range(len(system.spec.endpoints)))
-    return replace(own, groups=groups, group=observed.endpoint, data=data, noise_count=0)
+            knee = typical(sizes) / (1 if endpoint.error == "additive" and endpoint.companion is None else 4)
+        data[:2, members] = np.arcsinh(observed.central[members] / knee), np.full(members.sum(), knee)
+        groups.append(Group(index, rough_family()))
+    return replace(own, groups=tuple(groups), group=observed.endpoint, data=data, noise_count=0)
+
+
+def is_least_squares(likelihood: Likelihood) -> bool:
+    return all(group.family is rough_family() for group in likelihood.groups)
 
 
 @dataclass(frozen=True)
@@ -86,7 +97,7 @@ def _covers(study: Study, subjects: Ints) -> bool:
 
 def loosen(
     grid: Grid, likelihood: Likelihood, population: Population, z: Floats, slacks: tuple[float, ...], pool: int = 1
-) -> tuple[Modes, Floats, Floats]:
+) -> tuple[Modes, Floats, Readings]:
     """`improve` with each of `slacks` in turn, from curves that are first drawn to the data with φ held.
 
     Every `pool` subjects share their φ. They share a free initial value loosely.
@@ -110,8 +121,8 @@ def loosen(
 
     modes = improve(problem(10 * slacks[0] if pool > 1 else slacks[0]), population, modes, 0)[0]
     for slack in slacks:
-        modes, cost, prediction = improve(problem(slack), population, modes, 10)
-    return modes, cost, prediction
+        modes, cost, readings = improve(problem(slack), population, modes, 10)
+    return modes, cost, readings
 
 
 def _may_oscillate(grid: Grid, phi: Floats) -> bool:
@@ -151,8 +162,9 @@ class Pool:
         return coarse_grid(self.system, copies, np.repeat(order, size, axis=1), cycles)
 
     def _fits(self, population: Population, z: Floats, cost: Floats, wide: bool) -> list[PooledFit]:
-        # The pooled log-likelihood with the noise at its best, less a constant.
-        scores = -0.5 * len(self.likelihood.group) * np.log(np.maximum(cost - population.cost(z), 1e-9))
+        scores = population.cost(z) - cost
+        if is_least_squares(self.likelihood):  # with the noise at its best, less a constant
+            scores = -0.5 * len(self.likelihood.group) * np.log(np.maximum(-scores, 1e-9))
         identity = np.array(self.system.scales) == "identity"
         return [
             PooledFit(own, np.where(identity, _resize(own, population.sizes), 1.0), wide, score)
@@ -170,10 +182,10 @@ class Pool:
     def screen(self, candidates: Candidates, each: int) -> Candidates | None:
         """The best `each` of either half, since those are drawn differently. None if all predict nothing but zero."""
         grid = self._copies(np.median(candidates.phi, axis=1, keepdims=True))
-        prediction = swept_predictions(grid, self._shared(candidates.phi), rough=True)
-        if not prediction.any() and self.study.observations.value.any():
+        readings = swept_readings(grid, self._shared(candidates.phi), rough=True)
+        if not readings.prediction.any() and self.study.observations.value.any():
             return None
-        cost = self.likelihood.cost(prediction, np.empty(0)).sum(axis=1)
+        cost = self.likelihood.cost(readings, np.empty(0)).sum(axis=1)
         best = (np.argsort(cost.reshape(2, -1))[:, :each] + np.array([[0], [len(cost) // 2]])).T.ravel()
         return replace(candidates, phi=candidates.phi[:, best[np.isfinite(cost[best])]])
 
@@ -185,7 +197,8 @@ class Pool:
 
     def wide_fits(self, starts: Candidates) -> list[PooledFit]:
         """Where wide slack leads from each start, unless it cannot help."""
-        if not _may_oscillate(self._copies(starts.phi[:, :1]), self._shared(starts.phi)[:, 0]):
+        first = self._copies(starts.phi[:, :1]), self._shared(starts.phi)[:, 0]
+        if not is_least_squares(self.likelihood) or not _may_oscillate(*first):
             return []
         population, z = self._around(starts.phi, starts.sizes)
         grid, likelihood = self._copies(starts.phi), self.likelihood.tiled(z.shape[1])

@@ -35,16 +35,17 @@ class Entrant:
         )
 
     @property
-    def is_guessed(self) -> bool:
-        """Whether there are guesses, and it lies near each."""
-        layout = self.start.layout
+    def from_guesses(self) -> float:
+        """How far it lies from the user's guesses, by ratio where both are positive."""
+        layout, total = self.start.layout, 0.0
         mean = layout.population(self.start.omega).mean[:, 0]
-        gaps = [
-            abs(mean[index] - to_estimation(each.scale, each.guess)) / layout.sizes[index]
-            for index, each in enumerate(layout.system.parameters)
-            if each.guess is not None and each.value is None
-        ]
-        return max(gaps, default=np.inf) < 2 * SAME_OPTIMUM
+        for each, own, size in zip(layout.system.parameters, mean, layout.sizes, strict=False):
+            if each.guess is not None and each.value is None:
+                by_ratio = each.scale == "identity" and own * each.guess > 0
+                total += (
+                    np.log(own / each.guess) if by_ratio else (own - to_estimation(each.scale, each.guess)) / size
+                ) ** 2
+        return total
 
     def lies_apart_from(self, other: "Entrant") -> bool:
         """Whether some fixed effect is far outside the other's interval."""
@@ -55,13 +56,15 @@ class Entrant:
     def lingering(self) -> float:
         return lingering(self.start.mesh.grid, self.optimum.at.phi)
 
-    def mirrors(self, other: "Entrant") -> bool:
-        """Whether the two are the sides of a flip-flop."""
-        if self.pooled.wide or not absorbs_faster(*sorted((self.lingering, other.lingering))):
-            return False
+    def has_curves_of(self, other: "Entrant") -> bool:
         at, grid = self.optimum.at, self.start.mesh.grid
         likelihood = Likelihood.of(grid.system.spec, grid.study)
-        return have_same_curves(likelihood, at.population.noise, at.prediction, other.optimum.at.prediction)
+        return have_same_curves(likelihood, at.population.noise, at.readings, other.optimum.at.readings)
+
+    def mirrors(self, other: "Entrant") -> bool:
+        """Whether the two are the sides of a flip-flop."""
+        swapped = not self.pooled.wide and absorbs_faster(*sorted((self.lingering, other.lingering)))
+        return swapped and self.has_curves_of(other)
 
     def is_preferred_to(self, likelier: "Entrant") -> bool:
         """Whether this is the usual side of a flip-flop, and the data do not speak for the other."""
@@ -76,7 +79,7 @@ class Entrant:
     def may_replace(self, usual: "Entrant") -> bool:
         """Whether a guess may choose this instead: if it is as likely, or is a mirror image that is not far behind."""
         behind = usual.log_likelihood - self.log_likelihood
-        return behind < TIE or (behind < CONTENDING and self.lies_apart_from(usual) and self.mirrors(usual))
+        return behind < TIE or (behind < CONTENDING and self.has_curves_of(usual))
 
 
 def ranked(entrants: list[Entrant]) -> list[Entrant]:
@@ -84,8 +87,8 @@ def ranked(entrants: list[Entrant]) -> list[Entrant]:
     entrants = sorted(entrants, key=lambda each: -each.log_likelihood)
     preferred = [each for each in entrants[1:] if each.is_preferred_to(entrants[0])]
     best = min(preferred, key=lambda each: each.lingering, default=entrants[0])
-    if not best.is_guessed:
-        best = next((each for each in entrants if each.is_guessed and each.may_replace(best)), best)
+    nearer = [each for each in entrants if each.from_guesses < best.from_guesses and each.lies_apart_from(best)]
+    best = next((each for each in nearer if each.may_replace(best)), best)
     distinct = [best]
     for each in entrants:
         if all(each.lies_apart_from(other) for other in distinct):

@@ -10,9 +10,11 @@ from magistan.errors import InputError
 from magistan.initial.candidates import Candidates, Draw, draw_candidates
 from magistan.initial.effort import SEARCH_WORK, Effort
 from magistan.initial.pooled import FIRM, Pool, PooledFit, sample_of
+from magistan.spec.noise import COUNTS, EVENT, NORMAL
 from magistan.tolerances import CONTENDING, DECISIVE, SAME_OPTIMUM
 
 POOLED_OBSERVATIONS, POOLED_SUBJECTS = 40, 4  # pool at least this many of each, where the study has them
+COARSE_OUTCOMES = 10  # times as many, where an observation is not continuous and says far less
 CANDIDATES_EACH = 64  # drawn for each parameter
 # A dose cannot pass an observation within one search, so an estimated lag gets a search from each of these.
 LAGS = (0.3, 1.3, 2.5, 5.0)
@@ -43,6 +45,8 @@ class Search:
         return sum(draw.given(parameter) is None for parameter in self.system.parameters)
 
     def _pool(self, size: int = 1) -> Pool:
+        if any(each.distribution != NORMAL for each in self.system.spec.endpoints):
+            size *= COARSE_OUTCOMES
         return Pool(self.system, sample_of(self.study, size * POOLED_SUBJECTS, size * POOLED_OBSERVATIONS))
 
     def _starts(self, pool: Pool, draw: Draw) -> Candidates | None:
@@ -105,6 +109,13 @@ class Search:
                 f"{origin}: every prediction is zero, whatever the parameters, since nothing enters the states. "
                 "Give [initial] values, or [doses] into and the column of amounts as [data] amount."
             )
+        for endpoint in self.system.spec.endpoints:
+            if endpoint.distribution in (EVENT, *COUNTS):
+                return InputError(
+                    f"{origin}: the {'hazard' if endpoint.distribution == EVENT else 'mean'} of {endpoint.name} is "
+                    "negative or undefined at every starting value, or another prediction is undefined. Write it so "
+                    "that it is positive, as with exp(…), or give the parameters a guess."
+                )
         return InputError(
             f"{origin}: the equations give no finite prediction at any starting value. Look for a division by zero or "
             "the logarithm of zero, perhaps of a state that starts at its default of 0 or of a column, and correct "

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import logit
 
 from magistan.arrays import Floats
 from magistan.core.occasions import without_occasions
@@ -15,7 +16,9 @@ from magistan.initial.pooled import NARROW, WIDE, PooledFit, loosen, rough_likel
 from magistan.magi.modes import Modes, improve
 from magistan.magi.problem import Problem
 from magistan.magi.refinement import ROUGH, Mesh, adapt, has_strayed
+from magistan.spec.noise import CUT, DISPERSION, MOST_LEVELS
 
+FIRST_DISPERSION = 0.3
 FIRST_SD, SMALLEST_SD = 0.5, 0.1  # of random effects, in `Layout.sizes`
 
 
@@ -64,7 +67,7 @@ def individual_start(system: System, study: Study, pooled: PooledFit) -> Start:
     for each in (likelihood, whole)[: 1 + (whole.data[1] < likelihood.data[1] / 3).any()]:
         for _ in range(2):
             mesh = adapt(mesh, population, each, ROUGH)
-            modes, _, prediction = improve(Problem(mesh.grid, each), population, mesh.modes, 12)
+            modes, _, (prediction, _) = improve(Problem(mesh.grid, each), population, mesh.modes, 12)
             mesh, before = replace(mesh, modes=modes), mesh.modes.z
             if not has_strayed(population, modes.z, before):
                 break
@@ -82,10 +85,20 @@ def individual_start(system: System, study: Study, pooled: PooledFit) -> Start:
 
 
 def _first_noise(layout: Layout, study: Study, prediction: Floats) -> Floats:
-    observed, noise = study.observations, []
+    observed, noise = study.observations, list[float]()
     for term, size in zip(layout.noise, layout.noise_sizes, strict=True):
         own = observed.endpoint == term.endpoint
         value, fitted = observed.value[own], prediction[own]
+        if term.name == DISPERSION:
+            noise.append(FIRST_DISPERSION)
+            continue
+        if term.is_cut:
+            level = layout.system.spec.endpoints[term.endpoint].levels[number := int(term.name.removeprefix(CUT)) - 1]
+            below = ((value <= level).sum() + (number + 1) / MOST_LEVELS) / (
+                len(value) + 1
+            )  # a sample may lack a level
+            noise.append(np.nanmean(fitted) + logit(below))
+            continue
         relative = term.power or term.name == "lognormal"
         terms = sum(other.endpoint == term.endpoint for other in layout.noise)
         scale = (np.abs(value) + np.abs(fitted)) / 2 if relative else np.ones(len(value))

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import sympy
 
+from magistan.core.likelihood import has_no_density
 from magistan.core.occasions import without_occasions
 from magistan.core.system import System
 from magistan.data.build import leave_out
@@ -12,9 +13,9 @@ from magistan.data.phrases import named
 from magistan.data.study import Study
 from magistan.errors import InputError
 from magistan.initial.candidates import draw_candidates
-from magistan.magi.curves import swept_predictions
+from magistan.magi.curves import swept_readings
 from magistan.magi.refinement import coarse_grid
-from magistan.spec.noise import NOISE_MODELS
+from magistan.spec.noise import NOISE_MODELS, NORMAL
 
 TRIALS = 3  # a prediction that is exactly zero at this many random parameter values is zero at all of them
 SHORTEST_LAG = 1e-9  # of the study's longest time
@@ -25,7 +26,8 @@ def without_zero_predictions(system: System, study: Study) -> Study:
     system = without_occasions(system)
     spec, observed = system.spec, study.observations
     fragile = np.array([NOISE_MODELS[each.error].needs_signal for each in spec.endpoints])[observed.endpoint]
-    if not fragile.any():
+    given = np.array([each.distribution == NORMAL and each.companion is not None for each in spec.endpoints])
+    if not fragile.any() and not given.any():
         return study
     lagged = bool(system.lag_parameters)
     if lagged:
@@ -34,7 +36,7 @@ def without_zero_predictions(system: System, study: Study) -> Study:
         system = System(replace(spec, routes=routes), system.posterior)
     phi = np.repeat(draw_candidates(system, study, TRIALS).phi[..., None], len(study.subjects), axis=2)
     grid = coarse_grid(system, study, phi[:, 0])
-    zero = fragile & (swept_predictions(grid, phi, rough=True) == 0).all(axis=0)
+    zero = has_no_density(spec, study, swept_readings(grid, phi, rough=True))
     suspect = fragile & ~zero & ~observed.censored & (observed.value == 0)
     if suspect.any():
         records, chosen = study.records, observed.record[suspect]

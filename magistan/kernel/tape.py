@@ -24,7 +24,8 @@ ZERO, ONE = 0, 1
     ADD, SUBTRACT, MULTIPLY, DIVIDE, MULTIPLY_ADD, MULTIPLY_SUBTRACT, LARGER, POWER, STEP, SQRT, EXP, LOG, SIN, COS,
     TAN, TANH, ERF, LOG_GAMMA, LOG_CDF, CONSTANT, INPUT, VARIABLE,
 ) = range(22)  # fmt: skip
-_FUNCTIONS = {"exp": EXP, "log": LOG, "sin": SIN, "cos": COS, "tan": TAN, "tanh": TANH, "erf": ERF, "lgamma": LOG_GAMMA}
+_FUNCTIONS = {"exp": EXP, "log": LOG, "sin": SIN, "cos": COS, "tan": TAN, "tanh": TANH, "erf": ERF}
+_GAMMAS = ("lgamma", "digamma", "trigamma")  # by the order of the derivative
 
 
 class Pace(IntEnum):
@@ -134,6 +135,8 @@ class Tape:
         if isinstance(expression, LogCdf):
             return self._emit(LOG_CDF, parts[0], parts[1], self.constant(betaln(float(expression.args[1]) / 2, 0.5)))
         kind = type(expression)
+        if kind.__name__ in _GAMMAS:
+            return self._emit(LOG_GAMMA, parts[0], self.constant(_GAMMAS.index(kind.__name__)))
         return self._emit(STEP if kind is Step else LARGER if kind is Larger else _FUNCTIONS[kind.__name__], *parts)
 
     def _product(self, factors: Sequence[sympy.Expr], nodes: dict[sympy.Expr, Node]) -> Node:

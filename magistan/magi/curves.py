@@ -3,6 +3,7 @@
 import numpy as np
 
 from magistan.arrays import Floats, Ints
+from magistan.core.likelihood import Readings
 from magistan.kernel.library import Bundle, Jobs
 from magistan.magi.grid import Grid
 from magistan.magi.programs import sweep_programs
@@ -33,9 +34,9 @@ def swept_curves(grid: Grid, phi: Floats, nodes: Ints | None = None, rough: bool
     return x[..., back]
 
 
-def swept_predictions(grid: Grid, phi: Floats, rough: bool = False) -> Floats:
+def swept_readings(grid: Grid, phi: Floats, rough: bool = False) -> Readings:
     """Each observation's (..., observations), as `swept_curves` has the curves."""
-    return grid.predictions(phi, swept_curves(grid, phi, grid.observation_node, rough))
+    return grid.readings(phi, swept_curves(grid, phi, grid.observation_node, rough))
 
 
 def solved_curves(grid: Grid, phi: Floats, nodes: Ints | None = None, tolerance: float = SOLVER_TOLERANCE) -> Floats:
@@ -46,6 +47,6 @@ def solved_curves(grid: Grid, phi: Floats, nodes: Ints | None = None, tolerance:
     return x.swapaxes(1, 2).reshape(len(x), *phi.shape[1:-1], x.shape[1])
 
 
-def solved_predictions(grid: Grid, phi: Floats, tolerance: float = SOLVER_TOLERANCE) -> Floats:
+def solved_readings(grid: Grid, phi: Floats, tolerance: float = SOLVER_TOLERANCE) -> Readings:
     """Each observation's (..., observations), as `solved_curves` has the curves."""
-    return grid.predictions(phi, solved_curves(grid, phi, grid.observation_node, tolerance))
+    return grid.readings(phi, solved_curves(grid, phi, grid.observation_node, tolerance))

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from magistan.arrays import Flags, Floats, Ints, offsets, ranges
+from magistan.core.likelihood import Readings
 from magistan.core.system import System
 from magistan.core.timeline import Timeline
 from magistan.data.study import Study
@@ -174,10 +175,9 @@ class Grid:
         """At each node, from φ (parameters, ..., subjects)."""
         return self.nodes.spread(self.system.natural(phi))
 
-    def predictions(self, phi: Floats, x: Floats) -> Floats:
+    def readings(self, phi: Floats, x: Floats) -> Readings:
         """Each observation's (..., observations), from the states `x` (states, ..., observations) there."""
         records, observed = self.study.records, self.study.observations
         theta = self.observations.spread(self.system.natural(phi))
         sites = records.time[None, observed.record], records.covariates[:, observed.record], self.last_doses
-        every = self.system.prediction(x, theta, *sites)
-        return np.moveaxis(every, 0, -1)[..., np.arange(len(observed.endpoint)), observed.endpoint]
+        return Readings.of(self.system.prediction(x, theta, *sites), self.system.spec, observed.endpoint)

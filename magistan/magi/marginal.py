@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from magistan.arrays import Floats, Ints
+from magistan.core.likelihood import Readings
 from magistan.core.occasions import occasion_rows
 from magistan.core.population import Layout, Population
 from magistan.magi.joined import Joined
@@ -34,7 +35,11 @@ class Evaluation:
 
     @property
     def prediction(self) -> Floats:
-        return self.laplace.prediction
+        return self.readings.prediction
+
+    @property
+    def readings(self) -> Readings:
+        return Readings(*self.laplace.readings)
 
     @property
     def unsolved(self) -> Ints:
@@ -93,18 +98,25 @@ class Marginal:
         population = layout.population(omega)
         modes, laplace = approximate(self.problem, population, modes, tolerance, near)
         value = misfit = float(laplace.value.sum()) + self.constant(population)
-        by_mean, by_factor = laplace.by_mean.sum(axis=-1), laplace.by_factor.sum(axis=-1)
-        if pieces := self.problem.pieces:  # a piece's occasions share their SDs with the first
-            rows, columns = (each[: pieces.system.occasions] for each in layout.by_occasion)
-            by_factor[rows[0], columns[0]] = by_factor[rows, columns].sum(axis=0)
-        by_noise = by_mean[len((pieces or self.problem).grid.system.theta) :]
-        gradient = layout.gradient(omega, by_mean, by_factor, by_noise)
+        gradient = layout.gradient(omega, laplace.by_mean.sum(axis=-1), laplace.by_factor.sum(axis=-1))
         if layout.has_prior:
             value, gradient = value - float(layout.log_prior(omega)), gradient - layout.prior_gradient(omega)
         if not np.isfinite(value + gradient.sum()):
             value, self.failures = np.inf, self.failures + 1
-        joined = Joined(pieces, population, laplace) if pieces else None
+        joined = Joined(pieces, population, laplace) if (pieces := self.problem.pieces) else None
         return Evaluation(omega, population, value, gradient, -misfit, modes, laplace, tolerance, joined)
+
+    def about_effects(self, at: Evaluation) -> Floats:
+        """Gauss-Newton's matrix (subjects, φ, φ) of each subject's observations."""
+        own, pieces = at.by_phi(at.laplace.information), self.problem.pieces
+        return (pieces.phi.total(own) if pieces else own).transpose(2, 0, 1)
+
+    def scores(self, at: Evaluation) -> Floats:
+        """Each subject's share (ω, subjects) of the gradient, without the prior's."""
+        by_mean, by_factor = at.laplace.by_mean, at.laplace.by_factor
+        if pieces := self.problem.pieces:
+            by_mean, by_factor = map(pieces.subjects.total, (by_mean, by_factor))
+        return self.layout.gradient(at.omega, by_mean, by_factor)
 
     def fisher(self, at: Evaluation) -> Floats:
         """A cheap positive semi-definite stand-in for the Hessian, from the model linearised at the modes."""
@@ -131,8 +143,12 @@ class Marginal:
         matrix[entries, entries] = chain @ (among + _positive_part(by_covariance, layout.sizes[rows])) @ chain.T
         # Fitting the random effects uses up some of the observations. Combined noise has the same trouble near zero.
         left = max(1 - np.vdot(laplace.covariance, laplace.information) / len(at.prediction), 0.1)
-        signed = ~layout.logarithmic[noise] * np.abs(at.gradient[noise] / at.population.noise)
+        signed = np.where(layout.signed_noise[noise], np.abs(at.gradient[noise] / at.population.noise), 0.0)
         matrix[noise, noise] = left * total[len(factor) :, len(factor) :] + np.diag(signed)
+        if layout.cuts.any():  # which shift the predictions, as the fixed effects do
+            located = np.flatnonzero((np.arange(layout.size) < fixed.stop) | layout.cuts)
+            rows = np.append(layout.fixed, len(factor) + np.flatnonzero(layout.cuts[noise]))
+            matrix[np.ix_(located, located)] = total[np.ix_(rows, rows)]
         slopes = layout.slopes(at.omega)
         matrix *= slopes[:, None] * slopes
         if layout.has_prior:

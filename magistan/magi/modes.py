@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from magistan.arrays import Floats
+from magistan.core.likelihood import Readings
 from magistan.core.population import Population
 from magistan.kernel.library import Bundle
 from magistan.magi.problem import Problem
@@ -35,7 +36,7 @@ class Laplace:
     information: Floats  # Gauss-Newton's matrix
     about_mean: Floats  # the same, with the random effects integrated out
     covariance: Floats  # of φ, given the data
-    prediction: Floats  # (observations,)
+    readings: Floats  # (2, observations)
 
 
 def _search(problem: Problem, population: Population, modes: Modes, *bundles: Bundle) -> Modes:
@@ -63,11 +64,11 @@ def _run(problem: Problem, population: Population, modes: Modes, *bundles: Bundl
     return found
 
 
-def improve(problem: Problem, population: Population, modes: Modes, evaluations: int) -> tuple[Modes, Floats, Floats]:
-    """Rough modes by Gauss-Newton, with the negative log joint density Q (subjects,) and the predictions there."""
-    cost, prediction = np.empty(problem.subjects), np.empty(len(problem.likelihood.group))
-    arguments = Bundle(tolerance=ROUGH_MODE_TOLERANCE, iterations=evaluations, value=cost, prediction=prediction)
-    return _search(problem, population, modes, problem.first_order, arguments), cost, prediction
+def improve(problem: Problem, population: Population, modes: Modes, evaluations: int) -> tuple[Modes, Floats, Readings]:
+    """Rough modes by Gauss-Newton, with the negative log joint density Q (subjects,) and the readings there."""
+    cost, readings = np.empty(problem.subjects), np.empty((2, len(problem.likelihood.group)))
+    arguments = Bundle(tolerance=ROUGH_MODE_TOLERANCE, iterations=evaluations, value=cost, readings=readings)
+    return _search(problem, population, modes, problem.first_order, arguments), cost, Readings(*readings)
 
 
 def approximate(
@@ -86,7 +87,7 @@ def approximate(
     arrays = [
         np.empty(count),
         *(np.empty((*shape, columns)) for shape in shapes),
-        np.empty(len(problem.likelihood.group)),
+        np.empty((2, len(problem.likelihood.group))),
     ]
     outputs = {field.name: array for field, array in zip(fields(Laplace), arrays, strict=True)}
     start = {} if near is None else {"near": Bundle(phi=near.phi, score=near.score, hessian=near.hessian)}

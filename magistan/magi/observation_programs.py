@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 import sympy
 
-from magistan.core.families import DATA, PREDICTION, noise_symbol
+from magistan.core.families import COMPANION, DATA, PREDICTION, noise_symbol
 from magistan.core.likelihood import Group, Likelihood
 from magistan.core.programs import PROGRAMS_KEPT, Column, Jets, by_states, columns_of
 from magistan.core.system import System
@@ -29,10 +29,12 @@ class _Composed:
         names = (*system.theta, *map(noise_symbol, range(noise)), *system.prediction.inputs, *DATA)
         self._nodes = dict(zip(names, self.theta + given, strict=True))
 
-    def predict(self, states: dict[int, Node]) -> Node:
+    def predict(self, states: dict[int, Node]) -> list[Node]:
+        """The prediction and its companion."""
         self._nodes |= {self._system.states[state]: node for state, node in states.items()}
-        self._nodes[PREDICTION] = self.convert(self._system.prediction.outputs[self._group.endpoint])
-        return self._nodes[PREDICTION]
+        own = self._system.prediction.outputs[self._group.endpoint :: len(self._system.spec.endpoints)]
+        self._nodes |= {PREDICTION: self.convert(own[0]), COMPANION: self.convert(own[-1])}
+        return [self._nodes[PREDICTION], self._nodes[COMPANION]]
 
     def convert(self, expression: sympy.Expr) -> Node:
         return self.tape.convert(expression, self._nodes)
@@ -40,7 +42,8 @@ class _Composed:
     def density(self) -> list[Node]:
         """The cost, and then each statistic and its weight."""
         family = self._group.family
-        return [self.convert(each) for each in (family.cost, *(part for term in family.information for part in term))]
+        terms = family.information or self._system.curvature_terms[self._group.endpoint]
+        return [self.convert(each) for each in (family.cost, *(part for term in terms for part in term))]
 
     def program(self, jets: dict[Column, list[Node]], size: int, varying: list[int]) -> Bundle:
         """From the derivatives of `density` by `size` variables.
@@ -65,7 +68,12 @@ class _Composed:
             for p in range(size):
                 bend = tape.dot(pulled, [by(at, p, q) for q in varying])
                 trace[p] = tape.dot([by(at + 1), half], [bend, by(at + 1, p)], trace[p])
-        return tape.program(terms=terms, trace=trace, prediction=[self._nodes[PREDICTION]])
+        return tape.program(
+            terms=terms,
+            score=terms[: 1 + size],
+            trace=trace,
+            readings=[self._nodes[PREDICTION], self._nodes[COMPANION]],
+        )
 
 
 def swept(system: System, group: Group, noise: int, order: int) -> Bundle:
@@ -95,11 +103,13 @@ def local(system: System, group: Group, noise: int, order: int) -> Bundle:
 
 
 def signal(system: System, group: Group, noise: int, order: int) -> Bundle:
-    """For `survey.hpp`: the prediction's gradient by the states, over its spread."""
+    """For `survey.hpp`: the readings' gradient by the states, over their spreads."""
     composed = _Composed(system, group, noise, len(system.states))
-    tape, prediction = composed.tape, composed.predict(dict(enumerate(composed.x)))
-    share = tape.reciprocal(composed.convert(group.family.spread))
-    return tape.program(signal=[tape.multiply(node, share) for node in by_states(tape, [prediction], composed.x)[0]])
+    tape, readings = composed.tape, composed.predict(dict(enumerate(composed.x)))
+    spreads = [each for each in (group.family.spread, group.family.companion_spread) if each is not None]
+    shares = [tape.reciprocal(composed.convert(each)) for each in spreads]
+    slopes = by_states(tape, readings[: len(shares)], composed.x)
+    return tape.program(signal=[tape.dot(column, shares) for column in zip(*slopes, strict=True)])
 
 
 @lru_cache(PROGRAMS_KEPT)

@@ -55,7 +55,7 @@ def _held(layout: Layout, at: Evaluation) -> Flags:
     return lowest & (at.gradient >= 0) | highest & (at.gradient <= 0)
 
 
-def _damped_step(layout: Layout, at: Evaluation, curvature: Floats, reach: float = np.inf) -> Floats:
+def damped_step(layout: Layout, at: Evaluation, curvature: Floats, reach: float = np.inf) -> Floats:
     """Newton's step within the bounds, damped until no entry moves by more than `reach` of `Layout.steps`."""
     steps, damping = layout.steps, 0.0
     values, vectors = np.linalg.eigh(curvature * np.outer(steps, steps))
@@ -98,7 +98,7 @@ def minimise(
     for _ in range(patience):
         if not np.isfinite(curvature).all():
             return Optimum(at, np.diag(steps**-2.0), False)
-        step = _damped_step(marginal.layout, at, curvature)
+        step = damped_step(marginal.layout, at, curvature)
         decrement = -float(at.gradient @ step)
         if decrement < tolerance**2:
             return Optimum(_onto_bounds(marginal, at, step), curvature, True)
@@ -164,7 +164,7 @@ def _search(
 ) -> tuple[Evaluation, float] | None:
     """A better point and the next step's reach, or None."""
     steps = marginal.layout.steps
-    step = _damped_step(marginal.layout, at, curvature, reach)
+    step = damped_step(marginal.layout, at, curvature, reach)
     for attempt in range(MOST_SHORTENINGS):
         slope = float(at.gradient @ step)
         new = marginal.move(at.omega + step, at, inner_tolerance(marginal, -slope))
@@ -246,18 +246,18 @@ def confirm(marginal: Marginal, optimum: Optimum, tolerance: float) -> tuple[Opt
         if not optimum.converged or not np.isfinite(slopes.hessian).all():
             break
         curvature = definite(slopes.hessian, steps)
-        lower = _off_saddle(marginal, at, slopes.hessian)
-        short = np.sqrt(abs(at.gradient @ _damped_step(marginal.layout, at, curvature)))
+        lower = off_saddle(marginal, at, slopes.hessian)
+        short = np.sqrt(abs(at.gradient @ damped_step(marginal.layout, at, curvature)))
         if lower is None and short < (2 * tolerance if remaining else GOOD_ENOUGH):
             # One step with the true Hessian leaves next to nothing of the tolerance, and is too short to change it.
-            last = marginal.move(at.omega + _damped_step(marginal.layout, at, curvature, tolerance), at)
+            last = marginal.move(at.omega + damped_step(marginal.layout, at, curvature, tolerance), at)
             return Optimum(last if last.value < at.value else at, curvature, True), slopes
         if remaining:
             optimum = minimise(marginal, lower or at, tolerance, None if lower or slopes.held.any() else curvature)
     return Optimum(at, optimum.curvature, False), slopes
 
 
-def _off_saddle(marginal: Marginal, at: Evaluation, hessian: Floats) -> Evaluation | None:
+def off_saddle(marginal: Marginal, at: Evaluation, hessian: Floats) -> Evaluation | None:
     """A clearly lower point along a direction of negative curvature, such as a variance that should leave zero."""
     steps = marginal.layout.steps
     values, vectors = np.linalg.eigh(hessian * np.outer(steps, steps))
@@ -276,7 +276,7 @@ def lift(layout: Layout, omega: Floats) -> Floats:
     omega = omega.copy()
     rows, columns = layout.entries
     diagonal = layout.slices[1].start + np.flatnonzero(rows == layout.random[columns])
-    signed = layout.slices[2].start + np.flatnonzero(~layout.logarithmic[layout.slices[2]])
+    signed = np.flatnonzero(layout.signed_noise)
     for entries, floor in ((diagonal, 0.02), (signed, 0.002)):
         omega[entries] = np.copysign(np.maximum(np.abs(omega[entries]), floor * layout.steps[entries]), omega[entries])
     return omega

@@ -44,6 +44,12 @@ class Problem:
         """For Newton's steps, and the gradient of Laplace's approximation."""
         return self._arrays(2)
 
+    @cached_property
+    def whole(self) -> Bundle:
+        """For the density and its gradient by a subject's whole φ, in one piece."""
+        observations = observation_arrays(swept, self.grid, self.likelihood)
+        return Bundle(grid=self.grid.arrays, observations=observations, programs=sweep_programs(self.grid.system, 1))
+
     def _arrays(self, order: int) -> Bundle:
         pieces, rows = self.pieces, self.rows
         grid, likelihood = (pieces or self).grid, (pieces or self).likelihood

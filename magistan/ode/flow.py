@@ -22,7 +22,7 @@ HIDDEN_DEPTH, SHOWN_DEPTH, LOGGED_DEPTH = 1e-3, 1e-8, 1e-40
 
 def _depths(system: System, watched: Sequence[sympy.Expr]) -> list[float]:
     endpoints = system.spec.endpoints
-    watched = [*watched, *(endpoint.of for endpoint in endpoints)]
+    watched = [*watched, *system.readings]
     logged = [call for expression in watched for call in expression.atoms(sympy.log)]
     logged += [endpoint.of for endpoint in endpoints if NOISE_MODELS[endpoint.error].needs_signal]
     depths = dict.fromkeys(system.states, HIDDEN_DEPTH)

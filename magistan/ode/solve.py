@@ -8,6 +8,7 @@ import sympy
 
 from magistan.arrays import Floats, Ints
 from magistan.core.events import MEASURING, RANKS, STEADY
+from magistan.core.likelihood import Readings
 from magistan.core.schedule import Schedule
 from magistan.core.system import System
 from magistan.core.timeline import Timeline, build_timeline
@@ -92,8 +93,7 @@ def _over_draws(
 
 def _lasts(records: Records, record: Ints) -> Ints:
     """The places in `record`, which is sorted, that are the last on their occasions."""
-    occasion = np.cumsum(records.reset | (records.steady > 0))
-    return np.flatnonzero(np.diff(occasion[record], append=-1))
+    return np.flatnonzero(np.diff(records.runs[record], append=-1))
 
 
 @np.errstate(all="ignore")
@@ -129,15 +129,15 @@ def curves_at(
     return _over_draws(system, records, phi, (record[last], time[last]), solve).transpose(0, 2, 1)
 
 
-def predictions_at(system: System, study: Study, phi: Floats) -> Floats:
-    """Each observation's prediction (draws, observations) at φ (parameters, draws, subjects).
+def readings_at(system: System, study: Study, phi: Floats) -> Readings:
+    """Each observation's (draws, observations) at φ (parameters, draws, subjects). NaN on failure."""
+    record, place = np.unique(study.observations.record, return_inverse=True)
+    values = curves_at(system, study.records, phi, system.readings, record, study.records.time[record])
+    return Readings.of(values[..., place], system.spec, study.observations.endpoint)
 
-    NaN on failure.
-    """
-    observed, outputs = study.observations, [endpoint.of for endpoint in system.spec.endpoints]
-    record, place = np.unique(observed.record, return_inverse=True)
-    values = curves_at(system, study.records, phi, outputs, record, study.records.time[record])
-    return values[observed.endpoint, :, place].T
+
+def predictions_at(system: System, study: Study, phi: Floats) -> Floats:
+    return readings_at(system, study, phi).prediction
 
 
 @np.errstate(all="ignore")

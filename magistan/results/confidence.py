@@ -45,8 +45,12 @@ def assess(
     fisher: Floats | None = None,
     widening: Floats | float = 1.0,
     objective: Objective | None = None,
+    scores: Floats | None = None,
 ) -> Confidence:
-    """`fisher`, if given, is exactly singular along a ridge, where a Hessian by differences is only nearly so."""
+    """`fisher`, if given, is exactly singular along a ridge, where a Hessian by differences is only nearly so.
+
+    With the subjects' `scores` (ω, subjects), the standard errors are the sandwich's.
+    """
     fixed, entries, noise = layout.slices
     lowest, highest = layout.at_bounds(omega)
     bounded = lowest | highest
@@ -70,7 +74,7 @@ def assess(
     small = np.array([each.se for each in estimates]) < 0.5 * sizes
     small[fixed] = False
     vanished = layout.vanished(omega)[noise]
-    small[noise] &= vanished | ~layout.logarithmic[noise]
+    small[noise] &= vanished | layout.signed_noise[noise]
     doubtful[noise] |= vanished
     curvature = hessian if fisher is None else fisher
     alone = np.diag(curvature) * layout.steps**2 < FLAT_BELOW
@@ -90,6 +94,10 @@ def assess(
     ]
     if not names["correlation"] and not names["no variance"]:
         warnings += _singular_blocks(layout, omega)
+    if scores is not None:
+        moves = covariance @ (scores - scores.mean(axis=1, keepdims=True))
+        covariance = moves @ moves.T * moves.shape[1] / (moves.shape[1] - 1)
+        estimates = wald_estimates(layout, omega, covariance, widening)
     estimates = tuple(each.without_interval() if bad else each for each, bad in zip(estimates, doubtful, strict=True))
     return Confidence(covariance, estimates, tuple(warnings))
 

@@ -97,7 +97,10 @@ def quantities(layout: Layout) -> tuple[Quantity, ...]:
         ),
         *(spread_of(parameters[index]) for index in layout.random[layout.spreads]),
         *(Quantity("random_correlation", f"{effects[a]},{effects[b]}", "atanh") for a, b in _pairs(layout)),
-        *(Quantity("noise", endpoints[term.endpoint].name, "log", term.name) for term in layout.noise),
+        *(
+            Quantity("noise", endpoints[term.endpoint].name, "identity" if term.is_cut else "log", term.name)
+            for term in layout.noise
+        ),
     )
 
 
@@ -113,7 +116,7 @@ def working_values(layout: Layout, omega: Floats) -> Floats:
         omega[..., fixed],
         0.5 * np.log(variance[..., layout.spreads]),
         np.arctanh(correlation * (1 - 1e-14)),
-        0.5 * np.log(np.square(layout.values(omega)[..., noise]) + 1e-300),
+        np.where(layout.cuts, omega, 0.5 * np.log(np.square(layout.values(omega)) + 1e-300))[..., noise],
     ]
     return np.concatenate(parts, axis=-1)
 

@@ -38,6 +38,7 @@ class Fit(Individuals):
         self.method, self.seconds = method, seconds
         self.engine, self.posterior = result.engine, result.layout.system.posterior
         self.converged, self.log_likelihood = result.converged, result.log_likelihood
+        self.laplace_error = result.laplace_error
         self.aic, self.bic = self._fitted.criteria
 
     def summary(self) -> "pd.DataFrame":
@@ -69,6 +70,7 @@ class Fit(Individuals):
             "observations": len(result.study.observations.value),
             **{name: value if np.isfinite(value) else None for name, value in criteria.items()},
             **estimates_json(result.shown),
+            "laplace_error": self.laplace_error,
             "outliers": [each._asdict() for each in result.outliers],
             "warnings": list(self.warnings),
             "notes": list(result.notes),

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from magistan.core.population import Layout
 from magistan.data.study import Study
-from magistan.results.estimates import Estimate, Quantity
+from magistan.results.estimates import Estimate, spread_of
 from magistan.results.outliers import Outlier, Outliers
 from magistan.results.uncertainty import Uncertainty
 
@@ -24,12 +24,13 @@ class Result:
     notes: tuple[str, ...] = ()  # facts that a reader needs and that are no cause for doubt, such as priors
     stan_code: str | Callable[[], str] | None = None  # the method's program, or what renders it when wanted
     outliers: tuple[Outlier, ...] = ()  # which the fit includes all the same
+    laplace_error: float | None = None  # in standard errors, if it was measured
 
     @property
     def held(self) -> tuple[Estimate, ...]:
         """The SDs that the model fixes."""
         parameters, sds = self.layout.system.parameters, self.layout.held_sds
-        return tuple(Estimate(Quantity("random_sd", parameters[index].name, "log"), sd) for index, sd in sds.items())
+        return tuple(Estimate(spread_of(parameters[index]), sd) for index, sd in sds.items())
 
     @property
     def shown(self) -> tuple[Estimate, ...]:

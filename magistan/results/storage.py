@@ -16,6 +16,7 @@ import numpy as np
 from magistan.core.population import Layout
 from magistan.core.system import System
 from magistan.data.build import build_study, leave_out
+from magistan.data.outcomes import with_levels
 from magistan.data.study import Account, Study
 from magistan.data.table import Table
 from magistan.errors import InputError
@@ -113,6 +114,7 @@ def _pack(result: Result) -> bytes:
     }
     if isinstance(uncertainty, Gaussian):
         arrays |= {name: getattr(uncertainty, name) for name in _GAUSSIAN}
+        arrays |= {} if uncertainty.is_normal else {"scatter": uncertainty.scatter}
     else:
         arrays |= {"omega_draws": uncertainty.omega_draws, "phi_draws": uncertainty.phi_draws}
         arrays |= {_STATISTIC + name: values for name, values in uncertainty.statistics.items()}
@@ -137,6 +139,7 @@ def _describe(fit: Fitted) -> dict[str, Any]:
         ],
         "warnings": result.warnings,
         "notes": result.notes,
+        "laplace_error": result.laplace_error,
         "outliers": [each._asdict() for each in result.outliers],
         "diagnostics": result.diagnostics and {name: _number(value) for name, value in result.diagnostics.items()},
         **_names(result.layout),
@@ -153,7 +156,8 @@ def _restore(spec: ModelSpec, entry: Mapping[str, Any], folder: Path, versions: 
         arrays = dict(file)
     table = Table.from_json(entry["data"])
     study = _rebuild_study(spec, table, entry, arrays["observations"])
-    layout = Layout(System(spec, entry["posterior"], study.most_occasions), arrays["sizes"], arrays["levels"])
+    system = System(with_levels(spec, study), entry["posterior"], study.most_occasions)
+    layout = Layout(system, arrays["sizes"], arrays["levels"])
     same = list(study.subjects) == entry["subjects"] and np.array_equal(_observations(study), arrays["observations"])
     if not same or any(entry[key] != names for key, names in _names(layout).items()):
         raise damaged(folder, "its model and data are not the ones that its estimates are for")
@@ -162,7 +166,7 @@ def _restore(spec: ModelSpec, entry: Mapping[str, Any], folder: Path, versions: 
         statistics = {name.removeprefix(_STATISTIC): arrays[name] for name in arrays if name.startswith(_STATISTIC)}
         uncertainty = Samples(arrays["omega_draws"], arrays["phi_draws"], statistics)
     else:
-        uncertainty = Gaussian(*(arrays[name] for name in _GAUSSIAN))
+        uncertainty = Gaussian(**{name: arrays[name] for name in _GAUSSIAN}, scatter=arrays.get("scatter"))
     diagnostics = entry["diagnostics"] and {
         name: float(value) if isinstance(value, str) else value for name, value in entry["diagnostics"].items()
     }
@@ -185,6 +189,7 @@ def _restore(spec: ModelSpec, entry: Mapping[str, Any], folder: Path, versions: 
         notes=tuple(entry["notes"]),
         stan_code=entry["stan_code"],
         outliers=tuple(Outlier(**each) for each in entry.get("outliers", ())),
+        laplace_error=entry.get("laplace_error"),
     )
     return Fitted(result, table, entry["method"], entry["seed"], entry["seconds"], versions)
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -21,19 +22,30 @@ def matrix_root(covariance: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Gaussian:
-    """The paper's appendix A.3: ω is normal, and given ω each φ is normal about a mean that is linear in it."""
+    """The paper's appendix A.3: ω is normal, and given ω each φ is normal about a mean that is linear in it.
+
+    With `scatter`, φ is not normal but drawn from that, about the same mean.
+    """
 
     omega: Floats  # (ω,)
     covariance: Floats  # (ω, ω)
     phi: Floats  # (parameters, subjects)
     phi_covariance: Floats  # (parameters, parameters, subjects) given ω
     phi_slope: Floats  # (ω, parameters, subjects)
+    scatter: Floats | None = None  # (parameters, draws, subjects) of φ less `phi`, given ω
+
+    @property
+    def is_normal(self) -> bool:
+        return self.scatter is None
 
     def draw(self, count: int, random: np.random.Generator, subjects: Ints) -> tuple[Floats, Floats]:
         """Joint draws of ω (count, ω) and of these subjects' φ (parameters, count, subjects)."""
         shift = random.standard_normal((count, len(self.omega))) @ matrix_root(self.covariance).T
-        roots = matrix_root(self.phi_covariance[..., subjects].transpose(2, 0, 1))
-        own = np.einsum("spq,sqn->pns", roots, random.standard_normal((*roots.shape[:2], count)))
+        if self.scatter is None:
+            roots = matrix_root(self.phi_covariance[..., subjects].transpose(2, 0, 1))
+            own = np.einsum("spq,sqn->pns", roots, random.standard_normal((*roots.shape[:2], count)))
+        else:
+            own = self.scatter[..., subjects][:, np.resize(random.permutation(self.scatter.shape[1]), count)]
         shared = np.einsum("nw,wps->pns", shift, self.phi_slope[..., subjects])
         return self.omega + shift, self.phi[:, None, subjects] + shared + own
 
@@ -45,6 +57,7 @@ class Samples:
     omega_draws: Floats  # (chains, draws, ω) with every SD and noise term positive
     phi_draws: Floats  # (chains, draws, parameters, subjects)
     statistics: Mapping[str, Floats]  # the sampler's, each (chains, draws), under ArviZ's names
+    is_normal: ClassVar[bool] = False
 
     @cached_property
     def omega(self) -> Floats:
@@ -59,6 +72,11 @@ class Samples:
         chains, draws = self.omega_draws.shape[:2]
         chain, draw = np.divmod(np.resize(random.permutation(chains * draws), count), draws)
         return self.omega_draws[chain, draw], self.phi_draws[..., subjects][chain, draw].transpose(1, 0, 2)
+
+
+def resampled(weights: Floats, count: int) -> Ints:
+    """At evenly spaced quantiles of weights that add up to 1, which adds less noise than independent choices."""
+    return np.minimum(np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count), len(weights) - 1)
 
 
 Uncertainty = Gaussian | Samples

@@ -38,6 +38,10 @@ class Larger(sympy.Function):
         return first_wins if argindex == 1 else 1 - first_wins
 
 
+class OnOccasion(sympy.Function):
+    """Of an effect and an occasion: the value that the effect has on it. See `occasions.py`."""
+
+
 class lgamma(sympy.Function):
     """The logarithm of the gamma function, under Stan's name and without SymPy's special cases."""
 
@@ -46,7 +50,14 @@ class lgamma(sympy.Function):
 
 
 class digamma(sympy.Function):
-    """Its derivative, for Stan."""
+    """Its derivative."""
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return trigamma(self.args[0])
+
+
+class trigamma(sympy.Function):
+    """And the next."""
 
 
 def magnitude(value: sympy.Expr) -> sympy.Expr:

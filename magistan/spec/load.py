@@ -12,7 +12,8 @@ from magistan.spec.doses import read_routes
 from magistan.spec.expressions import Scope
 from magistan.spec.interpolation import interpolate
 from magistan.spec.keys import Entry, Place, plain
-from magistan.spec.model import NO_STATE, Covariate, Free, ModelSpec
+from magistan.spec.model import NO_STATE, Covariate, Free, ModelSpec, hazard_state
+from magistan.spec.noise import EVENT
 from magistan.spec.observations import read_endpoint
 from magistan.spec.occasions import with_occasion_effects
 from magistan.spec.options import read_data_options, read_settings
@@ -52,13 +53,15 @@ def build_spec(sections: Mapping[str, Any], origin: str = "the model", folder: P
     equations = tuple(scope.expression(entry) for _, entry in model["equations"].items())
     initial = read_initial(model["initial"], scope)
     endpoints = tuple(read_endpoint(name, entry, scope) for name, entry in model["observations"].items())
+    hazards = {hazard_state(each.name): each.of for each in endpoints if each.distribution == EVENT}
+    equations = (*(equations or [sympy.S.Zero]), *hazards.values())
     routes = read_routes(model["doses"], scope)
     solution = read_solution(model["solution"], scope)
     expressions = [
         *equations,
         *solution.values(),
         *(value for value in initial.values() if not isinstance(value, Free)),
-        *(endpoint.of for endpoint in endpoints),
+        *(value for endpoint in endpoints for value in endpoint.expressions),
         *(value for route in routes for value in route.expressions),
     ]
     covariates = scope.covariates(expressions)
@@ -66,8 +69,8 @@ def build_spec(sections: Mapping[str, Any], origin: str = "the model", folder: P
     expected += [covariate for each in endpoints if each.where for covariate in each.where.covariates]
     equations, covariates = interpolate(model["data"]["covariates"], equations, covariates)
     spec = ModelSpec(
-        states=scope.states or (NO_STATE,),
-        equations=equations or (sympy.S.Zero,),
+        states=(*(scope.states or [NO_STATE]), *hazards),
+        equations=equations,
         parameters=parameters,
         definitions=scope.definitions,
         initial=initial,

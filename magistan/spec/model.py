@@ -12,9 +12,20 @@ from typing import Any
 import sympy
 
 from magistan.spec.functions import TIME
+from magistan.spec.noise import CUSTOM, CUT, DISPERSION, EVENT, NEGATIVE_BINOMIAL, NOISE_MODELS, NORMAL
 
-# A model with no equations has this one state, which stays empty. No name of a user's can have brackets.
+# A model with no equations has this one state, which stays empty.
 NO_STATE = "(none)"
+
+
+def hazard_state(endpoint: str) -> str:
+    """The state in which an event's hazard accumulates."""
+    return f"(cumulative hazard of {endpoint})"
+
+
+def is_users(state: str) -> bool:
+    """No name of a user's can have brackets."""
+    return not state.startswith("(")
 
 
 @dataclass(frozen=True)
@@ -77,7 +88,11 @@ class Condition:
 
 @dataclass(frozen=True)
 class Endpoint:
-    """One entry of `[observations]`. A string in `sd` or a limit is a column's name."""
+    """One entry of `[observations]`. A string in `sd` or a limit is a column's name.
+
+    The `companion` is a second quantity that the density reads from the curves: an SD that is an expression, an event's
+    cumulative hazard, or the user's own log density.
+    """
 
     name: str
     of: sympy.Expr
@@ -89,6 +104,29 @@ class Endpoint:
     lower_limit: float | str | None = None
     upper_limit: float | str | None = None
     prior: Prior | None = None
+    distribution: str = NORMAL
+    companion: sympy.Expr | None = None
+    sd_formula: Condition | None = None  # what `sd` means if no column has that name
+    truncated: bool = False
+    levels: tuple[float, ...] = ()  # of an ordinal observation; if the model gives none, the data's
+    repeated: bool | None = None  # whether a simulated subject may have several events; by default, as in the design
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """Those of its noise that are estimated."""
+        if self.distribution == NORMAL:
+            return NOISE_MODELS[self.error].terms if self.sd is None and self.companion is None else ()
+        cuts = tuple(f"{CUT}{number}" for number in range(1, len(self.levels)))
+        return (DISPERSION,) if self.distribution == NEGATIVE_BINOMIAL else cuts
+
+    @property
+    def expressions(self) -> tuple[sympy.Expr, ...]:
+        return (self.of,) if self.companion is None else (self.of, self.companion)
+
+    @property
+    def has_curve(self) -> bool:
+        """False where a log density stands in for `of`."""
+        return self.distribution != CUSTOM or self.of != self.companion
 
 
 @dataclass(frozen=True)
@@ -193,13 +231,21 @@ class ModelSpec:
 
     @property
     def has_equations(self) -> bool:
-        return self.states != (NO_STATE,)
+        return any(map(is_users, self.states))
+
+    @property
+    def has_hazards(self) -> bool:
+        return any(endpoint.distribution == EVENT for endpoint in self.endpoints)
+
+    @property
+    def has_companions(self) -> bool:
+        return any(endpoint.companion is not None for endpoint in self.endpoints)
 
     @property
     def has_memory(self) -> bool:
         """Whether a prediction depends on earlier records."""
-        return self.has_equations or self.reads_doses
+        return self.has_equations or self.reads_doses or self.has_hazards
 
     @property
     def needs_time(self) -> bool:
-        return self.has_memory or any(endpoint.of.has_free(TIME) for endpoint in self.endpoints)
+        return self.has_memory or any(part.has_free(TIME) for each in self.endpoints for part in each.expressions)

@@ -1,4 +1,4 @@
-"""The noise models: how an observation's spread depends on its prediction."""
+"""The noise models: how an observation's spread depends on its prediction. And the other distributions' names."""
 
 from dataclasses import dataclass
 
@@ -23,3 +23,11 @@ NOISE_MODELS = {
     "combined": NoiseModel(("additive", "proportional"), (0, 1)),
     "lognormal": NoiseModel(("lognormal",), (0,), logarithmic=True),
 }
+
+NORMAL, POISSON, NEGATIVE_BINOMIAL, BERNOULLI, ORDINAL, EVENT = DISTRIBUTIONS = (
+    "normal", "poisson", "negative_binomial", "bernoulli", "ordinal", "event",
+)  # fmt: skip
+COUNTS = (POISSON, NEGATIVE_BINOMIAL)
+CUSTOM = "log_likelihood"  # stands in for the distribution of an observation that has that key
+DISPERSION, CUT = "dispersion", "cut_"
+MOST_LEVELS = 30

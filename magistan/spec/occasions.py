@@ -10,17 +10,13 @@ from typing import Any
 
 import sympy
 
-from magistan.spec.functions import Step, symbol
+from magistan.spec.functions import OnOccasion, Step, symbol
 from magistan.spec.keys import Entry
 from magistan.spec.model import Covariate, ModelSpec, Parameter
 from magistan.spec.parameters import fixed_sd
 
 # The covariate that counts a subject's occasions from 0. No user can write this name.
 OCCASION = "(occasion)"
-
-
-class OnOccasion(sympy.Function):
-    """Of an effect and an occasion: the value that the effect has on it."""
 
 
 def _shifted(parameter: Parameter) -> sympy.Expr:

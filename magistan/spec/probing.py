@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import sympy
 
-from magistan.spec.functions import lgamma
+from magistan.spec.functions import OnOccasion, lgamma
 
 
 def value_at(expression: sympy.Expr, known: Mapping[sympy.Symbol, float] | None = None) -> float:
@@ -15,6 +15,7 @@ def value_at(expression: sympy.Expr, known: Mapping[sympy.Symbol, float] | None 
         for name in expression.free_symbols
     }
     expression = expression.replace(lgamma, sympy.loggamma) if expression.has(lgamma) else expression
+    expression = expression.xreplace({each: each.args[0] for each in expression.atoms(OnOccasion)})
     try:
         return float(
             expression.xreplace({name: sympy.Float(value) for name, value in (values | dict(known or {})).items()})

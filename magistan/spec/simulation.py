@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator
 
 from magistan.spec.keys import Entry, shorten, suggest
 from magistan.spec.model import Free, ModelSpec, TrueValues
-from magistan.spec.noise import NOISE_MODELS
+from magistan.spec.noise import CUT, ORDINAL
 from magistan.spec.parameters import _natural_value
 
 
@@ -66,11 +66,20 @@ def _correlations(table: Entry, spec: ModelSpec) -> dict[frozenset[str], float]:
 
 
 def _noise(table: Entry, spec: ModelSpec) -> dict[tuple[str, str], float]:
-    terms = {each.name: NOISE_MODELS[each.error].terms for each in spec.endpoints if each.sd is None}
+    endpoints = {each.name: each for each in spec.endpoints if each.terms or each.distribution == ORDINAL}
     found: dict[tuple[str, str], float] = {}
-    for name, entry in _named(table, terms, "an observation whose noise is estimated"):
+    for name, entry in _named(table, endpoints, "an observation whose noise is estimated"):
+        terms, ordinal = endpoints[name].terms, endpoints[name].distribution == ORDINAL
         if not isinstance(entry.value, dict):
-            raise entry.expected("{ " + ", ".join(f"{term} = 0.1" for term in terms[name]) + " }")
-        entry.allow(*terms[name])
-        found |= {(name, term): _spread(value) for term, value in entry.items()}
+            raise entry.expected("{ " + ", ".join(f"{term} = 0.1" for term in terms or [f"{CUT}1"]) + " }")
+        terms = terms or tuple(f"{CUT}{number + 1}" for number in range(len(entry.value)))
+        entry.allow(*terms)
+        values = {
+            term: entry[term].number() or 0.0 if ordinal else _spread(entry[term])
+            for term in terms
+            if entry[term].given
+        }
+        if ordinal and sorted(set(values.values())) != list(values.values()):
+            raise entry.expected("cuts that rise from one to the next")
+        found |= {(name, term): value for term, value in values.items()}
     return found

@@ -3,6 +3,7 @@
 They are in ω's order: the fixed effects as they are, the logarithm of each SD where ω has the factor's
 diagonal, the inverse tanh of a partial correlation where it has another entry, and the logarithm of each noise term.
 A fixed effect with a bound has the logarithm of its distance from it, or between two bounds the logit of its place.
+An ordinal observation has its first cut, and the logarithm of each gap to the next.
 """
 
 from typing import NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.core.population import COMPLEX_STEP, Layout
+from magistan.spec.noise import CUT
 
 INSIDE = 0.01  # of `Layout.steps`, or of the range if that is narrower
 
@@ -62,6 +64,13 @@ def ranges(layout: Layout) -> list[Range]:
     return found
 
 
+def later_cuts(layout: Layout) -> list[int]:
+    """The places in ω of the cuts that follow another."""
+    return [
+        at for at, term in enumerate(layout.noise, layout.slices[2].start) if term.is_cut and term.name != f"{CUT}1"
+    ]
+
+
 def off_bounds(layout: Layout, omega: Floats) -> Floats:
     """ω a little inside its bounds, where it has coordinates."""
     lower, upper = layout.bounds
@@ -72,7 +81,10 @@ def off_bounds(layout: Layout, omega: Floats) -> Floats:
 def to_free(layout: Layout, omega: Floats) -> Floats:
     """The coordinates of ω (..., size), which may be complex. No SD or noise term may be zero, and no bound reached."""
     free, noise = omega.copy(), layout.slices[2]
-    free[..., noise] = 0.5 * np.log(np.square(layout.values(omega)[..., noise]))
+    sizes = np.flatnonzero(~layout.cuts)[noise.start :]
+    free[..., sizes] = 0.5 * np.log(np.square(layout.values(omega)[..., sizes]))
+    for place in later_cuts(layout):
+        free[..., place] = np.log(omega[..., place] - omega[..., place - 1])
     for each in ranges(layout):
         free[..., each.place] = np.log(each.share(omega) / (1 - each.share(omega) * each.closed))
     rows = spreads(layout)
@@ -91,8 +103,10 @@ def to_free(layout: Layout, omega: Floats) -> Floats:
 
 def to_omega(layout: Layout, free: Floats) -> Floats:
     """The inverse of `to_free`, with every SD and noise term positive."""
-    omega, noise = free.copy(), layout.slices[2]
-    omega[..., noise] = np.where(layout.logarithmic[noise], free[..., noise], np.exp(free[..., noise]))
+    omega = free.copy()
+    omega[..., layout.signed_noise] = np.exp(free[..., layout.signed_noise])
+    for place in later_cuts(layout):
+        omega[..., place] = omega[..., place - 1] + np.exp(free[..., place])
     for place, end, width, closed in ranges(layout):
         omega[..., place] = end + width / (np.exp(-free[..., place]) + closed)
     for _, before, diagonal, _ in spreads(layout):
@@ -118,7 +132,9 @@ def jacobian_powers(layout: Layout) -> tuple[Floats, Floats]:
     """
     spec = layout.system.spec
     linear, bounded = layout.logarithmic * 1.0, np.zeros(layout.size)
-    linear[layout.slices[2]] = [2 if spec.endpoints[term.endpoint].prior else 1 for term in layout.noise]
+    linear[layout.slices[2]] = [
+        2 if spec.endpoints[term.endpoint].prior else int(term.name != f"{CUT}1") for term in layout.noise
+    ]
     for _, before, diagonal, size in spreads(layout):
         if diagonal is not None:
             linear[diagonal] = size + 1 if spec.random.prior else 1

@@ -10,6 +10,7 @@ from magistan.magi.optimise import Sensitivity
 from magistan.magi.problem import Problem
 from magistan.stan.lockstep import Lockstep, lanes_data
 from magistan.stan.occasions import InPieces
+from magistan.stan.study import group_data
 
 # The predictions' derivatives are differences over this share of `Layout.sizes`. Their errors are about that share of
 # them by truncation, and a thousandth of it by rounding.
@@ -90,6 +91,7 @@ def _sweep_data(seen: InPieces, at: Evaluation) -> dict[str, Any]:
         "lane_subject": np.tile(np.arange(subjects), len(copy)) + 1,
         "lane_copy": np.repeat(copy, subjects) + 1,
     }
+    data |= group_data(seen.likelihood.tiled(len(copy)), len(grid.system.spec.endpoints))
     for name, node in (("jump", grid.jump_node), ("observation", grid.observation_node)):
         data[f"lane_{name}"] = np.tile(np.arange(len(node)), len(copy)) + 1
         data[f"{name}_lane"] = (copy * subjects + grid.nodes.subject[node]).ravel() + 1
@@ -107,7 +109,7 @@ def marginal_data(marginal: Marginal, at: Evaluation, slopes: Sensitivity) -> di
         "anchor": at.omega,
         "directions": slopes.moves,
         "z_mode": z.ravel(),
-        "z_slope": z_slope.swapaxes(0, 1).reshape(len(at.omega), -1).T,
+        "z_slope": z_slope.swapaxes(0, 1).reshape(len(at.omega), z.size).T,
         "z_curvature": 1 - heavy * 2 / (population.df + population.heavy + 2),
         "observation_edge": seen.grid.observations.edges,
         "constant": marginal.constant(population),

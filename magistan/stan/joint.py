@@ -80,10 +80,12 @@ def _sharpening(problem: Problem, at: Evaluation, priors: Priors) -> Floats:
     layout, likelihood, noise = priors.layout, problem.likelihood, at.population.noise
     slopes = np.zeros(layout.size)
     if problem.rows is None:  # under `paper` the process holds much of the information, whatever the noise
-        scale = likelihood.scale(at.prediction, noise)
+        scale = likelihood.scale(at.readings, noise)
         for index, term in enumerate(layout.noise):
             share = np.square(noise[index] * at.prediction**term.power / scale)
-            slopes[layout.slices[2].start + index] = -2 * np.mean(share * (likelihood.endpoint == term.endpoint))
+            slopes[layout.slices[2].start + index] = -2 * np.mean(
+                share * (likelihood.endpoint == term.endpoint) * likelihood.continuous
+            )
     return slopes
 
 

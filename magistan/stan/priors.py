@@ -9,7 +9,7 @@ from magistan.arrays import Floats
 from magistan.core.population import FLAT_WIDTH, Layout
 from magistan.spec.model import Prior
 from magistan.spec.priors import log_density
-from magistan.stan.coordinates import jacobian_powers, ranges, spreads, to_free
+from magistan.stan.coordinates import jacobian_powers, later_cuts, ranges, spreads, to_free
 
 # A default prior's SD. On a log scale its central 95% spans a factor of 130 each way. An SD or a noise term
 # gets this many times its rough size.
@@ -63,7 +63,9 @@ class Priors:
         for place, term in enumerate(layout.noise, layout.slices[2].start):
             endpoint = spec.endpoints[term.endpoint]
             size = layout.levels[term.endpoint] if term.name == "additive" else 1.0
-            if not endpoint.prior:
+            if term.is_cut:
+                found.append((place, f"{term.name}({endpoint.name})", values[place], IDENTITY_WIDTH, False))
+            elif not endpoint.prior:
                 found.append((place, f"{term.name}({endpoint.name})", 0.0, WIDTH * max(size, abs(values[place])), True))
         # Rounded, so that what is printed is what is used.
         return cls(
@@ -94,11 +96,8 @@ class Priors:
             "defaults": self.defaults,
             "factor_rows": [row for row in spreads(self.layout) if row.diagonal is not None],
             "ranges": {each.place: each for each in ranges(self.layout)},
-            "signed_noise": [
-                place
-                for place in range(self.layout.slices[2].start, self.layout.size)
-                if not self.layout.logarithmic[place]
-            ],
+            "signed_noise": np.flatnonzero(self.layout.signed_noise).tolist(),
+            "later_cuts": later_cuts(self.layout),
             "jacobian": list(zip(linear.tolist(), bounded.tolist(), strict=True)),
         }
 

@@ -3,8 +3,9 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
-from operator import attrgetter
+from itertools import product, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +14,16 @@ import numpy as np
 import sympy
 
 from magistan.core.calculus import LocalFunction, Printer, straight_line
-from magistan.core.families import DATA, KINDS, PREDICTION, noise_symbol
+from magistan.core.families import COMPANION, DATA, KINDS, PREDICTION, Family, noise_symbol
 from magistan.core.likelihood import family_of
 from magistan.core.occasions import with_occasions
 from magistan.core.population import Layout
 from magistan.core.system import System
 from magistan.spec.formula import LogCdf
-from magistan.spec.functions import Larger, Step
+from magistan.spec.functions import Larger, OnOccasion, Step
 from magistan.spec.model import Parameter
-from magistan.spec.occasions import OnOccasion, occasion_effects
+from magistan.spec.noise import NORMAL
+from magistan.spec.occasions import occasion_effects
 from magistan.version import __version__
 
 
@@ -123,13 +125,23 @@ def _function(
     }
 
 
-def _model_context(layout: Layout, names: Names, derivatives: bool, slopes: bool) -> dict[str, Any]:
-    system, spec = with_occasions(layout.system, None), layout.system.spec
+def _readings(system: System, program: str) -> LocalFunction:
+    """`System.prediction`. For the marginal program it goes on with each part of the `curvature_terms`, likewise."""
+    parts = [[part for term in terms for part in term] for terms in system.curvature_terms if program == "marginal"]
+    further = (part for each in zip_longest(*parts, fillvalue=sympy.S.Zero) for part in each)
+    return replace(system.prediction, outputs=(*system.prediction.outputs, *further))
+
+
+def _model_context(layout: Layout, names: Names, program: str, slopes: bool) -> dict[str, Any]:
+    system, spec, derivatives = with_occasions(layout.system, None), layout.system.spec, program == "marginal_paper"
     states, endpoints = [names(state) for state in spec.states], [names(each.name) for each in spec.endpoints]
+    readings = _readings(system, program)
+    companions = len(readings.outputs) // len(endpoints) - 1
+    endpoints += [f"companion {number + 1} of {name}" for number in range(companions) for name in endpoints]
     parts = [
         ("slopes_at", "N", "The right-hand side f of the equations.", system.slope, states),
         ("jumps_at", "J", "What the start of a segment adds: initial values and doses.", system.jump, states),
-        ("endpoints_at", "O", "The predictions.", system.prediction, endpoints),
+        ("endpoints_at", "O", "What the observations' densities read from the curves.", readings, endpoints),
     ]
     functions = [
         {"name": name, "sites": sites, "description": description, "inputs": len(function.inputs), "called": called}
@@ -140,6 +152,7 @@ def _model_context(layout: Layout, names: Names, derivatives: bool, slopes: bool
         "functions": functions,
         "derivatives": derivatives,
         "endpoint_count": len(endpoints),
+        "companions": companions,
         "states": len(states),
         "occasions": _occasion_context(layout),
         "parameters": [
@@ -202,6 +215,7 @@ def _population_context(layout: Layout, names: Names) -> dict[str, Any]:
             {
                 "name": f"{term.name}_{names(spec.endpoints[term.endpoint].name)}",
                 "code": code,
+                "is_cut": term.is_cut,
                 "prior": spec.endpoints[term.endpoint].prior,
             }
             for term, code in zip(layout.noise, noise, strict=True)
@@ -212,33 +226,50 @@ def _population_context(layout: Layout, names: Names) -> dict[str, Any]:
     }
 
 
-_TERMS = {
-    "the negative log density": attrgetter("cost"),
-    "Fisher's curvature in the prediction": attrgetter("curvature"),
-    "the derivative by the prediction": attrgetter("score"),
-}
+def _columns(family: Family, custom: int, program: str) -> list[sympy.Expr]:
+    """What a program needs of a family. One of the user's own has `custom` terms, as companions."""
+    if program != "marginal":
+        return [family.cost, *((family.curvature, family.score) if program == "marginal_paper" else ())]
+    terms = [term for term in family.information if term.statistic.has_free(PREDICTION, COMPANION)]
+    return [family.cost, *(part for term in terms for part in term), *map(_further, range(2 * custom))]
+
+
+@cache
+def _further(index: int) -> sympy.Symbol:
+    return sympy.Dummy(f"companion{index + 2}")
 
 
 def _noise_context(layout: Layout, names: Names, program: str) -> dict[str, Any]:
     spec, groups = layout.system.spec, []
-    wanted = list(_TERMS)[: {"marginal": 2, "marginal_paper": 3}.get(program, 1)]
-    sources = {name: f"col(given, {index})" for index, name in enumerate(DATA, 1)}
+    custom = list(map(len, with_occasions(layout.system, None).curvature_terms))
+    given = (*DATA, COMPANION, *map(_further, range(2 * max(custom))))
+    sources = {name: f"col(given, {index})" for index, name in enumerate(given, 1)}
     sources |= {noise_symbol(index): f"rep_vector(noise[{index + 1}], n)" for index in range(len(layout.noise))}
-    for index, endpoint in enumerate(spec.endpoints):
-        for kind in KINDS:
-            family = family_of(spec, index, kind)
-            outputs = [_TERMS[name](family) for name in wanted]
-            used = set().union(*(output.free_symbols for output in outputs))
-            terms, columns = StanPrinter({name: name.name for name in (PREDICTION, *sources)}).vectors(outputs, "n")
-            groups.append(
-                {
-                    "description": f"{names(endpoint.name)}: {endpoint.error} noise, {kind}",
-                    "variables": [(name.name, source) for name, source in sources.items() if name in used],
-                    "terms": terms,
-                    "columns": columns,
-                }
-            )
-    return {"groups": groups, "term_names": wanted, "uses_student": any(endpoint.df for endpoint in spec.endpoints)}
+    every = {
+        (index, kind): _columns(family_of(spec, index, kind), custom[index], program)
+        for index, kind in product(range(len(spec.endpoints)), KINDS)
+    }
+    width = max(*map(len, every.values()), 3 * (program == "marginal"))
+    for (index, kind), outputs in every.items():
+        endpoint, used = spec.endpoints[index], set().union(*(output.free_symbols for output in outputs))
+        printer = StanPrinter({name: name.name for name in (PREDICTION, *sources)})
+        terms, columns = printer.vectors(outputs + [sympy.S.Zero] * (width - len(outputs)), "n")
+        distribution = f"{endpoint.error} noise" if endpoint.distribution == NORMAL else endpoint.distribution
+        groups.append(
+            {
+                "description": f"{names(endpoint.name)}: {distribution}, {kind}",
+                "variables": [(name.name, source) for name, source in sources.items() if name in used],
+                "terms": terms,
+                "columns": columns,
+            }
+        )
+    return {
+        "groups": groups,
+        "program": program,
+        "width": width,
+        "sites": "O * (Q + 1)" if program == "marginal" else "O",
+        "uses_student": any(endpoint.df for endpoint in spec.endpoints),
+    }
 
 
 def render(program: str, layout: Layout, names: Names | None = None, **extra: Any) -> str:
@@ -248,9 +279,7 @@ def render(program: str, layout: Layout, names: Names | None = None, **extra: An
     """
     names = names or Names()
     context = (
-        _model_context(
-            layout, names, derivatives=program == "marginal_paper", slopes=not {"sweep", "equations"} & set(extra)
-        )
+        _model_context(layout, names, program, slopes=not {"sweep", "equations"} & set(extra))
         | _population_context(layout, names)
         | _noise_context(layout, names, program)
     )

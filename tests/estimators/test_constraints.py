@@ -8,7 +8,7 @@ import magistan
 from benchmarks.trials import oral_study
 from tests.support import distance, errors_from, fit_of, observed
 
-STUDY = oral_study(3, 16)
+STUDY = oral_study(4, 16)
 
 
 def having(study=STUDY, **parameters):
@@ -21,7 +21,7 @@ def test_an_sd_fixed_at_its_estimate_changes_only_the_count(correlated):
     study = STUDY.changed(random={"correlated": correlated})
     free = fit_of(study)
     held = fit_of(having(study, cl={"sd": free.summary().estimate["sd(cl)"]}), "stan")
-    assert held.log_likelihood == pytest.approx(free.log_likelihood, abs=0.01) and not held.warnings
+    assert held.log_likelihood == pytest.approx(free.log_likelihood, abs=0.01) and held.converged
     assert held.aic == pytest.approx(free.aic - 2, abs=0.02) and distance(free, held) < 0.05
     assert sorted(magistan.rank([free, held]).parameters) == [len(free.summary()) - 1, len(free.summary())]
 

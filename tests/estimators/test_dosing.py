@@ -58,66 +58,87 @@ KINDS = {
     "oral": (GUT, [dose(), dose(12)], lambda t: oral(t) + oral(t - 12)),
     "infusion": (CENTRAL, [dose(RATE=20)], infusion),
     "overlapping infusions": (
-        CENTRAL, [dose(RATE=20), dose(2, RATE=8)], lambda t: infusion(t) + infusion(t - 2, rate=8),
+        CENTRAL,
+        [dose(RATE=20), dose(2, RATE=8)],
+        lambda t: infusion(t) + infusion(t - 2, rate=8),
     ),
     "two compartments": (
-        {"into": {"1": "gut", "2": "central"}}, [dose(CMT=1), dose(7, CMT=2)], lambda t: oral(t) + bolus(t - 7),
+        {"into": {"1": "gut", "2": "central"}},
+        [dose(CMT=1), dose(7, CMT=2)],
+        lambda t: oral(t) + bolus(t - 7),
     ),
     "additional": (GUT, [dose(ADDL=2, II=12)], lambda t: oral(t) + oral(t - 12) + oral(t - 24)),
     "additional with a lag": (
-        GUT | {"lag": "0.6"}, [dose(ADDL=1, II=12)], lambda t: oral(t - 0.6) + oral(t - 12.6),
+        GUT | {"lag": "0.6"},
+        [dose(ADDL=1, II=12)],
+        lambda t: oral(t - 0.6) + oral(t - 12.6),
     ),
     "steady bolus": (CENTRAL, [dose(SS=1, II=4)], forever(bolus, 4)),
     "steady oral with a lag": (GUT | {"lag": "1.1"}, [dose(SS=1, II=6)], forever(lambda t: oral(t - 1.1), 6)),
     "steady infusion": (CENTRAL, [dose(SS=1, II=8, RATE=20)], forever(infusion, 8)),
     "steady overlapping infusions": (CENTRAL, [dose(SS=1, II=3, RATE=20)], forever(infusion, 3)),
     "steady state replaces the past": (
-        CENTRAL, [dose(SS=0, II=0), dose(12, SS=1, II=7)],
+        CENTRAL,
+        [dose(SS=0, II=0), dose(12, SS=1, II=7)],
         lambda t: np.where(t < 12, bolus(t), forever(bolus, 7)(t - 12)),
     ),
     "reset": (
-        CENTRAL, [dose(EVID=1), {"TIME": 5, "EVID": 3}, dose(12, EVID=1)],
+        CENTRAL,
+        [dose(EVID=1), {"TIME": 5, "EVID": 3}, dose(12, EVID=1)],
         lambda t: np.where(t < 5, bolus(t), bolus(t - 12)),
     ),
     "reset and dose": (
-        CENTRAL, [dose(EVID=1, RATE=5), dose(12, EVID=4, RATE=0)],
+        CENTRAL,
+        [dose(EVID=1, RATE=5), dose(12, EVID=4, RATE=0)],
         lambda t: np.where(t < 12, infusion(t, rate=5), bolus(t - 12)),
     ),
     "other event": (CENTRAL, [dose(EVID=1), {"TIME": 5, "EVID": 2}], bolus),
     "older codes": (GUT, [dose(EVID=101)], oral),
     "bioavailability of a bolus": (GUT | {"bioavailability": "0.6"}, [dose()], lambda t: oral(t, 60)),
     "bioavailability of an infusion": (
-        CENTRAL | {"bioavailability": "0.6"}, [dose(RATE=20)], lambda t: infusion(t, 60),
+        CENTRAL | {"bioavailability": "0.6"},
+        [dose(RATE=20)],
+        lambda t: infusion(t, 60),
     ),
     "lag and bioavailability from columns": (
-        GUT | {"bioavailability": "F1", "lag": "ALAG"}, [dose(F1=0.5, ALAG=0.5), dose(12, F1=0.8, ALAG=2)],
+        GUT | {"bioavailability": "F1", "lag": "ALAG"},
+        [dose(F1=0.5, ALAG=0.5), dose(12, F1=0.8, ALAG=2)],
         lambda t: oral(t - 0.5, 50) + oral(t - 14, 80),
     ),
     "modelled duration": (
-        CENTRAL | {"duration": "4", "bioavailability": "0.6"}, [dose(RATE=-2), dose(12, RATE=0)],
+        CENTRAL | {"duration": "4", "bioavailability": "0.6"},
+        [dose(RATE=-2), dose(12, RATE=0)],
         lambda t: infusion(t, 60, 15) + bolus(t - 12, 60),
     ),
     "modelled rate": (CENTRAL | {"rate": "20", "bioavailability": "0.6"}, [dose(RATE=-1)], lambda t: infusion(t, 60)),
     "a duration for data without rates": (CENTRAL | {"duration": "5"}, [dose()], infusion),
     "a duration from a column, or none": (
-        CENTRAL | {"duration": "DUR"}, [dose(DUR=5), dose(12, DUR=0)], lambda t: infusion(t) + bolus(t - 12),
+        CENTRAL | {"duration": "DUR"},
+        [dose(DUR=5), dose(12, DUR=0)],
+        lambda t: infusion(t) + bolus(t - 12),
     ),
     "a lagged bolus at a sample's time": (CENTRAL | {"lag": "1.7"}, [dose()], lambda t: bolus(t - 1.7)),
     "steady state with a lag past the interval": (
-        CENTRAL | {"lag": "9"}, [dose(SS=1, II=4, RATE=20)], forever(lambda t: infusion(t - 9), 4),
+        CENTRAL | {"lag": "9"},
+        [dose(SS=1, II=4, RATE=20)],
+        forever(lambda t: infusion(t - 9), 4),
     ),
     "superposed steady states": (
-        GUT, [dose(SS=1, II=24, ADDL=1), dose(7, AMT=50, SS=2, II=5, ADDL=0)],
+        GUT,
+        [dose(SS=1, II=24, ADDL=1), dose(7, AMT=50, SS=2, II=5, ADDL=0)],
         lambda t: forever(oral, 24)(t) + oral(t - 24) + (t > 7) * forever(oral, 5)(t - 7) / 2,
     ),
     "a constant infusion": (
-        CENTRAL, [dose(AMT=0, RATE=20, SS=1), dose(2, RATE=0, SS=0)], lambda t: bolus(t, 20 / K) + bolus(t - 2),
+        CENTRAL,
+        [dose(AMT=0, RATE=20, SS=1), dose(2, RATE=0, SS=0)],
+        lambda t: bolus(t, 20 / K) + bolus(t - 2),
     ),
     "infusions that meet but for rounding": (
-        CENTRAL, [dose(time, AMT=100 / 3, RATE=100 / 0.3) for time in (0, 0.1, 0.1 + 0.1)],
+        CENTRAL,
+        [dose(time, AMT=100 / 3, RATE=100 / 0.3) for time in (0, 0.1, 0.1 + 0.1)],
         lambda t: infusion(t, rate=100 / 0.3),
     ),
-}  # fmt: skip
+}
 
 
 def assert_exact(fit, **more):
@@ -149,20 +170,38 @@ def test_an_estimated_bioavailability_sets_an_infusions_length(engine):
 
 
 ESTIMATED = {
-    "a duration": ({"duration": "x"}, [dose(ADDL=1, II=12)], lambda t: infusion(t, rate=40) + infusion(t - 12, rate=40), 2.5),
-    "a rate": ({"rate": "x"}, [dose(RATE=-1), dose(2, AMT=40, RATE=-1)], lambda t: infusion(t) + infusion(t - 2, 40), 20),
+    "a duration": (
+        {"duration": "x"},
+        [dose(ADDL=1, II=12)],
+        lambda t: infusion(t, rate=40) + infusion(t - 12, rate=40),
+        2.5,
+    ),
+    "a rate": (
+        {"rate": "x"},
+        [dose(RATE=-1), dose(2, AMT=40, RATE=-1)],
+        lambda t: infusion(t) + infusion(t - 2, 40),
+        20,
+    ),
     "a duration that a column scales": (
-        {"duration": "x * FED"}, [dose(FED=1), dose(2, FED=2)], lambda t: infusion(t) + infusion(t - 2, rate=10), 5,
+        {"duration": "x * FED"},
+        [dose(FED=1), dose(2, FED=2)],
+        lambda t: infusion(t) + infusion(t - 2, rate=10),
+        5,
     ),
     "a duration at steady state": ({"duration": "x"}, [dose(SS=1, II=3)], forever(infusion, 3), 5),
     "the share of an infusion of known length": (
-        {"duration": "5", "bioavailability": "x"}, [dose(RATE=-2), dose(12, RATE=20)],
-        lambda t: infusion(t, 70, 14) + infusion(t - 12, 70), 0.7,
+        {"duration": "5", "bioavailability": "x"},
+        [dose(RATE=-2), dose(12, RATE=20)],
+        lambda t: infusion(t, 70, 14) + infusion(t - 12, 70),
+        0.7,
     ),
     "a constant infusion's rate": (
-        {"rate": "x"}, [dose(AMT=0, RATE=-1, SS=1), dose(5, RATE=0, SS=0)], lambda t: bolus(t, 20 / K) + bolus(t - 5), 20,
+        {"rate": "x"},
+        [dose(AMT=0, RATE=-1, SS=1), dose(5, RATE=0, SS=0)],
+        lambda t: bolus(t, 20 / K) + bolus(t - 5),
+        20,
     ),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("kind", ESTIMATED)

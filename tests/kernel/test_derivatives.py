@@ -8,7 +8,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from magistan.core.population import Layout
-from magistan.magi.curves import swept_curves, swept_predictions
+from magistan.magi.curves import swept_curves, swept_readings
 from magistan.magi.marginal import Marginal
 from magistan.magi.modes import Modes
 from magistan.magi.problem import Problem
@@ -59,7 +59,7 @@ def test_each_subjects_score_and_hessian(seed):
     grid, likelihood, phi = marginal.problem.grid, marginal.problem.likelihood, at.by_phi(at.laplace.phi)
 
     def cost(phi):
-        return grid.observations.total(likelihood.cost(swept_predictions(grid, phi), at.population.noise))
+        return grid.observations.total(likelihood.cost(swept_readings(grid, phi), at.population.noise))
 
     score, random = differences(cost, phi), marginal.layout.random
     np.testing.assert_allclose(at.by_phi(at.laplace.score), score, atol=1e-5 * np.abs(score).max())
@@ -81,7 +81,7 @@ def test_curves_with_slack_are_at_a_mode_of_the_plain_density(seed):
         curves, z = x + share * by_x, at.modes.z + share * by_z
         phi = at.population.phi(z)
         rows = row_values(problem.rows, curves, slopes(grid, curves, phi), jumps(grid, phi))
-        misfit = problem.likelihood.cost(grid.predictions(phi, curves[:, grid.observation_node]), at.population.noise)
+        misfit = problem.likelihood.cost(grid.readings(phi, curves[:, grid.observation_node]), at.population.noise)
         return 0.5 * np.square(rows).sum() + misfit.sum() + at.population.cost(z).sum()
 
     below, here, above = map(cost, (-1e-2, 0, 1e-2))

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import magistan
 from magistan.core.system import System
 from magistan.core.timeline import study_timeline
-from magistan.magi.curves import solved_predictions, swept_predictions
+from magistan.magi.curves import solved_readings, swept_readings
 from magistan.magi.grid import Grid
 from magistan.magi.refinement import point_grid
 from magistan.ode.solve import predictions_at
@@ -83,7 +83,7 @@ def test_any_regimen_is_the_sum_of_its_doses(doses, lag):
     theta = np.array([0.15, lag, 0.7, 8.1, 11.3])
     exact, phi = superposed(doses, TIMES, *theta), np.log(theta)[:, None]
     grid = point_grid(system, study, phi, 24)
-    for found in (predictions_at(system, study, phi[:, None])[0], solved_predictions(grid, phi)):
+    for found in (predictions_at(system, study, phi[:, None])[0], solved_readings(grid, phi).prediction):
         np.testing.assert_allclose(found, exact, rtol=1e-4, atol=1e-6)
 
 
@@ -95,7 +95,7 @@ def test_one_timeline_serves_every_draw_within_its_reach(doses, seed):
     phi = np.log([0.15, 2, 0.7, 4, 11])[:, None, None] + np.random.default_rng(seed).normal(0, 0.5, (5, 6, 1))
     points = Grid.of_points(study, study_timeline(system, study, phi[:, 0], 1, phi))
     exact = [superposed(doses, TIMES, *theta) for theta in np.exp(phi[..., 0]).T]
-    found = swept_predictions(points.subdivide(np.full(points.size, 60.0)), phi)
+    found = swept_readings(points.subdivide(np.full(points.size, 60.0)), phi).prediction
     np.testing.assert_allclose(found, exact, rtol=2e-3, atol=2e-2)
 
 

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from magistan.core.system import System
 from magistan.data.build import build_study
 from magistan.data.read import read_table
-from magistan.magi.curves import solved_predictions
+from magistan.magi.curves import solved_readings
 from magistan.magi.refinement import point_grid
 from magistan.ode import solve
 from magistan.ode.solve import predictions_at
@@ -87,7 +87,7 @@ def test_it_reads_records_as_the_fit_does(rhythm):
         rows, equations, ["ka", "ke", "lag", "f"], "central / WT", doses=doses, initial={"central": "3 * WT"}
     )
     phi = np.log([[1.0], [0.2], [1.0], [0.8]]) + 0.3 * random.standard_normal((4, 12))
-    expected = solved_predictions(point_grid(system, study, phi, 20), phi)
+    expected = solved_readings(point_grid(system, study, phi, 20), phi).prediction
     np.testing.assert_allclose(predictions_at(system, study, phi[:, None])[0], expected, rtol=1e-4, atol=1e-6)
 
 

@@ -111,7 +111,7 @@ def test_the_program_has_the_exact_joint_density(name):
                 z, phi = pieces.z.join(z), pieces.phi.join(phi.T).T
             assert pytest.approx(population.phi(z)) == phi.T
             x, cost = curves_of(stage.marginal, at, phi.T, residual)
-            prediction = problem.grid.predictions(phi.T, x[:, problem.grid.observation_node])
+            prediction = problem.grid.readings(phi.T, x[:, problem.grid.observation_node])
             cost += problem.likelihood.cost(prediction, population.noise).sum() + population.cost(z).sum()
             native.append(layout.log_prior(omega) + anchored[:, -1].sum() - cost - spare)
     sampled = draws.statistics["lp"].ravel()

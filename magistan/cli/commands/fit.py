@@ -12,6 +12,7 @@ from magistan.cli import arguments, output
 @arguments.model_and_data
 @arguments.method
 @arguments.fitting
+@arguments.se
 @click.option("--by", metavar="COLUMN", help="Fit each of this column's values alone, and compare them.")
 @click.option("--out", metavar="DIR", help="Save the fit in this folder.")
 @arguments.as_json

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from magistan.arrays import Floats
+from magistan.core.likelihood import Readings
 from magistan.estimators.comparators.solved_model import SolvedModel, by_solver
 from magistan.estimators.comparators.solver_program import Solver, solver_files
 from magistan.initial.flip_flop import have_same_curves
@@ -219,4 +220,4 @@ def _is_flip_flop(mode: JointMode, other: JointMode) -> bool:
     model, anchor = mode.joint.model, mode.joint.anchor
     prediction = model.predict(anchor.phi)
     theirs, noise = other.joint.model.predict(other.joint.anchor.phi), anchor.layout.population(anchor.omega).noise
-    return have_same_curves(model.likelihood, noise, prediction, theirs)
+    return have_same_curves(model.likelihood, noise, Readings(prediction, prediction), Readings(theirs, theirs))

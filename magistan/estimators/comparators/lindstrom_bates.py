@@ -91,7 +91,7 @@ class Linear:
             ].sum()
             for term, size in zip(layout.noise, population.noise, strict=True)
         ]
-        return float(value), layout.gradient(omega, -score.sum(axis=1), by_factor, np.array(by_noise))
+        return float(value), layout.gradient(omega, np.append(-score.sum(axis=1), by_noise), by_factor)
 
     def hessian(self, omega: Floats) -> Floats:
         """As in R's nlme: least squares for the fixed effects, and a separate block for the variances."""

@@ -78,4 +78,4 @@ def linear_curves(grid: Grid, phi: Floats) -> Floats:
 
 def by_exponential(grid: Grid, phi: Floats) -> Floats:
     """A `Predictor`."""
-    return grid.predictions(phi, linear_curves(grid, phi)[..., grid.observation_node])
+    return grid.readings(phi, linear_curves(grid, phi)[..., grid.observation_node]).prediction

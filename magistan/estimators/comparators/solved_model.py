@@ -9,7 +9,7 @@ import numpy as np
 from magistan.arrays import Floats, Ints
 from magistan.core.likelihood import Likelihood
 from magistan.core.population import Layout
-from magistan.magi.curves import solved_predictions, swept_curves
+from magistan.magi.curves import solved_readings, swept_curves
 from magistan.magi.grid import Grid
 from magistan.magi.importance import peaks
 from magistan.magi.information import Information
@@ -30,7 +30,7 @@ def state_sizes(grid: Grid, phi: Floats) -> Floats:
 
 def by_solver(grid: Grid, phi: Floats) -> Floats:
     """A `Predictor`."""
-    return solved_predictions(grid, phi, FINE_SOLVER_TOLERANCE)
+    return solved_readings(grid, phi, FINE_SOLVER_TOLERANCE).prediction
 
 
 @dataclass(frozen=True)

@@ -2,15 +2,20 @@
 
 import numpy as np
 
-from magistan.arrays import Ints
+from magistan.arrays import Floats, Ints
+from magistan.core.likelihood import Readings
 from magistan.core.system import System
 from magistan.data.phrases import listed, named
 from magistan.data.study import Study
 from magistan.estimators.laplace.stages import Stage, departure
 from magistan.initial.starts import Start
 from magistan.magi.refinement import MOST_CYCLES
+from magistan.ode.solve import readings_at
 from magistan.results.estimates import natural_draws, quantities
 from magistan.tolerances import CONTENDING, ODE_TOLERANCE, UNSETTLED_ABOVE
+
+# The share of a subject's draws that may depart from the solver: fewer could not move the ends of a 95% interval far.
+MOST_DEPARTURES = 0.05
 
 
 def check_fit(stage: Stage, starts: list[Start]) -> tuple[bool, list[str]]:
@@ -37,6 +42,9 @@ def check_fit(stage: Stage, starts: list[Start]) -> tuple[bool, list[str]]:
             "The fit did not converge: the estimates still moved when the grid was last refined, so they have no "
             "intervals. Look for a discontinuity in the equations, or a parameter that the data cannot determine."
         )
+    if unseen := system.compared_parameters(only=True):
+        settled = False
+        warnings.append(f"The fit did not converge: nothing that it can see depends on {listed(unseen)}.")
     departures = _against_solver(stage)
     # The paper's curves are meant to obey the equations only loosely.
     return settled and (not departures or system.posterior == "paper"), [*warnings, *departures]
@@ -71,7 +79,7 @@ def cautions(system: System, study: Study, cycles: Ints, starts: list[Start]) ->
 
 def _against_solver(stage: Stage) -> list[str]:
     grid = stage.mesh.grid
-    worst = departure(stage) if stage.departure is None else stage.departure
+    worst = (stage.departure or departure(stage)).distances
     far = [grid.study.subjects[index] for index in np.flatnonzero(worst > ODE_TOLERANCE)]
     if not far:
         return []
@@ -86,6 +94,28 @@ def _against_solver(stage: Stage) -> list[str]:
     return [
         f"The fitted curve departs from a numerical solution of the equations for {named('subject', far)}, {amount}, "
         f"so {outcome}. {remedy}"
+    ]
+
+
+def check_draws(stage: Stage, omega: Floats, phi: Floats, sampled: Readings) -> list[str]:
+    """A warning if the grid does not serve draws of φ (parameters, draws, subjects), whose curves gave `sampled`."""
+    grid, marginal = stage.mesh.grid, stage.marginal
+    exact, noise = readings_at(grid.system, grid.study, phi), marginal.layout.resolvable(omega).noise
+    distance = marginal.problem.likelihood.distance(sampled, exact, noise)
+    share = grid.observations.peak(~(distance < ODE_TOLERANCE)).mean(axis=0)
+    far = [grid.study.subjects[index] for index in np.flatnonzero(share > MOST_DEPARTURES)]
+    if not far:
+        return []
+    if stage.mesh.insert is not None:
+        remedy = "Raise [settings] insert, or remove it so that the grid is refined where needed."
+    elif grid.timeline.start.cycle.any():
+        remedy = "Some draws need longer to reach steady state. Give the earlier doses with ADDL, not SS."
+    else:
+        remedy = "Give priors to the parameters with wide intervals, or set a large [settings] insert."
+    return [
+        f"The posterior cannot be trusted: for {named('subject', far)}, up to {share.max():.0%} of the "
+        f"sampled curves depart from a numerical solution of the equations by over {ODE_TOLERANCE} noise "
+        f"SDs. {remedy}"
     ]
 
 

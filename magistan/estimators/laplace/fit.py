@@ -5,17 +5,20 @@ from functools import partial
 
 import numpy as np
 
+from magistan.arrays import Floats
 from magistan.core.system import System
 from magistan.data.study import Study
 from magistan.errors import InputError
 from magistan.estimators.laplace.checks import check_fit
+from magistan.estimators.laplace.error import error_warnings, influence, laplace_error
+from magistan.estimators.laplace.outcomes import check_hazards, separation
 from magistan.estimators.laplace.outliers import find_outliers
 from magistan.estimators.laplace.paper import fit_paper
-from magistan.estimators.laplace.stages import Stage, tighten
+from magistan.estimators.laplace.stages import Stage, departure, tighten
 from magistan.estimators.laplace.student_intervals import interval_widening
 from magistan.initial.contest import find_starts
 from magistan.initial.starts import Start
-from magistan.magi.optimise import Sensitivity, confirm
+from magistan.magi.optimise import Sensitivity, confirm, definite
 from magistan.options import Options, Report
 from magistan.results.confidence import assess
 from magistan.results.outliers import Outliers
@@ -24,6 +27,9 @@ from magistan.results.uncertainty import Gaussian
 from magistan.stan.engines import StanFailure, StanFiles, check_installed
 from magistan.stan.marginal import MEMORY_BUDGET, embedded_memory, marginal_code, marginal_files, optimise_in_stan
 from magistan.tolerances import GRID_TOLERANCE, OPTIMUM_TOLERANCE
+
+SANDWICH_SUBJECTS = 3  # for each estimate, below which there is a warning
+SANDWICH_NOTE = "The standard errors are the sandwich's, from the subjects' scores."
 
 
 @dataclass(frozen=True)
@@ -59,7 +65,7 @@ def _in_stan(mode: Mode, options: Options) -> tuple[Mode, str, tuple[str, ...]]:
     """The mode as Stan finds it, the engine that gave the result, and why if that is not Stan."""
     stage, automatic = mode.stage, options.engine == "auto"
     memory = embedded_memory(stage.marginal.problem)
-    if options.engine == "native":
+    if options.engine == "native" or not stage.marginal.layout.size:
         return mode, "native", ()
     if automatic and memory > MEMORY_BUDGET:
         sizes = f"{memory / 2**30:.1f} GB, and its budget is {MEMORY_BUDGET / 2**30:.1f} GB"
@@ -78,10 +84,29 @@ def _in_stan(mode: Mode, options: Options) -> tuple[Mode, str, tuple[str, ...]]:
     return replace(mode, stage=stage, slopes=found.slopes), engine, ()
 
 
-def conclude(mode: Mode, engine: str, notes: tuple[str, ...] = ()) -> Result:
-    stage, slopes = mode.stage, mode.slopes
+def _scores(stage: Stage, se: str) -> tuple[Floats | None, list[str]]:
+    """The subjects', if the standard errors are to be the sandwich's, and any warning."""
+    subjects, size = stage.marginal.problem.subjects, stage.marginal.layout.size
+    if se != "sandwich" or not np.isfinite(stage.optimum.at.value):
+        return None, []
+    if subjects <= size:
+        raise InputError(
+            f"Sandwich standard errors need more subjects than estimates, and there are {subjects} for {size}. "
+            "Use the Hessian's."
+        )
+    warning = f"With {subjects} subjects for {size} estimates, sandwich standard errors are noisy and often too small."
+    return stage.marginal.scores(stage.optimum.at), [warning] * (subjects < SANDWICH_SUBJECTS * size)
+
+
+def conclude(mode: Mode, engine: str, notes: tuple[str, ...] = (), se: str = Options.se) -> Result:
+    found = mode.stage.departure or departure(mode.stage)
+    stage, slopes = replace(mode.stage, departure=found), mode.slopes
     at, layout = stage.optimum.at, stage.marginal.layout
+    check_hazards(stage)
     converged, warnings = check_fit(stage, mode.starts)
+    if separated := separation(stage, slopes.hessian):
+        converged, warnings = False, separated + (warnings if converged else warnings[1:])
+    scores, few = _scores(stage, se)
     phi_slope = np.einsum("dw,dps->wps", np.linalg.inv(slopes.directions), slopes.phi)
     # The paper's posterior keeps the paper's normal intervals.
     widening = interval_widening(stage.marginal, at) if converged and layout.system.posterior != "paper" else 1.0
@@ -93,7 +118,10 @@ def conclude(mode: Mode, engine: str, notes: tuple[str, ...] = ()) -> Result:
         stage.marginal.fisher(at),
         widening,
         lambda omega: stage.marginal.start(omega, at.modes).value,
+        scores,
     )
+    # The grid's error moves the log-likelihood far more than the estimates, and to first order by this much.
+    gain = found.gain if layout.system.posterior != "paper" else 0.0
     covariance = confidence.covariance * np.outer(widening, widening)  # so that every draw agrees with the intervals
     gaussian = Gaussian(at.omega, covariance, at.phi, at.covariance, phi_slope)
     return Result(
@@ -103,18 +131,31 @@ def conclude(mode: Mode, engine: str, notes: tuple[str, ...] = ()) -> Result:
         estimates=confidence.estimates,
         engine=engine,
         converged=converged,
-        log_likelihood=float(at.log_likelihood) if np.isfinite(at.value) else np.nan,
-        warnings=(*warnings, *confidence.warnings),
-        notes=notes,
+        log_likelihood=float(at.log_likelihood + gain) if np.isfinite(at.value) else np.nan,
+        warnings=(*warnings, *confidence.warnings, *few),
+        notes=(*notes, *[SANDWICH_NOTE] * (scores is not None)),
         stan_code=partial(marginal_code, layout),
     )
+
+
+def moves_of(mode: Mode, result: Result) -> Floats:
+    """The `influence` of a gradient on the result's estimates."""
+    layout = result.layout
+    covariance = np.linalg.inv(definite(mode.slopes.hessian, layout.steps))
+    return influence(layout, mode.stage.omega, covariance, result.estimates)
 
 
 def estimate(system: System, study: Study, options: Options) -> Result:
     check_installed(options.engine)
     mode, engine, notes = _in_stan(find_mode(find_starts(system, study, options.report), options.report), options)
     options.report("checking against the equations")
-    return conclude(mode, engine, notes).with_outliers(outliers_of(mode, options.report))
+    result = conclude(mode, engine, notes, options.se)
+    if result.converged and system.posterior != "paper":
+        options.report("measuring Laplace's error")
+        error = laplace_error(mode.stage.marginal, mode.stage.optimum.at, moves_of(mode, result), options.seed)
+        warnings = (*result.warnings, *error_warnings(error))
+        result = replace(result, laplace_error=error if np.isfinite(error) else None, warnings=warnings)
+    return result.with_outliers(outliers_of(mode, options.report))
 
 
 def stan_program(system: System, study: Study, options: Options) -> StanFiles:

@@ -17,7 +17,7 @@ from magistan.estimators.laplace.suspects import APART, GROSS_SDS, Screen, is_gr
 from magistan.magi.modes import improve
 from magistan.magi.problem import Problem
 from magistan.magi.refinement import ROUGH, Mesh, adapt
-from magistan.ode.solve import predictions_at
+from magistan.ode.solve import readings_at
 from magistan.results.outliers import Outliers
 from magistan.results.uncertainty import matrix_root
 
@@ -29,7 +29,8 @@ REASON = "it may be an outlier"
 
 def find_outliers(stage: Stage, fit: Callable[[Study], Stage]) -> Outliers:
     """`fit` searches afresh, since an outlier may have drawn `stage` far from the optimum of the other data."""
-    if stage.marginal.problem.rows:  # curves with slack follow the data, and leave no residuals to judge
+    problem = stage.marginal.problem
+    if problem.rows or not problem.likelihood.continuous.any():  # curves with slack leave no residuals to judge
         return Outliers()
     study, found, left = stage.mesh.grid.study, Outliers(), Screen(stage).suspects()
     tried = left
@@ -105,8 +106,9 @@ class _Judge:
         A row's distance is the root of the misfit that it adds, which allows for curves that are far from linear.
         """
         observed, population = self.study.observations, self.population
-        expected = predictions_at(self.system, self.study, population.phi(z)[..., None])[0]
-        furthest = np.abs(self.likelihood.residuals(expected, population.noise))  # were the curve not to move
+        readings = readings_at(self.system, self.study, population.phi(z)[..., None]).at(0)
+        expected = readings.prediction
+        furthest = np.abs(self.likelihood.residuals(readings, population.noise))  # were the curve not to move
         if out.sum() > MOST_TRIED and (near := out & (furthest < APART)).any():
             return np.flatnonzero(near)
         rows = np.flatnonzero(out)[np.argsort(furthest[out])[:MOST_TRIED]]

@@ -68,7 +68,7 @@ def _least_error_bandwidths(stage: Stage, hyperparameters: Hyperparameters) -> H
     grid, population, errors = stage.mesh.grid, stage.optimum.at.population, []
     for factor in BANDWIDTH_FACTORS:
         problem = paper_problem(stage.mesh, replace(hyperparameters, bandwidth=hyperparameters.bandwidth * factor))
-        residuals = improve(problem, population, stage.mesh.modes, 30)[2] - grid.study.observations.value
+        residuals = improve(problem, population, stage.mesh.modes, 30)[2].prediction - grid.study.observations.value
         errors.append(np.fmin(grid.observations.total(residuals**2), np.inf))
     return replace(hyperparameters, bandwidth=hyperparameters.bandwidth * BANDWIDTH_FACTORS[np.argmin(errors, axis=0)])
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from magistan.core.likelihood import Likelihood
 from magistan.core.population import Layout
 from magistan.initial.multistart import restart_subjects
 from magistan.initial.starts import Start
-from magistan.magi.curves import solved_predictions
+from magistan.magi.curves import solved_readings
 from magistan.magi.marginal import Marginal
 from magistan.magi.optimise import Optimum, inner_tolerance, lift, minimise
 from magistan.magi.problem import Problem
@@ -22,12 +23,18 @@ from magistan.tolerances import (
     ODE_TOLERANCE,
     OPTIMUM_TOLERANCE,
     STEP_EFFECT,
-    UNSETTLED_ABOVE,
     WORTHWHILE,
 )
 
 MOST_STAGES = 7
 MOST_RESTARTS = 4
+
+
+class Departure(NamedTuple):
+    """Of the curves at the subjects' modes, from the solver's."""
+
+    distances: Floats  # (subjects,) the largest, in noise SDs; infinite if either fails
+    gain: float  # in log-likelihood, with the solver's curves in their place
 
 
 @dataclass(frozen=True)
@@ -38,7 +45,7 @@ class Stage:
     marginal: Marginal
     optimum: Optimum
     moved: float = np.inf  # standard errors, since the stage before
-    departure: Floats | None = None  # from the function of that name, if it has been called
+    departure: Departure | None = None  # from the function of that name, if it has been called
 
     @property
     def omega(self) -> Floats:
@@ -59,12 +66,12 @@ def fit_stage(mesh: Mesh, problem: Problem, layout: Layout, omega: Floats, befor
     return Stage(replace(mesh, modes=optimum.at.modes), marginal, optimum, float(moved))
 
 
-def departure(stage: Stage) -> Floats:
-    """Each subject's largest distance, in noise SDs, from the solver's predictions. Infinite if either fails."""
+def departure(stage: Stage) -> Departure:
     grid, at, likelihood = stage.mesh.grid, stage.optimum.at, stage.marginal.problem.likelihood
-    spread = likelihood.spread(at.prediction, stage.marginal.layout.resolvable(at.omega).noise)
-    distance = np.abs(solved_predictions(grid, at.phi) - at.prediction) / spread
-    return grid.observations.peak(np.fmin(distance, np.inf))
+    solved, noise = solved_readings(grid, at.phi), stage.marginal.layout.resolvable(at.omega).noise
+    distances = grid.observations.peak(np.fmin(likelihood.distance(at.readings, solved, noise), np.inf))
+    gains = grid.observations.total(likelihood.cost(at.readings, noise) - likelihood.cost(solved, noise))
+    return Departure(distances, float(gains[distances < ODE_TOLERANCE].sum()))
 
 
 def first_accuracy(subjects: int) -> Accuracy:
@@ -115,11 +122,11 @@ def tighten(start: Start, report: Report) -> Stage:
         if failing or tightenings == MOST_STAGES - 1:
             break
         if stage.moved < GRID_TOLERANCE and ordered:
-            distances = departure(stage)
-            stage, before, worst = replace(stage, departure=distances), worst, distances.max()
+            distances, _ = found = departure(stage)
+            stage, before, worst = replace(stage, departure=found), worst, distances.max()
             # Small errors can add up along a curve. Refinement goes on for as long as it helps.
             # A ramp narrows only while its error could move the estimates: a narrow one puts kinks into Laplace's fit.
-            blurred = bool(layout.system.ramps) and np.linalg.norm(distances) > UNSETTLED_ABOVE
+            blurred = bool(layout.system.ramps) and np.linalg.norm(distances) > 2 * GRID_TOLERANCE
             if insert is not None or not (blurred or worst > ODE_TOLERANCE) or not worst < 0.7 * before:
                 break
             accuracy = replace(accuracy, ramp_steps=4 * accuracy.ramp_steps)

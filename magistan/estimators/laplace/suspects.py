@@ -10,7 +10,7 @@ from magistan.arrays import Flags, Floats, Ints
 from magistan.core.occasions import occasion_rows
 from magistan.core.population import FINEST_NOISE
 from magistan.estimators.laplace.stages import Stage
-from magistan.magi.curves import swept_predictions
+from magistan.magi.curves import swept_readings
 from magistan.magi.optimise import definite
 
 LEVEL = 0.005  # the chance that a test finds a suspect in clean data, which costs one more fit
@@ -54,7 +54,7 @@ class Screen:
     @cached_property
     def residuals(self) -> Floats:
         """Zero where there is no curve."""
-        residuals = self.stage.marginal.problem.likelihood.residuals(self.stage.optimum.at.prediction, self.noise)
+        residuals = self.stage.marginal.problem.likelihood.residuals(self.stage.optimum.at.readings, self.noise)
         return np.where(np.isfinite(residuals), residuals, 0.0)
 
     @cached_property
@@ -67,8 +67,8 @@ class Screen:
             own = pieces.phi.leading(len(sizes))
             grid, phi, sizes, shared = pieces.grid, pieces.phi.split(phi), sizes[own], shared[np.ix_(own, own)]
         nudges = np.hstack([np.zeros((len(sizes), 1)), np.diag(NUDGE * sizes)])
-        near = swept_predictions(grid, phi[:, None] + nudges[..., None])
-        spread = self.stage.marginal.problem.likelihood.spread(at.prediction, self.noise)
+        near = swept_readings(grid, phi[:, None] + nudges[..., None]).prediction
+        spread = self.stage.marginal.problem.likelihood.spread(at.readings, self.noise)
         slopes = (near[1:] - near[0]) / (NUDGE * sizes[:, None] * spread)
         follows = at.follows
         covariance = at.by_phi(at.laplace.covariance) + (follows @ shared @ follows.swapaxes(1, 2)).T
@@ -100,7 +100,7 @@ class Screen:
         """Rows that stand out, and every row of a subject with an extreme random effect."""
         likelihood = self.stage.marginal.problem.likelihood
         flags = self.stage.mesh.grid.observations.spread(self._extreme_subjects())
-        endpoints = np.unique([group.endpoint for group in likelihood.groups])
+        endpoints = np.unique(likelihood.endpoint[likelihood.continuous])
         for endpoint in endpoints:
             flags[self._extreme_rows(endpoint, LEVEL / len(endpoints))] = True
             flags[self._lifting_rows(endpoint)] = flags[self._towering_rows(endpoint)] = True
@@ -117,7 +117,9 @@ class Screen:
         value, sizes = observed.central[rows], np.abs(self.studentised[rows])
         expected = value + (prediction[rows] - value) / self.freedom[rows]
         # Where the model fits exactly, the residuals are the grid's own errors.
-        finest = likelihood.residuals(prediction, FINEST_NOISE * self.stage.marginal.layout.noise_sizes)[rows]
+        finest = likelihood.residuals(
+            self.stage.optimum.at.readings, FINEST_NOISE * self.stage.marginal.layout.noise_sizes
+        )[rows]
         gross = is_gross(sizes / sd, value / expected, LENIENCE) & (np.abs(finest) > APART)
         others = np.setdiff1d(self.measured(endpoint), rows[gross])
         usual = np.sqrt([self.variance_near(each, others) for each in expected[gross]])

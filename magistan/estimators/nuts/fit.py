@@ -5,20 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 import psutil
 
-from magistan.arrays import Floats
+from magistan.core.likelihood import Readings
 from magistan.core.population import Layout
 from magistan.core.system import System
-from magistan.data.phrases import named
 from magistan.data.study import Study
 from magistan.errors import InputError
-from magistan.estimators.laplace.checks import cautions, check_fit
+from magistan.estimators.laplace.checks import cautions, check_draws, check_fit
 from magistan.estimators.laplace.fit import Mode, conclude, find_mode, outliers_of
-from magistan.estimators.nuts.stable_rows import stabilise
+from magistan.estimators.laplace.outcomes import check_hazards
+from magistan.estimators.laplace.stable_rows import stabilise
 from magistan.estimators.nuts.tuning import Sampler, worth_more
 from magistan.initial.contest import find_starts
 from magistan.magi.marginal import Marginal
 from magistan.magi.optimise import confirm, lift, minimise
-from magistan.ode.solve import predictions_at
 from magistan.options import Options
 from magistan.results.result import Result
 from magistan.results.uncertainty import Gaussian, Samples
@@ -27,11 +26,9 @@ from magistan.stan.engines import StanFiles, stan_engine, stan_failures
 from magistan.stan.joint import joint_files
 from magistan.stan.occasions import whole_draws
 from magistan.stan.priors import Priors
-from magistan.tolerances import ODE_TOLERANCE, OPTIMUM_TOLERANCE
+from magistan.tolerances import OPTIMUM_TOLERANCE
 
-# This many draws are checked against a numerical solution. A subject fails if more than this share depart
-# from it: fewer could not move the ends of a 95% interval far.
-CHECKED_DRAWS, MOST_DEPARTURES = 200, 0.05
+CHECKED_DRAWS = 200  # against a numerical solution
 
 
 @dataclass(frozen=True)
@@ -92,33 +89,11 @@ def _check_memory(files: StanFiles, options: Options) -> None:
         )
 
 
-def _departures(mode: Mode, samples: Samples, sampled: Floats) -> list[str]:
-    """A warning if the grid, which was made for the Laplace curves, does not serve the draws.
-
-    `sampled` (chains, draws, observations) are the predictions of the sampler's own curves.
-    """
-    grid, marginal = mode.stage.mesh.grid, mode.stage.marginal
-    likelihood, noise = marginal.problem.likelihood, marginal.layout.resolvable(samples.omega).noise
-    chains, draws = sampled.shape[:2]
+def _departures(mode: Mode, samples: Samples, sampled: Readings) -> list[str]:
+    """`sampled` (chains, draws, observations) are the readings of the sampler's own curves."""
+    chains, draws = sampled.prediction.shape[:2]
     chosen = np.divmod(np.unique(np.linspace(0, chains * draws - 1, CHECKED_DRAWS).astype(int)), draws)
-    own = sampled[chosen]
-    exact = predictions_at(grid.system, grid.study, samples.phi_draws[chosen].transpose(1, 0, 2))
-    distance = np.abs(exact - own) / likelihood.spread(own, noise)
-    share = grid.observations.peak(~(distance < ODE_TOLERANCE)).mean(axis=0)
-    far = [grid.study.subjects[index] for index in np.flatnonzero(share > MOST_DEPARTURES)]
-    if not far:
-        return []
-    if mode.stage.mesh.insert is not None:
-        remedy = "Raise [settings] insert, or remove it so that the grid is refined where needed."
-    elif grid.timeline.start.cycle.any():
-        remedy = "Some draws need longer to reach steady state. Give the earlier doses with ADDL, not SS."
-    else:
-        remedy = "Give priors to the parameters with wide intervals, or set a large [settings] insert."
-    return [
-        f"The posterior cannot be trusted: for {named('subject', far)}, up to {share.max():.0%} of the "
-        f"sampled curves depart from a numerical solution of the equations by over {ODE_TOLERANCE} noise "
-        f"SDs. {remedy}"
-    ]
+    return check_draws(mode.stage, samples.omega, samples.phi_draws[chosen].transpose(1, 0, 2), sampled.at(chosen))
 
 
 def sample(pilot: Pilot, engine: str, options: Options) -> Result:
@@ -126,6 +101,7 @@ def sample(pilot: Pilot, engine: str, options: Options) -> Result:
 
     stage = pilot.mode.stage
     system, study = stage.mesh.grid.system, stage.mesh.grid.study
+    check_hazards(pilot.plain.stage)
     if not np.isfinite(stage.optimum.at.value):
         result = conclude(pilot.mode, "native")
         unstarted = "NUTS was not run: no Laplace fit was found to start it from. The estimates are that search's."
@@ -140,10 +116,11 @@ def sample(pilot: Pilot, engine: str, options: Options) -> Result:
     options.report("building the Stan program")
     length = f"{options.chains} × {options.draws:,} draws after {options.warmup:,} of warm-up"
     notes: list[str] = []
+    read = (["prediction"] + ["companion"] * system.spec.has_companions) * normalised
     with stan_failures(options):
         sampler = Sampler(engine, files, options)
         for tuning in sampler.tunings():
-            draws = sampler.run(tuning, ["omega", "phi", *["prediction"] * normalised])
+            draws = sampler.run(tuning, ["omega", "phi", *read])
             options.report("diagnostics")
             omega, phi = draws.values["omega"], draws.values["phi"].swapaxes(2, 3)
             if pieces := stage.marginal.problem.pieces:
@@ -154,7 +131,9 @@ def sample(pilot: Pilot, engine: str, options: Options) -> Result:
             if not worth_more(tuning, draws, result.converged):
                 break
             notes.append(f"An earlier run ({tuning}) failed its diagnostics, and its draws were discarded.")
-    departures = _departures(pilot.mode, samples, draws.values["prediction"]) if normalised else []
+    departures = (
+        _departures(pilot.mode, samples, Readings(draws.values[read[0]], draws.values[read[-1]])) if read else []
+    )
     return replace(
         result,
         converged=result.converged and not departures,

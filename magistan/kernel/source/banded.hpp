@@ -51,7 +51,7 @@ class BandedCurves {
         observer_(observations, states_, parameters),
         local_(locals_),
         terms_(observer_.parts("terms", local_.all.size)),
-        predictions_(observer_.parts("prediction", 1)),
+        readings_(observer_.parts("readings", 2)),
         traces_(observer_.parts("trace", locals_)),
         work_(5, larger(window_ + parameters, locals_ * locals_)) {
     if (states_ < 1 || width_ < 2 || rows_ % states_ || rows_ < 1) fail(BAD_ARGUMENT, "weights");
@@ -137,10 +137,8 @@ class BandedCurves {
     return matrix_.half_log_determinant();
   }
 
-  Lanes prediction(int64_t slot) const {
-    Lanes value = 0.0;
-    at_slot(slot, x_).compute(predictions_[block_->slots[slot].group], &value);
-    return value;
+  void read(int64_t slot, Lanes* readings) const {
+    at_slot(slot, x_).compute(readings_[block_->slots[slot].group], readings);
   }
 
   // The curves and, if asked, their response to φ (states, parameters) and the factors of their precision.
@@ -453,7 +451,7 @@ class BandedCurves {
   const LocalFunction slope_, jump_;
   const Observer observer_;
   const Expansion local_;  // for its layout
-  const Span<Part> terms_, predictions_, traces_;
+  const Span<Part> terms_, readings_, traces_;
   Table work_;
 
   const Block* block_ = nullptr;

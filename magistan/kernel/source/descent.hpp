@@ -21,13 +21,13 @@ struct Band {
   INLINE Lanes& at(int64_t row, int64_t column) const { return entries[column][row - column]; }
   int64_t reach(int64_t column) const { return smaller(width, size - column); }
 
-  // Returns the lanes in which the matrix is positive definite.
+  // Returns the lanes in which the matrix is positive definite. In the others, the factors are of one that is.
   Mask factorise() const {
     Mask definite(true);
     for (int64_t column = 0; column < size; column++) {
       Lanes* own = entries[column];
       definite &= (own[0] > 0.0) & is_finite(own[0]);
-      const Lanes inverse = own[0] = 1.0 / own[0];
+      const Lanes inverse = own[0] = 1.0 / abs(own[0]);
       for (int64_t below = 1, end = reach(column); below < end; below++) {
         const Lanes share = own[below] * inverse;
         Lanes* later = entries[column + below] - below;

@@ -93,13 +93,16 @@ inline double log_gamma(double x, int order) {
   constexpr double STIRLING[] = {1. / 12, -1. / 360, 1. / 1260, -1. / 1680, 1. / 1188, -691. / 360360};
   if (!(x > 0)) return NAN;
   const auto of_power = [&](int power, int times) {  // a derivative of x^-power
-    double value = pow(x, -double(power + times));
+    double value = 1;
+    for (int k = 0; k < power + times; k++) value *= x;
+    value = 1 / value;
     for (int k = 0; k < times; k++) value *= -(power + k);
     return value;
   };
   const auto of_log = [&](int times) { return times ? of_power(1, times - 1) : log(x); };
-  double total = 0;
-  for (; x < 14; x++) total -= of_log(order);
+  double total = 0, product = 1;
+  for (; x < 14; x++) order ? total -= of_log(order) : product *= x;
+  total -= order ? 0 : log(product);
   for (int k = 0; k < 6; k++) total += STIRLING[k] * of_power(2 * k + 1, order);
   return total - 0.5 * of_log(order) + (order ? of_log(order - 1) : x * (log(x) - 1) + 0.5 * log(2 * PI));
 }

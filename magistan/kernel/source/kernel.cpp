@@ -1,5 +1,6 @@
 // The kernel's entry points. `library.py` calls them, and `docs/architecture.md` describes the whole.
 #include "banded.hpp"
+#include "draws.hpp"
 #include "exposure.hpp"
 #include "modes.hpp"
 #include "refine.hpp"
@@ -25,6 +26,7 @@ constexpr struct {
     {"refine_grids", refine_grids},
     {"swept_modes", find_modes<SweptCurves>},
     {"banded_modes", find_modes<BandedCurves>},
+    {"score_draws", score_draws},
     {"solve_curves", solve_curves},
     {"measure_exposure", measure_exposure},
 };

@@ -139,12 +139,13 @@ class ModeFinder {
     if (any(~descent.is_current)) expand(z_);
     const Lanes value = newton_ ? approximate(descent) : descent.cost;
     Columns(arguments_, "value", edges_.size - 1).with_rows(1).write(subject, &value);
-    const Columns predictions = Columns(arguments_, "prediction", observations_.group.size).with_rows(1);
+    const Columns readings = Columns(arguments_, "readings", observations_.group.size).with_rows(2);
     for (const Piece& piece : pieces_) {
       write("z", piece, within(piece, z_, scratch_), count_);
       for (int64_t slot = 0; slot < piece.block.slots.size; slot++) {
-        const Lanes prediction = piece.curves.prediction(slot);
-        predictions.write(piece.block.slots[slot].observation, &prediction, piece.block.slots[slot].live & piece.live);
+        Lanes found[2] = {0.0, 0.0};
+        piece.curves.read(slot, found);
+        readings.write(piece.block.slots[slot].observation, found, piece.block.slots[slot].live & piece.live);
       }
       piece.curves.store();
     }

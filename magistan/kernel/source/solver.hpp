@@ -28,15 +28,16 @@ class Settling {
   int cycles = 0;
 
   // Whether the `settling` states of this lane have stopped changing to within `tolerance`. An approach that is
-  // geometric is skipped to its limit.
-  bool is_settled(const Span<Lanes>& x, int lane, const Span<int64_t>& settling, double tolerance) {
+  // geometric is skipped to its limit. Below `followed`(state) the solver keeps no relative accuracy.
+  template <class Followed>
+  bool is_settled(const Span<Lanes>& x, int lane, const Span<int64_t>& settling, double tolerance, Followed followed) {
     // A state this far below the largest changes by the solver's noise alone.
     constexpr double NEGLIGIBLE = 1e-7;
     // One ratio must foretell the change to this share of 1 - ratio.
     constexpr double GEOMETRIC = 0.3;
     double floor = 1e-300, overlap = 0, earlier = 1e-300, left = 0, miss = 0;
     for (int64_t s : settling) floor = fmax(floor, NEGLIGIBLE * fabs(x[s][lane]));
-    const auto relative = [&](int64_t s, double value) { return value / (fabs(x[s][lane]) + floor); };
+    const auto relative = [&](int64_t s, double value) { return value / (fabs(x[s][lane]) + floor + followed(s)); };
     const auto latest = [&](int64_t s) { return relative(s, x[s][lane] - before_[s]); };
     for (int64_t s : settling) {
       overlap += latest(s) * relative(s, change_[s]), earlier += pow(relative(s, change_[s]), 2);
@@ -187,7 +188,8 @@ class Solver {
     // A state that only accumulates, and that nothing reads, keeps its initial value.
     for (int64_t s : settling_) initial_[s][lane] = x_[s][lane];
     for (int64_t s = 0; s < x_.size; s++) x_[s][lane] = initial_[s][lane];
-    if (back == next || approach_[lane].is_settled(x_, lane, settling_, 10 * tolerance_)) {
+    const auto followed = [&](int64_t s) { return depth_[s] * peak_[s][lane]; };
+    if (back == next || approach_[lane].is_settled(x_, lane, settling_, 10 * tolerance_, followed)) {
       approach_[lane].cycles = 0;
     } else {
       segment[lane] = back;

@@ -12,7 +12,8 @@ class SweptCurves {
         shown_(arguments.bundle("programs").indices("shown")),
         observer_(observations, shown_.size, parameters),
         terms_(observer_.parts("terms", Expansion(parameters).all.size)),
-        predictions_(observer_.parts("prediction", 1)),
+        scores_(observer_.parts("score", 1 + parameters)),
+        readings_(observer_.parts("readings", 2)),
         traces_(observer_.parts("trace", parameters)) {
     if (sweep_.parameters() > parameters) fail(BAD_ARGUMENT, "programs");
     for (int64_t entry : shown_) {
@@ -26,18 +27,12 @@ class SweptCurves {
   }
 
   void expand(const Lanes*, const Lanes* theta, const Expansion& expansion) {
-    const Mask failed = sweep_.run(*block_, theta, [&](int64_t node, const Lanes* x, const Lanes*, const Mask&) {
-      for (const Block::Sample& sample : block_->samples_at(node)) {
-        Lanes* target = observed_[sample.slot];
-        for (int64_t k = 0; k < shown_.size; k++) target[k][sample.lane] = x[shown_.data[k]][sample.lane];
-      }
-    });
-    expansion.all.fill(0.0);
-    observer_.set(theta);
-    add_up(terms_, expansion.all.data);
+    total(theta, terms_, expansion.all);
     expansion.mirror();
-    expansion.cost = select(failed, INFINITY, expansion.cost);
   }
+
+  // The start of that expansion alone: the cost, and then its gradient.
+  void score(const Lanes* theta, const Span<Lanes>& totals) { total(theta, scores_, totals); }
 
   void accept(const Mask&) {}
 
@@ -51,15 +46,26 @@ class SweptCurves {
     return 0.0;
   }
 
-  Lanes prediction(int64_t slot) const {
-    Lanes value = 0.0;
-    observer_.at(*block_, slot, observed_[slot]).compute(predictions_[block_->slots[slot].group], &value);
-    return value;
+  void read(int64_t slot, Lanes* readings) const {
+    observer_.at(*block_, slot, observed_[slot]).compute(readings_[block_->slots[slot].group], readings);
   }
 
   void store() const {}
 
  private:
+  void total(const Lanes* theta, const Span<Part>& parts, const Span<Lanes>& totals) {
+    const Mask failed = sweep_.run(*block_, theta, [&](int64_t node, const Lanes* x, const Lanes*, const Mask&) {
+      for (const Block::Sample& sample : block_->samples_at(node)) {
+        Lanes* target = observed_[sample.slot];
+        for (int64_t k = 0; k < shown_.size; k++) target[k][sample.lane] = x[shown_.data[k]][sample.lane];
+      }
+    });
+    totals.fill(0.0);
+    observer_.set(theta);
+    add_up(parts, totals.data);
+    totals[0] = select(failed, INFINITY, totals[0]);
+  }
+
   void add_up(const Span<Part>& parts, Lanes* totals) const {
     for (int64_t index = 0; index < block_->slots.size; index++) {
       const Block::Slot& slot = block_->slots[index];
@@ -71,7 +77,7 @@ class SweptCurves {
   Sweep sweep_;
   const Span<int64_t> shown_;  // the entries that the observations read
   const Observer observer_;
-  const Span<Part> terms_, predictions_, traces_;
+  const Span<Part> terms_, scores_, readings_, traces_;
   const Block* block_ = nullptr;
   Table observed_;  // (slots, shown)
 };

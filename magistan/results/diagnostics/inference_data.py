@@ -9,7 +9,7 @@ from magistan.arrays import Floats
 from magistan.core.likelihood import Likelihood
 from magistan.core.numerics import numerics
 from magistan.core.occasions import occasion_rows
-from magistan.ode.solve import predictions_at
+from magistan.ode.solve import readings_at
 from magistan.results.diagnostics.arviz_versions import from_groups
 from magistan.results.estimates import natural_draws, quantities, working_slopes, working_values
 from magistan.results.prediction.generate import typical_phi
@@ -71,9 +71,10 @@ def _pointwise(result: Result, samples: Samples, random: np.random.Generator) ->
     noise = layout.values(samples.omega_draws)[..., layout.slices[2]]
     density, replicate = np.empty((2, *noise.shape[:2], len(likelihood.value)))
     for chain, phi in enumerate(samples.phi_draws):
-        for draw, prediction in enumerate(predictions_at(layout.system, study, phi.swapaxes(0, 1))):
-            density[chain, draw] = -likelihood.cost(prediction, noise[chain, draw])
-            replicate[chain, draw] = likelihood.draw(prediction, noise[chain, draw], random)
+        readings = readings_at(layout.system, study, phi.swapaxes(0, 1))
+        for draw in range(len(phi)):
+            density[chain, draw] = -likelihood.cost(readings.at(draw), noise[chain, draw])
+            replicate[chain, draw] = likelihood.draw(readings.at(draw), noise[chain, draw], random)
     return density, replicate
 
 

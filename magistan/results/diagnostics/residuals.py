@@ -8,16 +8,16 @@ import numpy as np
 from scipy import linalg, special
 
 from magistan.arrays import Floats, Ints
-from magistan.core.likelihood import Likelihood
+from magistan.core.likelihood import Likelihood, Readings
 from magistan.core.numerics import numerics
 from magistan.data.study import Study
-from magistan.ode.solve import predictions_at
+from magistan.ode.solve import readings_at
 from magistan.results.estimates import spread_of
 from magistan.results.prediction.courses import Courses
 from magistan.results.prediction.generate import new_phi, typical_phi
 from magistan.results.prediction.subjects import MOST_VALUES, subject_draws
 from magistan.results.result import Result
-from magistan.results.uncertainty import Samples
+from magistan.spec.noise import NORMAL
 from magistan.spec.occasions import occasion_covariate
 
 if TYPE_CHECKING:
@@ -31,7 +31,10 @@ NUDGE = 0.02  # SDs of a random effect, for central differences well above the s
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """Arrays are (..., observations). A censored observation has no weighted residual."""
+    """Arrays are (..., observations). A censored observation has no weighted residual.
+
+    One that is not continuous has no `cwres`, and its others are randomised quantile residuals.
+    """
 
     pred: Floats
     ipred: Floats
@@ -66,29 +69,50 @@ def _diagnose(result: Result, subjects: Ints, random: np.random.Generator) -> tu
     starts, effects = phi[len(system.parameters) :, None], len(layout.effects)
     typical, factor = new_phi(layout, omega[None], starts, None), layout.population(omega).factor[:, :effects]
     nudges = NUDGE * np.hstack([np.zeros((len(phi), 1)), factor, -factor])
-    solved = predictions_at(system, study, np.hstack([typical, phi[:, None] + nudges[..., None]]))
+    readings = readings_at(system, study, np.hstack([typical, phi[:, None] + nudges[..., None]]))
+    solved, individual = readings.prediction, readings.at(1)
     pred, ipred = solved[:2]
     up, down = on_noise_scale(solved[2:]).reshape(2, effects, len(pred))
     slopes = (up - down) / (2 * NUDGE)
     z = np.linalg.pinv(factor) @ (phi - typical[:, 0])
     owner = study.records.subject[observed.record]
     linearised = likelihood.value - on_noise_scale(ipred) + (slopes * z[:, owner]).sum(axis=0)
-    if isinstance(result.uncertainty, Samples):
+    if not result.uncertainty.is_normal:
         draws = [subject_draws(result, subject, MEDIAN_DRAWS, 0)[1] for subject in subjects]
-        ipred = np.median(predictions_at(system, study, np.stack(draws, axis=-1)), axis=0)
-    scale = likelihood.scale(ipred, noise)
+        individual = Readings(*np.median(readings_at(system, study, np.stack(draws, axis=-1)), axis=1))
+    ipred, scale = individual.prediction, likelihood.scale(individual, noise)
     iwres = np.where(observed.censored, np.nan, (likelihood.value - on_noise_scale(ipred)) / scale)
 
-    curves = predictions_at(system, study, new_phi(layout, np.tile(omega, (REPLICATES, 1)), starts, random))
-    simulated = likelihood.draw(curves, noise, random)
+    replicates = readings_at(system, study, new_phi(layout, np.tile(omega, (REPLICATES, 1)), starts, random))
+    simulated = likelihood.draw(replicates, noise, random)
     values = on_noise_scale(_imputed(study, simulated, random))
-    variance, curves = np.square(likelihood.scale(curves, noise)), on_noise_scale(curves)
+    variance, curves = np.square(likelihood.scale(replicates, noise)), on_noise_scale(replicates.prediction)
     cwres, npde = np.full((2, len(pred)), np.nan)
-    for own in np.split(np.arange(len(owner)), np.flatnonzero(np.diff(owner)) + 1):
+    continuous = np.flatnonzero(likelihood.continuous)
+    for own in np.split(continuous, np.flatnonzero(np.diff(owner[continuous])) + 1):
         seen = own[~observed.censored[own]]
         cwres[seen] = _whitened(slopes[:, seen].T @ slopes[:, seen], scale[seen] ** 2, linearised[seen])
         npde[own] = _npde(values[:, own], curves[:, own], variance[:, own])
+    if (others := ~likelihood.continuous).any():
+        share = random.random(len(pred))
+        iwres[others] = _quantile_residuals(likelihood.brackets(individual, noise), share)[others]
+        npde[others] = _quantile_residuals(_marginal_brackets(likelihood, replicates, noise), share)[others]
     return pred, ipred, iwres, cwres, npde, simulated[:KEPT_REPLICATES].astype(np.float32)
+
+
+def _quantile_residuals(brackets: Floats, share: Floats) -> Floats:
+    """Dunn and Smyth's, which are standard normal if the model is right."""
+    return special.ndtri(np.clip(brackets[0] + share * (brackets[1] - brackets[0]), 1e-12, 1 - 1e-12))
+
+
+def _marginal_brackets(likelihood: Likelihood, replicates: Readings, noise: Floats) -> Floats:
+    """Over new subjects. For an event's row they are weighted by the earlier rows, since those decide who has it."""
+    brackets, cost = likelihood.brackets(replicates, noise), likelihood.cost(replicates, noise)
+    earlier = np.where(np.isfinite(brackets[0]), 0.0, np.inf)
+    for row in np.flatnonzero(likelihood.back > 0):
+        before = row - likelihood.back[row]
+        earlier[:, row] += earlier[:, before] + np.fmin(cost[:, before], np.inf)
+    return (np.nan_to_num(brackets) * special.softmax(-earlier, axis=0)).sum(axis=1)
 
 
 def _imputed(study: Study, simulated: Floats, random: np.random.Generator) -> Floats:
@@ -166,6 +190,8 @@ def shrinkage(result: Result, diagnostics: Diagnostics) -> "pd.Series":
     ratios = spreads / np.linalg.norm(layout.random_factor(omega), axis=1)
     found = {spread_of(system.parameters[row]).label: ratio for row, ratio in zip(layout.random, ratios, strict=True)}
     for index, endpoint in enumerate(layout.system.spec.endpoints):
+        if endpoint.distribution != NORMAL:
+            continue
         own = diagnostics.iwres[(result.study.observations.endpoint == index) & ~result.study.observations.censored]
         found[f"noise({endpoint.name})"] = np.sqrt(np.square(own).sum() / len(own)) / _student_sd(endpoint.df)
     return 1 - pd.Series(found, name="shrinkage", dtype=float)

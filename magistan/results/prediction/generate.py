@@ -6,7 +6,7 @@ from magistan.arrays import Floats
 from magistan.core.likelihood import Likelihood
 from magistan.core.population import Layout
 from magistan.data.study import Study
-from magistan.ode.solve import predictions_at
+from magistan.ode.solve import readings_at
 
 
 def typical_phi(layout: Layout, omega: Floats) -> Floats:
@@ -42,8 +42,8 @@ def simulate_observations(
     ω is (draws, ω), or (ω,) for all draws.
     """
     likelihood = Likelihood.of(layout.system.spec, study)
-    predictions = predictions_at(layout.system, study, phi)
+    readings = readings_at(layout.system, study, phi)
     noise = layout.values(omega)[..., layout.slices[2]]
     if omega.ndim == 1:
-        return likelihood.draw(predictions, noise, random)
-    return np.array([likelihood.draw(*pair, random) for pair in zip(predictions, noise, strict=True)])
+        return likelihood.draw(readings, noise, random)
+    return np.array([likelihood.draw(readings.at(draw), own, random) for draw, own in enumerate(noise)])

@@ -6,16 +6,26 @@ import sympy
 
 from magistan.core.system import System
 from magistan.errors import InputError
-from magistan.spec.functions import CLOCKS, LAST_DOSE
+from magistan.spec.functions import CLOCKS, LAST_DOSE, symbol
 from magistan.spec.interpolation import lines
 from magistan.spec.keys import suggest
+from magistan.spec.model import hazard_state, is_users
+from magistan.spec.noise import EVENT
 
 
 def usual_curves(system: System) -> dict[str, sympy.Expr]:
-    """The observations, then the states. A state whose name an observation has taken is `name (state)`."""
-    curves = {endpoint.name: endpoint.of.xreplace(lines(system.spec.covariates)) for endpoint in system.spec.endpoints}
-    for name, state in zip(system.spec.states, system.states, strict=True):
-        if system.spec.has_equations:
+    """The observations, each event's survival, then the states.
+
+    A state whose name an observation has taken is `name (state)`."""
+    spec = system.spec
+    curves = {each.name: each.of.xreplace(lines(spec.covariates)) for each in spec.endpoints if each.has_curve}
+    curves |= {
+        f"{each.name} (survival)": sympy.exp(-symbol(hazard_state(each.name)))
+        for each in spec.endpoints
+        if each.distribution == EVENT
+    }
+    for name, state in zip(spec.states, system.states, strict=True):
+        if is_users(name):
             curves[name if curves.get(name, state) == state else f"{name} (state)"] = state
     return curves
 

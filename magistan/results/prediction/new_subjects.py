@@ -12,7 +12,7 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from magistan.arrays import Floats
-from magistan.core.likelihood import Likelihood
+from magistan.core.likelihood import Likelihood, has_no_density
 from magistan.core.population import Population
 from magistan.core.system import System
 from magistan.data.build import build_study, leave_out
@@ -23,13 +23,12 @@ from magistan.data.phrases import named
 from magistan.data.row_kinds import read_events
 from magistan.data.study import Study
 from magistan.errors import InputError
-from magistan.ode.solve import predictions_at
+from magistan.ode.solve import readings_at
 from magistan.results.prediction.occasions import with_new_occasions
 from magistan.results.prediction.partial_tables import has_column, read_partial
 from magistan.results.result import Result
-from magistan.results.uncertainty import Samples, matrix_root
+from magistan.results.uncertainty import Samples, matrix_root, resampled
 from magistan.spec.model import Endpoint, ModelSpec
-from magistan.spec.noise import NOISE_MODELS
 
 PROPOSALS = 4000  # in each round
 PROPOSAL_DF = 6  # heavier tails than the posterior's keep the weights bounded
@@ -95,9 +94,8 @@ def _read(spec: ModelSpec, source: Any) -> Study:
 def _without_zero_predictions(result: Result, study: Study) -> Study:
     """Less samples, such as one before any dose, whose prediction is zero at every fitted subject's φ."""
     system = result.layout.system
-    fragile = np.array([NOISE_MODELS[each.error].needs_signal for each in system.spec.endpoints])
     phi = np.repeat(result.uncertainty.phi[:, :100, None], len(study.subjects), axis=2)
-    zero = (predictions_at(system, study, phi) == 0).all(axis=0) & fragile[study.observations.endpoint]
+    zero = has_no_density(system.spec, study, readings_at(system, study, phi))
     return leave_out(study, zero, "the prediction is zero, where this noise model has no density")
 
 
@@ -106,8 +104,8 @@ def _log_posterior(system: System, population: Population, study: Study) -> Call
     likelihood = Likelihood.of(system.spec, study)
 
     def density(z: Floats) -> Floats:
-        predictions = predictions_at(system, study, population.phi(z)[..., None])
-        cost = likelihood.cost(predictions, population.noise).sum(axis=1) + population.cost(z)
+        readings = readings_at(system, study, population.phi(z)[..., None])
+        cost = likelihood.cost(readings, population.noise).sum(axis=1) + population.cost(z)
         return np.where(np.isfinite(cost), -cost, -np.inf)
 
     return density
@@ -157,9 +155,7 @@ def _sample(
         if _effective(log_weights) >= KEPT:
             break
         z, log_weights = map(np.hstack, zip((z, log_weights), propose(), strict=True))
-    # Evenly spaced quantiles of the weights add less noise than independent choices.
-    chosen = np.searchsorted(np.cumsum(special.softmax(log_weights)), (np.arange(KEPT) + 0.5) / KEPT)
-    return z[:, chosen], _effective(log_weights)
+    return z[:, resampled(special.softmax(log_weights), KEPT)], _effective(log_weights)
 
 
 def _flattening(log_weights: Floats) -> float:

@@ -1,5 +1,6 @@
 """A simulated data set: a design's table with its measurements filled in."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -17,10 +18,12 @@ from magistan.data.study import Study
 from magistan.data.table import Table
 from magistan.errors import InputError
 from magistan.options import check_whole
+from magistan.results.prediction.event_rows import positions, with_events
+from magistan.results.prediction.events import FollowUp
 from magistan.results.prediction.generate import new_phi, simulate_observations
 from magistan.results.prediction.truth import Truth, stated_truth
 from magistan.spec.model import ModelSpec
-from magistan.spec.noise import NOISE_MODELS
+from magistan.spec.noise import CUSTOM, EVENT, NOISE_MODELS, ORDINAL
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,7 +50,12 @@ def generating_system(spec: ModelSpec) -> System:
         )
         for each in spec.parameters
     )
-    return System(replace(spec, parameters=parameters), "normalised")
+    endpoints = list(spec.endpoints)
+    for index, each in enumerate(endpoints):
+        if each.distribution == ORDINAL and not each.levels:
+            cuts = max(sum(name == each.name for name, _ in stated.noise), 1)
+            endpoints[index] = replace(each, levels=tuple(map(float, range(1, cuts + 2))))
+    return System(replace(spec, parameters=parameters, endpoints=tuple(endpoints)), "normalised")
 
 
 def simulate_model(spec: ModelSpec, design: Table, seed: int) -> Simulation:
@@ -61,6 +69,12 @@ def simulate(truth: Truth, table: Table, study: Study, seed: int) -> Simulation:
     truth = replace(truth, layout=truth.layout.with_occasions(study.most_occasions))
     layout, random = truth.layout, np.random.default_rng(seed)
     spec, observed = layout.system.spec, study.observations
+    for endpoint in spec.endpoints:
+        if endpoint.distribution == CUSTOM:
+            raise InputError(
+                f"{spec.origin}: {endpoint.name} cannot be simulated, since a log_likelihood does not say which values "
+                "are possible. Give it a distribution, or an sd that is an expression."
+            )
     if not len(observed.record):
         raise InputError(
             f"{study.origin} has no row to simulate a measurement for. Add a row without a dose for each "
@@ -70,20 +84,27 @@ def simulate(truth: Truth, table: Table, study: Study, seed: int) -> Simulation:
     starts = mean + sd * random.standard_normal((len(mean), 1, len(study.subjects)))
     phi = new_phi(layout, truth.omega[None], starts, random)
     values = simulate_observations(layout, study, truth.omega, phi, random)[0]
+    values[np.array([each.distribution == EVENT for each in spec.endpoints])[observed.endpoint]] = 0.0
     if not np.isfinite(values).all():
         subjects = study.records.subject[observed.record[~np.isfinite(values)]]
         raise InputError(
             f"{spec.origin}: the equations cannot be solved for simulated "
             f"{named('subject', [study.subjects[index] for index in subjects])}: a curve grows without "
             "bound or is undefined. Check the true values, and that no random effect can make a rate "
-            "negative."
+            "or a mean count negative."
         )
-    return Simulation(_filled(Columns(spec, table), study, values), truth, study, phi[:, 0])
+    columns = Columns(spec, table)
+    data, targets = _filled(columns, study, values)
+    if events := [(each, *each.draw(layout.system, phi, random)) for each in _follow_ups(columns, study, targets)]:
+        data = with_events(data, columns, targets, events)
+    return Simulation(data, truth, study, phi[:, 0])
 
 
-def _positions(table: Table, study: Study) -> Ints:
-    """Each observation's position in the table."""
-    return np.searchsorted(table.rows, study.records.row[study.observations.record])
+def _follow_ups(columns: Columns, study: Study, targets: Ints) -> Iterator[FollowUp]:
+    for index, (endpoint, column) in enumerate(zip(columns.spec.endpoints, targets.tolist(), strict=True)):
+        if endpoint.distribution == EVENT:
+            cells = columns.parsed(column)[0] if column < len(columns.names) else np.full(len(columns), np.nan)
+            yield FollowUp.of(study, index, endpoint, cells[positions(columns, study)[study.observations.record]])
 
 
 def limits(columns: Columns, study: Study) -> Floats:
@@ -92,7 +113,7 @@ def limits(columns: Columns, study: Study) -> Floats:
     They are the model's. Where it has none, a value that the data censor has its own, and if those agree for
     an endpoint, its other values have that limit too, unless one of them lies beyond it.
     """
-    observed, position = study.observations, _positions(columns.table, study)
+    observed, position = study.observations, positions(columns, study)[study.observations.record]
     found = np.full((2, len(position)), np.nan)
     for index, endpoint in enumerate(columns.spec.endpoints):
         own = observed.endpoint == index
@@ -121,11 +142,15 @@ def _typed(columns: Columns, column: int) -> Any:
 
 
 @np.errstate(all="ignore")
-def _filled(columns: Columns, study: Study, values: Floats) -> "pd.DataFrame":
-    """The table with these values in place of all that its endpoints' columns held."""
+def _filled(columns: Columns, study: Study, values: Floats) -> tuple["pd.DataFrame", Ints]:
+    """The table with these values in place of all that its endpoints' columns held, and those columns."""
     import pandas as pd
 
-    spec, endpoint, position = columns.spec, study.observations.endpoint, _positions(columns.table, study)
+    spec, endpoint, position = (
+        columns.spec,
+        study.observations.endpoint,
+        positions(columns, study)[study.observations.record],
+    )
     names = list(columns.table.names)
     cells = [_typed(columns, column) for column in range(len(names))]
 
@@ -162,6 +187,8 @@ def _filled(columns: Columns, study: Study, values: Floats) -> "pd.DataFrame":
     if "mdv" in columns.roles:
         cells[columns.roles["mdv"]][position] = 0
     if "limit" in columns.roles:
-        put(columns.roles["limit"], "LIMIT", np.full(len(columns), np.nan))
+        bounds = np.full(len(columns), np.nan)
+        np.fmax.at(bounds, position, study.observations.truncation)
+        put(columns.roles["limit"], "LIMIT", bounds)
     put(columns.find(SIMULATED_COLUMN), SIMULATED_COLUMN, np.ones(len(columns), int))
-    return pd.DataFrame(dict(enumerate(cells))).set_axis(names, axis=1)
+    return pd.DataFrame(dict(enumerate(cells))).set_axis(names, axis=1), targets

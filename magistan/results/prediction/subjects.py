@@ -70,7 +70,7 @@ def keep_positive(result: Result, phi: Floats) -> Floats:
 def summarise(result: Result, values: Floats, at_estimate: bool = True) -> Floats:
     """`STATISTICS` (4, ...) of values (..., 1 + draws) at the estimates and then at the draws.
 
-    The estimate is the draws' median for a sampler, whose separate medians of φ need not fit the data together.
+    The estimate is the draws' median unless φ is normal, since separate medians of φ need not fit the data together.
     The draws are sorted in place, with any NaN last.
     """
     draws = values[..., 1:]
@@ -87,7 +87,7 @@ def summarise(result: Result, values: Floats, at_estimate: bool = True) -> Float
 
     enough = solved >= (1 - MOST_FAILED) * draws.shape[-1]
     estimate = np.where(enough, quantile(0.5), np.nan)
-    if at_estimate and isinstance(result.uncertainty, Gaussian):
+    if at_estimate and result.uncertainty.is_normal:
         estimate = values[..., 0]
     draws_left = draws - quantile(0.5)[..., None]
     draws_left[failures] = np.nan_to_num(draws_left[failures])

@@ -68,7 +68,7 @@ def stated_truth(system: System) -> Truth:
         raise InputError(f"{spec.origin}: simulating needs true values. Add these to [simulation]: {'; '.join(lines)}.")
     factor = np.zeros((len(mean), len(layout.random)))
     factor[layout.random] = spread[layout.random, None] * _correlation_factor(system)
-    omega = layout.omega(mean, factor, np.maximum(noise, 1e-300))
+    omega = layout.omega(mean, factor, np.where(noise == 0, 1e-300, noise))
     return Truth(layout, omega, np.array(starts, float).reshape(-1, 2).T)
 
 

@@ -1,4 +1,4 @@
-"""A grid that serves wherever the sampler may go, and not only at the Laplace curves.
+"""A grid that serves wherever a sampler may go, and not only at the Laplace curves.
 
 A row that looks back over several nodes blows up once step × rate passes about 7. A subject whose absorption
 the data say little about can have ten times the rate of its mode, and would meet that as a wall in the posterior.
@@ -13,7 +13,7 @@ import numpy as np
 from magistan.arrays import Floats
 from magistan.core.timeline import study_timeline
 from magistan.estimators.laplace.stages import Stage, first_accuracy, fit_stage
-from magistan.magi.curves import swept_predictions
+from magistan.magi.curves import swept_readings
 from magistan.magi.grid import Grid
 from magistan.magi.modes import Modes
 from magistan.magi.problem import Problem
@@ -44,7 +44,7 @@ def _plateaus(stage: Stage, gaussian: Gaussian) -> Floats:
     stable = grid.subdivide(np.ones(grid.size))
 
     def cost(phi: Floats) -> Floats:
-        return grid.observations.total(likelihood.cost(swept_predictions(stable, phi, rough=True), noise))
+        return grid.observations.total(likelihood.cost(swept_readings(stable, phi, rough=True), noise))
 
     best = cost(gaussian.phi)
     for (side, sign), (row, spread) in product(enumerate((1, -1)), zip(layout.effects, widest, strict=True)):
@@ -91,7 +91,7 @@ def stabilise(stage: Stage, gaussian: Gaussian) -> Stage | None:
     extremes = phi + _shifts(np.clip(reach / sizes - MARGIN, 0, FARTHEST) * sizes)
     accuracy, noise = Accuracy(first_accuracy(problem.subjects).step / 4), layout.resolvable(stage.omega).noise
     grid = mesh.grid
-    if grid.timeline.moves.any():
+    if system.passing and grid.timeline.moves.any():
         shifts = _timing_shifts(stage, reach)
         timeline = study_timeline(system, grid.study, phi, mesh.cycles, (phi + shifts).swapaxes(0, 1))
         grid = first_grid(Grid.of_points(grid.study, timeline), None, accuracy)

@@ -1,0 +1,54 @@
+"""How far exact maximum likelihood lies from a Laplace fit: one Newton step on the exact gradient."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from magistan.arrays import Floats
+from magistan.core.population import Layout
+from magistan.magi.exact import Proposal, integrate
+from magistan.magi.marginal import Evaluation, Marginal
+from magistan.results.estimates import Estimate, working_errors, working_slopes
+
+WARN_ABOVE = 0.5  # standard errors
+FIRST_DRAWS, MOST_ROUNDS = 32, 3  # in each batch; a later round has four times as many for the noisiest subjects
+ENOUGH, ENOUGH_SHARE = 0.035, 0.11  # the Monte Carlo error that will do: in standard errors, or of the result
+FEWEST_SUBJECTS, SAMPLED_SHARE = 300, 0.3
+
+
+def influence(layout: Layout, omega: Floats, covariance: Floats, estimates: tuple[Estimate, ...]) -> Floats:
+    """(estimates that have a standard error, ω): how many of those a gradient moves them by."""
+    known = np.isfinite([each.se for each in estimates])
+    return (working_slopes(layout, omega) @ covariance / working_errors(layout, omega, covariance)[:, None])[known]
+
+
+def laplace_error(marginal: Marginal, at: Evaluation, moves: Floats, seed: int) -> float:
+    """The largest move of any estimate, for their `influence`. NaN if none has a standard error."""
+    subjects, effects = marginal.problem.subjects, len(at.modes.z)
+    if not (len(moves) and effects):
+        return 0.0 if len(moves) else np.nan
+    size = min(subjects, max(FEWEST_SUBJECTS, int(SAMPLED_SHARE * subjects)))
+    chosen = np.sort(np.random.default_rng(seed).choice(subjects, size, replace=False))
+    proposal, own = Proposal.first(chosen, effects, FIRST_DRAWS, seed), marginal.scores(at)[:, chosen]
+    change, noise, again = np.zeros((len(moves), size)), np.zeros((len(moves), size)), np.arange(size)
+    for _ in range(MOST_ROUNDS):
+        exact = integrate(marginal, at, proposal)
+        change[:, again] = subjects / size * np.nan_to_num(moves @ (exact.gradient - own[:, again]))
+        noise[:, again] = np.square(subjects / size * np.nan_to_num(moves @ exact.gradient_error))
+        largest = np.abs(change.sum(axis=1)).max()
+        if noise.sum(axis=1).max() < max(ENOUGH, ENOUGH_SHARE * largest) ** 2:
+            break
+        worst = np.sort(np.argsort(-noise[:, again].max(axis=0))[: max(len(again) // 3, 4)])
+        again, proposal = again[worst], exact.adapted.only(worst)
+        proposal = replace(proposal, counts=4 * proposal.counts)
+    return float(largest)
+
+
+def error_warnings(error: float) -> list[str]:
+    if not error > WARN_ABOVE:
+        return []
+    amount = f"about {error:.1f} standard errors" if error < 1 else "a standard error or more"  # one step overshoots
+    return [
+        f"Laplace's approximation is rough here: exact maximum likelihood would move an estimate by {amount}. "
+        "Use --method importance."
+    ]

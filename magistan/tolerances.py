@@ -7,7 +7,7 @@ Limits on work and memory, and what defines a comparator's method, stand beside 
 OPTIMUM_TOLERANCE = 0.01  # the length of Newton's step at which an optimum is reached: it moves no printed interval
 GOOD_ENOUGH = 0.05  # the same, where rounding or a kink allows no further step
 START_TOLERANCE = 0.3  # the same for a starting value, which leaves its log-likelihood right to about 0.05
-MONTE_CARLO_TOLERANCE = 0.025  # of importance sampling, for each estimate; and in log-likelihood, for that
+MONTE_CARLO_TOLERANCE = 0.03  # of importance sampling, for each estimate; and in log-likelihood, for that
 STAN_TOLERANCE = 0.03  # between Stan's optimum and the point at which its program is exact
 GRID_TOLERANCE = 0.05  # that an estimate may move when the grid is refined, for refinement to end
 UNSETTLED_ABOVE = 0.25  # a fit whose last refinement moved it so far has not converged

@@ -129,7 +129,11 @@ def integrate(marginal: Marginal, at: Evaluation, proposal: Proposal) -> Integra
         gradient[:, places] = mean(weights)
         gradient_error[:, places] = mean(weights * signs) - gradient[:, places] * value_error[places]
         centre[places], root[places] = _moments(draws, weights, centre[places], root[places])
-    adapted = replace(proposal, centre=centre, root=root)
+    # On the points that it was fitted to, a proposal would give a biased result.
+    shifts = np.random.default_rng((proposal.shifts.ravel()[:4] * 2**53).astype(np.uint64)).random(
+        proposal.shifts.shape
+    )
+    adapted = replace(proposal, shifts=shifts, centre=centre, root=root)
     return Integrals(value, value_error, gradient, gradient_error, effective, adapted)
 
 

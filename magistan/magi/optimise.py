@@ -126,9 +126,9 @@ def minimise(
             overshot = step @ change > 2 * step @ curvature @ step and step @ change > -0.7 * step @ at.gradient
             surprises = [*surprises[-2:], (step, change)] if overshot else surprises[1:]
             for surprise in surprises:
-                curvature = _bfgs(curvature, *surprise)
+                curvature = bfgs(curvature, *surprise)
         else:
-            curvature = _bfgs(curvature, step, change)
+            curvature = bfgs(curvature, step, change)
         at, fresh = new, decrement > SCORING_ABOVE and not surprises
     return Optimum(at, curvature, False)
 
@@ -176,7 +176,7 @@ def _search(
     return None
 
 
-def _bfgs(curvature: Floats, step: Floats, change: Floats) -> Floats:
+def bfgs(curvature: Floats, step: Floats, change: Floats) -> Floats:
     """The update with Powell's damping, which keeps it positive definite."""
     expected = curvature @ step
     promised, seen = step @ expected, step @ change

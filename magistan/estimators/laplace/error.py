@@ -6,9 +6,15 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.core.population import Layout
+from magistan.estimators.laplace.stable_rows import stable_grid
+from magistan.estimators.laplace.stages import Stage
 from magistan.magi.exact import Proposal, integrate
-from magistan.magi.marginal import Evaluation, Marginal
+from magistan.magi.marginal import Marginal
+from magistan.magi.problem import Problem
+from magistan.magi.refinement import Accuracy
 from magistan.results.estimates import Estimate, working_errors, working_slopes
+from magistan.results.uncertainty import Gaussian
+from magistan.tolerances import STEP_EFFECT
 
 WARN_ABOVE = 0.5  # standard errors
 FIRST_DRAWS, MOST_ROUNDS = 32, 3  # in each batch; a later round has four times as many for the noisiest subjects
@@ -22,11 +28,16 @@ def influence(layout: Layout, omega: Floats, covariance: Floats, estimates: tupl
     return (working_slopes(layout, omega) @ covariance / working_errors(layout, omega, covariance)[:, None])[known]
 
 
-def laplace_error(marginal: Marginal, at: Evaluation, moves: Floats, seed: int) -> float:
+def laplace_error(stage: Stage, gaussian: Gaussian, moves: Floats, seed: int) -> float:
     """The largest move of any estimate, for their `influence`. NaN if none has a standard error."""
+    marginal, at = stage.marginal, stage.optimum.at
     subjects, effects = marginal.problem.subjects, len(at.modes.z)
     if not (len(moves) and effects):
         return 0.0 if len(moves) else np.nan
+    if grid := stable_grid(stage, gaussian, Accuracy(STEP_EFFECT)):  # its own error cancels in the difference
+        stable = Marginal(Problem(grid, marginal.problem.likelihood), marginal.layout)
+        if np.isfinite((there := stable.move(at.omega, at)).value):
+            marginal, at = stable, there
     size = min(subjects, max(FEWEST_SUBJECTS, int(SAMPLED_SHARE * subjects)))
     chosen = np.sort(np.random.default_rng(seed).choice(subjects, size, replace=False))
     proposal, own = Proposal.first(chosen, effects, FIRST_DRAWS, seed), marginal.scores(at)[:, chosen]
@@ -35,7 +46,7 @@ def laplace_error(marginal: Marginal, at: Evaluation, moves: Floats, seed: int) 
         exact = integrate(marginal, at, proposal)
         change[:, again] = subjects / size * np.nan_to_num(moves @ (exact.gradient - own[:, again]))
         noise[:, again] = np.square(subjects / size * np.nan_to_num(moves @ exact.gradient_error))
-        largest = np.abs(change.sum(axis=1)).max()
+        largest = np.sqrt(np.max(change.sum(axis=1) ** 2 - noise.sum(axis=1), initial=0))
         if noise.sum(axis=1).max() < max(ENOUGH, ENOUGH_SHARE * largest) ** 2:
             break
         worst = np.sort(np.argsort(-noise[:, again].max(axis=0))[: max(len(again) // 3, 4)])

@@ -152,7 +152,8 @@ def estimate(system: System, study: Study, options: Options) -> Result:
     result = conclude(mode, engine, notes, options.se)
     if result.converged and system.posterior != "paper":
         options.report("measuring Laplace's error")
-        error = laplace_error(mode.stage.marginal, mode.stage.optimum.at, moves_of(mode, result), options.seed)
+        assert isinstance(result.uncertainty, Gaussian)
+        error = laplace_error(mode.stage, result.uncertainty, moves_of(mode, result), options.seed)
         warnings = (*result.warnings, *error_warnings(error))
         result = replace(result, laplace_error=error if np.isfinite(error) else None, warnings=warnings)
     return result.with_outliers(outliers_of(mode, options.report))

@@ -79,8 +79,8 @@ def _timing_shifts(stage: Stage, reach: Floats) -> Floats:
     return np.concatenate([_shifts(reach), reach[:1], -reach[1:]])
 
 
-def stabilise(stage: Stage, gaussian: Gaussian) -> Stage | None:
-    """The stage on a grid that serves all of `gaussian`, with shorter steps where its rows are less accurate.
+def stable_grid(stage: Stage, gaussian: Gaussian, accuracy: Accuracy) -> Grid | None:
+    """A grid that serves all of `gaussian`, with shorter steps where its rows are less accurate.
 
     None if its own grid serves already, or is not the product's to choose.
     """
@@ -89,8 +89,7 @@ def stabilise(stage: Stage, gaussian: Gaussian) -> Stage | None:
         return None
     system, phi, sizes, reach = layout.system, gaussian.phi, layout.sizes[:, None], _reach(stage, gaussian)
     extremes = phi + _shifts(np.clip(reach / sizes - MARGIN, 0, FARTHEST) * sizes)
-    accuracy, noise = Accuracy(first_accuracy(problem.subjects).step / 4), layout.resolvable(stage.omega).noise
-    grid = mesh.grid
+    grid, noise = mesh.grid, layout.resolvable(stage.omega).noise
     if system.passing and grid.timeline.moves.any():
         shifts = _timing_shifts(stage, reach)
         timeline = study_timeline(system, grid.study, phi, mesh.cycles, (phi + shifts).swapaxes(0, 1))
@@ -101,7 +100,14 @@ def stabilise(stage: Stage, gaussian: Gaussian) -> Stage | None:
         extremes = np.concatenate([extremes, phi + shifts[-2:]])
     elif not len(extremes):
         return None
-    grid = refine(grid, problem.likelihood, np.concatenate([phi[None], extremes]), noise, accuracy)
+    return refine(grid, problem.likelihood, np.concatenate([phi[None], extremes]), noise, accuracy)
+
+
+def stabilise(stage: Stage, gaussian: Gaussian) -> Stage | None:
+    """The stage on its `stable_grid`, if it has one."""
+    mesh, layout, problem = stage.mesh, stage.marginal.layout, stage.marginal.problem
+    if (grid := stable_grid(stage, gaussian, Accuracy(first_accuracy(problem.subjects).step / 4))) is None:
+        return None
     mesh = replace(mesh, grid=grid, modes=Modes(mesh.modes.z))
     again = fit_stage(mesh, Problem(grid, problem.likelihood), layout, stage.omega, stage)
     return replace(again, moved=stage.moved) if np.isfinite(again.optimum.at.value) else None

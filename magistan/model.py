@@ -36,6 +36,9 @@ from magistan.stan.engines import StanFiles, reporting
 if TYPE_CHECKING:
     import pandas as pd
 
+    from magistan.nonmem.translate import Translation
+
+STREAM_SUFFIXES = (".mod", ".ctl")
 Data: TypeAlias = "pd.DataFrame | str | Path | None"
 
 
@@ -53,6 +56,8 @@ def _report_group(report: Callable[[str], None], group: str, message: str) -> No
 class Model:
     """A mixed-effects ODE model. The keyword arguments are the sections of a model file, as dictionaries."""
 
+    _translation: "Translation | None" = None  # if it is a control stream's
+
     def __init__(self, *misplaced: object, **sections: Mapping[str, Any]) -> None:
         if misplaced:
             raise InputError(
@@ -63,21 +68,36 @@ class Model:
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Model":
-        """Read a TOML model file."""
+        """Read a TOML model file, or a NONMEM control stream: a .mod or .ctl file."""
         model = cls.__new__(cls)
-        model._spec = load_spec(path)
+        if Path(path).suffix.lower() in STREAM_SUFFIXES:
+            model._translate(path, None)
+        else:
+            model._spec = load_spec(path)
         return model
 
-    @overload
-    def fit(self, data: Data = ..., method: str = ..., *, by: None = ..., **options: Any) -> Fit: ...
+    def _translate(self, path: str | os.PathLike[str], data: Data) -> None:
+        from magistan.nonmem.translate import translate
+
+        self._translation = translate(path, data)
+        self._spec = self._translation.spec
+
+    def to_toml(self) -> str:
+        """The model as a model file."""
+        from magistan.spec.writer import model_text
+
+        return self._spec.text or model_text(self._spec.sections)
 
     @overload
-    def fit(self, data: Data = ..., method: str = ..., *, by: str, **options: Any) -> Groups: ...
+    def fit(self, data: Data = ..., method: str | None = ..., *, by: None = ..., **options: Any) -> Fit: ...
+
+    @overload
+    def fit(self, data: Data = ..., method: str | None = ..., *, by: str, **options: Any) -> Groups: ...
 
     def fit(  # type: ignore[misc]
         self,
         data: Data = None,
-        method: str = Options.method,
+        method: str | None = None,
         *,
         by: str | None = None,
         engine: str = Options.engine,
@@ -92,10 +112,11 @@ class Model:
     ) -> Fit | Groups:
         """Fit to a DataFrame, a file, or by default the model's `[data] file`.
 
+        The `method` is by default the model's own, and otherwise laplace.
         `by` names a column, each of whose values gets a fit of its own. `chains`, `warmup` and `draws` are
         for samplers. `progress` is called with what the fit is doing. `se` is "hessian" or "sandwich".
         """
-        report = progress or Options.report
+        report, method = progress or Options.report, self._spec.settings.method if method is None else method
         options = Options(method, engine, self._posterior(posterior), seed, jobs, chains, warmup, draws, report, se)
         table = self._read(data)
         return self._fit(table, options) if by is None else self._fit_groups(table, by, options)
@@ -120,6 +141,8 @@ class Model:
         return "normalised" if posterior == "normalized" else posterior or self._spec.settings.posterior
 
     def _read(self, data: Data, partial: bool = False) -> Table:
+        if self._translation and not partial:  # the data say which of a stream's cases occur
+            self._translate(self._translation.stream.path, data)
         source = self._spec.data.file if data is None else data
         if source is None:
             raise InputError(f"{self._spec.origin} names no data. Give a data file, or add [data] file.")
@@ -138,6 +161,10 @@ class Model:
         started = time.perf_counter()
         with working(options):
             result = estimator.estimate(*self._prepare(table, options), options)
+        if self._translation:
+            from magistan.nonmem.results import with_nonmem
+
+            result = with_nonmem(result, self._translation)
         return Fit(result, table, options.method, options.seed, time.perf_counter() - started)
 
     def _fit_groups(self, table: Table, by: str, options: Options) -> Groups:

@@ -40,6 +40,9 @@ def plot(what: str) -> Decorator:
 
 model_and_data = together(click.argument("model"), click.argument("data", required=False))
 method = _with_default("method", click.Choice(list(METHODS)), "The estimator.")
+own_method = click.option(
+    "--method", type=click.Choice(list(METHODS)), help="The estimator. [default: the model's, otherwise laplace]"
+)
 engine = _with_default("engine", click.Choice(ENGINES), "auto is the embedded Stan, or native for a large problem.")
 posterior = click.option(
     "--posterior", type=click.Choice(POSTERIORS), help="[default: the model's, otherwise normalised]"

@@ -30,6 +30,13 @@ def to_estimation(scale: str, value: float) -> float:
     return float(np.log(value) if scale == "log" else logit(value) if scale == "logit" else value)
 
 
+def _may_flip(step: Step) -> bool:
+    """Not if it only asks whether some product or total is zero, as a guard against log(0) does."""
+    sums = (factor for factor in sympy.Mul.make_args(step.args[0]) if factor.is_Add)
+    differs = any(len({term.could_extract_minus_sign() for term in each.args}) > 1 for each in sums)
+    return differs or step.args[0].has(sympy.log, sympy.sin, sympy.cos)
+
+
 @dataclass(frozen=True)
 class FreeStart:
     """A free initial value, carried as one more parameter of each subject."""
@@ -258,7 +265,7 @@ class System:
             unseen = [
                 step
                 for step in expression.atoms(Step)
-                if expression in others or not step.has_free(*changing) or self._is_nested(step)
+                if (expression in others or not step.has_free(*changing) or self._is_nested(step)) and _may_flip(step)
             ]
             inside.update(*(step.free_symbols for step in unseen))
             outside |= expression.xreplace({step: sympy.Dummy() for step in unseen}).free_symbols

@@ -19,6 +19,8 @@ _MISSING_CODES = (-99, -999, -9999)
 
 def check_unread_columns(columns: Columns, doses: Doses, measurements: Measurements) -> None:
     """Refuse those that would change the dosing, and warn of the rest."""
+    if columns.spec.data.is_nonmem:  # where a name means nothing unless it is reserved
+        return
     conditions = [endpoint.where for endpoint in columns.spec.endpoints if endpoint.where is not None]
     selectors = {columns.find(covariate.column) for where in conditions for covariate in where.covariates}
     read = {*columns.covariates, *columns.roles.values(), *measurements.sources, *selectors}

@@ -7,6 +7,7 @@ import numpy as np
 from magistan.arrays import Flags, Floats
 from magistan.data.cells import NUMBER_REMEDY, Cells
 from magistan.data.names import USUAL_NAMES
+from magistan.data.nonmem_format import RESERVED
 from magistan.data.table import Table
 from magistan.errors import InputError
 from magistan.spec.model import ModelSpec
@@ -59,6 +60,8 @@ class Columns(Cells):
             taken |= self._present([endpoint.column, endpoint.sd, endpoint.lower_limit, endpoint.upper_limit])
         if not self.usual("cens") and "cens" not in roles:
             taken |= self.covariates.intersection(self.usual("limit"))
+        if self.spec.data.is_nonmem:
+            taken |= {at for at, name in enumerate(self.names) if name.upper() not in RESERVED}
         for role, groups in USUAL_NAMES.items():
             for group in groups:
                 matches = [at for at in self.usual(*group) if at not in taken]

@@ -74,7 +74,7 @@ def carried_forward(columns: Columns, order: Ints, subject: Ints, amends: bool) 
                 f"{covariate.used_in or 'the model'} compares it with. Its values are "
                 f"{values_of(columns, covariate, rows)}."
             )
-        if column == columns.roles.get("time") and not covariate.part:
+        if column == columns.roles.get("time") and not covariate.part and not columns.spec.data.is_nonmem:
             columns.warnings.append(
                 f"{columns.spec.origin}: {covariate.column} is a column, so it holds its value from one "
                 "record to the next. Write t for time that runs on."

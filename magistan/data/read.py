@@ -16,6 +16,7 @@ from magistan.data.delimited import split_text
 from magistan.data.header import EMPTY, Sheet, header_names, miscounted
 from magistan.data.ignore import without_ignored
 from magistan.data.names import bare, matching
+from magistan.data.nonmem_format import nonmem_sheet
 from magistan.data.numbers import UNKNOWN_MARK, marks_shown
 from magistan.data.table import Numbers, Table
 from magistan.data.typed import Number, frame_columns, workbook_sheet
@@ -35,8 +36,13 @@ def read_table(source: "pd.DataFrame | str | Path", options: DataOptions, partia
 
     A `partial` table, such as a design, need not have the columns that the options name.
     """
-    table, separator = _whole_table(source, options)
-    table = _with_marks(without_comments(_renamed(table, options, partial), options), options, separator)
+    if options.is_nonmem and not partial and isinstance(source, str | os.PathLike):
+        origin, raw = Path(source).name, _read_bytes(Path(source))
+        sheet = nonmem_sheet(decode(raw, origin, options.encoding), options, origin)
+        table = _with_marks(_table(sheet, origin), replace(options, decimal=None), ",")
+    else:
+        table, separator = _whole_table(source, options)
+        table = _with_marks(without_comments(_renamed(table, options, partial), options), options, separator)
     for name in () if partial else options.drop:
         if not matching(table.names, name):
             Cells(table, options).require(name, "[data] drop")

@@ -33,6 +33,9 @@ def _restarts_read(columns: Columns, rows: TableRows) -> TableRows:
     place, meaning = rows.place, columns.spec.data.restart or (None if columns.spec.has_memory else "never")
     order = np.argsort(place.subject, kind="stable")
     first, time, reset = starts(place.subject[order]), place.time[order], rows.events.reset[order]
+    if columns.spec.data.is_nonmem:  # an ID that comes back is another subject, whatever its records
+        again = ~first & (np.diff(order, prepend=0) > 1)
+        return replace(rows, place=_as_subjects(columns, place, order, first, again)) if again.any() else rows
     # In a file that is sorted by time, every ID comes back all the time.
     returns = ~first & (np.diff(order, prepend=0) > 1) & (np.diff(place.time) < 0).any()
     backwards = ~first & ~reset & (time < np.roll(time, 1))

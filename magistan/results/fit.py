@@ -60,22 +60,26 @@ class Fit(Individuals):
         """What `magistan fit --json` prints."""
         result, account = self._result, self._result.study.account
         criteria = {"log_likelihood": self.log_likelihood, "aic": self.aic, "bic": self.bic}
-        return {
-            "converged": self.converged,
-            "method": self.method,
-            "engine": self.engine,
-            "posterior": self.posterior,
-            "seconds": self.seconds,
-            "subjects": len(result.study.subjects),
-            "observations": len(result.study.observations.value),
-            **{name: value if np.isfinite(value) else None for name, value in criteria.items()},
-            **estimates_json(result.shown),
-            "laplace_error": self.laplace_error,
-            "outliers": [each._asdict() for each in result.outliers],
-            "warnings": list(self.warnings),
-            "notes": list(result.notes),
-            "rows": asdict(account) | {"left_out": {why: list(rows) for why, rows in account.left_out.items()}},
-        } | ({"diagnostics": dict(result.diagnostics)} if result.diagnostics else {})
+        return (
+            {
+                "converged": self.converged,
+                "method": self.method,
+                "engine": self.engine,
+                "posterior": self.posterior,
+                "seconds": self.seconds,
+                "subjects": len(result.study.subjects),
+                "observations": len(result.study.observations.value),
+                **{name: value if np.isfinite(value) else None for name, value in criteria.items()},
+                **estimates_json(result.shown),
+                "laplace_error": self.laplace_error,
+                "outliers": [each._asdict() for each in result.outliers],
+                "warnings": list(self.warnings),
+                "notes": list(result.notes),
+                "rows": asdict(account) | {"left_out": {why: list(rows) for why, rows in account.left_out.items()}},
+            }
+            | ({"diagnostics": dict(result.diagnostics)} if result.diagnostics else {})
+            | ({"nonmem": dict(result.nonmem)} if result.nonmem else {})
+        )
 
     def new_subject(self, data: Any) -> Individuals:
         """Subjects that the fit has not seen, from their doses and samples, with the population held fixed.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 from magistan.core.population import Layout
 from magistan.data.study import Study
@@ -25,6 +26,7 @@ class Result:
     stan_code: str | Callable[[], str] | None = None  # the method's program, or what renders it when wanted
     outliers: tuple[Outlier, ...] = ()  # which the fit includes all the same
     laplace_error: float | None = None  # in standard errors, if it was measured
+    nonmem: Mapping[str, Any] | None = None  # for a control stream, the estimates on its scales
 
     @property
     def held(self) -> tuple[Estimate, ...]:

@@ -140,6 +140,7 @@ def _describe(fit: Fitted) -> dict[str, Any]:
         "warnings": result.warnings,
         "notes": result.notes,
         "laplace_error": result.laplace_error,
+        "nonmem": result.nonmem,
         "outliers": [each._asdict() for each in result.outliers],
         "diagnostics": result.diagnostics and {name: _number(value) for name, value in result.diagnostics.items()},
         **_names(result.layout),
@@ -190,6 +191,7 @@ def _restore(spec: ModelSpec, entry: Mapping[str, Any], folder: Path, versions: 
         stan_code=entry["stan_code"],
         outliers=tuple(Outlier(**each) for each in entry.get("outliers", ())),
         laplace_error=entry.get("laplace_error"),
+        nonmem=entry.get("nonmem"),
     )
     return Fitted(result, table, entry["method"], entry["seed"], entry["seconds"], versions)
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import sympy
 
+from magistan.spec.formula import LogCdf
 from magistan.spec.functions import LAST_DOSE, SINCE_DOSE, Larger, Step, lgamma, magnitude
 
 # SymPy raises integers to powers exactly. Up to this size, that takes milliseconds at worst.
@@ -94,6 +95,25 @@ def _nonzero(value: sympy.Expr) -> sympy.Expr:
     return Step(value) + Step(-value)
 
 
+def _choice(condition: sympy.Expr, chosen: sympy.Expr, other: sympy.Expr) -> sympy.Expr:
+    """Both values are computed, so what the condition guards is kept finite in the one that is not taken."""
+
+    def guarded(value: sympy.Expr, taken: sympy.Expr) -> sympy.Expr:
+        def is_fragile(part: sympy.Expr) -> bool:
+            singular = part.is_Pow and not (part.exp.is_Integer and part.exp > 0)
+            return (singular or isinstance(part, sympy.log | lgamma)) and part.args[0].has(*condition.free_symbols)
+
+        return value.replace(is_fragile, lambda part: part.func(taken * part.args[0] + (1 - taken), *part.args[1:]))
+
+    if condition.is_Number:
+        return chosen if condition else other
+    return condition * guarded(chosen, condition) + (1 - condition) * guarded(other, 1 - condition)
+
+
+def _normal_cdf(value: sympy.Expr) -> sympy.Expr:
+    return number(math.erfc(-float(value) / math.sqrt(2)) / 2) if value.is_Number else sympy.exp(LogCdf(value, 0))
+
+
 # The operands of `and`, `or` and `not` are already 0 or 1.
 OPERATIONS: dict[str, Callable[..., sympy.Expr]] = {
     "sum": sympy.Add,
@@ -106,6 +126,8 @@ OPERATIONS: dict[str, Callable[..., sympy.Expr]] = {
     "tanh": _elementary("tanh", tanh),
     **{name: _elementary(name, getattr(sympy, name)) for name in ("log", "sin", "cos", "tan", "erf")},
     "lgamma": _elementary("lgamma", lgamma),
+    "phi": _normal_cdf,
+    "ifelse": _choice,
     "tad": lambda: SINCE_DOSE,
     "last_dose": lambda: LAST_DOSE,
     "abs": magnitude,

@@ -32,7 +32,8 @@ SECTIONS = (
 def load_spec(path: str | os.PathLike[str]) -> ModelSpec:
     """Read and check a model file. Its `[data] file` is taken relative to it."""
     file = Path(path)
-    return build_spec(read_toml(file, str(file)), str(file), file.absolute().parent)
+    sections, text = read_toml(file, str(file))
+    return replace(build_spec(sections, str(file), file.absolute().parent), text=text)
 
 
 def build_spec(sections: Mapping[str, Any], origin: str = "the model", folder: Path | None = None) -> ModelSpec:

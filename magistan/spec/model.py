@@ -175,6 +175,8 @@ class DataOptions:
     drop: tuple[str, ...] = ()
     names: tuple[str, ...] = ()  # the key `columns`
     date_order: str | None = None
+    is_nonmem: bool = False  # the key `format`
+    comment: str = "#"
     sheet: str | None = None
     encoding: str | None = None
     decimal: str | None = None
@@ -188,6 +190,7 @@ class Settings:
     `bandwidth` says how the `paper` posterior fits it: `likelihood` or `error`.
     """
 
+    method: str = "laplace"
     posterior: str = "normalised"
     nu: float = 2.01
     neighbours: int = 3
@@ -228,6 +231,7 @@ class ModelSpec:
     solution: Mapping[str, sympy.Expr]  # the states that the user gave in closed form
     reads_doses: bool  # whether any expression holds tad() or last_dose()
     simulation: TrueValues = field(default_factory=TrueValues)
+    text: str | None = None  # of its file, as plain TOML
 
     @property
     def has_equations(self) -> bool:

@@ -60,14 +60,12 @@ def _distribution(entry: Entry) -> str:
 
 
 def _density(entry: Entry, column: str, scope: Scope) -> sympy.Expr:
-    density = scope.expression(entry)
-    read = [each for each in scope.covariates([density]) if each.column.casefold() == column.casefold()]
-    if not read:
+    if column in (*scope.states, *scope.parameters, *scope.definitions):
         raise entry.error(
-            f"this does not read the observed value. Write the column's name, {shorten(column)}, for it, and give "
-            "no state, parameter or definition that name."
+            f"the column's name, {shorten(column)}, stands for the observed value here, but the model gives it another "
+            "meaning. Rename one."
         )
-    return density
+    return scope.expression(entry)
 
 
 def _levels(entry: Entry) -> tuple[float, ...]:

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from magistan.options import POSTERIORS
+from magistan.options import METHODS, POSTERIORS
 from magistan.spec.expressions import Scope
 from magistan.spec.keys import Entry
 from magistan.spec.model import ROLES, Covariate, DataOptions, Settings
@@ -25,6 +25,8 @@ def read_data_options(section: Entry, folder: Path | None, scope: Scope, expecte
         "columns",
         "covariates",
         "date_order",
+        "format",
+        "comment",
         "sheet",
         "encoding",
         "decimal",
@@ -45,6 +47,8 @@ def read_data_options(section: Entry, folder: Path | None, scope: Scope, expecte
         drop=_names(section["drop"]),
         names=_names(section["columns"]),
         date_order=section["date_order"].choice(DATE_ORDERS, "") if section["date_order"].given else None,
+        is_nonmem=_is_nonmem(section),
+        comment=section["comment"].text("one character") or DataOptions.comment,
         sheet=section["sheet"].text("the sheet's name"),
         encoding=_encoding(section["encoding"]),
         decimal=decimal.value,
@@ -54,6 +58,15 @@ def read_data_options(section: Entry, folder: Path | None, scope: Scope, expecte
             *(Covariate(name, name) for name in (*columns.values(), occasion) if name),
         ),
     )
+
+
+def _is_nonmem(section: Entry) -> bool:
+    is_nonmem = section["format"].choice(("table", "nonmem"), "table") == "nonmem"
+    if is_nonmem and not section["columns"].given:
+        raise section["format"].error("NONMEM takes columns by position. Give their names in columns.")
+    if section["comment"].given and not (is_nonmem and len(section["comment"].text("one character") or "") == 1):
+        raise section["comment"].expected('one character, with format = "nonmem"')
+    return is_nonmem
 
 
 def _start(entry: Entry) -> float | str | None:
@@ -94,11 +107,12 @@ def _encoding(entry: Entry) -> str | None:
 
 
 def read_settings(section: Entry) -> Settings:
-    section.allow("posterior", "nu", "neighbours", "tempering", "insert", "bandwidth")
+    section.allow("method", "posterior", "nu", "neighbours", "tempering", "insert", "bandwidth")
     posterior = section["posterior"]
     if posterior.value == "normalized":
         posterior = Entry("normalised", posterior.place)
     return Settings(
+        method=section["method"].choice(METHODS, Settings.method),
         posterior=posterior.choice(POSTERIORS, Settings.posterior),
         nu=section["nu"].number(above=2) or Settings.nu,
         neighbours=section["neighbours"].whole_number(least=1) or Settings.neighbours,

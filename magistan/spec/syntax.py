@@ -17,7 +17,23 @@ MAX_LENGTH = 50_000  # characters
 MAX_NESTING = 60  # SymPy recurses about ten frames a level to differentiate, and Python allows 1,000
 
 OF_DOSES = ("tad", "last_dose")  # these take no argument
-FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "erf", "lgamma", "abs", "min", "max", *OF_DOSES)
+FUNCTIONS = (
+    "exp",
+    "log",
+    "sqrt",
+    "sin",
+    "cos",
+    "tan",
+    "tanh",
+    "erf",
+    "phi",
+    "lgamma",
+    "abs",
+    "min",
+    "max",
+    "ifelse",
+    *OF_DOSES,
+)
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 RESERVED = {"t": "time", "pi": "the number π", "and": "an operator", "or": "an operator", "not": "an operator"}
 
@@ -251,6 +267,11 @@ class _Parser:
             self._take()
             arguments.append(self._value(self._expression(_OR)))
         self._close()
+        if name == "ifelse":
+            if len(arguments) != 3:
+                remedy = "Give it a condition, the value if that holds, and the value if not."
+                raise self._error("ifelse has the wrong number of arguments", remedy, function.start)
+            return Tree(name, (_condition(arguments[0]), *arguments[1:]))
         several = name in ("min", "max")
         if several != (len(arguments) > 1):
             remedy = "Give it two or more." if several else "Give it one."

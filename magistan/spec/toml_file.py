@@ -37,10 +37,11 @@ _REMEDIES = {
 }
 
 
-def read_toml(path: Path, origin: str) -> dict[str, Any]:
-    text = decode(_read(path, origin), origin)
+def read_toml(path: Path, origin: str) -> tuple[dict[str, Any], str]:
+    """The sections, and the text as plain TOML."""
+    text = decode(read_limited(path, origin), origin)
     try:
-        return tomllib.loads(_PIECE.sub(_repair, text))
+        return tomllib.loads(repaired := _PIECE.sub(_repair, text)), repaired
     except tomllib.TOMLDecodeError as error:
         raise _syntax_error(str(error), text, origin) from None
     except (RecursionError, ValueError):
@@ -49,18 +50,18 @@ def read_toml(path: Path, origin: str) -> dict[str, Any]:
         ) from None
 
 
-def _read(path: Path, origin: str) -> bytes:
+def read_limited(path: Path, origin: str, limit: int = MAX_FILE_BYTES, kind: str = "model file") -> bytes:
     try:
         with path.open("rb") as file:
-            raw = file.read(MAX_FILE_BYTES + 1)
+            raw = file.read(limit + 1)
     except FileNotFoundError:
-        raise InputError(f"{origin}: there is no such model file. Check the path.") from None
+        raise InputError(f"{origin}: there is no such {kind}. Check the path.") from None
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
-        raise InputError(f"{origin}: this cannot be read ({cause}). Give the path of a model file.") from None
-    if len(raw) > MAX_FILE_BYTES:
+        raise InputError(f"{origin}: this cannot be read ({cause}). Give the path of a {kind}.") from None
+    if len(raw) > limit:
         raise InputError(
-            f"{origin}: the limit on a model file's length is {MAX_FILE_BYTES:,} bytes. "
+            f"{origin}: the limit on a {kind}'s length is {limit:,} bytes. "
             "Check that this is the model and not the data, or shorten it."
         )
     return raw

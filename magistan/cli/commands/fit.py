@@ -10,7 +10,7 @@ from magistan.cli import arguments, output
 
 @click.command("fit")
 @arguments.model_and_data
-@arguments.method
+@arguments.own_method
 @arguments.fitting
 @arguments.se
 @click.option("--by", metavar="COLUMN", help="Fit each of this column's values alone, and compare them.")
@@ -19,7 +19,7 @@ from magistan.cli import arguments, output
 def command(model: str, data: str | None, out: str | None, as_json: bool, **options: Any) -> None:
     """Fit a model and print its estimates.
 
-    MODEL is a TOML file. DATA is a CSV, TSV, space-separated or xlsx file; by default, the model's [data] file.
+    MODEL is a TOML file or a NONMEM control stream. DATA is a table; by default, the model's own.
     """
     if out is not None:
         from magistan.results.folder import as_folder, check_target

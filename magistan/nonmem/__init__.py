@@ -1,0 +1,1 @@
+"""A NONMEM control stream as a model file. `translate.py` says how the parts fit."""

@@ -1,0 +1,127 @@
+"""The cases into which conditions divide the rows, and which of them can happen."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from magistan.arrays import Flags
+from magistan.errors import InputError
+from magistan.nonmem import nodes
+from magistan.nonmem.code import CARRIED
+from magistan.nonmem.inputs import Rows
+from magistan.nonmem.nodes import COMPARISONS, ONE, OPERATIONS, ZERO, Node, make
+
+MOST_CASES = 400
+_OPPOSITE = dict(zip(COMPARISONS, (">=", ">", "<=", "<", "!=", "=="), strict=True))
+_MIRRORED = dict(zip(COMPARISONS, (">", ">=", "<", "<=", "==", "!="), strict=True))
+_OF_RECORDS = {"TIME", "AMT", "EVID", "MDV", "DV"}  # a variable that is set under these is set on some records only
+
+
+def _sides(test: Node) -> tuple[Node, str, float]:
+    """A comparison as an expression, a sign and a number."""
+    left, right = test.operands
+    if right.constant is not None:
+        return left, test.kind, right.constant
+    return (
+        (make("-", left, right), test.kind, 0.0)
+        if left.constant is None
+        else (right, _MIRRORED[test.kind], left.constant)
+    )
+
+
+@dataclass(frozen=True)
+class Case:
+    facts: tuple[Node, ...]  # comparisons that hold
+    rows: Flags | None  # if there are data
+
+    def decide(self, test: Node) -> Node:
+        """0 or 1 if it is a comparison that the facts settle."""
+        if test.kind not in COMPARISONS:
+            return test
+        subject, sign, limit = _sides(test)
+        known = [each[1:] for each in map(_sides, self.facts) if each[0] is subject]
+        limits = np.array([limit, *(each for _, each in known)])
+        points = np.concatenate([limits, np.nextafter(limits, -np.inf), np.nextafter(limits, np.inf)])
+        for other, bound in known:
+            points = points[OPERATIONS[other](points, bound)]
+        holds = OPERATIONS[sign](points, limit)
+        return ONE if holds.all() else test if holds.any() else ZERO
+
+    @property
+    def condition(self) -> Node:
+        """Its facts, less those that later ones imply."""
+        needed = (
+            each for at, each in enumerate(self.facts) if Case(self.facts[at + 1 :], None).decide(each) is not ONE
+        )
+        return nodes.total("and", needed)
+
+
+def first_test(condition: Node) -> Node | None:
+    """A comparison in it that holds no other."""
+    return next((node for node in nodes.walk([condition]) if node.kind in COMPARISONS), None)
+
+
+def divide(
+    roots: Sequence[Node], choose: Callable[[Sequence[Node]], Node | None], data: Rows | None, whole: Case, origin: str
+) -> Iterator[tuple[Case, list[Node]]]:
+    """Each case with the roots as they are in it. It is divided further by whichever comparison `choose` gives."""
+    waiting, count = [(whole, list(roots))], 0
+    while waiting:
+        case, own = waiting.pop()
+        new = nodes.rewritten(own, case.decide)
+        if (test := choose(own := [new[each] for each in own])) is None:
+            yield case, own
+            continue
+        if (count := count + 1) > MOST_CASES:
+            raise InputError(f"{origin}: the code has over {MOST_CASES} cases. Simplify its IF statements.")
+        for fact in (make(_OPPOSITE[test.kind], *test.operands), test):
+            rows = case.rows & (data(fact) != 0) if data and case.rows is not None and fact.is_data else case.rows
+            if rows is None or rows.any():
+                waiting.append((replace(case, facts=(*case.facts, fact), rows=rows), own))
+
+
+def _reach(roots: Sequence[Node], target: Node) -> Node:
+    """The condition under which some root reads `target`."""
+    reach: dict[Node, Node] = {}
+    for node in nodes.walk(roots):
+        below = [reach[each] for each in node.operands]
+        if node.kind == "ifelse":
+            below = [below[0], make("ifelse", node.operands[0], *below[1:])]
+        reach[node] = ONE if node is target else nodes.total("or", dict.fromkeys(below))
+    return nodes.total("or", dict.fromkeys(reach[root] for root in roots))
+
+
+def check_reads(roots: Sequence[Node], data: Rows | None, whole: Case, notes: list[str]) -> None:
+    """Refuse what these expressions read and cannot be translated, such as a variable that a row does not set."""
+    for target in sorted(
+        nodes.leaves(roots, nodes.REFUSED) + nodes.leaves(roots, nodes.UNSET), key=lambda each: (each.kind, each.value)
+    ):
+        (line, what), reach = target.value, _reach(roots, target)
+        for case, (holds,) in divide([reach], lambda own: first_test(own[0]), data, whole, line.origin):
+            if holds is ZERO:
+                continue
+            if target.kind == nodes.REFUSED:
+                raise line.refusal(what)
+            facts = case.facts[len(whole.facts) :]
+            columns = {each.value for each in nodes.leaves(facts, nodes.COLUMN)}
+            if (
+                data is None
+                and facts
+                and all(each.is_data for each in facts)
+                and (what == "Y" or not columns & _OF_RECORDS)
+            ):
+                notes.append(f"Line {line.number}: every row is taken to meet one of the conditions that set {what}.")
+                break
+            place = f" on {data.first(case.rows)}" if data and case.rows is not None and facts else ""
+            raise line.refusal(
+                f"{what} is read{place} before it is set, so it is {CARRIED}, which",
+                "Set it on every record, or give it as a column.",
+            )
+
+
+def without_unset(node: Node) -> Node:
+    """For `rewritten`, once `check_reads` has passed."""
+    if node.kind == "ifelse" and nodes.UNSET in (kinds := [each.kind for each in node.operands[1:]]):
+        return node.operands[2 - kinds.index(nodes.UNSET)]
+    return node

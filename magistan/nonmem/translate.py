@@ -1,0 +1,265 @@
+"""A control stream as the sections of a model file.
+
+The code is followed in symbols, which gives each slope, dose and Y as one expression. Y is divided into observations.
+THETA, ETA and EPS then become parameters and noise, and the expressions are written out under the stream's names. The
+data, where they can be read, say which of the code's cases occur.
+"""
+
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from magistan.data.cells import Cells
+from magistan.data.read import read_table
+from magistan.errors import InputError
+from magistan.nonmem import nodes
+from magistan.nonmem.cases import Case, check_reads, without_unset
+from magistan.nonmem.code import Program
+from magistan.nonmem.compartments import Compartments, read_compartments
+from magistan.nonmem.draft import Draft, plain_text
+from magistan.nonmem.estimates import Block, Theta, read_blocks, read_thetas
+from magistan.nonmem.inputs import Inputs, Rows, read_inputs
+from magistan.nonmem.nodes import COLUMN, ONE, STATE, ZERO, Node, leaf
+from magistan.nonmem.noise import add_noise, provisional_sd
+from magistan.nonmem.observations import Observation, read_observations, with_censoring
+from magistan.nonmem.occasions import add_occasions
+from magistan.nonmem.parameters import Places, add_effects, add_thetas
+from magistan.nonmem.records import Stream, read_stream
+from magistan.nonmem.settings import check_settings, read_method, read_replacements
+from magistan.spec.expressions import Scope
+from magistan.spec.keys import Entry, Place
+from magistan.spec.load import build_spec
+from magistan.spec.model import ModelSpec
+from magistan.spec.options import read_data_options
+from magistan.spec.writer import model_text
+
+_ORDER = ("equations", "parameters", "definitions", "initial", "random", "doses", "observations", "data", "settings")
+_DOSE_KEYS = {"F": "bioavailability", "ALAG": "lag", "D": "duration", "R": "rate"}
+Outputs = dict[tuple[str, ...], Node]
+
+
+@dataclass(frozen=True)
+class Translation:
+    stream: Stream
+    spec: ModelSpec  # with the model file as its `text`
+    thetas: list[Theta]
+    omegas: list[Block]
+    sigmas: list[Block]
+    places: Places
+
+
+def _rows(stream: Stream, inputs: Inputs, data: Any) -> Rows | None:
+    section = Entry(inputs.section, Place(str(stream.path)))
+    options = read_data_options(section, stream.path.absolute().parent, Scope((), (), {}), [])
+    if data is None and not (options.file and os.path.isfile(options.file)):
+        return None
+    return Rows(Cells(read_table(options.file if data is None else data, options), options))
+
+
+def _follow(stream: Stream, program: Program, model: Compartments | None, inputs: Inputs, data: Rows | None) -> Outputs:
+    """Reads all of the code, and gives what PREDPP takes from it, by section and compartment."""
+    if model is None:
+        program.run(stream.lines("PRED"))
+        return {}
+    program.run(stream.lines(stream.require("PK").name))
+    values, outputs = dict(program.values), Outputs()
+    for name, line in program.lines.items():
+        if STATE in values[name].kinds:
+            program.values[name] = values[name] = leaf(
+                nodes.REFUSED, (line, f"A(…) in $PK, which {name} reads as it was on the last record,")
+            )
+    check_settings(program, in_pk=True)
+    given = {model.dosed} if "CMT" not in inputs.columns else set(model.numbers)
+    if data:
+        given = {int(each) or model.dosed for each in data.column("CMT")[data.dosed]} & set(model.numbers)
+    for number in model.numbers:
+        outputs["initial", str(number)] = values.get(f"A_0({number})", ZERO)
+        for prefix, key in _DOSE_KEYS.items() if number in given and "AMT" in inputs.columns else ():
+            name = f"{prefix}{number}"
+            if name in program.lines and (len(prefix) > 1 or prefix == "F" or "RATE" in inputs.columns):
+                outputs["doses", key, str(number)] = values[name]
+        if number in given and "AMT" in inputs.columns:
+            outputs["doses", "into", str(number)] = leaf(STATE, number)
+    prediction = model.prediction(program)
+    program.values["T"] = leaf(nodes.TIME)
+    program.run(stream.lines("DES"))
+    outputs |= {("equations", str(at)): slope for at, slope in enumerate(model.slopes(program), 1)}
+    program.values |= {"F": prediction} | ({"T": values["T"]} if "T" in values else {})
+    program.run(stream.lines(stream.require("ERROR").name))
+    return outputs
+
+
+def _needed(outputs: Outputs, observations: list[Observation], model: Compartments | None, notes: list[str]) -> Outputs:
+    """Less the compartments that get no dose and bear on no observation, and less what goes without saying."""
+    roots = [node for key, node in outputs.items() if key[0] == "doses"]
+    roots += [node for each in observations for node in (each.value, *(slope for _, slope in each.errors))]
+    kept: set[int] = set()
+    while new := {each.value for each in nodes.leaves(roots, STATE)} - kept:
+        if model is None or not new <= set(model.numbers):
+            raise InputError(
+                f"the code reads A({max(new)}), which is no compartment of the model. The output compartment is not "
+                "supported: give it an equation in $DES."
+            )
+        kept |= new
+        roots = [outputs["equations", str(number)] for number in new]
+    if model and (idle := [name for at, name in enumerate(model.names, 1) if at not in kept]):
+        notes.append(f"These compartments bear on no observation, and are left out: {', '.join(idle)}.")
+    return {
+        key: node for key, node in outputs.items() if int(key[-1]) in kept and (key[0] != "initial" or node is not ZERO)
+    }
+
+
+def _observation_names(observations: list[Observation], states: dict[int, str]) -> dict[str, Observation]:
+    if len(observations) == 1:
+        return {"DV": observations[0]}
+    read = [nodes.leaves([each.value], STATE) for each in observations]
+    names = [
+        f"DV_{states[own[0].value]}" if len(own) == 1 and read.count(own) == 1 else f"DV_{at}"
+        for at, own in enumerate(read, 1)
+    ]
+    return dict(zip(names, observations, strict=True))
+
+
+def _check_indices(
+    draft: Draft, thetas: list[Theta], omegas: list[Block], sigmas: list[Block], errors: set[int]
+) -> None:
+    etas, epsilons = (sum(len(block.members) for block in blocks) for blocks in (omegas, sigmas))
+    errors = errors.union(*draft.used(nodes.SIGMA))
+    for name, used, count in (
+        ("THETA", draft.used(nodes.THETA), len(thetas)),
+        ("ETA", draft.used(nodes.ETA), etas),
+        ("EPS", errors, epsilons),
+    ):
+        for index in sorted(used - set(range(1, count + 1)))[:1]:
+            record = {"ETA": "OMEGA", "EPS": "SIGMA"}.get(name, name)
+            raise InputError(
+                f"the code reads {name}({index}), but ${record} gives only {count}. Add its initial estimate."
+            )
+    if draft.used(nodes.EPS):
+        raise InputError("an EPS stands outside Y's sum of a prediction and its errors. Use an ETA there.")
+
+
+def _check_rows(
+    inputs: Inputs, model: Compartments | None, data: Rows | None, sigmas: list[Block], observations: list[Observation]
+) -> None:
+    errors = [index for each in observations for index, _ in each.errors]
+    is_paired = len(set(errors)) < len(errors) or any(
+        len(each.members) > 1 and np.tril(each.covariance, -1).any() for each in sigmas
+    )
+    if "L2" in inputs.columns and "L2" not in inputs.section.get("drop", ()) and is_paired:
+        raise inputs.lines["L2"].refusal(
+            "L2, which correlates the errors of several rows,", "Drop it to take them as independent."
+        )
+    if model and data and (outside := data.observed & ~np.isin(data.column("CMT"), (0, *model.numbers))).any():
+        raise inputs.lines["CMT"].refusal(
+            f"an observation of the output compartment, as on {data.first(outside)},",
+            "Give it a compartment of its own.",
+        )
+
+
+def _sections(
+    draft: Draft, states: dict[int, str], model: Compartments | None, has_cmt: bool
+) -> dict[str, dict[str, Any]]:
+    texts, definitions = draft.written(states)
+    sections: dict[str, dict[str, Any]] = {name: {} for name in _ORDER}
+    sections |= {"parameters": draft.parameters, "definitions": definitions}
+    sections["random"] = {"correlated": draft.blocks} if draft.blocks else {}
+    for (section, *keys), text in texts.items():
+        node = draft.outputs[section, *keys]
+        value = node.value if node.kind == nodes.NUMBER and section != "equations" and keys[-1] != "of" else text
+        if section in ("equations", "initial"):
+            sections[section][states[int(keys[0])]] = value
+        else:
+            key = keys[1] if section == "observations" or keys[0] == "into" else states[int(keys[1])]
+            sections[section].setdefault(keys[0], {})[key] = value
+    if model and (into := sections["doses"].get("into")):
+        default = into.get(str(model.dosed))
+        sections["doses"]["into"] = ({"0": default} if default and len(into) > 1 else {}) | into if has_cmt else default
+    return sections
+
+
+def _translate(stream: Stream, source: Any) -> Translation:
+    inputs, thetas = read_inputs(stream), read_thetas(stream)
+    omegas, sigmas = read_blocks(stream, "OMEGA"), read_blocks(stream, "SIGMA")
+    model, method = None if stream.all("PRED") else read_compartments(stream), read_method(stream)
+    data, program = _rows(stream, inputs, source), Program(inputs.columns, read_replacements(stream), stream.notes)
+    outputs = _follow(stream, program, model, inputs, data)
+    check_settings(program, in_pk=False)
+    if "Y" not in program.values:
+        raise InputError("the code never sets Y. Set it in $ERROR or $PRED.")
+    held = {
+        leaf(nodes.EPS, at): ZERO
+        for block in sigmas
+        for at in block.members
+        if not block.covariance[at - block.first].any()
+    }
+    y = nodes.replaced(program.values["Y"], held)
+    observations = read_observations(stream, program.values["F_FLAG"], y, program.lines["Y"], data)
+    observations, _, flag = with_censoring(observations, [provisional_sd(each, sigmas) for each in observations], data)
+    _check_rows(inputs, model, data, sigmas, observations)
+    outputs = _needed(outputs, observations, model, stream.notes)
+    for key, node in outputs.items():
+        rows = None if data is None else data.dosed if key[0] == "doses" else data.every
+        check_reads([node], data, Case((), rows), stream.notes)
+
+    draft = Draft(outputs, program.names, {*inputs.section["columns"], *inputs.columns.values()})
+    states = {at: draft.fresh(name) for at, name in enumerate(model.names, 1)} if model else {}
+    named = _observation_names(observations, states)
+    for name, each in named.items():
+        draft.outputs["observations", name, "of" if each.errors else "log_likelihood"] = each.value
+        draft.outputs |= {("EPS", name, str(index)): slope for index, slope in each.errors}
+    draft.rewrite({leaf(nodes.MTIME, name): program.values.get(name, ZERO) for name in draft.used(nodes.MTIME)})
+    draft.rewrite(without_unset)
+    draft.rewrite(lambda node: ONE if node.kind in (nodes.UNSET, nodes.REFUSED) else node)  # which no row reaches
+    if model is None:
+        draft.rewrite({leaf(COLUMN, "TIME"): leaf(nodes.TIME)})
+    for name in draft.used(COLUMN) & set(inputs.section.get("drop", ())):
+        raise inputs.lines[name].error(f"{name} is dropped, but the code reads it. Keep it.")
+    _check_indices(draft, thetas, omegas, sigmas, {index for each in observations for index, _ in each.errors})
+    draft.rewrite(
+        {
+            leaf(nodes.ETA, at): ZERO
+            for block in omegas
+            for at in block.members
+            if not block.covariance[at - block.first].any()
+        }
+    )
+    places = Places()
+    add_thetas(draft, thetas, places)
+    occasion = add_occasions(draft, omegas, data, places)
+    add_effects(draft, omegas, places)
+    errors = add_noise(draft, named, sigmas, places)
+
+    sections = _sections(draft, states, model, "CMT" in inputs.columns)
+    for name, each in named.items():
+        keys: dict[str, Any] = {
+            "error": errors.get(name),
+            "column": "DV" if name != "DV" else None,
+            "where": None if each.where is ONE else plain_text(each.where),
+        }
+        limit = each.lower_limit
+        keys["lower_limit"] = limit and (limit.value if limit.constant is None else limit.constant)
+        sections["observations"][name] |= {key: value for key, value in keys.items() if value is not None}
+    sections["data"] = inputs.section | ({"cens": flag} if flag else {}) | ({"occasion": occasion} if occasion else {})
+    sections["settings"] = {"method": method}
+    title = " ".join(line.code.strip() for line in stream.lines("PROBLEM")[:1])
+    heading = [f"From {stream.path.name}{': ' * bool(title)}{title}", *dict.fromkeys(stream.notes)]
+    text = model_text(sections, heading, {("parameters", name): remark for name, remark in draft.remarks.items()})
+    spec = build_spec(
+        {name: own for name, own in sections.items() if own}, str(stream.path), stream.path.absolute().parent
+    )
+    return Translation(stream, replace(spec, text=text), thetas, omegas, sigmas, places)
+
+
+def translate(path: str | os.PathLike[str], data: Any = None) -> Translation:
+    """For these data, or by default the stream's own if they are there."""
+    stream = read_stream(Path(path))
+    try:
+        return _translate(stream, data)
+    except RecursionError:
+        raise InputError(f"{path}: an expression is nested too deeply to be read. Simplify it.") from None
+    except InputError as error:
+        raise (InputError(f"{path}: {error}") if str(error).startswith(("the code", "an EPS")) else error) from None

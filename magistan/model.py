@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -24,7 +24,7 @@ from magistan.errors import InputError
 from magistan.estimators.scope import check_scope
 from magistan.initial.zero_predictions import without_zero_predictions
 from magistan.kernel.library import threads
-from magistan.options import METHODS, Options
+from magistan.options import METHODS, WORKFLOWS, Options
 from magistan.results.fit import Fit
 from magistan.results.groups import Groups
 from magistan.results.prediction.individuals import flagged
@@ -121,6 +121,31 @@ class Model:
         table = self._read(data)
         return self._fit(table, options) if by is None else self._fit_groups(table, by, options)
 
+    def covariates(
+        self,
+        data: Data = None,
+        *,
+        on: str | Iterable[str],
+        columns: str | Iterable[str],
+        forward: float = 0.01,
+        backward: float = 0.001,
+        method: str | None = None,
+        seed: int = Options.seed,
+        jobs: int | None = None,
+        scheduler: str | None = None,
+        out: str | os.PathLike[str] | None = None,
+        progress: Callable[[str], None] | None = None,
+    ) -> Any:
+        """Try each of these `columns` `on` each of these parameters, stepwise, at these p-values.
+
+        The result has the tables `selected` and `steps`, and the final `model` and `fit`. Those are saved in the folder
+        `out`, where a search that was killed resumes. `jobs` and `scheduler` are as for `magistan.replicate`.
+        """
+        method, report = self._spec.settings.method if method is None else method, progress or Options.report
+        options = Options(method, posterior=self._posterior(None), seed=seed, jobs=jobs, report=report)
+        levels = {"forward": forward, "backward": backward}
+        return import_module(WORKFLOWS["covariates"]).search(self, data, on, columns, levels, options, scheduler, out)
+
     def simulate(self, design: Data = None, *, seed: int = Options.seed) -> "pd.DataFrame":
         """A data set from the true values in `[simulation]`.
 
@@ -156,7 +181,7 @@ class Model:
         study = without_zero_predictions(system, study)
         return with_occasions(system, study.most_occasions), study
 
-    def _fit(self, table: Table, options: Options) -> Fit:
+    def _fit(self, table: Table, options: Options, notes: tuple[str, ...] = ()) -> Fit:
         estimator = import_module(METHODS[options.method])
         started = time.perf_counter()
         with working(options):
@@ -165,6 +190,7 @@ class Model:
             from magistan.nonmem.results import with_nonmem
 
             result = with_nonmem(result, self._translation)
+        result = replace(result, notes=(*result.notes, *notes))
         return Fit(result, table, options.method, options.seed, time.perf_counter() - started)
 
     def _fit_groups(self, table: Table, by: str, options: Options) -> Groups:

@@ -1,8 +1,9 @@
 """The choices that a fit offers. This module imports nothing heavy, so that `magistan --help` is quick."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from numbers import Integral
+from typing import Any
 
 from magistan.errors import InputError
 
@@ -17,6 +18,8 @@ METHODS = {
     "numerical-mcmc": "magistan.estimators.comparators.numerical_mcmc",
     "collocation": "magistan.estimators.comparators.collocation",
 }
+# A model and a fit offer these as methods, and load them as they do an estimator.
+WORKFLOWS = {"bootstrap": "magistan.workflows.bootstrap", "covariates": "magistan.workflows.covariates.search"}
 ENGINES = ("auto", "stan", "cmdstan", "native")
 STANDARD_ERRORS = ("hessian", "sandwich")
 POSTERIORS = ("normalised", "paper")
@@ -38,6 +41,7 @@ class Options:
     draws: int = 1000
     report: Report = lambda message: None
     se: str = "hessian"
+    parent: Mapping[str, Any] | None = None  # estimates to start from, in place of a search: see `initial/warm.py`
 
     def __post_init__(self) -> None:
         for name, choices in (("method", METHODS), ("engine", ENGINES), ("posterior", POSTERIORS)):

@@ -50,6 +50,10 @@ posterior = click.option(
 se = _with_default("se", click.Choice(STANDARD_ERRORS), "The standard errors; sandwich ones are robust.")
 seed = _with_default("seed", int, "For everything random.")
 jobs = click.option("--jobs", type=int, help="Cores to use. [default: 1, or one for each chain]")
+pool = together(
+    click.option("--jobs", type=int, help="Processes to use. [default: one for each core]"),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address."),
+)
 sampling = together(
     _with_default("chains", int, "For samplers."),
     _with_default("warmup", int, "Warm-up iterations in each chain."),

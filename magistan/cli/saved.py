@@ -43,12 +43,12 @@ def open_fit(path: str, name: str | None) -> Any:
 
 
 @contextmanager
-def working() -> Iterator[None]:
+def working() -> Iterator[Callable[[str], None]]:
     """Shows progress, and leaves it to the command to print a table's warnings."""
     with output.progress() as progress, warnings.catch_warnings():
         warnings.simplefilter("ignore", magistan.FitWarning)
         progress("solving")
-        yield
+        yield progress
 
 
 def ask(fitted: Any, question: Callable[..., "pd.DataFrame"], options: dict[str, Any]) -> dict[Any, "pd.DataFrame"]:

@@ -228,6 +228,20 @@ class Layout:
         return np.where(self.logarithmic, 1.0, sizes)
 
     @cached_property
+    def names(self) -> dict[str, list[str]]:
+        """What each entry of ω and of φ is. Saved fits hold these, so that no other order of them can be misread."""
+        system, names = self.system, [parameter.name for parameter in self.system.parameters]
+        phi = [f"{each.scale}({each.name})" for each in system.parameters]
+        phi += [f"initial({system.spec.states[start.state]})" for start in system.free_starts]
+        omega = [
+            *(phi[index] for index in self.fixed),
+            *(f"factor({names[row]},{names[self.random[column]]})" for row, column in zip(*self.entries, strict=True)),
+            *(f"{term.name}({system.spec.endpoints[term.endpoint].name})" for term in self.noise),
+        ]
+        logged = [f"log({name})" if log else name for name, log in zip(omega, self.logarithmic, strict=True)]
+        return {"omega": logged, "phi": phi}
+
+    @cached_property
     def template(self) -> tuple[Floats, Floats, float]:
         """The mean and factor without their estimated entries, and each subject's constant for flat priors."""
         system = self.system

@@ -36,15 +36,12 @@ class Entrant:
 
     @property
     def from_guesses(self) -> float:
-        """How far it lies from the user's guesses, by ratio where both are positive."""
+        """How far it lies from the user's guesses, in any units."""
         layout, total = self.start.layout, 0.0
-        mean = layout.population(self.start.omega).mean[:, 0]
-        for each, own, size in zip(layout.system.parameters, mean, layout.sizes, strict=False):
+        for each, own in zip(layout.system.parameters, layout.population(self.start.omega).mean[:, 0], strict=False):
             if each.guess is not None and each.value is None:
-                by_ratio = each.scale == "identity" and own * each.guess > 0
-                total += (
-                    np.log(own / each.guess) if by_ratio else (own - to_estimation(each.scale, each.guess)) / size
-                ) ** 2
+                gap = own - to_estimation(each.scale, each.guess)
+                total += (2 * gap / (abs(own) + abs(each.guess) + 1e-300) if each.scale == "identity" else gap) ** 2
         return total
 
     def lies_apart_from(self, other: "Entrant") -> bool:

@@ -7,7 +7,7 @@ leaves no Monte Carlo error at all where the model is linear and normal.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
@@ -19,8 +19,10 @@ from magistan.magi.lattice import standard_points
 from magistan.magi.marginal import Evaluation, Marginal
 from magistan.magi.modes import Laplace, Modes
 from magistan.magi.problem import Problem
+from magistan.tolerances import MONTE_CARLO_TOLERANCE
 
 BATCHES = 2  # independent lattices for each subject, whose difference gives the Monte Carlo error
+MOST_DRAWS = 2**15  # in a batch
 MOST_NUMBERS = 1_000_000  # in one array of draws, which bounds memory
 TRUSTED_DRAWS = 4.0  # a proposal moves halfway to a sample's moments if it has so many effective draws for each effect
 
@@ -45,8 +47,24 @@ class Proposal:
     def only(self, places: Ints) -> "Proposal":
         return Proposal(*(getattr(self, field.name)[places] for field in fields(self)))
 
+    def enlarged(self, errors: Floats, effective: Floats, nodes: Ints, points: float) -> "Proposal | None":
+        """With the draws that bring these errors (figures, subjects) within tolerance.
 
-class Draws(NamedTuple):
+        None if there are enough, or if one pass over more would have over so many grid `points`.
+        """
+        excess = np.square(errors).sum(axis=1) / MONTE_CARLO_TOLERANCE**2
+        if not excess.max(initial=0) > 1:
+            return None
+        # One difference is a noisy measure of a subject's error, so its weights have a say too.
+        seen, expected = np.square(errors[excess > 1]).sum(axis=0), effective**-2.0
+        need = (seen / seen.mean() + expected / expected.mean()) * excess.max() / 2
+        counts = np.minimum(self.counts * np.where(need > 6, 4, np.where(need > 1, 2, 1)), MOST_DRAWS)
+        affordable = BATCHES * counts @ nodes < points
+        return replace(self, counts=counts) if affordable and (counts > self.counts).any() else None
+
+
+@dataclass(frozen=True)
+class Draws:
     """Of those at these `places` among a proposal's subjects. The last axis is the draws, batch after batch."""
 
     places: Ints
@@ -57,16 +75,23 @@ class Draws(NamedTuple):
     score: Floats  # (subjects, φ and noise terms, draws) of the observations' negative log density
 
     @property
+    def value(self) -> tuple[Floats, Floats]:
+        """As `Laplace.value`, and one draw of its Monte Carlo error."""
+        weights = self.weights
+        first, second = weights.reshape(len(weights), BATCHES, -1).sum(axis=2).T
+        return np.log(weights.max(axis=1) * weights.shape[1]) - self.log_weights.max(axis=1), first - second
+
+    @cached_property
     def weights(self) -> Floats:
         """They add up to 1 for each subject."""
         weights = np.exp(self.log_weights - self.log_weights.max(axis=1, keepdims=True))
         return weights / weights.sum(axis=1, keepdims=True)
 
 
-def draws_of(marginal: Marginal, at: Evaluation, proposal: Proposal) -> Iterator[Draws]:
+def draws_of(marginal: Marginal, at: Evaluation, proposal: Proposal, scored: bool = True) -> Iterator[Draws]:
     """A draw whose curve cannot be solved, or whose density is undefined, has no weight."""
-    problem, population, information = marginal.problem, at.population, marginal.about_effects(at)
-    factor, system, whole = population.factor, problem.grid.system, problem.whole
+    problem, population, information = marginal.problem, at.population, marginal.by_subject(at, at.laplace.information)
+    factor, system, whole = population.factor, problem.grid.system, problem.whole(int(scored))
     for count in np.unique(proposal.counts).tolist():
         every, size = np.flatnonzero(proposal.counts == count), max(MOST_NUMBERS // (BATCHES * count * len(factor)), 1)
         for places in np.split(every, range(size, len(every), size)):
@@ -105,7 +130,7 @@ class Integrals:
 
 def integrate(marginal: Marginal, at: Evaluation, proposal: Proposal) -> Integrals:
     layout, population, size = marginal.layout, at.population, len(proposal.subjects)
-    factor, information = population.factor, marginal.about_effects(at)
+    factor, information = population.factor, marginal.by_subject(at, at.laplace.information)
     (value, value_error, effective), (gradient, gradient_error) = np.empty((3, size)), np.empty((2, layout.size, size))
     centre, root = proposal.centre.copy(), proposal.root.copy()
     for draws in draws_of(marginal, at, proposal):
@@ -114,7 +139,6 @@ def integrate(marginal: Marginal, at: Evaluation, proposal: Proposal) -> Integra
         pull = factor.T @ score[:, :rows] + population.pull(draws.z.swapaxes(0, 1)).swapaxes(0, 1)
         follows = information[proposal.subjects[places]] @ factor @ draws.inverse
         score[:, :rows] -= follows @ pull
-        shares = weights.reshape(len(places), BATCHES, -1).sum(axis=2)
 
         def mean(weights: Floats, score: Floats = score, draws: Draws = draws, follows: Floats = follows) -> Floats:
             weighted = score * weights[:, None]
@@ -123,9 +147,8 @@ def integrate(marginal: Marginal, at: Evaluation, proposal: Proposal) -> Integra
             )
             return layout.gradient(at.omega, weighted.sum(axis=2).T, by_factor.transpose(1, 2, 0))
 
-        peak, signs = draws.log_weights.max(axis=1), np.repeat([1.0, -1.0], weights.shape[1] // BATCHES)
-        value[places] = np.log(weights.max(axis=1) * weights.shape[1]) - peak
-        value_error[places], effective[places] = shares[:, 0] - shares[:, 1], 1 / np.square(weights).sum(axis=1)
+        signs = np.repeat([1.0, -1.0], weights.shape[1] // BATCHES)
+        (value[places], value_error[places]), effective[places] = draws.value, 1 / np.square(weights).sum(axis=1)
         gradient[:, places] = mean(weights)
         gradient_error[:, places] = mean(weights * signs) - gradient[:, places] * value_error[places]
         centre[places], root[places] = _moments(draws, weights, centre[places], root[places])

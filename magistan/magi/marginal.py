@@ -106,9 +106,9 @@ class Marginal:
         joined = Joined(pieces, population, laplace) if (pieces := self.problem.pieces) else None
         return Evaluation(omega, population, value, gradient, -misfit, modes, laplace, tolerance, joined)
 
-    def about_effects(self, at: Evaluation) -> Floats:
-        """Gauss-Newton's matrix (subjects, φ, φ) of each subject's observations."""
-        own, pieces = at.by_phi(at.laplace.information), self.problem.pieces
+    def by_subject(self, at: Evaluation, matrices: Floats) -> Floats:
+        """One of `Laplace`'s as (subjects, φ, φ)."""
+        own, pieces = at.by_phi(matrices), self.problem.pieces
         return (pieces.phi.total(own) if pieces else own).transpose(2, 0, 1)
 
     def scores(self, at: Evaluation) -> Floats:

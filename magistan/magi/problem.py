@@ -44,11 +44,13 @@ class Problem:
         """For Newton's steps, and the gradient of Laplace's approximation."""
         return self._arrays(2)
 
-    @cached_property
-    def whole(self) -> Bundle:
-        """For the density and its gradient by a subject's whole φ, in one piece."""
-        observations = observation_arrays(swept, self.grid, self.likelihood)
-        return Bundle(grid=self.grid.arrays, observations=observations, programs=sweep_programs(self.grid.system, 1))
+    def whole(self, order: int) -> Bundle:
+        """For the density, and with an `order` of 1 its gradient by a subject's whole φ, in one piece."""
+        observations, programs = (
+            observation_arrays(swept, self.grid, self.likelihood, order),
+            sweep_programs(self.grid.system, order),
+        )
+        return Bundle(grid=self.grid.arrays, observations=observations, programs=programs)
 
     def _arrays(self, order: int) -> Bundle:
         pieces, rows = self.pieces, self.rows

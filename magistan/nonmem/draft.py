@@ -47,7 +47,7 @@ class Draft:
     def rewrite(self, change: Callable[[Node], Node] | Mapping[Node, Node]) -> None:
         new = nodes.rewritten(self.roots, change)
         self.outputs = {key: new[node] for key, node in self.outputs.items()}
-        self.names = {new[node]: name for node, name in reversed(self.names.items()) if node in new}
+        self.names = {new[node]: name for node, name in self.names.items() if node in new}
 
     def fresh(self, *wishes: str) -> str:
         """The first that is free, or else the first with a number."""

@@ -169,6 +169,11 @@ def read_blocks(stream: Stream, name: str) -> list[Block]:
         if blocks and blocks[-1].members.stop > MOST_ESTIMATES:
             raise record.lines[0].error(f"${name} has over {MOST_ESTIMATES} rows. Shorten it.")
     for block in blocks:
-        if not np.isfinite(block.covariance).all() or np.linalg.eigvalsh(block.covariance)[0] < -1e-9:
+        # Estimates that were rounded for print may be a little short of one, which does not harm a start.
+        least = 1e-9 if block.fixed else 0.01
+        if (
+            not np.isfinite(block.covariance).all()
+            or np.linalg.eigvalsh(block.covariance)[0] < -least * block.covariance.max()
+        ):
             raise block.line.error(f"these values of ${name} are no covariance matrix. Correct them.")
     return blocks

@@ -127,7 +127,8 @@ def place_effect(draft: Draft, effect: Node, block: Block, at: int, key: str) ->
 def _factor(draft: Draft, block: Block, label: str) -> tuple[list[list[Node]], dict[tuple[int, int], Node]]:
     """A block's Cholesky factor, as numbers if it is fixed and otherwise as parameters; and its covariances."""
     size = len(block.members)
-    values = np.linalg.cholesky(block.covariance + 1e-12 * np.diag(block.covariance.diagonal() + 1e-200))
+    shortfall = max(-2 * np.linalg.eigvalsh(block.covariance)[0], 0)
+    values = np.linalg.cholesky(block.covariance + np.diag(shortfall + 1e-12 * block.covariance.diagonal() + 1e-200))
     factor, fitted = ([[ZERO] * size for _ in range(size)] for _ in range(2))
     for row, column in zip(*np.tril_indices(size), strict=True):
         if block.fixed or not values[row, column]:

@@ -16,14 +16,14 @@ _REFUSED = {
 }  # fmt: skip
 
 
-def read_method(stream: Stream) -> str:
-    """Ours for the last `$ESTIMATION`, with a note that says so."""
+def read_settings(stream: Stream) -> dict[str, str]:
+    """Our method for the last `$ESTIMATION`, with a note that says so."""
     records = stream.all("ESTIMATION")
     if stream.all("SIMULATION"):
         stream.notes.append("$SIMULATION is left out, so the data are fitted as they are.")
     if not records:
         stream.notes.append("There is no $ESTIMATION, so the method is laplace.")
-        return "laplace"
+        return {"method": "laplace"}
     options = list(records[-1].options())
     given = [each.value.upper() for each in options if each.is_short_for("METHOD")][-1:] or ["0"]
     name = next((ours for theirs, ours in _NAMES.items() if given[0].startswith(theirs)), given[0])
@@ -38,7 +38,7 @@ def read_method(stream: Stream) -> str:
         for each in options
     ):
         stream.notes.append("The stream only evaluates its estimates, and here they are fitted.")
-    return method
+    return {"method": method} | ({"curvature": "observed"} if name == "LAPLACE" else {})
 
 
 def read_replacements(stream: Stream) -> dict[str, str]:

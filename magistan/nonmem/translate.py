@@ -28,7 +28,7 @@ from magistan.nonmem.observations import Observation, read_observations, with_ce
 from magistan.nonmem.occasions import add_occasions
 from magistan.nonmem.parameters import Places, add_effects, add_thetas
 from magistan.nonmem.records import Stream, read_stream
-from magistan.nonmem.settings import check_settings, read_method, read_replacements
+from magistan.nonmem.settings import check_settings, read_replacements, read_settings
 from magistan.spec.expressions import Scope
 from magistan.spec.keys import Entry, Place
 from magistan.spec.load import build_spec
@@ -184,7 +184,7 @@ def _sections(
 def _translate(stream: Stream, source: Any) -> Translation:
     inputs, thetas = read_inputs(stream), read_thetas(stream)
     omegas, sigmas = read_blocks(stream, "OMEGA"), read_blocks(stream, "SIGMA")
-    model, method = None if stream.all("PRED") else read_compartments(stream), read_method(stream)
+    model, settings = None if stream.all("PRED") else read_compartments(stream), read_settings(stream)
     data, program = _rows(stream, inputs, source), Program(inputs.columns, read_replacements(stream), stream.notes)
     outputs = _follow(stream, program, model, inputs, data)
     check_settings(program, in_pk=False)
@@ -244,7 +244,7 @@ def _translate(stream: Stream, source: Any) -> Translation:
         keys["lower_limit"] = limit and (limit.value if limit.constant is None else limit.constant)
         sections["observations"][name] |= {key: value for key, value in keys.items() if value is not None}
     sections["data"] = inputs.section | ({"cens": flag} if flag else {}) | ({"occasion": occasion} if occasion else {})
-    sections["settings"] = {"method": method}
+    sections["settings"] = settings
     title = " ".join(line.code.strip() for line in stream.lines("PROBLEM")[:1])
     heading = [f"From {stream.path.name}{': ' * bool(title)}{title}", *dict.fromkeys(stream.notes)]
     text = model_text(sections, heading, {("parameters", name): remark for name, remark in draft.remarks.items()})

@@ -1,7 +1,9 @@
 """The `Fit` that every method returns."""
 
 import os
-from dataclasses import asdict
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,22 +13,26 @@ from magistan.data.build import build_study
 from magistan.data.read import read_table
 from magistan.data.table import Table
 from magistan.errors import InputError
-from magistan.options import check_choice, check_whole
-from magistan.results.diagnostics.predictive_check import predictive_check
+from magistan.options import WORKFLOWS, Options, check_choice, check_whole
+from magistan.results.diagnostics.effects import effect_table
+from magistan.results.diagnostics.precision import correlation_table, estimate_table, precision_table
 from magistan.results.diagnostics.residuals import shrinkage
 from magistan.results.estimates import estimates_json
 from magistan.results.fitted import Fitted
+from magistan.results.folder import as_folder, check_target
 from magistan.results.prediction.individuals import Individuals, flagged
 from magistan.results.prediction.simulation import simulate
 from magistan.results.prediction.truth import fitted_truth
+from magistan.results.predictive_check import Check, predictive_check
 from magistan.results.result import Result
+from magistan.results.tables import csv_files
 from magistan.results.text import describe
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-PLOTS = ("subjects", "goodness", "predictive_check")
+PLOTS = ("subjects", "goodness", "predictive_check", "effects", "covariates")
 
 
 class Fit(Individuals):
@@ -41,45 +47,101 @@ class Fit(Individuals):
         self.laplace_error = result.laplace_error
         self.aic, self.bic = self._fitted.criteria
 
+    def _adopt(self, fitted: Fitted) -> None:
+        """The same fit, with what has been saved or added since."""
+        self._fitted, result = fitted, fitted.result
+        self.warnings = [
+            *result.study.warnings,
+            *result.warnings,
+            *(fitted.bootstrap.warnings if fitted.bootstrap else ()),
+        ]
+
     def summary(self) -> "pd.DataFrame":
         """The population estimates, with standard errors and 95% intervals on their natural scales.
 
         A random-effect SD is on its parameter's estimation scale. An interval that cannot be trusted is NaN, and so
-        is that of a fixed SD.
+        is that of a fixed SD. After a `bootstrap`, its figures follow.
         """
+        table, found = estimate_table(self._result.shown), self._fitted.bootstrap
+        resampled = estimate_table(found.estimates(self._result))[["se", "lower", "upper"]] if found else None
+        return table if resampled is None else table.join(resampled.add_prefix("bootstrap_"))
+
+    def precision(self) -> "pd.DataFrame":
+        """Each estimate with its relative standard error, its variability as a CV, and its shrinkage, all in %."""
+        return precision_table(self._result, self._fitted.diagnostics)
+
+    def correlation(self) -> "pd.DataFrame":
+        """Between the estimates that have a standard error. Its condition number is `attrs["condition_number"]`."""
+        return correlation_table(self._result)
+
+    def effects(self) -> "pd.DataFrame":
+        """A row for each subject: its random effects, and its first value of each covariate in the data."""
+        return flagged(effect_table(self._result, self._fitted.traits), self._unconverged)
+
+    def attention(self) -> "pd.DataFrame":
+        """What needs attention, as the report lists it, with the `plot` that shows each item if there is one."""
         import pandas as pd
 
-        estimates = self._result.shown
+        from magistan.results.report.attention import attention
+
         return pd.DataFrame(
-            [(each.quantity.kind, each.estimate, each.se, each.lower, each.upper) for each in estimates],
-            index=pd.Index([each.quantity.label for each in estimates], name="parameter"),
-            columns=["kind", "estimate", "se", "lower", "upper"],
+            [(each.text, each.part if each.part in PLOTS else None) for each in attention(self._fitted)],
+            columns=["item", "plot"],
         )
+
+    def bootstrap(
+        self,
+        samples: int = 200,
+        stratify: str | None = None,
+        *,
+        seed: int = Options.seed,
+        jobs: int | None = None,
+        scheduler: str | None = None,
+        folder: str | os.PathLike[str] | None = None,
+        progress: Callable[[str], None] | None = None,
+    ) -> "pd.DataFrame":
+        """As `summary`, with the SD and percentiles of fits to resamples of the subjects. The fit keeps them.
+
+        With a `folder`, a run that was killed resumes, and the fit is saved there at the end. `jobs` and `scheduler`
+        are as for `magistan.replicate`. `attrs["replicates"]` has each replicate's estimates, or None if it failed.
+        """
+        if path := None if folder is None else as_folder(folder):
+            check_target(path)
+        run = import_module(WORKFLOWS["bootstrap"]).bootstrap
+        found, ledger = run(self._fitted, samples, stratify, seed, jobs, scheduler, path, progress or Options.report)
+        self._adopt(replace(self._fitted, bootstrap=found))
+        if path:
+            self.save(path)
+            ledger.discard()
+        table = estimate_table(found.estimates(self._result))
+        table.attrs["replicates"] = found.values
+        return flagged(table, found.warnings)
 
     def to_dict(self) -> dict[str, Any]:
         """What `magistan fit --json` prints."""
-        result, account = self._result, self._result.study.account
+        result, account, found = self._result, self._result.study.account, self._fitted.bootstrap
+        further = {
+            "diagnostics": result.diagnostics,
+            "nonmem": result.nonmem,
+            "bootstrap": found and found.to_dict(result),
+        }
         criteria = {"log_likelihood": self.log_likelihood, "aic": self.aic, "bic": self.bic}
-        return (
-            {
-                "converged": self.converged,
-                "method": self.method,
-                "engine": self.engine,
-                "posterior": self.posterior,
-                "seconds": self.seconds,
-                "subjects": len(result.study.subjects),
-                "observations": len(result.study.observations.value),
-                **{name: value if np.isfinite(value) else None for name, value in criteria.items()},
-                **estimates_json(result.shown),
-                "laplace_error": self.laplace_error,
-                "outliers": [each._asdict() for each in result.outliers],
-                "warnings": list(self.warnings),
-                "notes": list(result.notes),
-                "rows": asdict(account) | {"left_out": {why: list(rows) for why, rows in account.left_out.items()}},
-            }
-            | ({"diagnostics": dict(result.diagnostics)} if result.diagnostics else {})
-            | ({"nonmem": dict(result.nonmem)} if result.nonmem else {})
-        )
+        return {
+            "converged": self.converged,
+            "method": self.method,
+            "engine": self.engine,
+            "posterior": self.posterior,
+            "seconds": self.seconds,
+            "subjects": len(result.study.subjects),
+            "observations": len(result.study.observations.value),
+            **{name: value if np.isfinite(value) else None for name, value in criteria.items()},
+            **estimates_json(result.shown),
+            "laplace_error": self.laplace_error,
+            "outliers": [each._asdict() for each in result.outliers],
+            "warnings": list(self.warnings),
+            "notes": list(result.notes),
+            "rows": asdict(account) | {"left_out": {why: list(rows) for why, rows in account.left_out.items()}},
+        } | {key: dict(value) for key, value in further.items() if value}
 
     def new_subject(self, data: Any) -> Individuals:
         """Subjects that the fit has not seen, from their doses and samples, with the population held fixed.
@@ -102,21 +164,26 @@ class Fit(Individuals):
         return flagged(made.data, [*self._unconverged, *(study.warnings if design is not None else ())])
 
     def residuals(self) -> "pd.DataFrame":
-        """A row for each observation, with pred, ipred, iwres, cwres and npde."""
+        """A row for each observation, with pred, ipred, iwres, cwres, npde and the time after dose, tad."""
         return flagged(self._fitted.residuals.copy(), self._unconverged)
 
     def shrinkage(self) -> "pd.Series":
         """Of each random effect and each endpoint's noise: 0 with rich data, and 1 at worst."""
         return shrinkage(self._result, self._fitted.diagnostics)
 
-    def predictive_check(self, bins: int | None = None, corrected: bool | None = None) -> "pd.DataFrame":
+    def predictive_check(
+        self, bins: int | None = None, corrected: bool | None = None, *, against: str = "time", by: str | None = None,
+        censored: bool = False,
+    ) -> "pd.DataFrame":  # fmt: skip
         """The data's percentiles in bins of time, beside those of simulated studies with their 95% bands.
 
-        By default it is prediction-corrected if subjects differ in their doses or covariates.
+        By default it is prediction-corrected if subjects differ in their doses or covariates. It may be `against` the
+        time after "dose", stratified `by` a column, and with the fraction that is `censored`. Categories give
+        proportions, and events a Kaplan-Meier curve.
         """
         if bins is not None:
             check_whole("bins", bins, 1)
-        check, _ = predictive_check(self._result, self._fitted.table, self._fitted.diagnostics, bins, corrected)
+        check, _ = predictive_check(self._fitted, Check(against, by, bins, corrected, censored))
         return flagged(check, self._unconverged)
 
     def plot(
@@ -127,18 +194,21 @@ class Fit(Individuals):
         subjects: Any = None,
         until: float | None = None,
         log: bool = False,
+        against: str = "time",
+        by: str | None = None,
     ) -> "Figure":
-        """A Matplotlib figure of "subjects", "goodness" or "predictive_check".
+        """A Matplotlib figure of "subjects", "goodness", "predictive_check", "effects" or "covariates".
 
         `names` are observations, and for "subjects" also states or definitions. Of a large study it draws the
-        subjects that fit worst and a spread of the others, unless `subjects` lists some.
+        subjects that fit worst and a spread of the others, unless `subjects` lists some. `against` and `by` are those
+        of `predictive_check`.
         """
         from magistan.results.report.figures import plot
 
         check_choice("kind", kind, PLOTS)
         if kind != "subjects" and (subjects is not None or until is not None):
             raise InputError('subjects and until apply to the plot "subjects" only. Leave them out.')
-        return plot(self._fitted, kind, names, subjects, until, log)
+        return plot(self._fitted, kind, names, subjects, until, log, Check(against, by, censored=True))
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML file."""
@@ -146,11 +216,14 @@ class Fit(Individuals):
 
         write_report({"": self._fitted}, path)
 
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Save for `magistan.load`, in a folder that is new, is empty, or holds an earlier fit."""
+    def save(self, folder: str | os.PathLike[str], tables: bool = False) -> list[str]:
+        """Save for `magistan.load`, in a folder that is new, is empty, or holds an earlier fit.
+
+        With `tables`, it gets records.csv and subjects.csv too. Returns a warning for any that was not written.
+        """
         from magistan.results.storage import save
 
-        save({None: self._fitted}, None, folder)
+        return save({None: self._fitted}, None, folder, csv_files({None: self._fitted}) if tables else {})
 
     def to_arviz(self) -> Any:
         """Draws, predictions and pointwise log-likelihoods in ArviZ's container."""
@@ -168,7 +241,8 @@ class Fit(Individuals):
         return summary_html(self._result, self.method, self.seconds)
 
     def __str__(self) -> str:
-        return describe(self._result, self.method, self.seconds)
+        text, found = describe(self._result, self.method, self.seconds), self._fitted.bootstrap
+        return f"{text}\n\n{found.text(self._result)}" if found else text
 
     def __repr__(self) -> str:
         return "\n".join([str(self), *(f"Warning: {warning}" for warning in self.warnings)])

@@ -7,7 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from magistan.data.columns import Columns
 from magistan.data.table import Table
+from magistan.data.traits import Trait, all_traits
+from magistan.results.bootstrap import Bootstrap
 from magistan.results.diagnostics.residuals import Diagnostics, diagnose, residual_table
 from magistan.results.result import Result
 
@@ -23,6 +26,7 @@ class Fitted:
     seed: int
     seconds: float
     versions: Mapping[str, str] = field(default_factory=dict)  # of the libraries that made a loaded fit
+    bootstrap: Bootstrap | None = None
 
     @property
     def criteria(self) -> tuple[float, float]:
@@ -30,6 +34,14 @@ class Fitted:
         result, size = self.result, self.result.layout.size
         deviance = -2 * result.log_likelihood if result.layout.system.posterior != "paper" else np.nan
         return deviance + 2 * size, deviance + float(np.log(len(result.study.observations.value))) * size
+
+    @cached_property
+    def columns(self) -> Columns:
+        return Columns(self.result.layout.system.spec, self.table)
+
+    @cached_property
+    def traits(self) -> list[Trait]:
+        return all_traits(self.columns, self.result.study)
 
     @cached_property
     def diagnostics(self) -> Diagnostics:

@@ -20,6 +20,7 @@ from magistan.version import __version__
 
 FORMAT, VERSION = "magistan fit", 1
 MANIFEST, REPORT = "fit.json", "report.html"
+PROGRESS = ".magistan-progress-"  # starts the name of the folder of a workflow that has not finished
 REPORT_MARK = '<meta name="generator" content="magistan'
 ABANDONED_AFTER = 3600  # seconds; a younger file that no fit names may belong to a save that is under way
 
@@ -142,6 +143,7 @@ def check_target(folder: Path) -> set[str]:
         raise
     except (OSError, ValueError) as error:
         raise _unwritable(folder, error) from None
+    names = {name for name in names if not name.startswith(PROGRESS)}
     if MANIFEST in names:
         try:
             read_manifest(folder)
@@ -161,9 +163,31 @@ def is_our_report(path: Path) -> bool:
     return False
 
 
-def write_folder(folder: Path, manifest: Mapping[str, Any], arrays: Mapping[str, bytes]) -> None:
-    """The user's own files in the folder stay. The earlier fit's report goes with it."""
-    earlier = check_target(folder)
+def _unedited(folder: Path) -> dict[str, str]:
+    """The further files of the fit that the folder holds, with their digests, as far as they are still as written."""
+    found = {}
+    with suppress(InputError, AttributeError):
+        for name, digest in read_manifest(folder).get("files", {}).items():
+            with suppress(OSError, ValueError):
+                if Path(name).name == name and hashlib.sha256((folder / name).read_bytes()).hexdigest() == digest:
+                    found[name] = digest
+    return found
+
+
+def write_folder(
+    folder: Path, manifest: Mapping[str, Any], arrays: Mapping[str, bytes], files: Mapping[str, bytes]
+) -> list[str]:
+    """The user's own files in the folder stay, with a warning if they stand in the way of one of `files`.
+
+    The earlier fit's report goes with it, and so do its further files unless this is the same fit.
+    """
+    earlier, ours = check_target(folder), _unedited(folder)
+    blocked = [name for name in files if name not in ours and os.path.lexists(folder / name)]
+    files = {name: content for name, content in files.items() if name not in blocked}
+    kept = (ours if earlier == arrays.keys() else {}) | {
+        name: hashlib.sha256(content).hexdigest() for name, content in files.items()
+    }
+    manifest = {**manifest, "files": kept}
     text = json.dumps({"format": FORMAT, "format_version": VERSION, **manifest}, allow_nan=False, indent=1)
     # A list of plain values goes on one line. A newline cannot be part of a JSON string.
     text = re.sub(r"\n +(?=[^ ])(?![{\"]\w*\": )", " ", text)
@@ -181,5 +205,15 @@ def write_folder(folder: Path, manifest: Mapping[str, Any], arrays: Mapping[str,
         with suppress(OSError):
             spare = _OURS.fullmatch(path.name) and path.name not in arrays
             stale = spare and (path.name in earlier or _is_abandoned(path))
-            if stale or (path.name == REPORT and is_our_report(path)):
+            if stale or path.name in ours.keys() - kept.keys() or (path.name == REPORT and is_our_report(path)):
                 path.unlink()
+    warnings = [
+        f"{folder / name} is not as magistan wrote it, so it is left alone. Move it, and save again."
+        for name in blocked
+    ]
+    for name, content in files.items():
+        try:
+            replace_file(folder / name, content)
+        except OSError as error:
+            warnings.append(f"The fit is saved, but {folder / name} cannot be written ({error.strerror}). Make room.")
+    return warnings

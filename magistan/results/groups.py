@@ -14,6 +14,7 @@ from magistan.data.subjects import natural_order
 from magistan.results.estimates import working_errors, working_values
 from magistan.results.fit import Fit
 from magistan.results.prediction.exposure import probability
+from magistan.results.tables import csv_files
 from magistan.results.text import aligned
 from magistan.results.uncertainty import Gaussian
 
@@ -97,11 +98,12 @@ class Groups(Mapping[str, Fit]):
         groups = {name: fit.to_dict() for name, fit in self.items()}
         return {"groups": groups, "greater": self.greater, "warnings": list(self.warnings)}
 
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """All groups in one folder, which `magistan.load` opens."""
+    def save(self, folder: str | os.PathLike[str], tables: bool = False) -> list[str]:
+        """All groups in one folder, which `magistan.load` opens. See `Fit.save`."""
         from magistan.results.storage import save
 
-        save({name: fit._fitted for name, fit in self.items()}, self.by, folder)
+        fits = {name: fit._fitted for name, fit in self.items()}
+        return save(fits, self.by, folder, csv_files(fits) if tables else {})
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML file, with the comparison and then each group."""

@@ -13,5 +13,5 @@ def load(folder: str | os.PathLike[str]) -> Any:
     saved, by = restore(folder)
     fits = {group: Fit(each.result, each.table, each.method, each.seed, each.seconds) for group, each in saved.items()}
     for group, fit in fits.items():
-        fit._fitted = saved[group]
+        fit._adopt(saved[group])
     return fits[None] if by is None else Groups(by, fits)

@@ -20,6 +20,7 @@ from magistan.data.outcomes import with_levels
 from magistan.data.study import Account, Study
 from magistan.data.table import Table
 from magistan.errors import InputError
+from magistan.results.bootstrap import Bootstrap
 from magistan.results.estimates import Estimate, Quantity
 from magistan.results.fitted import Fitted
 from magistan.results.folder import array_name, as_folder, damaged, read_arrays, read_manifest, write_folder
@@ -44,8 +45,10 @@ def library_versions() -> dict[str, str]:
     return versions
 
 
-def save(fits: Mapping[Any, Fitted], by: str | None, folder: str | os.PathLike[str]) -> None:
-    """Each group's fit, or without `by` one fit under None."""
+def save(
+    fits: Mapping[Any, Fitted], by: str | None, folder: str | os.PathLike[str], files: Mapping[str, str] = {}
+) -> list[str]:
+    """Each group's fit, or without `by` one fit under None, with these further `files`. Returns any warnings."""
     entries, arrays = [], {}
     for group, fit in fits.items():
         content = _pack(fit.result)
@@ -58,7 +61,9 @@ def save(fits: Mapping[Any, Fitted], by: str | None, folder: str | os.PathLike[s
         "by": by,
         "fits": entries,
     }
-    write_folder(as_folder(folder), manifest, arrays)
+    return write_folder(
+        as_folder(folder), manifest, arrays, {name: text.encode("utf-8", "replace") for name, text in files.items()}
+    )
 
 
 def restore(folder: str | os.PathLike[str]) -> tuple[dict[Any, Fitted], str | None]:
@@ -78,23 +83,6 @@ def restore(folder: str | os.PathLike[str]) -> tuple[dict[Any, Fitted], str | No
 def _number(value: float) -> float | str:
     """JSON has no NaN or infinity, so they are written as the text that `float` reads."""
     return value if isinstance(value, int) else float(value) if np.isfinite(value) else str(float(value))
-
-
-def _names(layout: Layout) -> dict[str, list[str]]:
-    """What each entry of ω and of φ is, so that a version which orders them otherwise cannot misread them."""
-    system = layout.system
-    phi = [f"{each.scale}({each.name})" for each in system.parameters]
-    phi += [f"initial({system.spec.states[start.state]})" for start in system.free_starts]
-    names = [parameter.name for parameter in system.parameters]
-    omega = [
-        *(phi[index] for index in layout.fixed),
-        *(f"factor({names[row]},{names[layout.random[column]]})" for row, column in zip(*layout.entries, strict=True)),
-        *(f"{term.name}({system.spec.endpoints[term.endpoint].name})" for term in layout.noise),
-    ]
-    return {
-        "omega": [f"log({name})" if log else name for name, log in zip(omega, layout.logarithmic, strict=True)],
-        "phi": phi,
-    }
 
 
 def _observations(study: Study) -> np.ndarray:
@@ -141,9 +129,10 @@ def _describe(fit: Fitted) -> dict[str, Any]:
         "notes": result.notes,
         "laplace_error": result.laplace_error,
         "nonmem": result.nonmem,
+        "bootstrap": fit.bootstrap and asdict(fit.bootstrap),
         "outliers": [each._asdict() for each in result.outliers],
         "diagnostics": result.diagnostics and {name: _number(value) for name, value in result.diagnostics.items()},
-        **_names(result.layout),
+        **result.layout.names,
         "subjects": result.study.subjects,
         "rows": asdict(result.study.account),
         "data_warnings": result.study.warnings,
@@ -160,7 +149,7 @@ def _restore(spec: ModelSpec, entry: Mapping[str, Any], folder: Path, versions: 
     system = System(with_levels(spec, study), entry["posterior"], study.most_occasions)
     layout = Layout(system, arrays["sizes"], arrays["levels"])
     same = list(study.subjects) == entry["subjects"] and np.array_equal(_observations(study), arrays["observations"])
-    if not same or any(entry[key] != names for key, names in _names(layout).items()):
+    if not same or any(entry[key] != names for key, names in layout.names.items()):
         raise damaged(folder, "its model and data are not the ones that its estimates are for")
     uncertainty: Uncertainty
     if "omega_draws" in arrays:
@@ -193,7 +182,8 @@ def _restore(spec: ModelSpec, entry: Mapping[str, Any], folder: Path, versions: 
         laplace_error=entry.get("laplace_error"),
         nonmem=entry.get("nonmem"),
     )
-    return Fitted(result, table, entry["method"], entry["seed"], entry["seconds"], versions)
+    bootstrap = Bootstrap(**entry["bootstrap"]) if entry.get("bootstrap") else None
+    return Fitted(result, table, entry["method"], entry["seed"], entry["seconds"], versions, bootstrap)
 
 
 def _rebuild_study(spec: ModelSpec, table: Table, entry: Mapping[str, Any], used: np.ndarray) -> Study:

@@ -55,8 +55,8 @@ def account_lines(account: Account) -> list[str]:
     ]
 
 
-def estimate_rows(result: Result) -> list[list[str]]:
-    """Headings, which have empty cells, and a row for each estimate."""
+def estimate_rows(result: Result, estimates: Sequence[Estimate] | None = None) -> list[list[str]]:
+    """Headings, which have empty cells, and a row for each of the result's estimates or of these."""
     scales = {parameter.name: parameter.scale for parameter in result.layout.system.spec.parameters}
 
     def name(each: Estimate) -> str:
@@ -67,7 +67,7 @@ def estimate_rows(result: Result) -> list[list[str]]:
 
     rows = []
     for kind, heading in HEADINGS.items():
-        members = [each for each in result.shown if each.quantity.kind == kind]
+        members = [each for each in estimates or result.shown if each.quantity.kind == kind]
         rows += [[heading, "", "", ""]] * bool(members)
         for each in members:
             missing = "fixed" if each in result.held else "none"
@@ -87,7 +87,9 @@ def headline(result: Result, method: str, seconds: float) -> list[str]:
         ", ".join(facts),
     ]
     if result.diagnostics:
-        lines.append(", ".join(f"{key} {value:.4g}" for key, value in result.diagnostics.items()))
+        lines.append(
+            ", ".join(f"{key} {value:{'.0f' if value >= 1000 else '.4g'}}" for key, value in result.diagnostics.items())
+        )
     return lines
 
 

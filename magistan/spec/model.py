@@ -108,6 +108,7 @@ class Endpoint:
     companion: sympy.Expr | None = None
     sd_formula: Condition | None = None  # what `sd` means if no column has that name
     truncated: bool = False
+    unit: str = ""
     levels: tuple[float, ...] = ()  # of an ordinal observation; if the model gives none, the data's
     repeated: bool | None = None  # whether a simulated subject may have several events; by default, as in the design
 
@@ -177,6 +178,7 @@ class DataOptions:
     date_order: str | None = None
     is_nonmem: bool = False  # the key `format`
     comment: str = "#"
+    time_unit: str = ""
     sheet: str | None = None
     encoding: str | None = None
     decimal: str | None = None
@@ -192,6 +194,7 @@ class Settings:
 
     method: str = "laplace"
     posterior: str = "normalised"
+    curvature: str = "expected"
     nu: float = 2.01
     neighbours: int = 3
     tempering: bool = True

@@ -28,7 +28,9 @@ def read_endpoint(name: str, entry: Entry, scope: Scope) -> Endpoint:
         entry = Entry({"of": entry.value}, entry.place)
     if not isinstance(entry.value, dict):
         raise entry.expected('an expression in quotes, or a table such as { of = "central / v" }')
-    entry.allow("of", "column", "where", "distribution", CUSTOM, *(key for keys in _OWN_KEYS.values() for key in keys))
+    entry.allow(
+        "of", "column", "where", "unit", "distribution", CUSTOM, *(key for keys in _OWN_KEYS.values() for key in keys)
+    )
     distribution, column = _distribution(entry), entry["column"].text("a column's name") or name
     density = _density(entry[CUSTOM], column, scope) if distribution == CUSTOM else None
     if entry["of"].given:
@@ -41,6 +43,7 @@ def read_endpoint(name: str, entry: Entry, scope: Scope) -> Endpoint:
         column=column,
         where=scope.condition(entry["where"]),
         distribution=distribution,
+        unit=entry["unit"].text("a unit, such as mg/L") or "",
         companion=symbol(hazard_state(name)) if distribution == EVENT else density,
         levels=_levels(entry["levels"]),
         repeated=entry["repeated"].flag() if entry["repeated"].given else None,

@@ -10,6 +10,7 @@ from magistan.spec.model import ROLES, Covariate, DataOptions, Settings
 
 RESTARTS = ("subject", "occasion", "never")
 DATE_ORDERS = ("dmy", "mdy", "ymd", "ydm")
+CURVATURES = ("expected", "observed")
 BANDWIDTHS = ("likelihood", "error")
 
 
@@ -27,6 +28,7 @@ def read_data_options(section: Entry, folder: Path | None, scope: Scope, expecte
         "date_order",
         "format",
         "comment",
+        "time_unit",
         "sheet",
         "encoding",
         "decimal",
@@ -49,6 +51,7 @@ def read_data_options(section: Entry, folder: Path | None, scope: Scope, expecte
         date_order=section["date_order"].choice(DATE_ORDERS, "") if section["date_order"].given else None,
         is_nonmem=_is_nonmem(section),
         comment=section["comment"].text("one character") or DataOptions.comment,
+        time_unit=section["time_unit"].text("a unit, such as h") or "",
         sheet=section["sheet"].text("the sheet's name"),
         encoding=_encoding(section["encoding"]),
         decimal=decimal.value,
@@ -107,13 +110,14 @@ def _encoding(entry: Entry) -> str | None:
 
 
 def read_settings(section: Entry) -> Settings:
-    section.allow("method", "posterior", "nu", "neighbours", "tempering", "insert", "bandwidth")
+    section.allow("method", "posterior", "curvature", "nu", "neighbours", "tempering", "insert", "bandwidth")
     posterior = section["posterior"]
     if posterior.value == "normalized":
         posterior = Entry("normalised", posterior.place)
     return Settings(
         method=section["method"].choice(METHODS, Settings.method),
         posterior=posterior.choice(POSTERIORS, Settings.posterior),
+        curvature=section["curvature"].choice(CURVATURES, Settings.curvature),
         nu=section["nu"].number(above=2) or Settings.nu,
         neighbours=section["neighbours"].whole_number(least=1) or Settings.neighbours,
         tempering=section["tempering"].flag(Settings.tempering),

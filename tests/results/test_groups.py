@@ -10,12 +10,12 @@ from scipy.stats import norm
 
 import magistan
 from magistan.data.groups import split_table
-from magistan.results.report.page import as_toml
+from magistan.spec.writer import model_text
 
 
 def test_groups_from_the_command_line(bolus_sections, bolus_data, run, tmp_path):
     model, data, out = tmp_path / "model.toml", tmp_path / "data.csv", tmp_path / "run"
-    model.write_text(as_toml(bolus_sections), encoding="utf-8")
+    model.write_text(model_text(bolus_sections), encoding="utf-8")
     bolus_data.assign(conc=bolus_data.conc * np.where(bolus_data.ARM == "B", 1.2, 1)).to_csv(data, index=False)
     printed = json.loads(run("fit", model, data, "--by", "arm", "--engine", "native", "--out", out, "--json").stdout)
     first, second = (printed["groups"][name]["fixed"]["v"] for name in "AB")

@@ -14,7 +14,7 @@ import pytest
 
 import magistan
 from magistan.results.report.figures import telling_subjects
-from magistan.results.report.page import as_toml
+from magistan.spec.writer import model_text
 
 
 class Page(HTMLParser):
@@ -36,7 +36,7 @@ def test_the_report_is_whole_and_names_stay_text(bolus, bolus_sections, run, tmp
     run("report", tmp_path)
     page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
     assert "script" not in page.tags and all(re.match("#|data:", link) for link in page.links)
-    assert {"<script>", "These data are simulated.", as_toml(bolus_sections)} < set(page.texts)
+    assert {"<script>", "These data are simulated.", model_text(bolus_sections)} < set(page.texts)
     for wanted in ("left out, because the prediction is exactly zero", "108 rows read", "model {", "AIC"):
         assert any(wanted in text for text in page.texts)
     images = [base64.b64decode(link.split(",")[1]) for link in page.links if link.startswith("data:")]
@@ -53,7 +53,7 @@ def test_another_file_is_not_overwritten_by_a_report(bolus, tmp_path):
 def test_the_model_is_shown_as_a_model_file():
     sections = {"equations": {"größe": '-k * (sex == "m")'}, "random": {"correlated": [["a", "b"]]}}
     sections["parameters"] = {"k": {}, "a": {"random": True, "guess": 1e-7}}
-    assert tomllib.loads(as_toml(sections)) == sections
+    assert tomllib.loads(model_text(sections)) == sections
 
 
 def test_a_notebook_gets_the_table(bolus):

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 import magistan
-from magistan.cli import arguments, output
+from magistan.cli import arguments, output, saved
 
 
 @click.command("fit")
@@ -14,7 +14,7 @@ from magistan.cli import arguments, output
 @arguments.fitting
 @arguments.se
 @click.option("--by", metavar="COLUMN", help="Fit each of this column's values alone, and compare them.")
-@click.option("--out", metavar="DIR", help="Save the fit in this folder.")
+@click.option("--out", metavar="DIR", help="Save the fit in this folder, with tables of its records and subjects.")
 @arguments.as_json
 def command(model: str, data: str | None, out: str | None, as_json: bool, **options: Any) -> None:
     """Fit a model and print its estimates.
@@ -29,7 +29,9 @@ def command(model: str, data: str | None, out: str | None, as_json: bool, **opti
         fit = magistan.Model.from_file(model).fit(data, progress=progress, **options)
     try:
         if out is not None:
-            fit.save(out)
+            with saved.working():
+                unwritten = fit.save(out, tables=True)
+            output.warn(unwritten)
     finally:  # a full disk must not lose the estimates too
         if as_json:
             output.print_json(fit.to_dict())

@@ -1,40 +1,59 @@
-"""Each subject's posterior as resampled draws, and whether its weights can be trusted."""
+"""The last passes: the log-likelihood to its tolerance, each subject's posterior, and whether its weights serve."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from magistan.arrays import Floats
-from magistan.magi.exact import ExactMarginal, draws_of
+from magistan.arrays import Flags, Floats
+from magistan.magi.exact import BATCHES, ExactMarginal, Proposal, draws_of
 from magistan.magi.marginal import Evaluation
 from magistan.results.uncertainty import resampled
 
 MOST_KEPT, FEWEST_KEPT, KEPT_IN_ALL = 1024, 256, 2**17  # draws of a subject, and of a large study
+MOST_POINTS = 2e8  # in one pass, which needs no derivatives
 FEWEST_EFFECTIVE = 100
 HEAVIEST_TAIL = 0.7  # Vehtari's limit on the shape of the weights' Pareto tail
-OUTSTANDING = 10.0  # times its mean. A tail that stays under this is harmless, whatever its shape
+OUTSTANDING = 10.0  # times their mean. Weights that stay under this are harmless, whatever their tail's shape
+
+
+@dataclass(frozen=True)
+class Posteriors:
+    """Arrays are (..., subjects)."""
+
+    scatter: Floats  # as in `Gaussian`
+    value: Floats  # as in `Integrals`
+    value_error: Floats
+    effective: Floats
+    shape: Floats
+    draws: int
+
+    @property
+    def poor(self) -> Flags:
+        return ~((self.effective > FEWEST_EFFECTIVE) & (self.shape < HEAVIEST_TAIL))
 
 
 def _tail_shape(weights: Floats) -> Floats:
     """Hill's estimate, for weights (subjects, draws)."""
     largest = np.log(np.sort(weights, axis=1)[:, -int(3 * np.sqrt(weights.shape[1])) :])
-    return (largest[:, 1:] - largest[:, :1]).mean(axis=1)
+    return (largest[:, 1:] - largest[:, :1]).mean(axis=1) * (weights.max(axis=1) * weights.shape[1] > OUTSTANDING)
 
 
-def posterior_draws(marginal: ExactMarginal, at: Evaluation) -> tuple[Floats, Floats, Floats]:
-    """φ less its mode (parameters, draws, subjects), and each subject's effective draws and tail shape."""
-    subjects, proposal = marginal.problem.subjects, marginal.integrals(at).adapted
-    kept = int(np.clip(2 ** np.floor(np.log2(KEPT_IN_ALL / subjects)), FEWEST_KEPT, MOST_KEPT))
-    scatter, (effective, shape) = np.empty((len(at.phi), kept, subjects), np.float32), np.empty((2, subjects))
-    for draws in draws_of(marginal, at, replace(proposal, counts=np.maximum(proposal.counts, kept // 2))):
-        weights = draws.weights
-        effective[draws.places] = 1 / np.square(weights).sum(axis=1)
-        shape[draws.places] = _tail_shape(weights) * (weights.max(axis=1) * weights.shape[1] > OUTSTANDING)
-        for subject, z, own in zip(draws.places, draws.z, weights, strict=True):
-            chosen = z[:, resampled(own, kept)] - at.modes.z[:, [subject]]
-            scatter[..., subject] = at.population.factor @ chosen
-    return scatter, effective, shape
+def _posteriors(marginal: ExactMarginal, at: Evaluation, proposal: Proposal, kept: int) -> Posteriors:
+    scatter = np.empty((len(at.phi), kept, len(proposal.subjects)), np.float32)
+    figures = np.empty((4, len(proposal.subjects)))
+    for draws in draws_of(marginal, at, proposal, scored=False):
+        figures[:, draws.places] = *draws.value, 1 / np.square(draws.weights).sum(axis=1), _tail_shape(draws.weights)
+        for subject, z, own in zip(draws.places, draws.z, draws.weights, strict=True):
+            scatter[..., subject] = at.population.factor @ (z[:, resampled(own, kept)] - at.modes.z[:, [subject]])
+    value, value_error, effective, shape = figures
+    return Posteriors(scatter, value, value_error, effective, shape, int(BATCHES * proposal.counts.sum()))
 
 
-def are_poor(effective: Floats, shape: Floats) -> Floats:
-    return ~((effective > FEWEST_EFFECTIVE) & (shape < HEAVIEST_TAIL))
+def posteriors(marginal: ExactMarginal, at: Evaluation) -> Posteriors:
+    proposal, nodes = marginal.integrals(at).adapted, marginal.problem.grid.nodes.counts
+    kept = int(np.clip(2 ** np.floor(np.log2(KEPT_IN_ALL / len(nodes))), FEWEST_KEPT, MOST_KEPT))
+    more: Proposal | None = replace(proposal, counts=np.maximum(proposal.counts, kept // BATCHES))
+    while more:
+        found = _posteriors(marginal, at, more, kept)
+        more = more.enlarged(found.value_error[None], found.effective, nodes, MOST_POINTS)
+    return found

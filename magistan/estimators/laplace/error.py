@@ -46,7 +46,9 @@ def laplace_error(stage: Stage, gaussian: Gaussian, moves: Floats, seed: int) ->
         exact = integrate(marginal, at, proposal)
         change[:, again] = subjects / size * np.nan_to_num(moves @ (exact.gradient - own[:, again]))
         noise[:, again] = np.square(subjects / size * np.nan_to_num(moves @ exact.gradient_error))
-        largest = np.sqrt(np.max(change.sum(axis=1) ** 2 - noise.sum(axis=1), initial=0))
+        largest = np.sqrt(
+            np.max((moves @ stage.optimum.at.gradient + change.sum(axis=1)) ** 2 - noise.sum(axis=1), initial=0)
+        )
         if noise.sum(axis=1).max() < max(ENOUGH, ENOUGH_SHARE * largest) ** 2:
             break
         worst = np.sort(np.argsort(-noise[:, again].max(axis=0))[: max(len(again) // 3, 4)])

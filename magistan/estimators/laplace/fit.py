@@ -11,6 +11,7 @@ from magistan.data.study import Study
 from magistan.errors import InputError
 from magistan.estimators.laplace.checks import check_fit
 from magistan.estimators.laplace.error import error_warnings, influence, laplace_error
+from magistan.estimators.laplace.observed import with_observed_curvature
 from magistan.estimators.laplace.outcomes import check_hazards, separation
 from magistan.estimators.laplace.outliers import find_outliers
 from magistan.estimators.laplace.paper import fit_paper
@@ -18,7 +19,8 @@ from magistan.estimators.laplace.stages import Stage, departure, tighten
 from magistan.estimators.laplace.student_intervals import interval_widening
 from magistan.initial.contest import find_starts
 from magistan.initial.starts import Start
-from magistan.magi.optimise import Sensitivity, confirm, definite
+from magistan.initial.warm import starts_for
+from magistan.magi.optimise import Sensitivity, confirm, definite, sensitivity
 from magistan.options import Options, Report
 from magistan.results.confidence import assess
 from magistan.results.outliers import Outliers
@@ -51,6 +53,15 @@ def find_mode(starts: list[Start], report: Report = Options.report) -> Mode:
     return Mode(replace(stage, optimum=optimum, mesh=replace(stage.mesh, modes=optimum.at.modes)), slopes, starts)
 
 
+def with_curvature(mode: Mode) -> Mode:
+    """As `[settings] curvature` asks."""
+    stage, system = mode.stage, mode.stage.marginal.layout.system
+    if system.spec.settings.curvature != "observed" or stage.marginal.problem.rows or not stage.optimum.converged:
+        return mode
+    stage = with_observed_curvature(stage)
+    return replace(mode, stage=stage, slopes=sensitivity(stage.marginal, stage.optimum.at, stage.optimum.curvature))
+
+
 def outliers_of(mode: Mode, report: Report) -> Outliers:
     def refit(study: Study) -> Stage:
         def again(message: str) -> None:
@@ -67,6 +78,8 @@ def _in_stan(mode: Mode, options: Options) -> tuple[Mode, str, tuple[str, ...]]:
     memory = embedded_memory(stage.marginal.problem)
     if options.engine == "native" or not stage.marginal.layout.size:
         return mode, "native", ()
+    if stage.marginal.layout.system.spec.settings.curvature == "observed":
+        return mode, "native", ('The native engine was used: only it has curvature = "observed".',) * (not automatic)
     if automatic and memory > MEMORY_BUDGET:
         sizes = f"{memory / 2**30:.1f} GB, and its budget is {MEMORY_BUDGET / 2**30:.1f} GB"
         return mode, "native", (f"The native engine was used: the embedded Stan would need about {sizes}.",)
@@ -147,7 +160,8 @@ def moves_of(mode: Mode, result: Result) -> Floats:
 
 def estimate(system: System, study: Study, options: Options) -> Result:
     check_installed(options.engine)
-    mode, engine, notes = _in_stan(find_mode(find_starts(system, study, options.report), options.report), options)
+    mode = find_mode(starts_for(system, study, options), options.report)
+    mode, engine, notes = _in_stan(with_curvature(mode), options)
     options.report("checking against the equations")
     result = conclude(mode, engine, notes, options.se)
     if result.converged and system.posterior != "paper":

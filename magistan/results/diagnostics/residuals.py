@@ -91,7 +91,7 @@ def _diagnose(result: Result, subjects: Ints, random: np.random.Generator) -> tu
     continuous = np.flatnonzero(likelihood.continuous)
     for own in np.split(continuous, np.flatnonzero(np.diff(owner[continuous])) + 1):
         seen = own[~observed.censored[own]]
-        cwres[seen] = _whitened(slopes[:, seen].T @ slopes[:, seen], scale[seen] ** 2, linearised[seen])
+        cwres[seen] = _weighted(slopes[:, seen], scale[seen], linearised[seen])
         npde[own] = _npde(values[:, own], curves[:, own], variance[:, own])
     if (others := ~likelihood.continuous).any():
         share = random.random(len(pred))
@@ -129,6 +129,26 @@ def _imputed(study: Study, simulated: Floats, random: np.random.Generator) -> Fl
         if len(hidden) > 1:
             column[hidden] = random.choice(column[hidden[1:]], len(hidden))
     return values
+
+
+def _weighted(slopes: Floats, scale: Floats, values: Floats) -> Floats:
+    """As `_whitened`, but by the symmetric root of the correlations, as in NONMEM's CWRES."""
+    covariance = slopes.T @ slopes + np.diag(scale**2 + 1e-300)
+    if not (len(values) and np.isfinite(covariance).all()):
+        return np.full_like(values, np.nan)
+    sizes = np.sqrt(covariance.diagonal()) ** SCALED
+    roots, vectors = np.linalg.eigh(covariance / np.outer(sizes, sizes))
+    return vectors @ (vectors.T @ (values / sizes) / np.sqrt(np.maximum(roots, 1e-14 * roots[-1])))
+
+
+SCALED = 0
+
+
+def time_after_dose(study: Study) -> Floats:
+    """Each observation's, since the last dose was given. NaN before the first, and after a reset."""
+    records, place = study.records, np.arange(len(study.records.time))
+    last = np.maximum.accumulate(np.where((records.route >= 0) | records.reset, place, 0))
+    return np.where(records.route[last] >= 0, records.time - records.time[last], np.nan)[study.observations.record]
 
 
 def _whitened(shared: Floats, variance: Floats, values: Floats) -> Floats:
@@ -170,6 +190,7 @@ def residual_table(result: Result, diagnostics: Diagnostics) -> "pd.DataFrame":
             "censored": observed.censored,
         }
         | {name: getattr(diagnostics, name) for name in ("pred", "ipred", "iwres", "cwres", "npde")}
+        | {"tad": time_after_dose(study)}
     )
 
 

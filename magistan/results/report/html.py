@@ -27,6 +27,7 @@ def overview(result: Result, method: str, seconds: float) -> dict[str, Any]:
         "headline": headline(result, method, seconds),
         "warnings": [*result.study.warnings, *result.warnings],
         "estimates": estimate_rows(result),
+        "further": [],
     }
 
 

@@ -3,7 +3,6 @@
 import base64
 import gc
 import io
-import json
 import os
 import re
 import warnings
@@ -19,26 +18,30 @@ from matplotlib.figure import Figure
 
 from magistan.core.numerics import numerics
 from magistan.errors import InputError
-from magistan.results.diagnostics.residuals import shrinkage
+from magistan.results.diagnostics.effects import random_effects
+from magistan.results.diagnostics.precision import correlation_table, precision_table
 from magistan.results.fitted import Fitted
 from magistan.results.folder import is_our_report, replace_file
 from magistan.results.prediction.exposure import TITLES, exposure, with_interval
 from magistan.results.prediction.occasions import occasion_table
 from magistan.results.prediction.scenario import Scenario
 from magistan.results.prediction.simulation import SIMULATED_COLUMN
-from magistan.results.prediction.subjects import DRAWS, subject_table
-from magistan.results.report import figures, plots
+from magistan.results.prediction.subjects import subject_table
+from magistan.results.predictive_check import Check, usual_checks
+from magistan.results.report import effect_plots, figures, residual_plots, subject_plots
+from magistan.results.report.attention import attention
 from magistan.results.report.html import overview, templates
+from magistan.results.report.style import Units
 from magistan.results.result import Result
 from magistan.results.storage import library_versions
-from magistan.results.text import account_lines
+from magistan.results.tables import draws_for
+from magistan.results.text import HEADINGS, account_lines, estimate_rows
+from magistan.spec.noise import NORMAL
+from magistan.spec.writer import model_text
 from magistan.version import __version__
 
 MOST_SUBJECTS = 60  # whose curves are drawn
 PANELS_ON_PAGE = 20
-# Its tables share this many draws among subjects and endpoints, within limits, so that a report takes seconds.
-ALL_DRAWS, FEWEST_TABLE_DRAWS = 40_000, 400
-WIDE_RANGE = 30  # positive observations that span more than this factor are plotted on a log scale
 
 
 def write_report(
@@ -70,7 +73,7 @@ def _page(fits: Mapping[str, Fitted], comparison: Sequence[list[str]], cautions:
             comparison=comparison,
             warnings=cautions,
             fits=[_section(fit) | {"group": name} for name, fit in fits.items()],
-            model=as_toml(spec.sections),
+            model=model_text(spec.sections),
             seed=first.seed,
             versions=", ".join(f"{name} {version}" for name, version in versions.items()),
         )
@@ -78,25 +81,19 @@ def _page(fits: Mapping[str, Fitted], comparison: Sequence[list[str]], cautions:
 
 
 def _section(fit: Fitted) -> dict[str, Any]:
-    result, residuals = fit.result, fit.residuals
-    study = result.study
-    names = [each.name for each in result.layout.system.spec.endpoints if (residuals.name == each.name).any()]
-    draws = int(np.clip(round(ALL_DRAWS / len(study.subjects) / len(names), -2), FEWEST_TABLE_DRAWS, DRAWS))
-    shown = figures.telling_subjects(fit, MOST_SUBJECTS)
-    curves, typical, doubts = figures.curve_tables(fit, names, shown)
-    labels = list(dict.fromkeys(curves.subject))
-    pages = [
-        curves[curves.subject.isin(labels[at : at + PANELS_ON_PAGE])] for at in range(0, len(labels), PANELS_ON_PAGE)
-    ]
-    values = {name: residuals.observed[residuals.name == name] for name in names}
-    log = {name: bool(own.min() > 0 and own.max() > WIDE_RANGE * own.min()) for name, own in values.items()}
+    result, residuals, units = fit.result, fit.residuals, figures.units_of(fit)
+    study, spec, effects = result.study, result.layout.system.spec, random_effects(result)
+    names, judged = figures.curve_names(fit), figures.checked_names(fit)
+    draws = draws_for(len(study.subjects) * max(len(names), 1))
+    log = {name: figures.spans_decades(fit, name) for name in (*names, *judged)}
     scenario = Scenario.of(result, fit.seed, draws=draws)
-    exposures = {name: _exposure(scenario, name) for name in names}
+    amounts = [each.name for each in spec.endpoints if each.distribution == NORMAL and each.name in names]
+    exposures = {name: _exposure(scenario, name, units) for name in amounts if spec.has_memory}
     parameters = subject_table(result, draws, fit.seed)
-    aic, bic = fit.criteria
-    criteria = [f"AIC {aic:.2f}, BIC {bic:.2f}"] * bool(np.isfinite(aic))
-    return overview(result, fit.method, fit.seconds) | {
-        "notes": [*criteria, *result.notes],
+    shown = figures.telling_subjects(fit, MOST_SUBJECTS)
+    curves, doubts = _curves(fit, names if spec.needs_time or np.ptp(study.records.time) else [], shown, log)
+    return overview(result, fit.method, fit.seconds) | _estimates(fit) | {
+        "attention": attention(fit),
         "simulated": "1" in dict(zip(fit.table.names, fit.table.cells, strict=True)).get(SIMULATED_COLUMN, ()),
         "account": account_lines(study.account),
         "outliers": [[f"{each.row}", each.subject, f"{each.time:g}", each.name] for each in result.outliers],
@@ -104,29 +101,93 @@ def _section(fit: Fitted) -> dict[str, Any]:
         "subjects": len(study.subjects),
         "shown": len(shown),
         "draws": draws,
-        "curves": {
-            name: [
-                _picture(plots.draw_curves, page[page.name == name], typical, residuals, log[name]) for page in pages
-            ]
-            for name in names
-        },
+        "curves": curves,
         "parameters": _rows(parameters, {name: name for name in parameters.columns[::4]}),
         "occasions": _occasions(result, draws, fit.seed) if study.occasions else None,
+        "effects": effects and _picture(figures.draw_effects, fit),
+        "covariates": effects and fit.traits and _picture(effect_plots.draw_covariates, effects, fit.traits),
         "goodness": {
-            name: _picture(plots.draw_goodness, residuals[residuals.name == name], log[name]) for name in names
+            name: _picture(residual_plots.draw_goodness, residuals[residuals.name == name], units, log[name])
+            for name in judged
         },
-        "shrinkage": [
-            ["", "shrinkage"],
-            *(
-                [name, f"{value:.0%}" if np.isfinite(value) else "-"]
-                for name, value in shrinkage(result, fit.diagnostics).items()
-            ),
-        ],
-        "check": _picture(figures.draw_check, fit, names, all(log.values())),
+        "unjudged": [each.name for each in spec.endpoints if each.name not in judged],
+        "has_outcomes": any(each.distribution != NORMAL and each.name in judged for each in spec.endpoints),
+        "checks": {
+            _check_title(check): _picture(figures.draw_check, fit, own, log, check)
+            for check in usual_checks(fit)
+            if (own := figures.checked_names(fit, check.against))
+        },
         "exposure": {name: found for name, found in exposures.items() if found},
         "engine": result.engine,
         "stan_code": result.program,
+    }  # fmt: skip
+
+
+def _check_title(check: Check) -> str:
+    return ("By time" if check.against == "time" else "By time after dose") + (
+        f", for each {check.by}" if check.by else ""
+    )
+
+
+def _estimates(fit: Fitted) -> dict[str, Any]:
+    result, (aic, bic) = fit.result, fit.criteria
+    table, correlation = precision_table(result, fit.diagnostics), correlation_table(result)
+    figures = iter(
+        table[["rse", "cv", "shrinkage"]]
+        .iloc[np.argsort([list(HEADINGS).index(each) for each in table.kind], kind="stable")]
+        .to_numpy()
+    )
+    rows = [
+        row
+        + [
+            f"{each:.{int(abs(each) < 10)}f}" if np.isfinite(each) else ""
+            for each in (next(figures) if row[1] else [np.nan] * 3)
+        ]
+        for row in estimate_rows(result)
+    ]
+    notes = [f"AIC {aic:.2f}, BIC {bic:.2f}"] * bool(np.isfinite(aic))
+    if result.laplace_error is not None:
+        notes.append(
+            f"Exact maximum likelihood would move no estimate by over about {result.laplace_error:.2f} standard errors."
+        )
+    return {
+        "estimates": rows,
+        "further": ["RSE %", "CV %", "shrinkage %"],
+        "notes": [*notes, *result.notes],
+        "condition": correlation.attrs["condition_number"],
+        "correlation": [
+            ["", *correlation.index[:-1]],
+            *(
+                [label, *(f"{each:.2f}" if column < at else "" for column, each in enumerate(row[:-1]))]
+                for at, (label, row) in enumerate(zip(correlation.index, correlation.to_numpy(), strict=True))
+                if at
+            ),
+        ],
+        "bootstrap": fit.bootstrap,
+        "resampled": fit.bootstrap
+        and [["", "estimate", "SD", "95% of replicates"], *estimate_rows(result, fit.bootstrap.estimates(result))],
     }
+
+
+def _curves(
+    fit: Fitted, names: list[str], shown: list[str], log: Mapping[str, bool]
+) -> tuple[dict[str, list[str]], list[str]]:
+    """Each name's pages of subjects, and warnings."""
+    if not names:
+        return {}, []
+    curves, typical, seen, doubts = figures.curve_tables(fit, names, shown)
+    labels, others = (
+        list(dict.fromkeys(curves.subject)),
+        (typical, seen, figures.dose_times(fit), figures.units_of(fit)),
+    )
+    pages = [curves.subject.isin(labels[at : at + PANELS_ON_PAGE]) for at in range(0, len(labels), PANELS_ON_PAGE)]
+    return {
+        name: [
+            _picture(subject_plots.draw_curves, curves[page & (curves.name == name)], *others, log.get(name, False))
+            for page in pages
+        ]
+        for name in dict.fromkeys(curves.name)
+    }, doubts
 
 
 def _occasions(result: Result, draws: int, seed: int) -> list[list[str]]:
@@ -135,7 +196,7 @@ def _occasions(result: Result, draws: int, seed: int) -> list[list[str]]:
     return [[*table.index.names, *heading[1:]], *([*label, *cells] for label, *cells in rows)]
 
 
-def _exposure(scenario: Scenario, name: str) -> tuple[str, list[list[str]]] | None:
+def _exposure(scenario: Scenario, name: str, units: Units) -> tuple[str, list[list[str]]] | None:
     lasting = np.flatnonzero(scenario.courses.end > scenario.courses.start)
     if not len(lasting):
         return None
@@ -143,7 +204,7 @@ def _exposure(scenario: Scenario, name: str) -> tuple[str, list[list[str]]] | No
     frame = exposure(replace(scenario, courses=courses), name, np.array([courses.start, courses.end]))
     windows = ["window", *(f"{start:g} to {end:g}" for start, end in zip(courses.start, courses.end, strict=True))]
     rows = [[label, window, *rest] for window, (label, *rest) in zip(windows, _rows(frame, TITLES), strict=True)]
-    return _picture(plots.draw_exposure, frame), rows
+    return _picture(subject_plots.draw_exposure, frame, name, units), rows
 
 
 def _rows(frame: Any, titles: Mapping[str, str]) -> list[list[str]]:
@@ -176,15 +237,3 @@ def _picture(draw: Callable[..., None], *arguments: Any) -> str:
         figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
     image = re.sub(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]", b" ", buffer.getvalue())  # XML allows no control characters
     return "data:image/svg+xml;base64," + base64.b64encode(image).decode()
-
-
-def as_toml(sections: Mapping[str, Any]) -> str:
-    """A model's sections as a model file."""
-
-    def pair(key: str, value: Any) -> str:
-        name = key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else json.dumps(key, ensure_ascii=False)
-        if isinstance(value, dict):
-            return f"{name} = {{ {', '.join(map(pair, value, value.values()))} }}" if value else f"{name} = {{}}"
-        return f"{name} = {json.dumps(value, ensure_ascii=False)}"
-
-    return "\n\n".join("\n".join([f"[{name}]", *map(pair, table, table.values())]) for name, table in sections.items())

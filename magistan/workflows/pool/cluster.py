@@ -11,7 +11,7 @@ from uuid import uuid4
 from magistan.errors import InputError
 from magistan.options import Report
 from magistan.version import __version__
-from magistan.workflows.pool.jobs import Ending, Job
+from magistan.workflows.pool.jobs import Ending, Job, Pool
 from magistan.workflows.pool.worker import Workers
 
 _ON_THIS_NODE: dict[str, Workers] = {}  # in a Dask worker, each study's processes
@@ -83,8 +83,9 @@ def _connected(scheduler: str) -> Iterator[Any]:
             ) from None
 
 
-def run_on_dask(jobs: Sequence[Job], scheduler: str, report: Report) -> Generator[Ending, None, None]:
-    """Each job as it ends. Dask gives a lost worker's jobs to the others."""
+@contextmanager
+def dask_pool(scheduler: str, report: Report) -> Iterator[Pool]:
+    """Dask gives a lost worker's jobs to the others."""
     with _connected(scheduler) as client:
         from distributed import KilledWorker, as_completed
 
@@ -92,9 +93,11 @@ def run_on_dask(jobs: Sequence[Job], scheduler: str, report: Report) -> Generato
             report(f"waiting for a worker to join {scheduler}")
             client.wait_for_workers(1)
         _check(client)
-        study, task = uuid4().hex, _task()
-        futures = {client.submit(task, study, asdict(job)): job for job in jobs}
-        try:
+        study, task, futures = uuid4().hex, _task(), dict[Any, Job]()
+
+        def run(jobs: Sequence[Job]) -> Generator[Ending, None, None]:
+            futures.clear()
+            futures.update({client.submit(task, study, asdict(job)): job for job in jobs})
             for future in as_completed(futures, loop=client.loop):
                 try:
                     yield Ending(**future.result())
@@ -103,6 +106,9 @@ def run_on_dask(jobs: Sequence[Job], scheduler: str, report: Report) -> Generato
                 except ImportError:  # on a worker that has joined since
                     _check(client)
                     raise
+
+        try:
+            yield run
         finally:
             with suppress(Exception):  # the cluster may be gone, and its processes with it
                 if client.status == "running":

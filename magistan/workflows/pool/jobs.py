@@ -1,6 +1,6 @@
 """What the pool is given, and what it gives back."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,3 +27,6 @@ class Ending:
     value: Any = None
     failure: str = ""
     timed_out: bool = False
+
+
+Pool = Callable[[Sequence[Job]], Generator[Ending, None, None]]  # gives each job as it ends

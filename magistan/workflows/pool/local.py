@@ -1,11 +1,12 @@
 """Jobs in processes on this machine."""
 
 import os
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import contextmanager
 
 from magistan.options import Report
-from magistan.workflows.pool.jobs import Ending, Job
+from magistan.workflows.pool.jobs import Ending, Job, Pool
 from magistan.workflows.pool.worker import Workers
 
 
@@ -13,12 +14,17 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def run_locally(jobs: Sequence[Job], processes: int | None, report: Report) -> Generator[Ending, None, None]:
-    """Each job as it ends. By default there is a process for each core."""
+@contextmanager
+def local_pool(processes: int | None, report: Report) -> Iterator[Pool]:
+    """By default there is a process for each core."""
     workers, threads = Workers(report), ThreadPoolExecutor(processes or _cores())
-    try:
+
+    def run(jobs: Sequence[Job]) -> Generator[Ending, None, None]:
         for future in as_completed([threads.submit(workers.run, job) for job in jobs]):
             yield future.result()
+
+    try:
+        yield run
     finally:
         threads.shutdown(wait=False, cancel_futures=True)
         workers.close()

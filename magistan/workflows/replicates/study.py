@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import asdict
 from numbers import Real
 
@@ -14,21 +13,16 @@ from magistan.results.folder import as_folder
 from magistan.results.prediction.simulation import generating_system
 from magistan.results.prediction.truth import stated_truth
 from magistan.stan.engines import check_installed
-from magistan.workflows.pool.cluster import run_on_dask
+from magistan.workflows.pool.choice import pool_for
 from magistan.workflows.pool.jobs import Job
-from magistan.workflows.pool.local import run_locally
-from magistan.workflows.replicates.ledger import Ledger
+from magistan.workflows.replicates.folder import StudyFolder
 from magistan.workflows.replicates.performance import Replicates
 from magistan.workflows.replicates.trial import Plan, Trial, run_trial, trial_of
 
 LONGEST_LIMIT = 1e6  # seconds, which every platform's timers can count
 
 
-def _check_running(jobs: int | None, scheduler: object, time_limit: object) -> None:
-    if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):
-        raise InputError(f"scheduler = {scheduler!r} cannot be used. Give an address such as tcp://127.0.0.1:8786.")
-    if scheduler and jobs:
-        raise InputError("jobs counts local processes, and a cluster has its own. Give jobs or scheduler.")
+def _check_limit(time_limit: object) -> None:
     if time_limit is not None and (
         isinstance(time_limit, bool) or not isinstance(time_limit, Real) or not 0 < float(time_limit) <= LONGEST_LIMIT
     ):
@@ -67,17 +61,18 @@ def replicate(
         raise InputError(f"{model!r} is not a Model. Read a model file with magistan.Model.from_file.")
     check_whole("count", count, 1)
     options = Options(method, engine, model._posterior(posterior), seed, jobs, chains, warmup, draws)
-    _check_running(jobs, scheduler, time_limit)
+    pool = pool_for(jobs, scheduler, report := progress or Options.report)
+    _check_limit(time_limit)
     if not scheduler:
         check_installed(engine)
-    spec, table, report = model._spec, model._read(design, design is not None), progress or Options.report
+    table, spec = model._read(design, design is not None), model._spec
     truth, study = stated_truth(generating_system(spec)), build_study(spec, table, design=True)
     choices = {"method": method, "engine": engine, "posterior": options.posterior}
     lengths = {"chains": int(chains), "warmup": int(warmup), "draws": int(draws)}
     plan = Plan(spec.sections, table.to_json(), choices | lengths, int(seed))
     limit = None if time_limit is None else float(time_limit)
 
-    ledger = None if folder is None else Ledger(as_folder(folder), plan)
+    ledger = None if folder is None else StudyFolder(as_folder(folder), plan)
     numbers = range(1, count + 1)
     done: dict[int, Trial] = {n: kept for n in numbers if ledger and (kept := ledger.read(n, limit))}
     if done:
@@ -85,8 +80,8 @@ def replicate(
     if missing := [number for number in numbers if number not in done]:
         sent = asdict(plan)
         work = [Job.of(number, run_trial, limit, plan=sent, replicate=number) for number in missing]
-        with closing(run_on_dask(work, scheduler, report) if scheduler else run_locally(work, jobs, report)) as endings:
-            for trial in (trial_of(ending, limit) for ending in endings):
+        with pool as run:
+            for trial in (trial_of(ending, limit) for ending in run(work)):
                 if ledger:
                     ledger.keep(trial)
                 done[trial.number] = trial

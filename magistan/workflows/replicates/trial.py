@@ -1,6 +1,5 @@
 """One replicate: simulate a data set, fit it, and score the fit against the truth."""
 
-import json
 import os
 import time
 from collections.abc import Mapping
@@ -47,14 +46,6 @@ class Trial:
     subjects_means: Mapping[str, float] = field(default_factory=dict)  # of the true random parameters
     trajectory_mse: Mapping[str, float] = field(default_factory=dict)  # by observation
     messages: list[str] = field(default_factory=list)  # the fit's warnings, or why there is no fit
-
-    def to_json(self) -> str:
-        """On one line."""
-        return json.dumps(asdict(self))
-
-    @classmethod
-    def from_json(cls, text: str) -> "Trial":
-        return cls(**json.loads(text))
 
 
 def _subjects_means(made: Simulation) -> dict[str, float]:

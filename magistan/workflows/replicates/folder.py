@@ -1,4 +1,4 @@
-"""A study's folder: its plan, and a file for each finished replicate, from which a killed study resumes."""
+"""A replicate study's folder: its plan, and a file for each finished replicate."""
 
 import json
 from dataclasses import asdict
@@ -7,11 +7,11 @@ from typing import Any
 
 from magistan.data.phrases import listed
 from magistan.errors import InputError
-from magistan.results.folder import replace_file
 from magistan.version import __version__
+from magistan.workflows.pool.ledger import Ledger
 from magistan.workflows.replicates.trial import FAILED, TIMED_OUT, Plan, Trial
 
-PLAN = "study.json"
+PLAN = "study"
 
 
 def _identity(plan: Plan) -> dict[str, Any]:
@@ -22,23 +22,15 @@ def _identity(plan: Plan) -> dict[str, Any]:
     return asdict(plan) | {"model": model, "design": design, "magistan version": __version__}
 
 
-class Ledger:
+class StudyFolder:
     """Opens a folder that is new, is empty, or holds this same study."""
 
     def __init__(self, folder: Path, plan: Plan) -> None:
-        self._folder, identity = folder, _identity(plan)
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            if all(path.name.startswith(".") for path in folder.iterdir()):  # such as a killed write's draft
-                self._write(PLAN, json.dumps(identity))
-        except OSError as error:
-            raise self._unwritable(error) from None
-        try:
-            saved = dict(json.loads((folder / PLAN).read_text(encoding="utf-8")))
-        except (OSError, ValueError, TypeError):
-            raise InputError(
-                f"{folder} holds other files, and no replicate study. Choose a new or empty folder."
-            ) from None
+        self._ledger, identity = Ledger(folder), _identity(plan)
+        if all(path.name.startswith(".") for path in folder.glob("*")):  # such as a killed write's draft
+            self._ledger.keep(PLAN, identity)
+        if not isinstance(saved := self._ledger.read(PLAN), dict):
+            raise InputError(f"{folder} holds other files, and no replicate study. Choose a new or empty folder.")
         # As text, since the order of a model's entries decides which random numbers each one gets.
         if changed := [key for key in identity if json.dumps(saved.get(key)) != json.dumps(identity[key])]:
             raise InputError(
@@ -49,8 +41,8 @@ class Ledger:
     def read(self, number: int, time_limit: float | None) -> Trial | None:
         """None if the replicate must be run: its file is missing or damaged, or it now has more time."""
         try:
-            trial = Trial.from_json((self._folder / _name(number)).read_text(encoding="utf-8"))
-        except (OSError, ValueError, TypeError):
+            trial = Trial(**self._ledger.read(_name(number)))
+        except TypeError:
             return None
         more_time = trial.status == TIMED_OUT and (time_limit is None or time_limit > trial.seconds)
         return None if more_time or trial.number != number else trial
@@ -58,17 +50,8 @@ class Ledger:
     def keep(self, trial: Trial) -> None:
         """A failure may be the machine's fault, so it is not kept, and the next run tries again."""
         if trial.status != FAILED:
-            self._write(_name(trial.number), trial.to_json())
-
-    def _write(self, name: str, text: str) -> None:
-        try:
-            replace_file(self._folder / name, text.encode())
-        except OSError as error:
-            raise self._unwritable(error) from None
-
-    def _unwritable(self, error: OSError) -> InputError:
-        return InputError(f"{self._folder} cannot be written ({error.strerror}). Choose another folder.")
+            self._ledger.keep(_name(trial.number), asdict(trial))
 
 
 def _name(number: int) -> str:
-    return f"replicate-{number:05}.json"
+    return f"replicate-{number:05}"

@@ -1,0 +1,186 @@
+"""The visual predictive check: statistics of the data beside those of studies simulated from the fit."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from magistan.arrays import Flags, Floats, Ints
+from magistan.core.numerics import numerics
+from magistan.data.traits import MOST_LEVELS, read_trait
+from magistan.errors import InputError
+from magistan.options import check_choice
+from magistan.results.diagnostics.residuals import time_after_dose
+from magistan.results.diagnostics.survival import survival_curves
+from magistan.results.estimates import TAILS
+from magistan.results.fitted import Fitted
+from magistan.results.prediction.simulation import limits
+from magistan.results.result import Result
+from magistan.spec.model import Endpoint
+from magistan.spec.noise import BERNOULLI, COUNTS, CUSTOM, EVENT, NORMAL
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PERCENTILES = (5, 50, 95)
+MOST_BINS = 14
+FEWEST_IN_BIN = 12  # unless each bin is one sampling time
+COLUMNS = (
+    "name", "time", "start", "end", "count", "percentile", "observed", "simulated", "lower", "upper", "corrected",
+    "statistic", "level", "stratum",
+)  # fmt: skip
+PERCENTILE, PROPORTION, CENSORED, SURVIVAL = "percentile", "proportion", "censored", "survival"
+MOST_STRATA = 4  # that a report chooses by itself
+
+
+@dataclass(frozen=True)
+class Check:
+    """The arguments of `Fit.predictive_check`."""
+
+    against: str = "time"
+    by: str | None = None
+    bins: int | None = None
+    corrected: bool | None = None
+    censored: bool = False
+
+
+def time_bins(time: Floats, most: int | None = None) -> Ints:
+    """Each observation's bin. Bins hold about equally many, and equal times stay together."""
+    distinct, place, counts = np.unique(time, return_inverse=True, return_counts=True)
+    if len(distinct) <= (most or MOST_BINS) and (most or counts.min() >= 0.5 * counts.max() > 1):
+        return place
+    most = most or int(np.clip(len(time) // FEWEST_IN_BIN + 1, 1, MOST_BINS))
+    # Times are scattered about those that were planned, so a cut belongs in a gap.
+    rank = (np.cumsum(counts) - counts / 2) / len(time)
+    gaps = np.diff(distinct) / (distinct[1:] - distinct[0] + 1e-3 * np.ptp(distinct))
+    cuts = []
+    for number in range(1, most):
+        near = np.flatnonzero(np.abs((rank[1:] + rank[:-1]) / 2 - number / most) <= 0.5 / most)
+        if len(near):
+            cuts.append(near[gaps[near].argmax()])
+    bins = np.searchsorted(np.unique(cuts), place)
+    for small in np.flatnonzero(np.bincount(bins) < len(time) / most / 3):
+        if (bins == small).sum() < len(time) / most / 3:
+            bins[bins == small] = small + 1 if small < bins.max() else bins[bins < small].max(initial=0)
+    return np.unique(bins, return_inverse=True)[1]
+
+
+def designs_differ(result: Result) -> bool:
+    """Whether a typical subject's curve depends on whose doses and covariates it is given."""
+    records = result.study.records
+    events = np.flatnonzero((records.route >= 0) | records.reset)
+    columns = np.vstack([records.time, records.route, records.amount, records.rate, records.steady])[:, events]
+    schedules = {part.tobytes() for part in np.split(columns.T, np.flatnonzero(np.diff(records.subject[events])) + 1)}
+    return len(schedules) > 1 or bool(np.ptp(records.covariates, axis=1).any())
+
+
+def corrected_values(values: Floats, pred: Floats, bins: Ints) -> Floats:
+    """Values (..., observations) as if each had its bin's mean prediction.
+
+    The median would jump between the levels of a study with two doses. The correction is a
+    ratio where predictions are positive, and a difference for an endpoint that has negative ones.
+    """
+    middle = (np.bincount(bins, pred) / np.bincount(bins))[bins]
+    if (pred < 0).any():
+        return values + (middle - pred)
+    return values * np.where((pred > 0) & (middle > 0), middle / pred, 1.0)
+
+
+def usual_checks(fit: Fitted) -> list[Check]:
+    """By time; by time after dose if doses are repeated; and by a category that the model reads or that splits arms."""
+    study = fit.result.study
+    since, time = time_after_dose(study), study.records.time[study.observations.record]
+    read = {fit.columns.name(column) for column in fit.columns.covariates}
+    strata = [
+        each.name
+        for each in fit.traits
+        if each.name in read and each.is_constant and len(each.levels) <= MOST_STRATA
+        and np.bincount(each.codes[each.codes >= 0]).min() >= FEWEST_IN_BIN / 2
+    ]  # fmt: skip
+    is_repeated = np.mean(np.isfinite(since) & ~np.isclose(since, time)) > 0.2
+    against = "dose" if is_repeated else "time"
+    return [
+        Check(*each, censored=True)
+        for each in dict.fromkeys([("time", None), (against, None), (against, next(iter(strata), None))])
+    ]
+
+
+def _strata(fit: Fitted, by: str | None) -> Iterator[tuple[str, Flags]]:
+    """Each one's name and subjects."""
+    study = fit.result.study
+    if by is None:
+        yield "", np.ones(len(study.subjects), bool)
+        return
+    trait = read_trait(fit.columns, study, fit.columns.require(by, "by"))
+    if len(levels := [each for each in (*trait.levels, "") if each in trait.labels]) > MOST_LEVELS:
+        raise InputError(
+            f"{trait.name} has {len(levels)} values, and strata need {MOST_LEVELS} at most. Choose a category."
+        )
+    yield from ((f"{trait.name} = {level or 'missing'}", trait.labels == level) for level in levels)
+
+
+def _statistics(endpoint: Endpoint, values: Floats, hidden: Flags | None) -> Iterator[tuple[str, float, float, Floats]]:
+    """Each one's kind, percentile, level and value (studies,), for one bin's `values` (studies, observations)."""
+    if endpoint.distribution in (NORMAL, *COUNTS):
+        for percentile, found in zip(PERCENTILES, np.percentile(values, PERCENTILES, axis=1), strict=True):
+            yield PERCENTILE, percentile, np.nan, found
+    for level in (
+        endpoint.levels or [1] * (endpoint.distribution == BERNOULLI) or [0] * (endpoint.distribution in COUNTS)
+    ):
+        yield PROPORTION, np.nan, level, (values == level).mean(axis=1)
+    if hidden is not None:
+        yield CENSORED, np.nan, np.nan, hidden.mean(axis=1)
+
+
+def _band(found: Floats) -> tuple[float, ...]:
+    """The data's value, and the median and 95% range of the simulated ones, which follow it."""
+    solved = found[1:][np.isfinite(found[1:])]
+    return found[0], *(np.quantile(solved, [0.5, *TAILS]) if 2 * len(solved) > len(found) else np.full(3, np.nan))
+
+
+@numerics()
+def predictive_check(fit: Fitted, check: Check) -> tuple["pd.DataFrame", "pd.DataFrame"]:
+    """A row for each endpoint, stratum, bin and statistic; and the observations as they were compared."""
+    import pandas as pd
+
+    check_choice("against", check.against, ("time", "dose"))
+    result, diagnostics, observed = fit.result, fit.diagnostics, fit.result.study.observations
+    time = result.study.records.time[observed.record] if check.against == "time" else time_after_dose(result.study)
+    if np.isnan(time).all():
+        raise InputError('No observation follows a dose, so there is no time after dose. Use against = "time".')
+    owner, bounds = result.study.records.subject[observed.record], limits(fit.columns, result.study)
+    rows, compared, names = [], observed.value.copy(), np.full(len(time), "", object)
+    for (index, endpoint), (stratum, subjects) in product(
+        enumerate(result.layout.system.spec.endpoints), _strata(fit, check.by)
+    ):
+        names[subjects[owner]] = stratum
+        own = np.flatnonzero((observed.endpoint == index) & subjects[owner] & np.isfinite(time))
+        if (
+            not len(own)
+            or endpoint.distribution == CUSTOM
+            or (endpoint.distribution == EVENT and check.against != "time")
+        ):
+            continue
+        if endpoint.distribution == EVENT:
+            for at, count, found in zip(*survival_curves(result, index, subjects, fit.seed), strict=True):
+                rows.append((endpoint.name, at, at, at, count, np.nan, *_band(found), False, SURVIVAL, np.nan, stratum))
+            continue
+        values = np.vstack([compared[own], np.clip(diagnostics.simulated[:, own], *bounds[:, own])])
+        hidden = np.vstack([observed.censored[own], values[1:] != diagnostics.simulated[:, own]])
+        place, shows_hidden = time_bins(time[own], check.bins), check.censored and hidden[0].any()
+        corrected = endpoint.distribution == NORMAL and (
+            designs_differ(result) if check.corrected is None else check.corrected
+        )
+        if corrected:
+            values = corrected_values(values, diagnostics.pred[own], place)
+        compared[own] = values[0]
+        for members in (np.flatnonzero(place == number) for number in range(place.max() + 1)):
+            when = time[own[members]]
+            where = (endpoint.name, np.median(when), when.min(), when.max(), len(members))
+            for kind, percentile, level, found in _statistics(
+                endpoint, values[:, members], hidden[:, members] if shows_hidden else None
+            ):
+                rows.append((*where, percentile, *_band(found), corrected, kind, level, stratum))
+    return pd.DataFrame(rows, columns=COLUMNS), fit.residuals.assign(time=time, observed=compared, stratum=names)

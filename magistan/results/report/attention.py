@@ -1,0 +1,124 @@
+"""What a reviewer should look at first. Each rule asks for a fault that is both significant and large."""
+
+from collections.abc import Iterator
+from itertools import combinations, product
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy.special import bdtrc, chdtrc
+
+from magistan.core.numerics import numerics
+from magistan.data.phrases import listed
+from magistan.results.diagnostics.effects import association, random_effects
+from magistan.results.diagnostics.precision import correlation_table, precision_table
+from magistan.results.fitted import Fitted
+from magistan.results.predictive_check import SURVIVAL, Check, predictive_check, time_bins
+from magistan.results.text import counted
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+LEVEL = 0.002  # the chance of each kind of false alarm
+WIDE_RSE, HIGH_SHRINKAGE = 50, 30  # %
+HIGH_CORRELATION, ILL_CONDITIONED = 0.95, 1000
+DRIFT, STRONG = 0.3, 0.2  # a mean of residuals that matters, and a correlation
+FAR_OUTSIDE = 0.2  # the share of a predictive check's points, where one in twenty is expected
+
+
+class Item(NamedTuple):
+    text: str
+    part: str  # of the report, and the kind of its plot if it has one
+
+
+def _drifts(own: "pd.DataFrame", across: str) -> bool:
+    """NPDE are uncorrelated, but a subject's CWRES show a wrong shape more sharply."""
+    residual = own.cwres if own.cwres.notna().all() else own.npde
+    known = np.isfinite(own[across]) & np.isfinite(residual)
+    if known.sum() < 20:
+        return False
+    bins = time_bins(own[across][known].to_numpy())
+    counts = np.bincount(bins)
+    means = np.bincount(bins, residual[known]) / counts
+    return bool(chdtrc(len(counts), counts @ means**2) < LEVEL / 3 and np.abs(means).max() > DRIFT)
+
+
+def _residuals(fit: Fitted) -> Iterator[Item]:
+    for name, own in fit.residuals.groupby("name", sort=False):
+        words = {"time": "time", "tad": "time after dose", "pred": "the prediction"}
+        if drifts := [
+            words[each] for each in words if _drifts(own, each) and not (each == "tad" and own.tad.equals(own.time))
+        ]:
+            yield Item(
+                f"The residuals of {name} drift with {listed(drifts)}: the model's shape is wrong there.", "goodness"
+            )
+        strength, p = association(own.iwres.abs().to_numpy(), own.ipred.to_numpy())
+        if own.cwres.notna().any() and p < LEVEL and abs(strength) > STRONG:
+            change = "grow" if strength > 0 else "shrink"
+            yield Item(
+                f"The residuals of {name} {change} as the prediction rises: try another error model.", "goodness"
+            )
+        count, variance = own.npde.count(), own.npde.var()
+        if count > 20 and abs(np.log(variance)) > max(DRIFT, 3.3 * np.sqrt(2 / count)):
+            yield Item(f"The NPDE of {name} have a variance of {variance:.2f}, where the model expects 1.", "goodness")
+    check = predictive_check(fit, Check(censored=True))[0]
+    for name, own in check.groupby("name", sort=False):
+        outside = int(((own.observed < own.lower) | (own.observed > own.upper)).sum())
+        share = FAR_OUTSIDE * (2 if (own.statistic == SURVIVAL).all() else 1)  # whose points go together
+        if outside > share * len(own) and bdtrc(outside - 1, len(own), 0.05) < LEVEL:
+            yield Item(
+                f"{outside} of {len(own)} points of the predictive check of {name} lie outside their bands.",
+                "predictive_check",
+            )
+
+
+def _effects(fit: Fitted) -> Iterator[Item]:
+    effects, blocks = random_effects(fit.result), fit.result.layout.system.spec.random.blocks
+    for name, trait in (pairs := list(product(effects, fit.traits))):
+        strength, p = association(effects[name], trait)
+        if p < 5 * LEVEL / len(pairs) and abs(strength) > STRONG:
+            yield Item(
+                f"The random effect of {name} goes with {trait.name} (r = {strength:.2f}): try it as a covariate.",
+                "covariates",
+            )
+    apart = [pair for pair in combinations(effects, 2) if not any(set(pair) <= set(block) for block in blocks)]
+    for first, second in apart:
+        strength, p = association(effects[first], effects[second])
+        if p < LEVEL / len(apart) and abs(strength) > 2 * STRONG:
+            yield Item(
+                f"The effects on {first} and {second} go together (r = {strength:.2f}): try [random] correlated.",
+                "effects",
+            )
+
+
+def _estimates(fit: Fitted) -> Iterator[Item]:
+    table, correlation = precision_table(fit.result, fit.diagnostics), correlation_table(fit.result)
+    signed = [each.quantity.label for each in fit.result.estimates if each.quantity.scale == "identity"]
+    if vague := table.index[table.rse > WIDE_RSE].difference(signed, sort=False).tolist():
+        yield Item(f"The relative standard error is above {WIDE_RSE}% for {listed(vague)}.", "estimates")
+    if shrunk := table.index[(table.shrinkage > HIGH_SHRINKAGE) & (table.kind != "noise")].tolist():
+        yield Item(
+            f"Shrinkage is above {HIGH_SHRINKAGE}% for {listed(shrunk)}, so plots of that effect say little.", "effects"
+        )
+    close = [
+        f"{a} and {b}" for a, b in combinations(correlation.index, 2) if abs(correlation.at[a, b]) > HIGH_CORRELATION
+    ]
+    if close:
+        yield Item(
+            f"The estimates of {'; '.join(close[:3])} have a correlation beyond {HIGH_CORRELATION}.", "correlation"
+        )
+    elif (condition := correlation.attrs["condition_number"]) > ILL_CONDITIONED:
+        yield Item(f"The condition number is {condition:,.0f}: the model may have too many parameters.", "correlation")
+
+
+@numerics()
+def attention(fit: Fitted) -> list[Item]:
+    """The gravest first."""
+    result, warnings = fit.result, [*fit.result.study.warnings, *fit.result.warnings]
+    items = [Item("The fit did not converge, so nothing here is final.", "estimates")] * (not result.converged)
+    items += [Item(f"Some rows are outliers: {listed(str(each.row) for each in result.outliers)}.", "rows")] * bool(
+        result.outliers
+    )
+    items += [*_residuals(fit), *_effects(fit), *_estimates(fit)]
+    if fit.bootstrap and fit.bootstrap.warnings:
+        items.append(Item(f"{fit.bootstrap.heading}.", "bootstrap"))
+    return items + [Item(f"The fit has {counted(len(warnings), 'warning')}.", "estimates")] * bool(warnings)

@@ -1,0 +1,75 @@
+"""The bootstrap: fits to subjects that are drawn with replacement."""
+
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+
+from magistan.arrays import Ints
+from magistan.data.phrases import named
+from magistan.data.traits import read_trait
+from magistan.errors import InputError
+from magistan.estimators.refit import check_method
+from magistan.initial.warm import as_parent
+from magistan.options import Report, check_whole
+from magistan.results.bootstrap import Bootstrap
+from magistan.results.fitted import Fitted
+from magistan.workflows.pool.choice import pool_for
+from magistan.workflows.pool.jobs import Job
+from magistan.workflows.pool.ledger import Ledger
+from magistan.workflows.pool.refits import problem_of, run_refit
+
+
+def _strata(fit: Fitted, column: str | None) -> list[Ints]:
+    study = fit.result.study
+    if len(study.subjects) < 2:
+        raise InputError("A bootstrap resamples subjects, and this fit has one. Use the fit's own intervals.")
+    if column is None:
+        return [np.arange(len(study.subjects))]
+    trait = read_trait(fit.columns, study, fit.columns.require(column, "stratify"))
+    if lacking := [study.subjects[index] for index in np.flatnonzero(trait.codes < 0)]:
+        raise InputError(
+            f"{study.origin}: {trait.name} is missing for {named('subject', lacking)}. Give each a stratum."
+        )
+    if not trait.is_constant:
+        raise InputError(
+            f"{study.origin}: {trait.name} changes within a subject, so it makes no strata. Choose another."
+        )
+    if 2 * len(trait.levels) > len(study.subjects):
+        raise InputError(
+            f"{study.origin}: {trait.name} has {len(trait.levels)} values among {len(study.subjects)} subjects, which "
+            "leaves little to resample. Stratify by a category."
+        )
+    return [np.flatnonzero(trait.codes == code) for code in range(len(trait.levels))]
+
+
+def bootstrap(
+    fit: Fitted, samples: int, stratify: str | None, seed: int, jobs: int | None, scheduler: str | None,
+    folder: Path | None, report: Report,
+) -> tuple[Bootstrap, Ledger]:  # fmt: skip
+    """See `Fit.bootstrap`. The ledger is to be discarded once the result is safe."""
+    result, system = fit.result, fit.result.layout.system
+    check_whole("samples", samples, 2)
+    check_whole("seed", seed, 0)
+    check_method(fit.method, system.posterior, "A bootstrap")
+    if not result.converged:
+        raise InputError("The fit did not converge, so a bootstrap has nowhere to start. Mend the fit first.")
+    pool, strata = pool_for(jobs, scheduler, report), _strata(fit, stratify)
+    problem = problem_of(system.spec.sections, fit.table, fit.method)
+    parent = as_parent(result.layout, result.uncertainty.omega, result.uncertainty.phi, result.study)
+
+    def job(number: int) -> Job:
+        random = np.random.default_rng([seed, number])
+        subjects = np.sort(np.concatenate([random.choice(own, len(own)) for own in strata])).tolist()
+        return Job.of(number, run_refit, problem=problem, parent=parent, seed=number, subjects=subjects)
+
+    ledger = Ledger.within(folder, [problem, parent, int(seed), stratify])
+    with pool as run:
+        work = {f"replicate-{number}": job(number) for number in range(1, samples + 1)}
+        endings = ledger.run(run, work, lambda done: report(f"{done} of {samples} replicates"))
+    values, failures = [], defaultdict(list)
+    for ending in endings.values():
+        if why := ending.failure or ending.value["failure"]:
+            failures[why].append(ending.number)
+        values.append(None if why else ending.value["estimates"])
+    return Bootstrap(int(seed), stratify, values, dict(failures)), ledger

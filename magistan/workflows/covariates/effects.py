@@ -1,0 +1,163 @@
+"""A covariate's effect on a parameter, and the model with some such effects."""
+
+import copy
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import combinations, count
+from typing import Any
+
+import numpy as np
+
+from magistan.data.columns import Columns
+from magistan.data.numbers import is_number
+from magistan.data.study import Study
+from magistan.data.traits import MOST_LEVELS, Trait, read_trait
+from magistan.errors import InputError
+from magistan.results.diagnostics.effects import association
+from magistan.spec.keys import Place, suggest
+from magistan.spec.model import ModelSpec
+from magistan.spec.syntax import check_name
+
+POWER, EXPONENTIAL, FACTOR = "power", "exponential", "factor"
+COLLINEAR_ABOVE = 0.8
+_EXPRESSIONS = {"equations", "definitions", "initial", "doses", "observations", "solution"}
+_NO_EXPRESSIONS = {"into", "column", "where", "error", "distribution", "prior", "unit", "lower_limit", "upper_limit"}
+
+
+@dataclass(frozen=True)
+class Effect:
+    parameter: str
+    covariate: str
+    form: str
+    terms: tuple[tuple[str, str], ...]  # each coefficient's name, and what it goes with
+    size: float  # a large coefficient
+
+    @property
+    def label(self) -> str:
+        return f"{self.covariate} on {self.parameter}"
+
+    @property
+    def factor(self) -> str:
+        template = "exp({0} * {1})" if self.form == EXPONENTIAL else "{1}^{0}" if self.form == POWER else "{0}^{1}"
+        return " * ".join(template.format(*term) for term in self.terms)
+
+    @property
+    def shift(self) -> str:
+        """For a parameter that may be negative."""
+        return " + ".join(f"{name} * {'log' * (self.form == POWER)}{value}" for name, value in self.terms)
+
+
+def _declared(spec: ModelSpec) -> list[str]:
+    return [*spec.states, *(each.name for each in spec.parameters), *spec.definitions]
+
+
+def _fresh(name: str, taken: set[str]) -> str:
+    name = re.sub(r"\W+", "_", name).strip("_")
+    name = next(
+        each for each in (name if at == 1 else f"{name}_{at}" for at in count(1)) if each.casefold() not in taken
+    )
+    taken.add(name.casefold())
+    return name
+
+
+def read_candidate(columns: Columns, study: Study, name: str) -> Trait:
+    trait = read_trait(columns, study, columns.require(name, "the covariates to try"))
+    check_name(trait.name, Place(f"{study.origin}, a covariate to try"))
+    if trait.name in _declared(columns.spec):
+        raise InputError(f"The model has a {trait.name} of its own, which hides that column. Rename one.")
+    if len(trait.levels) < 2:
+        raise InputError(
+            f"{study.origin}: {trait.name} has the same value throughout, so it explains nothing. Leave it out."
+        )
+    if trait.is_category and len(trait.levels) > MOST_LEVELS:
+        cause = next((f"{each!r} is no number" for each in trait.levels if not is_number(each)), "it is text")
+        raise InputError(
+            f"{study.origin}: {trait.name} is a category, since {cause}, but has {len(trait.levels)} levels, and the "
+            f"limit is {MOST_LEVELS}. Correct it, or merge levels."
+        )
+    return trait
+
+
+def _effect(parameter: str, trait: Trait, taken: set[str]) -> Effect:
+    stem = f"{parameter}_{trait.name}"
+    if trait.is_category:
+        commonest = trait.levels[np.bincount(trait.codes[trait.codes >= 0]).argmax()]
+        written = {
+            each: each if trait.numbers is not None else f'"{each}"' if "'" in each else f"'{each}'"
+            for each in trait.levels
+        }
+        terms = [
+            (_fresh(f"{stem}_{each}", taken), f"({trait.name} == {written[each]})")
+            for each in trait.levels
+            if each != commonest
+        ]
+        return Effect(parameter, trait.name, FACTOR, tuple(terms), 1.0)
+    assert trait.numbers is not None
+    median, form = float(f"{np.nanmedian(trait.numbers):.4g}"), POWER if trait.least > 0 else EXPONENTIAL
+    sign, spread = "/" if form == POWER else "+" if median < 0 else "-", np.nanstd(trait.numbers)
+    about = f"({trait.name} {sign} {repr(abs(median)).removesuffix('.0')})"
+    return Effect(
+        parameter, trait.name, form, ((_fresh(stem, taken), about),), 1 / spread if form != POWER and spread else 1.0
+    )
+
+
+def candidates(
+    spec: ModelSpec, names: Iterable[str], parameters: Sequence[str], traits: Sequence[Trait]
+) -> list[Effect]:
+    """`names` are the columns', which no coefficient may hide."""
+    known = [*(each.name for each in spec.parameters if not each.effect_on), *spec.definitions]
+    for name in parameters:
+        if name not in known:
+            raise InputError(f"{spec.origin} has no parameter or definition {name!r}. {suggest(name, known)}")
+    taken = {each.casefold() for each in (*_declared(spec), *names)}
+    return [_effect(parameter, trait, taken) for parameter in parameters for trait in traits]
+
+
+def collinear(traits: Sequence[Trait]) -> list[str]:
+    strengths = ((a, b, association(a, b)[0]) for a, b in combinations(traits, 2))
+    return [
+        f"{a.name} and {b.name} are nearly collinear (a correlation of {strength:.2f}), so the search cannot well tell "
+        "which of them acts. Choose between them by what you know."
+        for a, b, strength in strengths
+        if abs(strength) > COLLINEAR_ABOVE
+    ]
+
+
+def _renamed(part: Any, old: str, new: str, depth: int = 0) -> Any:
+    """A section, with another name in each of its expressions. Quoted text and functions keep theirs."""
+    if isinstance(part, dict):
+        return {
+            key: each if key in _NO_EXPRESSIONS and (depth or key == "into") else _renamed(each, old, new, depth + 1)
+            for key, each in part.items()
+        }
+    pattern = rf"""('[^']*'|"[^"]*")|(?<![\w.]){re.escape(old)}(?!\w|\s*\()"""
+    return re.sub(pattern, lambda match: match[1] or new, part) if isinstance(part, str) else part
+
+
+def with_effects(spec: ModelSpec, effects: Sequence[Effect]) -> dict[str, Any]:
+    """The model's sections. A parameter keeps its name, and the expressions read a definition in its place."""
+    sections, taken = copy.deepcopy(dict(spec.sections)), {each.casefold() for each in _declared(spec)}
+    taken |= {name.casefold() for each in effects for name, _ in each.terms} | {
+        each.covariate.casefold() for each in effects
+    }
+    parameters = {each.name: each for each in spec.parameters}
+    for name in dict.fromkeys(each.parameter for each in effects):
+        own, parameter = [each for each in effects if each.parameter == name], parameters.get(name)
+        is_signed = parameter is not None and parameter.scale == "identity" and not parameter.positive
+        change = " + ".join(each.shift for each in own) if is_signed else " * ".join(each.factor for each in own)
+        for each in own:
+            keys = {"scale": "identity"} if is_signed or each.form != FACTOR else {}
+            sections.setdefault("parameters", {}).update({coefficient: dict(keys) for coefficient, _ in each.terms})
+        if parameter is None:
+            written = str(sections["definitions"][name])
+            is_product = not re.search(r"[-+<>=−–≤≥≠]|\b(and|or|not)\b", written)
+            sections["definitions"][name] = f"{written} * {change}" if is_product else f"({written}) * {change}"
+            continue
+        new = _fresh(f"{name}_i", taken)
+        sections |= {key: _renamed(sections[key], name, new) for key in _EXPRESSIONS & set(sections)}
+        value = f"{name} {'+' if is_signed else '*'} {change}"
+        sections.setdefault("definitions", {})[new] = (
+            f"1 / (1 + (1 - {name}) / ({value}))" if parameter.scale == "logit" else value
+        )
+    return sections

@@ -1,0 +1,63 @@
+"""A folder with a file for each finished job, from which a killed workflow resumes."""
+
+import hashlib
+import json
+import shutil
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from magistan.errors import InputError
+from magistan.results.folder import PROGRESS, replace_file
+from magistan.version import __version__
+from magistan.workflows.pool.jobs import Ending, Job, Pool
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:16]
+
+
+class Ledger:
+    """With no folder, it keeps nothing."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self._folder = folder
+
+    @classmethod
+    def within(cls, folder: Path | None, plan: Any) -> "Ledger":
+        """A hidden one in a fit's folder, which only a run with the same plan finds."""
+        return cls(folder and folder / f"{PROGRESS}{digest([plan, __version__])}")
+
+    def read(self, name: str) -> Any:
+        """None if its file is missing or damaged."""
+        try:
+            return self._folder and json.loads((self._folder / f"{name}.json").read_bytes())
+        except (OSError, ValueError):
+            return None
+
+    def keep(self, name: str, value: Any) -> None:
+        try:
+            if self._folder:
+                self._folder.mkdir(parents=True, exist_ok=True)
+                replace_file(self._folder / f"{name}.json", json.dumps(value).encode())
+        except OSError as error:
+            raise InputError(f"{self._folder} cannot be written ({error.strerror}). Choose another folder.") from None
+
+    def run(self, pool: Pool, jobs: Mapping[str, Job], tell: Callable[[int], None]) -> dict[str, Ending]:
+        """Those that it lacks, and `tell` how many of all are done.
+
+        A failure may be the machine's fault, so it is not kept, and the next run tries again.
+        """
+        done = {name: Ending(job.number, value) for name, job in jobs.items() if (value := self.read(name))}
+        names = {job.number: name for name, job in jobs.items() if name not in done}
+        tell(len(done))
+        for ending in pool([jobs[name] for name in names.values()]):
+            if not ending.failure:
+                self.keep(names[ending.number], ending.value)
+            done[names[ending.number]] = ending
+            tell(len(done))
+        return {name: done[name] for name in jobs}
+
+    def discard(self) -> None:
+        if self._folder:
+            shutil.rmtree(self._folder, ignore_errors=True)

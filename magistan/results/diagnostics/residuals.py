@@ -132,16 +132,12 @@ def _imputed(study: Study, simulated: Floats, random: np.random.Generator) -> Fl
 
 
 def _weighted(slopes: Floats, scale: Floats, values: Floats) -> Floats:
-    """As `_whitened`, but by the symmetric root of the correlations, as in NONMEM's CWRES."""
+    """As `_whitened`, but by the symmetric root of the covariance, as in NONMEM's CWRES."""
     covariance = slopes.T @ slopes + np.diag(scale**2 + 1e-300)
     if not (len(values) and np.isfinite(covariance).all()):
         return np.full_like(values, np.nan)
-    sizes = np.sqrt(covariance.diagonal()) ** SCALED
-    roots, vectors = np.linalg.eigh(covariance / np.outer(sizes, sizes))
-    return vectors @ (vectors.T @ (values / sizes) / np.sqrt(np.maximum(roots, 1e-14 * roots[-1])))
-
-
-SCALED = 0
+    roots, vectors = np.linalg.eigh(covariance)
+    return vectors @ (vectors.T @ values / np.sqrt(np.maximum(roots, (scale**2).min() + 1e-300)))
 
 
 def time_after_dose(study: Study) -> Floats:

@@ -11,6 +11,7 @@ import pytest
 import magistan
 from benchmarks.families import FAMILIES
 from benchmarks.occasions import occasion_study
+from benchmarks.outcomes import joint_study, visit_study, weibull_study
 from benchmarks.simulated import paper_study
 from benchmarks.trials import infusion_study, lag_study, oral_study
 from magistan.core.numerics import numerics
@@ -96,6 +97,15 @@ def observed(study, **keys):
     return study.changed(observations={"DV": study.sections["observations"]["DV"] | keys})
 
 
+def with_sd(study, sd, **parameters):
+    return observed(study, sd=sd).changed(parameters=study.sections["parameters"] | parameters)
+
+
+def _truncated():
+    study = observed(oral_study(0, 6), truncated=True, lower_limit=1)
+    return replace(study, data=study.data.assign(LIMIT=-0.5, DV=study.data.DV.abs()))
+
+
 def _with_priors():
     study = observed(oral_study(0, 6), prior="inverse_gamma(2, 0.2)")
     priors = {"ka": "normal(0, 1)", "cl": "student_t(3, 1, 1)", "v": "cauchy(3, 1)"}
@@ -140,5 +150,11 @@ VARIETY = {
     "nonlinear": lambda: FAMILIES["epidemic"](np.random.default_rng(0)),
     "free initial values": lambda: paper_study("growth", 0),
     "occasions": lambda: occasion_study(0, 6, ("reset", "carry", "steady", "reset"), True).changed(random={"df": 5}),
+    "an SD that is an expression": lambda: with_sd(oral_study(0, 12), "a + 0.02 * central / v", a={"sd": 0.3}),
+    "truncated": _truncated,
+    "negative binomial": lambda: visit_study(0, "negative_binomial", 20),
+    "ordinal": lambda: visit_study(0, "ordinal", 20),
+    "repeated events": lambda: weibull_study(0, 0.7, 30),
+    "joint": lambda: joint_study(0, 30),
     "paper": lambda: paper_study("van_der_pol", 0, "paper", insert=1),
 }

@@ -125,7 +125,7 @@ def _far_bounds(columns: Columns, endpoint: Endpoint, rows: Flags, side: Floats,
         "limit of quantification, name it as lower_limit.",
     )
     columns.refuse(
-        side * (value - far) <= 0,
+        (side != 0) & (side * (value - far) <= 0),
         lambda at: (
             f"LIMIT is {far[at]:g}, which leaves no room for a value {'below' if side[at] > 0 else 'above'} "
             f"{value[at]:g}. LIMIT is the far end of the interval: correct it or clear it."

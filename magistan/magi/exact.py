@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 
 from magistan.arrays import Floats, Ints
-from magistan.core.population import Layout
 from magistan.kernel.library import Bundle, Jobs
+from magistan.magi.curves import swept_readings
 from magistan.magi.importance import with_noise
 from magistan.magi.lattice import standard_points
 from magistan.magi.marginal import Evaluation, Marginal
@@ -173,11 +173,14 @@ def _moments(draws: Draws, weights: Floats, centre: Floats, root: Floats) -> tup
 
 
 class ExactMarginal(Marginal):
-    """The objective with `integrate` in place of Laplace's approximation, for a proposal that has every subject."""
+    """The objective with `integrate` in place of Laplace's approximation, for a proposal that has every subject.
 
-    def __init__(self, problem: Problem, layout: Layout, proposal: Proposal) -> None:
-        super().__init__(problem, layout)
-        self.proposal, self._latest = proposal, dict[bytes, Integrals]()
+    The draws are centred on the modes of the `guide`, which may have a coarser grid.
+    """
+
+    def __init__(self, problem: Problem, guide: Marginal, proposal: Proposal) -> None:
+        super().__init__(problem, guide.layout)
+        self.guide, self.proposal, self._latest = guide, proposal, dict[bytes, Integrals]()
 
     def integrals(self, at: Evaluation) -> Integrals:
         if (key := at.omega.tobytes()) not in self._latest:
@@ -188,11 +191,12 @@ class ExactMarginal(Marginal):
         return self.integrals(at).gradient
 
     def _evaluate(self, omega: Floats, modes: Modes, tolerance: float, near: Laplace | None) -> Evaluation:
-        at = super()._evaluate(omega, modes, tolerance, near)
+        at = self.guide._evaluate(omega, modes, tolerance, near)
         if not np.isfinite(at.value):
             return at
         exact = self.integrals(at)
         change = float(exact.value.sum() - at.laplace.value.sum())
         gradient = at.gradient + (exact.gradient - super().scores(at)).sum(axis=1)
         value = at.value + change if np.isfinite(change + gradient.sum()) else np.inf
-        return replace(at, value=value, gradient=gradient, log_likelihood=at.log_likelihood - change)
+        laplace = replace(at.laplace, readings=np.array(swept_readings(self.problem.grid, at.phi)))
+        return replace(at, value=value, gradient=gradient, log_likelihood=at.log_likelihood - change, laplace=laplace)

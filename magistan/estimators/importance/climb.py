@@ -7,7 +7,7 @@ import numpy as np
 from magistan.arrays import Floats
 from magistan.estimators.laplace.stages import Stage
 from magistan.magi.exact import BATCHES, ExactMarginal, Integrals, Proposal, integrate
-from magistan.magi.marginal import Evaluation
+from magistan.magi.marginal import Evaluation, Marginal
 from magistan.magi.optimise import Optimum, Sensitivity, bfgs, damped_step, definite, lift, off_saddle, sensitivity
 from magistan.options import Report
 from magistan.tolerances import GOOD_ENOUGH, OPTIMUM_TOLERANCE
@@ -41,7 +41,7 @@ def _slopes(marginal: ExactMarginal, at: Evaluation, curvature: Floats) -> Sensi
     excess = BATCHES * proposal.counts @ marginal.problem.grid.nodes.counts * len(curvature) / HESSIAN_POINTS
     share = min(2 ** int(np.log2(max(excess, 1))), HESSIAN_SHARE)
     proposal = replace(proposal, counts=np.maximum(proposal.counts // share, FIRST_DRAWS))
-    rough = ExactMarginal(marginal.problem, marginal.layout, proposal)
+    rough = ExactMarginal(marginal.problem, marginal.guide, proposal)
     return sensitivity(rough, rough.move(at.omega, at), curvature)
 
 
@@ -57,13 +57,13 @@ def _step(marginal: ExactMarginal, at: Evaluation, curvature: Floats) -> Evaluat
     return None
 
 
-def climb(stage: Stage, slopes: Sensitivity, seed: int, report: Report) -> Summit:
-    """From a Laplace optimum, with the derivatives there."""
+def climb(stage: Stage, guide: Marginal, slopes: Sensitivity, seed: int, report: Report) -> Summit:
+    """From the Laplace optimum of `guide`, with the derivatives there."""
     problem, layout, at = stage.marginal.problem, stage.marginal.layout, stage.optimum.at
     proposal = Proposal.first(np.arange(problem.subjects), len(at.modes.z), FIRST_DRAWS, seed)
     for _ in range(ADAPTING_ROUNDS):
         proposal = integrate(stage.marginal, at, proposal).adapted
-    marginal = ExactMarginal(problem, layout, proposal)
+    marginal = ExactMarginal(problem, guide, proposal)
     at, curvature = marginal.move(lift(layout, at.omega), at), stage.optimum.curvature
     anchor, steps, converged = np.full(layout.size, np.inf), 0, False  # where the Hessian was taken, and steps since
 
@@ -80,7 +80,7 @@ def climb(stage: Stage, slopes: Sensitivity, seed: int, report: Report) -> Summi
         errors, fresh = _errors(exact, curvature), length(at.omega - anchor) < STALE_AFTER
         noise, more = float(np.linalg.norm(errors)), exact.adapted.enlarged(errors, exact.effective, nodes, MOST_POINTS)
         if more and left < max(NEAR, 2 * noise):
-            marginal = ExactMarginal(problem, layout, more)
+            marginal = ExactMarginal(problem, guide, more)
             at = marginal.move(at.omega, at)
         elif steps >= STEPS_BETWEEN or (left < STALE_AFTER / 2 and not fresh):
             slopes, anchor, steps = _slopes(marginal, at, curvature), at.omega, 0

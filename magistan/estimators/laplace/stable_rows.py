@@ -12,10 +12,10 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.core.timeline import study_timeline
-from magistan.estimators.laplace.stages import Stage, first_accuracy, fit_stage
+from magistan.estimators.laplace.stages import Stage, first_accuracy
 from magistan.magi.curves import swept_readings
 from magistan.magi.grid import Grid
-from magistan.magi.modes import Modes
+from magistan.magi.marginal import Marginal
 from magistan.magi.problem import Problem
 from magistan.magi.refinement import Accuracy, first_grid, refine
 from magistan.results.estimates import working_errors
@@ -103,11 +103,12 @@ def stable_grid(stage: Stage, gaussian: Gaussian, accuracy: Accuracy) -> Grid | 
     return refine(grid, problem.likelihood, np.concatenate([phi[None], extremes]), noise, accuracy)
 
 
-def stabilise(stage: Stage, gaussian: Gaussian) -> Stage | None:
-    """The stage on its `stable_grid`, if it has one."""
-    mesh, layout, problem = stage.mesh, stage.marginal.layout, stage.marginal.problem
+def stabilise(stage: Stage, gaussian: Gaussian) -> Stage:
+    """The stage on its `stable_grid`, for draws. It keeps its optimum: where a dose can pass a sample, the density has
+    a kink, on which no search for a mode could end.
+    """
+    problem = stage.marginal.problem
     if (grid := stable_grid(stage, gaussian, Accuracy(first_accuracy(problem.subjects).step / 4))) is None:
-        return None
-    mesh = replace(mesh, grid=grid, modes=Modes(mesh.modes.z))
-    again = fit_stage(mesh, Problem(grid, problem.likelihood), layout, stage.omega, stage)
-    return replace(again, moved=stage.moved) if np.isfinite(again.optimum.at.value) else None
+        return stage
+    marginal = Marginal(Problem(grid, problem.likelihood), stage.marginal.layout)
+    return replace(stage, mesh=replace(stage.mesh, grid=grid), marginal=marginal, departure=None)

@@ -55,8 +55,7 @@ class Pilot:
         if mode.stage.optimum.converged:
             gaussian = conclude(mode, "native").uncertainty
             assert isinstance(gaussian, Gaussian)
-            if stage := stabilise(mode.stage, gaussian):
-                mode = refit(replace(mode, stage=stage), stage.marginal.layout)
+            mode = replace(mode, stage=stabilise(mode.stage, gaussian))
         return cls(priors, mode, plain)
 
     @property

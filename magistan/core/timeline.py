@@ -134,6 +134,15 @@ class Timeline:
         low, high = self.inside
         return Bundle(low=low, high=high, slope_inputs=self.slope_inputs, jump_inputs=self.jump_inputs)
 
+    def overshoot(self, phi: Floats) -> Floats:
+        """For each subject, the time for which its segments run backwards at φ (parameters, subjects)."""
+        schedule = replace(self.schedule, phi=phi[:, None])
+        start, end = (
+            each.base + (each.weights * schedule.timings(each.record)[schedule.moving][:, 0]).sum(axis=0)
+            for each in (self.start, self.end)
+        )
+        return np.bincount(self.subject, self.moves * np.maximum(start - end, 0))
+
     @cached_property
     def signatures(self) -> Floats:
         """A number for each subject that changes with the order of its events."""

@@ -7,7 +7,7 @@ import numpy as np
 from magistan.core.system import System
 from magistan.data.study import Study
 from magistan.errors import InputError
-from magistan.estimators.importance.fit import exact_system, summit_of
+from magistan.estimators.importance.fit import summit_of
 from magistan.estimators.laplace.checks import check_fit
 from magistan.estimators.laplace.fit import find_mode, with_curvature
 from magistan.estimators.laplace.outcomes import check_hazards, separation
@@ -34,9 +34,8 @@ def check_method(method: str, posterior: str, workflow: str) -> None:
 
 
 def refit(system: System, study: Study, options: Options) -> Refit:
-    is_exact = options.method == "importance"
-    starts = starts_for(exact_system(system) if is_exact else system, study, options)
-    if is_exact:
+    starts = starts_for(system, study, options)
+    if options.method == "importance":
         summit = summit_of(mode := find_mode(starts), options)
         stage = (summit or mode).stage
     elif system.spec.settings.curvature == "observed" or not options.parent:

@@ -1,6 +1,5 @@
 """Fitting the discretisation to the curves: the order of moving events, the run-in to steady state, the grid."""
 
-from collections import Counter
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -120,7 +119,8 @@ class Mesh:
     order: Floats  # (parameters, subjects) the φ that ordered the moving events
     cycles: Ints  # (subjects,)
     insert: int | None = None  # a fixed number of nodes between points, in place of refinement
-    visits: Counter = field(default_factory=Counter)  # how often each subject has been given each order
+    # By subject and signature: the `Timeline.overshoot` with which the subject left that order, each time.
+    visits: dict[tuple[int, float], list[float]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, system: System, study: Study, phi: Floats, z: Floats, cycles: Ints | int = FIRST_CYCLES) -> "Mesh":
@@ -168,8 +168,8 @@ def adapt(mesh: Mesh, population: Population, likelihood: Likelihood, accuracy: 
             _needed_cycles(mesh.grid, mesh.cycles, likelihood, phi, population.noise, accuracy.step),
             mesh.order.copy(),
         )
-        for subject, signature in _new_orders(mesh, phi):
-            mesh.visits[subject, signature] += 1
+        for subject, overshoot in _new_orders(mesh, phi):
+            mesh.visits.setdefault((subject, mesh.grid.timeline.signatures[subject]), []).append(overshoot)
             order[:, subject] = phi[:, subject]
         if (cycles == mesh.cycles).all() and np.array_equal(order, mesh.order, equal_nan=True):
             break
@@ -179,14 +179,20 @@ def adapt(mesh: Mesh, population: Population, likelihood: Likelihood, accuracy: 
 
 
 def _new_orders(mesh: Mesh, phi: Floats) -> list[tuple[int, float]]:
-    """The subjects whose events φ puts in another order, each with that order's signature."""
+    """The subjects whose events φ puts in another order, each with its overshoot in the present one."""
     system, study = mesh.grid.system, mesh.grid.study
     if not system.has_moving_events:
         return []
     new = study_timeline(system, study, phi, mesh.cycles).signatures
     changed = np.flatnonzero(new != mesh.grid.timeline.signatures).tolist()
-    # A mode that sits where two events meet would swap them for ever. Either order serves it.
-    return [(subject, new[subject]) for subject in changed if mesh.visits[subject, new[subject]] < 2]
+    overshoot = mesh.grid.timeline.overshoot(phi)
+
+    def moves_on(subject: int) -> bool:
+        """A mode where two events meet would swap them for ever. It keeps the order that holds it nearer."""
+        earlier = mesh.visits.get((subject, new[subject]), [])
+        return len(earlier) < 2 or (len(earlier) < MOST_RETIMINGS and 2 * earlier[-1] < overshoot[subject])
+
+    return [(subject, overshoot[subject]) for subject in changed if moves_on(subject)]
 
 
 def is_in_order(mesh: Mesh, phi: Floats) -> bool:

@@ -61,6 +61,13 @@ def test_a_random_lag_passes_samples():
     simulated = lag_study(0, 20)
     fit = fit_of(simulated, method="importance")
     assert fit.converged and errors_from(fit, simulated.truth).abs().max(skipna=False) < 3
+    assert fit_of(simulated).laplace_error == pytest.approx(distance(fit_of(simulated), fit), rel=0.4)
+
+
+@pytest.mark.parametrize("seed", [3, 6, 8])
+def test_a_mode_where_the_dose_meets_a_sample_stays_there(seed):
+    residuals = fit_of(lag_study(seed, 40)).residuals()
+    assert residuals.iwres.abs().max() < 4
 
 
 @pytest.mark.parametrize("method", ["laplace", "importance"])

@@ -20,17 +20,17 @@ def test_an_sd_that_spells_combined_noise_is_that_fit():
     np.testing.assert_allclose(spelt.summary().estimate[["a", "b"]], plain.summary().estimate[-2:], rtol=0.005)
 
 
-@pytest.mark.parametrize("method", ["laplace", "importance"])
-def test_an_sd_may_differ_by_assay_and_by_subject(method, tmp_path):
+def test_an_sd_may_differ_by_assay_and_by_subject(tmp_path):
     sds = 0.3 * np.exp(np.random.default_rng(1).normal(0, 0.4, (40, 1))) * 2.0 ** (np.arange(40)[:, None] % 2)
     study = oral_study(0, 40, lambda curves, random: random.normal(curves, sds))
     study = with_sd(study, "s * ratio^(assay == 'new')", s={"random": True}, ratio={})
     study = replace(study, data=study.data.assign(assay=np.where(study.data.ID % 2, "old", "new")))
-    fit = fit_of(study, method=method)
+    assert "understates a random effect on the noise" in fit_of(study).warnings[-1]
+    fit = fit_of(study, method="importance")
     assert fit.converged
     assert errors_from(fit, study.truth | {"s": 0.3, "sd(s)": 0.4, "ratio": 2}).abs().max(skipna=False) < 3
     assert fit.residuals().iwres.std() == pytest.approx(0.9, abs=0.1)
-    assert distance(fit_of(replace(study, data=fit.simulate(seed=1))), fit) < 3.5
+    assert distance(fit_of(replace(study, data=fit.simulate(seed=1)), method="importance"), fit) < 3.5
     fit.save(tmp_path / "fit")
     magistan.load(tmp_path / "fit").report(tmp_path / "report.html")
 

@@ -24,11 +24,6 @@ CHECKED_DRAWS = 40  # of each subject, against a numerical solution
 NOISY_ABOVE = 3 * MONTE_CARLO_TOLERANCE
 
 
-def _moves_events(system: System) -> bool:
-    """Whether a random effect does."""
-    return not system.timings.function.symbols.isdisjoint(system.theta[index] for index in system.varying)
-
-
 def _described(result: Result, mode: Mode, summit: Summit) -> Result:
     """With each subject's own posterior, and what there is to say of the draws."""
     marginal, at, exact, gaussian = summit.stage.marginal, summit.stage.optimum.at, summit.integrals, result.uncertainty
@@ -66,10 +61,6 @@ def _described(result: Result, mode: Mode, summit: Summit) -> Result:
     )
 
 
-def exact_system(system: System) -> System:
-    return System(system.spec, system.posterior, system.occasions, passing=True) if _moves_events(system) else system
-
-
 def summit_of(mode: Mode, options: Options) -> Summit | None:
     """None if there is nothing to integrate, or no Laplace fit to start from."""
     if not (mode.stage.marginal.layout.system.varying and np.isfinite(mode.stage.optimum.at.value)):
@@ -80,7 +71,7 @@ def summit_of(mode: Mode, options: Options) -> Summit | None:
 
 
 def estimate(system: System, study: Study, options: Options) -> Result:
-    mode = first = find_mode(starts_for(exact_system(system), study, options), options.report)
+    mode = first = find_mode(starts_for(system, study, options), options.report)
     if summit := summit_of(mode, options):
         mode = replace(mode, stage=summit.stage, slopes=summit.slopes)
     notes = ("The method importance runs on the native engine.",) * (options.engine not in ("auto", "native"))

@@ -6,14 +6,16 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.core.population import Layout
-from magistan.estimators.laplace.stable_rows import stable_grid
+from magistan.data.phrases import listed
+from magistan.estimators.laplace.stable_rows import may_pass, stabilise, stable_grid
 from magistan.estimators.laplace.stages import Stage
 from magistan.magi.exact import Proposal, integrate
 from magistan.magi.marginal import Marginal
 from magistan.magi.problem import Problem
 from magistan.magi.refinement import Accuracy
-from magistan.results.estimates import Estimate, working_errors, working_slopes
+from magistan.results.estimates import Estimate, quantities, working_errors, working_slopes
 from magistan.results.uncertainty import Gaussian
+from magistan.spec.noise import NORMAL
 from magistan.tolerances import STEP_EFFECT
 
 WARN_ABOVE = 0.5  # standard errors
@@ -34,7 +36,10 @@ def laplace_error(stage: Stage, gaussian: Gaussian, moves: Floats, seed: int) ->
     subjects, effects = marginal.problem.subjects, len(at.modes.z)
     if not (len(moves) and effects):
         return 0.0 if len(moves) else np.nan
-    if grid := stable_grid(stage, gaussian, Accuracy(STEP_EFFECT)):  # its own error cancels in the difference
+    drawn = stabilise(stage, gaussian).marginal if may_pass(stage.mesh.grid) else None
+    if not drawn and (
+        grid := stable_grid(stage, gaussian, Accuracy(STEP_EFFECT))
+    ):  # its error cancels in the difference
         stable = Marginal(Problem(grid, marginal.problem.likelihood), marginal.layout)
         if np.isfinite((there := stable.move(at.omega, at)).value):
             marginal, at = stable, there
@@ -43,7 +48,7 @@ def laplace_error(stage: Stage, gaussian: Gaussian, moves: Floats, seed: int) ->
     proposal, own = Proposal.first(chosen, effects, FIRST_DRAWS, seed), marginal.scores(at)[:, chosen]
     change, noise, again = np.zeros((len(moves), size)), np.zeros((len(moves), size)), np.arange(size)
     for _ in range(MOST_ROUNDS):
-        exact = integrate(marginal, at, proposal)
+        exact = integrate(drawn or marginal, at, proposal)
         change[:, again] = subjects / size * np.nan_to_num(moves @ (exact.gradient - own[:, again]))
         noise[:, again] = np.square(subjects / size * np.nan_to_num(moves @ exact.gradient_error))
         largest = np.sqrt(
@@ -57,7 +62,28 @@ def laplace_error(stage: Stage, gaussian: Gaussian, moves: Floats, seed: int) ->
     return float(largest)
 
 
-def error_warnings(error: float) -> list[str]:
+def _lost_on_noise(layout: Layout, omega: Floats) -> list[str]:
+    """Random effects on a noise SD that came out as zero. No step from there can show Laplace's error."""
+    system, lost = layout.system, layout.vanished(omega)
+    on_noise = {
+        str(name)
+        for each in system.spec.endpoints
+        if each.distribution == NORMAL and each.companion is not None
+        for name in each.companion.free_symbols - each.of.free_symbols
+    }
+    return [
+        each.name
+        for each, is_lost in zip(quantities(layout), lost, strict=True)
+        if is_lost and each.kind == "random_sd" and each.name in on_noise
+    ]
+
+
+def error_warnings(error: float, stage: Stage) -> list[str]:
+    if lost := _lost_on_noise(stage.marginal.layout, stage.omega):
+        return [
+            f"Laplace's approximation understates a random effect on the noise, so that of {listed(lost)} may not be "
+            "zero. Use --method importance."
+        ]
     if not error > WARN_ABOVE:
         return []
     amount = f"about {error:.1f} standard errors" if error < 1 else "a standard error or more"  # one step overshoots

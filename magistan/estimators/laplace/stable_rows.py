@@ -11,6 +11,7 @@ from itertools import product
 import numpy as np
 
 from magistan.arrays import Floats
+from magistan.core.system import System
 from magistan.core.timeline import study_timeline
 from magistan.estimators.laplace.stages import Stage, first_accuracy
 from magistan.magi.curves import swept_readings
@@ -79,6 +80,13 @@ def _timing_shifts(stage: Stage, reach: Floats) -> Floats:
     return np.concatenate([_shifts(reach), reach[:1], -reach[1:]])
 
 
+def may_pass(grid: Grid) -> bool:
+    """Whether draws can move a dose past a sample. Unless the system is `passing`, only random effects are drawn."""
+    system = grid.system
+    is_random = not system.timings.function.symbols.isdisjoint(system.theta[index] for index in system.varying)
+    return bool(grid.timeline.moves.any()) and (system.passing or is_random)
+
+
 def stable_grid(stage: Stage, gaussian: Gaussian, accuracy: Accuracy) -> Grid | None:
     """A grid that serves all of `gaussian`, with shorter steps where its rows are less accurate.
 
@@ -90,7 +98,8 @@ def stable_grid(stage: Stage, gaussian: Gaussian, accuracy: Accuracy) -> Grid | 
     system, phi, sizes, reach = layout.system, gaussian.phi, layout.sizes[:, None], _reach(stage, gaussian)
     extremes = phi + _shifts(np.clip(reach / sizes - MARGIN, 0, FARTHEST) * sizes)
     grid, noise = mesh.grid, layout.resolvable(stage.omega).noise
-    if system.passing and grid.timeline.moves.any():
+    if may_pass(grid):
+        system = system if system.passing else System(system.spec, system.posterior, system.occasions, passing=True)
         shifts = _timing_shifts(stage, reach)
         timeline = study_timeline(system, grid.study, phi, mesh.cycles, (phi + shifts).swapaxes(0, 1))
         grid = first_grid(Grid.of_points(grid.study, timeline), None, accuracy)

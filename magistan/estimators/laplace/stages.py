@@ -1,6 +1,5 @@
 """The `normalised` fit: refine the grid until the estimates stop moving."""
 
-from collections import Counter
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,8 +15,11 @@ from magistan.magi.marginal import Marginal
 from magistan.magi.optimise import Optimum, inner_tolerance, lift, minimise
 from magistan.magi.problem import Problem
 from magistan.magi.refinement import Accuracy, Mesh, adapt, is_in_order
+from magistan.ode.solve import readings_at
 from magistan.options import Report
 from magistan.tolerances import (
+    CONTENDING,
+    DECISIVE,
     GRID_TOLERANCE,
     MODE_TOLERANCE,
     ODE_TOLERANCE,
@@ -71,6 +73,13 @@ def departure(stage: Stage) -> Departure:
     solved, noise = solved_readings(grid, at.phi), stage.marginal.layout.resolvable(at.omega).noise
     distances = grid.observations.peak(np.fmin(likelihood.distance(at.readings, solved, noise), np.inf))
     gains = grid.observations.total(likelihood.cost(at.readings, noise) - likelihood.cost(solved, noise))
+    if grid.system.has_moving_events and grid.timeline.overshoot(at.phi).any():
+        # Both curves have the grid's order of events, which a mode may leave only where that costs its fit little.
+        true = readings_at(grid.system, grid.study, at.phi[:, None]).at(0)
+        loss = grid.observations.total(likelihood.cost(true, noise) - likelihood.cost(solved, noise))
+        distances = np.where(
+            loss > DECISIVE, grid.observations.peak(likelihood.distance(solved, true, noise)), distances
+        )
     return Departure(distances, float(gains[distances < ODE_TOLERANCE].sum()))
 
 
@@ -97,10 +106,15 @@ def _restarted(stage: Stage, likelihood: Likelihood, accuracy: Accuracy) -> Stag
     return stage
 
 
+def _is_stuck(before: Optimum, now: Optimum) -> bool:
+    """A descent can outrun its grid, so one that gained much on the last grid gets another."""
+    return not (before.converged or now.converged or now.at.value < before.at.value - CONTENDING)
+
+
 def tighten(start: Start, report: Report) -> Stage:
     layout, omega, study = start.layout, start.omega, start.mesh.grid.study
     insert = layout.system.spec.settings.insert
-    mesh = replace(start.mesh if insert is None else start.mesh.with_insert(insert), visits=Counter())
+    mesh = replace(start.mesh if insert is None else start.mesh.with_insert(insert), visits={})
     likelihood = Likelihood.of(layout.system.spec, study)
     accuracy, tightenings = first_accuracy(len(study.subjects)), 0
     stage: Stage | None = None
@@ -117,7 +131,7 @@ def tighten(start: Start, report: Report) -> Stage:
         mesh, omega = stage.mesh, stage.omega
         if len(unsolved := stage.optimum.at.unsolved):
             mesh = mesh.finer_for(unsolved)
-        failing = previous and not previous.optimum.converged and not stage.optimum.converged
+        failing = previous and _is_stuck(previous.optimum, stage.optimum)
         ordered = is_in_order(mesh, stage.optimum.at.phi)
         if failing or tightenings == MOST_STAGES - 1:
             break

@@ -212,15 +212,15 @@ def _located(at: Evaluation) -> tuple[Floats, Floats, Floats]:
     return np.empty(0) if at.modes.x is None else at.modes.x, at.modes.z, at.phi
 
 
-def sensitivity(marginal: Marginal, at: Evaluation, curvature: Floats, length: float = DIFFERENCE_STEP) -> Sensitivity:
-    """By differences of the exact gradient, over this `length` in standard errors."""
+def sensitivity(marginal: Marginal, at: Evaluation, curvature: Floats) -> Sensitivity:
+    """By differences of the exact gradient."""
     steps, held = marginal.layout.steps, _held(marginal.layout, at)
     directions = whitening(holding(curvature, held, steps), steps)
     size = len(directions)
     gradients = np.empty((size, size))
     x, z, phi = (np.empty((size, *array.shape)) for array in _located(at))
     for index, direction in enumerate(directions.T):
-        for step in (length, -length):
+        for step in (DIFFERENCE_STEP, -DIFFERENCE_STEP):
             near = (
                 marginal.move(at.omega + step * direction, at, DIFFERENCE_STEP**2 / 10) if np.isfinite(at.value) else at
             )

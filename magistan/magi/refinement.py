@@ -168,8 +168,8 @@ def adapt(mesh: Mesh, population: Population, likelihood: Likelihood, accuracy: 
             _needed_cycles(mesh.grid, mesh.cycles, likelihood, phi, population.noise, accuracy.step),
             mesh.order.copy(),
         )
-        for subject, overshoot in _new_orders(mesh, phi):
-            mesh.visits.setdefault((subject, mesh.grid.timeline.signatures[subject]), []).append(overshoot)
+        for subject, signature, overshoot in _new_orders(mesh, phi):
+            mesh.visits.setdefault((subject, signature), []).append(overshoot)
             order[:, subject] = phi[:, subject]
         if (cycles == mesh.cycles).all() and np.array_equal(order, mesh.order, equal_nan=True):
             break
@@ -178,13 +178,22 @@ def adapt(mesh: Mesh, population: Population, likelihood: Likelihood, accuracy: 
     return mesh
 
 
-def _new_orders(mesh: Mesh, phi: Floats) -> list[tuple[int, float]]:
-    """The subjects whose events φ puts in another order, each with its overshoot in the present one."""
-    system, study = mesh.grid.system, mesh.grid.study
-    if not system.has_moving_events:
+def reordered(mesh: Mesh, phi: Floats) -> Ints:
+    """The subjects whose events φ puts in another order."""
+    grid = mesh.grid
+    if not grid.system.has_moving_events:
+        return np.empty(0, int)
+    return np.flatnonzero(
+        study_timeline(grid.system, grid.study, phi, mesh.cycles).signatures != grid.timeline.signatures
+    )
+
+
+def _new_orders(mesh: Mesh, phi: Floats) -> list[tuple[int, float, float]]:
+    """The subjects that are to take φ's order, each with the signature of its present one and its overshoot there."""
+    if not (changed := reordered(mesh, phi).tolist()):
         return []
-    new = study_timeline(system, study, phi, mesh.cycles).signatures
-    changed = np.flatnonzero(new != mesh.grid.timeline.signatures).tolist()
+    # With one dose of run-in, so that an order is known again after the run-in has grown.
+    old, new = (study_timeline(mesh.grid.system, mesh.grid.study, each, 1).signatures for each in (mesh.order, phi))
     overshoot = mesh.grid.timeline.overshoot(phi)
 
     def moves_on(subject: int) -> bool:
@@ -192,7 +201,7 @@ def _new_orders(mesh: Mesh, phi: Floats) -> list[tuple[int, float]]:
         earlier = mesh.visits.get((subject, new[subject]), [])
         return len(earlier) < 2 or (len(earlier) < MOST_RETIMINGS and 2 * earlier[-1] < overshoot[subject])
 
-    return [(subject, overshoot[subject]) for subject in changed if moves_on(subject)]
+    return [(subject, old[subject], overshoot[subject]) for subject in changed if moves_on(subject)]
 
 
 def is_in_order(mesh: Mesh, phi: Floats) -> bool:

@@ -10,14 +10,13 @@ from magistan.magi.exact import BATCHES, ExactMarginal, Integrals, Proposal, int
 from magistan.magi.marginal import Evaluation, Marginal
 from magistan.magi.optimise import Optimum, Sensitivity, bfgs, damped_step, definite, lift, off_saddle, sensitivity
 from magistan.options import Report
-from magistan.tolerances import DIFFERENCE_STEP, GOOD_ENOUGH, OPTIMUM_TOLERANCE
+from magistan.tolerances import GOOD_ENOUGH, OPTIMUM_TOLERANCE
 
 FIRST_DRAWS = 64  # in each of a subject's batches
 MOST_POINTS = 3e7  # in one pass over all draws, which is a second or two
 ADAPTING_ROUNDS = 2
 # The Hessian needs a pass for each estimate. Past so many grid points in all it takes fewer draws, down to this share.
 HESSIAN_POINTS, HESSIAN_SHARE = 2e7, 8
-PASSING_STEP = 0.1  # a draw's score jumps as its dose passes a sample, so a difference must span many such jumps
 NEAR = 0.3  # standard errors from the top, where the draws are judged
 STALE_AFTER = 0.07  # standard errors that the estimates may move before the Hessian is taken again
 STEPS_BETWEEN = 6  # Hessians, at most
@@ -43,8 +42,7 @@ def _slopes(marginal: ExactMarginal, at: Evaluation, curvature: Floats) -> Sensi
     share = min(2 ** int(np.log2(max(excess, 1))), HESSIAN_SHARE)
     proposal = replace(proposal, counts=np.maximum(proposal.counts // share, FIRST_DRAWS))
     rough = ExactMarginal(marginal.problem, marginal.guide, proposal)
-    length = PASSING_STEP if marginal.problem.grid.system.passing else DIFFERENCE_STEP
-    return sensitivity(rough, rough.move(at.omega, at), curvature, length)
+    return sensitivity(rough, rough.move(at.omega, at), curvature)
 
 
 def _step(marginal: ExactMarginal, at: Evaluation, curvature: Floats) -> Evaluation | None:

@@ -13,7 +13,8 @@ from magistan.magi.exact import Proposal, integrate
 from magistan.magi.marginal import Marginal
 from magistan.magi.problem import Problem
 from magistan.magi.refinement import Accuracy
-from magistan.results.estimates import Estimate, quantities, working_errors, working_slopes
+from magistan.results.estimates import Estimate, working_errors, working_slopes
+from magistan.results.result import Result
 from magistan.results.uncertainty import Gaussian
 from magistan.spec.noise import NORMAL
 from magistan.tolerances import STEP_EFFECT
@@ -62,24 +63,17 @@ def laplace_error(stage: Stage, gaussian: Gaussian, moves: Floats, seed: int) ->
     return float(largest)
 
 
-def _lost_on_noise(layout: Layout, omega: Floats) -> list[str]:
+def _lost_on_noise(result: Result) -> list[str]:
     """Random effects on a noise SD that came out as zero. No step from there can show Laplace's error."""
-    system, lost = layout.system, layout.vanished(omega)
-    on_noise = {
-        str(name)
-        for each in system.spec.endpoints
-        if each.distribution == NORMAL and each.companion is not None
-        for name in each.companion.free_symbols - each.of.free_symbols
-    }
-    return [
-        each.name
-        for each, is_lost in zip(quantities(layout), lost, strict=True)
-        if is_lost and each.kind == "random_sd" and each.name in on_noise
-    ]
+    endpoints = [each for each in result.layout.system.spec.endpoints if each.distribution == NORMAL]
+    sds = [(each.companion, each.of) for each in endpoints if each.companion is not None]
+    on_noise = {str(name) for sd, of in sds for name in sd.free_symbols - of.free_symbols}
+    lost = [each.quantity for each in result.estimates if np.isnan(each.se)]
+    return [each.name for each in lost if each.kind == "random_sd" and each.name in on_noise]
 
 
-def error_warnings(error: float, stage: Stage) -> list[str]:
-    if lost := _lost_on_noise(stage.marginal.layout, stage.omega):
+def error_warnings(error: float, result: Result) -> list[str]:
+    if lost := _lost_on_noise(result):
         return [
             f"Laplace's approximation understates a random effect on the noise, so that of {listed(lost)} may not be "
             "zero. Use --method importance."

@@ -168,7 +168,7 @@ def estimate(system: System, study: Study, options: Options) -> Result:
         options.report("measuring Laplace's error")
         assert isinstance(result.uncertainty, Gaussian)
         error = laplace_error(mode.stage, result.uncertainty, moves_of(mode, result), options.seed)
-        warnings = (*result.warnings, *error_warnings(error, mode.stage))
+        warnings = (*result.warnings, *error_warnings(error, result))
         result = replace(result, laplace_error=error if np.isfinite(error) else None, warnings=warnings)
     return result.with_outliers(outliers_of(mode, options.report))
 

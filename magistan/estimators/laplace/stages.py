@@ -1,6 +1,8 @@
 """The `normalised` fit: refine the grid until the estimates stop moving."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice, product
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +16,7 @@ from magistan.magi.curves import solved_readings
 from magistan.magi.marginal import Marginal
 from magistan.magi.optimise import Optimum, inner_tolerance, lift, minimise
 from magistan.magi.problem import Problem
-from magistan.magi.refinement import Accuracy, Mesh, adapt, is_in_order
+from magistan.magi.refinement import Accuracy, Mesh, adapt, is_in_order, reordered
 from magistan.ode.solve import readings_at
 from magistan.options import Report
 from magistan.tolerances import (
@@ -25,11 +27,13 @@ from magistan.tolerances import (
     ODE_TOLERANCE,
     OPTIMUM_TOLERANCE,
     STEP_EFFECT,
+    TIE,
     WORTHWHILE,
 )
 
 MOST_STAGES = 7
 MOST_RESTARTS = 4
+CROSSING_SHIFTS = (0.1, 0.2, 0.35, 0.5, 0.75)  # in `Layout.steps`
 
 
 class Departure(NamedTuple):
@@ -80,6 +84,7 @@ def departure(stage: Stage) -> Departure:
         distances = np.where(
             loss > DECISIVE, grid.observations.peak(likelihood.distance(solved, true, noise)), distances
         )
+        gains = gains - np.nan_to_num(loss)
     return Departure(distances, float(gains[distances < ODE_TOLERANCE].sum()))
 
 
@@ -106,6 +111,42 @@ def _restarted(stage: Stage, likelihood: Likelihood, accuracy: Accuracy) -> Stag
     return stage
 
 
+def _crossings(stage: Stage) -> Iterator[Floats]:
+    """Values of ω that take a time which all subjects share, such as a lag, just past the next sample each way."""
+    layout, z = stage.marginal.layout, stage.optimum.at.modes.z
+    system, strays = layout.system, len(reordered(stage.mesh, stage.optimum.at.phi))
+    for (place, index), sign in product(enumerate(layout.fixed), (1, -1)):
+        if system.theta[index] in system.timings.function.symbols and index not in system.varying:
+            steps = sign * np.outer(CROSSING_SHIFTS, layout.steps * (np.arange(layout.size) == place))
+            shifted = (layout.within(stage.omega + step) for step in steps)
+            yield from islice(
+                (each for each in shifted if len(reordered(stage.mesh, layout.population(each).phi(z))) > strays), 1
+            )
+
+
+def _level(stage: Stage) -> float:
+    """The log posterior without the grid's error, or minus infinity if the curves are far from the solver's."""
+    distances, gain = departure(stage)
+    return gain - stage.optimum.at.value if distances.max() < ODE_TOLERANCE else -np.inf
+
+
+def _crossed(stage: Stage, likelihood: Likelihood, accuracy: Accuracy) -> Stage:
+    """The same stage, or a better one in a neighbouring order of events. Each sample can hold a shared time back."""
+    layout = stage.marginal.layout
+
+    for _ in range(MOST_RESTARTS):
+        for omega in _crossings(stage):
+            mesh = stage.mesh.retimed(layout.population(omega).phi(stage.mesh.modes.z), stage.mesh.cycles)
+            mesh = adapt(replace(mesh, visits={}), layout.resolvable(omega), likelihood, accuracy)
+            other = fit_stage(mesh, Problem(mesh.grid, likelihood), layout, omega)
+            if other.optimum.converged and _level(other) > _level(stage) + TIE / 2:
+                stage = other
+                break
+        else:
+            break
+    return stage
+
+
 def _is_stuck(before: Optimum, now: Optimum) -> bool:
     """A descent can outrun its grid, so one that gained much on the last grid gets another."""
     return not (before.converged or now.converged or now.at.value < before.at.value - CONTENDING)
@@ -126,6 +167,8 @@ def tighten(start: Start, report: Report) -> Stage:
         previous, stage = stage, fit_stage(mesh, Problem(mesh.grid, likelihood), layout, omega, stage)
         if stage.moved > 1 or not stage.optimum.converged:
             stage = _restarted(stage, likelihood, accuracy)
+        if not previous and stage.optimum.converged and layout.system.has_moving_events:
+            stage = _crossed(stage, likelihood, accuracy)
         if previous and not np.isfinite(stage.optimum.at.value):
             return previous
         mesh, omega = stage.mesh, stage.omega

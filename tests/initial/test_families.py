@@ -1,0 +1,20 @@
+"""With no starting values, a fit reaches what a start at the truth reaches."""
+
+import pytest
+
+from benchmarks.families import FAMILIES
+from benchmarks.starting_values import WITHIN, trial
+
+HARD = {
+    "a sample holds the shared lag back": ("oral_lag", 128),
+    "a sample holds the end of an infusion back": ("zero_order", 116),
+    "the best lag is a sample's time, at steady state": ("oral_lag", 118),
+    "the descent outruns its grid": ("michaelis_menten", 106),
+}
+
+
+@pytest.mark.parametrize(("kind", "seed"), [*((kind, 0) for kind in FAMILIES), *HARD.values()], ids=[*FAMILIES, *HARD])
+def test_no_starting_values_are_needed(kind, seed):
+    found = trial(kind, seed)
+    assert found["converged"] and found["truth_converged"]
+    assert found["unaided"] > found["truth"] - WITHIN

@@ -52,10 +52,10 @@ def simulate(seed):
     return pd.DataFrame({"ID": ids, "TIME": np.tile(TIMES, SUBJECTS), "conc": values.ravel()}), subjects
 
 
-def covered(seed, engine):
+def covered(seed, engine, method):
     """The share of one study's subjects whose interval holds the truth. A missing interval holds nothing."""
     data, subjects = simulate(seed)
-    fit = magistan.Model(**MODEL).fit(data, engine=engine, seed=seed)
+    fit = magistan.Model(**MODEL).fit(data, method, engine=engine, seed=seed)
     exposure, forecast = fit.exposure("conc", 0, TIMES[-1]), fit.predict(times=FORECAST, names="conc")
     intervals = {name: exposure[[f"{name}_lower", f"{name}_upper"]] for name in ("cmax", "auc")}
     intervals["at 18 h"] = forecast[["lower", "upper"]]
@@ -71,9 +71,10 @@ def main():
     parser.add_argument("--studies", type=int, default=100)
     parser.add_argument("--first-seed", type=int, default=1)
     parser.add_argument("--engine", default="auto")
+    parser.add_argument("--method", default="laplace")
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.studies)
-    shares = pd.DataFrame([covered(seed, options.engine) for seed in seeds])
+    shares = pd.DataFrame([covered(seed, options.engine, options.method) for seed in seeds])
     print(f"{shares.pop('converged').sum()} of {len(shares)} simulated studies converged")
     # A study's subjects share the error in the population, so the standard error is over studies.
     for name, column in shares.items():

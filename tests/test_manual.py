@@ -130,10 +130,9 @@ def test_example_fits_and_recovers_any_true_values(name):
         assert errors_from(fit, truth["fixed"]).abs().max(skipna=False) < 3
 
 
-@pytest.mark.parametrize("name", ["drug_effect", "epidemic"])
+@pytest.mark.parametrize("name", ["drug_effect", "epidemic", "crossover", "transit", "time_to_event"])
 def test_simulated_data_come_from_the_stated_command(name):
-    command = f"magistan simulate examples/{name}.toml"
-    assert f"`{command}`" in read(EXAMPLES / "data" / "README.md")
+    (command,) = re.findall(rf"`(magistan simulate examples/{name}.toml.*)`", read(EXAMPLES / "data" / "README.md"))
     with contextlib.chdir(ROOT):
         made = pd.read_csv(io.StringIO(CliRunner().invoke(main, command.split()[1:]).stdout))
     pd.testing.assert_frame_equal(made, pd.read_csv(EXAMPLES / "data" / f"{name}_simulated.csv"), rtol=1e-4)

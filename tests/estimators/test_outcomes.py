@@ -95,6 +95,7 @@ def test_a_joint_model_gives_back_its_truth_and_so_does_its_own_simulation():
     study = joint_study(0)
     fit = fit_of(study, method="importance")
     assert fit.converged and errors_from(fit, study.truth).abs().max(skipna=False) < 3
+    assert distance(fit_of(study, "auto", method="nuts", chains=2, warmup=200, draws=300), fit) < 0.5
     design = study.data.assign(TIME=study.data.TIME.where(study.data.relapse.isna(), 48))
     again = fit_of(replace(study, data=fit.simulate(design, seed=1)))
     assert again.converged and distance(again, fit) < 3

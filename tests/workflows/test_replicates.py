@@ -3,10 +3,6 @@
 import json
 import os
 import subprocess
-import sys
-import threading
-import time
-from contextlib import contextmanager, suppress
 
 import numpy as np
 import pandas as pd
@@ -15,6 +11,15 @@ import pytest
 
 import magistan
 from magistan.workflows.replicates.performance import measures
+from tests.workflows.processes import (
+    LOCAL,
+    cluster_that_loses_a_worker,
+    fitters,
+    running,
+    scheduler_address,
+    started,
+    wait_for,
+)
 
 SECTIONS = {
     "equations": {"x": "-k * x"},
@@ -30,7 +35,6 @@ SECTIONS = {
 }
 COLUMNS = {"ID": np.arange(1, 7).repeat(8).tolist(), "TIME": np.linspace(0, 1, 8).tolist() * 6}
 MODEL, DESIGN, COUNT = magistan.Model(**SECTIONS), pd.DataFrame(COLUMNS), 5
-PATIENCE = 90  # seconds that a test waits for another process
 NO_NOISE = SECTIONS["simulation"] | {"noise": {"y": {"additive": 0}}}
 
 
@@ -42,43 +46,6 @@ def assert_same(study, other):
     pd.testing.assert_frame_equal(study.estimates(), other.estimates(), check_exact=True)
     ours, theirs = (each.fits().drop(columns=["seconds", "cpu_seconds"]) for each in (study, other))
     pd.testing.assert_frame_equal(ours, theirs, check_exact=True)
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + PATIENCE
-    while not (found := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
-    return found
-
-
-def running(processes):
-    def alive(process):
-        with suppress(psutil.NoSuchProcess):
-            return process.status() != psutil.STATUS_ZOMBIE
-
-    return list(filter(alive, processes))
-
-
-def fitters(parent):
-    """The processes that fit replicates for this one."""
-
-    def fits(process):
-        with suppress(psutil.Error):
-            return "magistan.workflows.pool.worker" in process.cmdline()
-
-    return list(filter(fits, parent.children()))
-
-
-@contextmanager
-def started(*arguments, **options):
-    process = psutil.Popen([sys.executable, *map(str, arguments)], **options)
-    try:
-        yield process
-    finally:
-        with suppress(psutil.NoSuchProcess):
-            process.kill()
-        process.wait(PATIENCE)
 
 
 @pytest.fixture(scope="module")
@@ -235,14 +202,6 @@ def test_a_folder_of_other_files_is_left_alone(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["notes.txt"]
 
 
-LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-
-
-def scheduler_address(path):
-    with suppress(OSError, ValueError):
-        return json.loads(path.read_text())["address"]
-
-
 @pytest.mark.parametrize(
     ("shadow", "message"),
     [
@@ -268,30 +227,5 @@ def test_a_worker_without_the_same_libraries_is_named(shadow, message, tmp_path)
 
 
 def test_dask_gives_the_same_results_though_a_worker_is_killed(study, tmp_path):
-    distributed = pytest.importorskip("distributed")
-    quiet = {"stderr": subprocess.DEVNULL, "cwd": tmp_path, "env": os.environ | {"TMPDIR": str(tmp_path)}}
-    file = tmp_path / "scheduler.json"
-    with started("-m", "dask", "scheduler", *LOCAL, "--port", 0, "--scheduler-file", file, **quiet) as scheduler:
-        address = wait_for(lambda: scheduler_address(file))
-        command = ["-m", "dask", "worker", address, *LOCAL, "--nthreads", 1, "--no-nanny"]
-        with started(*command, **quiet) as victim, started(*command, **quiet) as survivor:
-            with distributed.Client(address) as client:
-                client.wait_for_workers(2, timeout=PATIENCE)
-            orphans = []
-
-            def kill_one(message):
-                if not orphans:
-                    orphans.extend(wait_for(lambda: fitters(victim)))
-                    victim.kill()
-
-            # Without a scheduler the study ends in an error, so the test cannot hang.
-            watchdog = threading.Timer(PATIENCE, scheduler.kill)
-            watchdog.start()
-            try:
-                found = run(scheduler=address, progress=kill_one)
-            finally:
-                watchdog.cancel()
-            assert_same(found, study)
-            assert not running([victim])
-            assert not fitters(survivor)
-            wait_for(lambda: not running(orphans))
+    with cluster_that_loses_a_worker(tmp_path) as (address, kill_one):
+        assert_same(run(scheduler=address, progress=kill_one), study)

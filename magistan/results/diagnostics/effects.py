@@ -30,12 +30,14 @@ def effect_table(result: Result, traits: Sequence[Trait]) -> "pd.DataFrame":
     return pd.DataFrame(columns, pd.Index(result.study.subjects, name="subject"))
 
 
-def _design(values: Trait | Floats) -> Floats:
-    """(subjects, terms), with NaN where a subject has no value. Numbers go by rank, which no outlier can sway."""
+def _design(values: Trait | Floats, by_rank: bool) -> Floats:
+    """(subjects, terms), with NaN where a subject has no value."""
     if isinstance(values, Trait) and values.is_category:
         return np.where(values.codes[:, None] < 0, np.nan, values.codes[:, None] == np.arange(len(values.levels)))
     numbers = values.numbers if isinstance(values, Trait) else values
     assert numbers is not None
+    if not by_rank:
+        return numbers[:, None]
     ordered = np.sort(numbers)
     ranks = np.searchsorted(ordered, numbers) + np.searchsorted(ordered, numbers, "right")
     return np.where(np.isnan(numbers), np.nan, ranks)[:, None]
@@ -43,7 +45,8 @@ def _design(values: Trait | Floats) -> Floats:
 
 def association(first: Trait | Floats, second: Trait | Floats) -> tuple[float, float]:
     """Spearman's correlation, or with a category the largest canonical one; and its p-value if `first` is numbers."""
-    designs = _design(first), _design(second)
+    by_rank = not any(isinstance(each, Trait) and each.is_category for each in (first, second))
+    designs = _design(first, by_rank), _design(second, by_rank)
     known, bases = np.isfinite(np.hstack(designs)).all(axis=1), []
     for design in designs if known.sum() > 2 else ():
         vectors, sizes, _ = np.linalg.svd(design[known] - design[known].mean(axis=0), full_matrices=False)

@@ -1,7 +1,7 @@
 """What a reviewer should look at first. Each rule asks for a fault that is both significant and large."""
 
 from collections.abc import Iterator
-from itertools import combinations, product
+from itertools import combinations
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -49,7 +49,7 @@ def _residuals(fit: Fitted) -> Iterator[Item]:
             words[each] for each in words if _drifts(own, each) and not (each == "tad" and own.tad.equals(own.time))
         ]:
             yield Item(
-                f"The residuals of {name} drift with {listed(drifts)}: the model's shape is wrong there.", "goodness"
+                f"The residuals of {name} drift with {' and '.join(drifts)}: the model's shape is wrong.", "goodness"
             )
         strength, p = association(own.iwres.abs().to_numpy(), own.ipred.to_numpy())
         if own.cwres.notna().any() and p < LEVEL and abs(strength) > STRONG:
@@ -73,13 +73,11 @@ def _residuals(fit: Fitted) -> Iterator[Item]:
 
 def _effects(fit: Fitted) -> Iterator[Item]:
     effects, blocks = random_effects(fit.result), fit.result.layout.system.spec.random.blocks
-    for name, trait in (pairs := list(product(effects, fit.traits))):
-        strength, p = association(effects[name], trait)
-        if p < 5 * LEVEL / len(pairs) and abs(strength) > STRONG:
-            yield Item(
-                f"The random effect of {name} goes with {trait.name} (r = {strength:.2f}): try it as a covariate.",
-                "covariates",
-            )
+    for name, values in effects.items():
+        tests = {trait.name: association(values, trait) for trait in fit.traits}
+        level = 5 * LEVEL / max(len(effects) * len(tests), 1)
+        if found := [f"{column} (r = {r:.2f})" for column, (r, p) in tests.items() if p < level and abs(r) > STRONG]:
+            yield Item(f"The random effect of {name} goes with {listed(found)}: try a covariate.", "covariates")
     apart = [pair for pair in combinations(effects, 2) if not any(set(pair) <= set(block) for block in blocks)]
     for first, second in apart:
         strength, p = association(effects[first], effects[second])

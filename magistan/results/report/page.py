@@ -148,7 +148,7 @@ def _estimates(fit: Fitted) -> dict[str, Any]:
     notes = [f"AIC {aic:.2f}, BIC {bic:.2f}"] * bool(np.isfinite(aic))
     if result.laplace_error is not None:
         notes.append(
-            f"Exact maximum likelihood would move no estimate by over about {result.laplace_error:.2f} standard errors."
+            f"Exact maximum likelihood would move the estimates by up to {result.laplace_error:.2g} standard errors."
         )
     return {
         "estimates": rows,

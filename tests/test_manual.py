@@ -103,7 +103,7 @@ def test_only_unstable_digits_may_differ(shown, printed, same):
     ("page", "made"),
     [
         ("README.md", "theophylline.png"),
-        ("docs/tutorial.md", "weight/report.html"),
+        ("docs/tutorial.md", "final/report.html"),
         ("docs/from-nonmem.md", None),
         ("docs/python.md", None),
     ],

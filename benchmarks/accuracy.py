@@ -1,4 +1,4 @@
-"""How far the Laplace fit is from exact maximum likelihood, on the real studies in tests/reference.json."""
+"""How far `laplace` and `importance` are from exact maximum likelihood, on real studies."""
 
 import argparse
 import json
@@ -10,28 +10,35 @@ import magistan
 from benchmarks.simulated import EXAMPLES
 
 
-def _worst(found, exact):
-    def scaled(entry, scale):
-        return np.log(entry["estimate"]) if scale == "log" else entry["estimate"]
+def _distances(fit, exact):
+    """Of each estimate, in the reference's standard errors."""
+    found = fit.to_dict()
+    (found["noise"],) = found["noise"].values() or [{}]
+    for kind in ("fixed", "random_sd", "occasion_sd", "noise"):
+        for name, entry in exact.get(kind, {}).items():
+            own, is_log = found[kind][name]["estimate"], entry["scale"] == "log"
+            yield (np.log(own / entry["estimate"]) if is_log else own - entry["estimate"]) / entry["se"]
 
-    return max(
-        abs(scaled(found[name], entry["scale"]) - scaled(entry, entry["scale"])) / entry["se"]
-        for name, entry in exact.items()
-    )
+
+def _timed(model, method):
+    fits = [model.fit(method=method, engine="native") for _ in range(3)]
+    return fits[0], np.median([each.seconds for each in fits])
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", type=Path, default=EXAMPLES, help="a folder of model files, named as the studies")
-    folder = parser.parse_args().models
-    print("| Study | Samples each | Fixed effects | SDs | Noise | Log-likelihood |\n|---|---|---|---|---|---|")
-    for name, exact in json.loads((EXAMPLES.parent / "tests" / "reference.json").read_text()).items():
-        if "fixed" in exact and (path := folder / f"{name}.toml").exists():
-            found = magistan.Model.from_file(path).fit().to_dict()
-            (found["noise"],) = found["noise"].values()
-            errors = " | ".join(f"{_worst(found[kind], exact[kind]):.2f}" for kind in ("fixed", "random_sd", "noise"))
-            gap = found["log_likelihood"] - exact["log_likelihood"]
-            print(f"| {name} | {found['observations'] / found['subjects']:.1f} | {errors} | {gap:+.2f} |")
+    parser.add_argument("--reference", type=Path, default=EXAMPLES.parent / "tests" / "reference.json")
+    arguments = parser.parse_args()
+    print("| Study | `laplace` | Its `laplace_error` | `importance` | Its log-likelihood's error | Times as long |")
+    print("|---" * 6 + "|")
+    for name, exact in json.loads(arguments.reference.read_text()).items():
+        if "fixed" in exact and (path := arguments.models / f"{name}.toml").exists():
+            model = magistan.Model.from_file(path)
+            (rough, short), (fit, long) = (_timed(model, method) for method in ("laplace", "importance"))
+            far, near = (max(map(abs, _distances(each, exact))) for each in (rough, fit))
+            gap = fit.log_likelihood - exact["log_likelihood"]
+            print(f"| {name} | {far:.2f} | {rough.laplace_error:.2f} | {near:.2f} | {gap:+.2f} | {long / short:.1f} |")
 
 
 if __name__ == "__main__":

@@ -93,7 +93,7 @@ def test_a_grid_too_coarse_fails_the_check_against_the_equations():
 def test_a_parameter_inside_a_comparison():
     equations = STUDY.sections["equations"] | {"gut": "-ka * gut * (gut < most)"}
     fit = fit_of(STUDY.changed(equations=equations, parameters=PARAMETERS | {"most": {"guess": 5000}}))
-    assert_doubts(fit, ["most"], "A comparison holds most")
+    assert_doubts(fit, ["most"], "The data cannot determine most")
 
 
 @pytest.mark.parametrize("error", ["proportional", "lognormal"])

@@ -150,11 +150,13 @@ def test_short_chains_exit_with_1_and_a_remedy():
     assert "Raise --draws" in done.stderr
 
 
-def test_a_lag_that_passes_a_sample_is_reported():
+def test_a_lag_passes_samples():
+    """The sampled curves are the solver's, on both sides of a sample. So short a run need not mix."""
     study = lag_study(1, count=6)
     fit = magistan.Model(**study.sections).fit(study.data, "nuts", **SHORT)
-    assert not fit.converged
-    assert "cannot move a dose past a record" in fit.warnings[0]
+    assert not any("cannot be trusted" in each for each in fit.warnings)
+    lags = np.exp(fit._result.uncertainty.phi_draws[:, :, -1]).reshape(-1, 6)
+    assert any(((lags < time).any(axis=0) & (lags > time).any(axis=0)).any() for time in (0.5, 0.75))
 
 
 def test_no_wall_stands_where_absorption_is_far_faster_than_at_the_mode():

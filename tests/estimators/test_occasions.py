@@ -113,7 +113,7 @@ STUDY = occasion_study(0, 3)
             "(subject 1): the occasion is missing in OCC",
         ),
         ({}, STUDY.data.assign(OCC=np.nan), {}, "the occasion is missing"),
-        ({}, STUDY.data, {"posterior": "paper"}, "the paper posterior has no between-occasion variability"),
+        ({}, STUDY.data, {"posterior": "paper"}, "the paper posterior cannot fit between-occasion variability"),
         *(
             ({}, STUDY.data, {"method": method}, f"the method {method} cannot fit between-occasion variability")
             for method in ("nlme", "numerical-map", "numerical-mcmc", "collocation")

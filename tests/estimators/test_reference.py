@@ -59,7 +59,7 @@ def test_the_engines_agree(name):
 @needs_shared
 def test_two_endpoints_of_warfarin_match_published_fits():
     fit = magistan.Model.from_file(SHARED / "models" / "warfarin_pkpd.toml").fit(engine="native")
-    assert fit.converged and not fit.warnings
+    assert fit.converged and fit.laplace_error < 0.7
     for name, published in {"cl": 0.135, "v": 7.75, "kout": 0.052, "e0": 96.6}.items():
         assert fit.summary().estimate[name] == pytest.approx(published, rel=0.01)
 

@@ -2,8 +2,6 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from magistan.kernel import library
 from magistan.magi.curves import solved_readings, swept_curves, swept_readings
@@ -11,27 +9,22 @@ from magistan.ode.solve import predictions_at
 from tests.kernel.random_models import random_case
 from tests.plain import solved_rows
 
-seeds = st.integers(0, 2**31)
 
-
-@settings(max_examples=40, derandomize=True, deadline=None)
-@given(seeds, st.integers(2, 5))
+@pytest.mark.parametrize(("seed", "neighbours"), [(seed, 2 + seed % 4) for seed in range(40)])
 def test_the_sweep_approaches_scipys_solution(seed, neighbours):
     case = random_case(seed, neighbours=neighbours)
     np.testing.assert_allclose(swept_readings(case.grid(1e-2), case.phi).prediction, case.exact, rtol=2e-2)
     np.testing.assert_allclose(swept_readings(case.grid(1e-6), case.phi).prediction, case.exact, rtol=5e-5)
 
 
-@settings(max_examples=40, derandomize=True, deadline=None)
-@given(seeds)
+@pytest.mark.parametrize("seed", range(40))
 def test_the_solver_agrees_with_scipy(seed):
     case = random_case(seed)
     np.testing.assert_allclose(solved_readings(case.grid(1), case.phi).prediction, case.exact, rtol=1e-5)
     np.testing.assert_allclose(predictions_at(case.system, case.study, case.phi[:, None])[0], case.exact, rtol=1e-5)
 
 
-@settings(max_examples=15, derandomize=True, deadline=None)
-@given(seeds)
+@pytest.mark.parametrize("seed", range(15))
 def test_the_sweep_solves_the_value_rows(seed):
     case = random_case(seed)
     grid = case.grid(1e-3)

@@ -1,11 +1,10 @@
 """Every derivative that the kernel gives, against finite differences on random models."""
 
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 import pytest
-from hypothesis import assume, given, settings
-from hypothesis import strategies as st
 
 from magistan.core.population import Layout
 from magistan.magi.curves import swept_curves, swept_readings
@@ -16,8 +15,13 @@ from magistan.magi.slack import Hyperparameters, paper_rows
 from tests.kernel.random_models import random_case
 from tests.plain import jumps, row_values, slopes
 
-seeds = st.integers(0, 2**31)
 STEP = 1e-4
+
+
+def well_spaced(seed, **options):
+    """The first case from this seed on with no step so short that rounding in the paper's rows swamps a difference."""
+    cases = (random_case(each, lags=False, **options) for each in count(seed, 100))
+    return next(case for case in cases if (grid := case.grid(1)).step[~grid.starts].min() > 0.005)
 
 
 def at_modes(case, slack=False):
@@ -28,7 +32,6 @@ def at_modes(case, slack=False):
     omega = layout.omega(np.full(parameters, -0.7), factor, np.full(len(layout.noise), 0.3))
     modes, rows = Modes((case.phi[layout.random] + 0.7) / 0.4), None
     if slack:
-        assume(grid.step[~grid.starts].min() > 0.005)  # or rounding in the paper's rows swamps a finite difference
         process = Hyperparameters(*np.ones((2, len(system.states), subjects)))
         rows = paper_rows(grid, process, np.full((len(system.states), grid.size), 0.05))
         modes = replace(modes, x=swept_curves(grid, case.phi))
@@ -43,17 +46,15 @@ def differences(function, point, step=STEP):
 
 
 @pytest.mark.parametrize("slack", [False, True])
-@settings(max_examples=15, derandomize=True, deadline=None)
-@given(seeds)
+@pytest.mark.parametrize("seed", range(15))
 def test_the_gradient_of_laplaces_approximation(slack, seed):
-    marginal, at = at_modes(random_case(seed, subjects=3, lags=not slack), slack)
+    marginal, at = at_modes((well_spaced if slack else random_case)(seed, subjects=3), slack)
     assert np.isfinite(at.value)
     expected = differences(lambda omega: marginal.move(omega, at, 1e-13).value, at.omega, 1e-3)
     np.testing.assert_allclose(at.gradient, expected, atol=1e-4 * np.abs(expected).max())
 
 
-@settings(max_examples=20, derandomize=True, deadline=None)
-@given(seeds)
+@pytest.mark.parametrize("seed", range(20))
 def test_each_subjects_score_and_hessian(seed):
     marginal, at = at_modes(random_case(seed))
     grid, likelihood, phi = marginal.problem.grid, marginal.problem.likelihood, at.by_phi(at.laplace.phi)
@@ -61,16 +62,17 @@ def test_each_subjects_score_and_hessian(seed):
     def cost(phi):
         return grid.observations.total(likelihood.cost(swept_readings(grid, phi), at.population.noise))
 
-    score, random = differences(cost, phi), marginal.layout.random
-    np.testing.assert_allclose(at.by_phi(at.laplace.score), score, atol=1e-5 * np.abs(score).max())
-    hessian = differences(lambda phi: differences(cost, phi, 1e-3), phi, 1e-3)
+    # Where a mode has left the grid's order of events, a switch can make the cost jump.
+    random, smooth = marginal.layout.random, grid.timeline.overshoot(phi) == 0
+    score = differences(cost, phi, 1e-6)[:, smooth]
+    np.testing.assert_allclose(at.by_phi(at.laplace.score)[:, smooth], score, atol=1e-6 * np.abs(score).max())
+    hessian = differences(lambda phi: differences(cost, phi, 1e-3), phi, 1e-3)[random][..., smooth]
     np.testing.assert_allclose(
-        at.by_phi(at.laplace.hessian)[random], hessian[random], atol=1e-3 * np.abs(hessian).max()
+        at.by_phi(at.laplace.hessian)[random][..., smooth], hessian, atol=1e-3 * np.abs(hessian).max()
     )
 
 
-@settings(max_examples=8, derandomize=True, deadline=None)
-@given(seeds)
+@pytest.mark.parametrize("seed", range(8))
 def test_curves_with_slack_are_at_a_mode_of_the_plain_density(seed):
     marginal, at = at_modes(random_case(seed, subjects=3, lags=False), slack=True)
     grid, problem, x = marginal.problem.grid, marginal.problem, at.modes.x

@@ -7,9 +7,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.linalg import sqrtm
 
 import magistan
-from magistan.results.diagnostics.predictive_check import time_bins
+from magistan.results.predictive_check import time_bins
 from tests.support import EXAMPLES
 
 
@@ -47,7 +48,7 @@ def test_residuals_of_data_from_the_fitted_model(bolus, bolus_sections, limit):
     assert residuals.cwres.isna().tolist() == residuals.censored.tolist()
     assert check.corrected.all() and outside(check) < 0.2
     if not limit:
-        assert residuals.cwres.corr(residuals.npde) > 0.9
+        assert abs(residuals.cwres.mean()) < 0.11 and abs(residuals.cwres.var() - 1) < 0.16
 
 
 def test_a_linear_model_has_its_known_residuals_and_shrinkage():
@@ -60,7 +61,7 @@ def test_a_linear_model_has_its_known_residuals_and_shrinkage():
     data = pd.DataFrame({"ID": np.repeat(range(40), 2), "TIME": [1, 2] * 40, "y": values.ravel()})
     fit = model.fit(data, engine="native")
     (mean, between, within), residuals = fit.summary().estimate, fit.residuals()
-    factor = np.linalg.cholesky(between**2 + within**2 * np.eye(2))
+    factor = sqrtm(between**2 + within**2 * np.eye(2))
     np.testing.assert_allclose(residuals.cwres, np.linalg.solve(factor, (values - mean).T).T.ravel(), atol=2e-3)
     trust = between**2 / (between**2 + within**2 / 2)
     own = np.repeat(mean + trust * (values.mean(axis=1) - mean), 2)

@@ -36,11 +36,11 @@ def test_the_report_is_whole_and_names_stay_text(bolus, bolus_sections, run, tmp
     run("report", tmp_path)
     page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
     assert "script" not in page.tags and all(re.match("#|data:", link) for link in page.links)
-    assert {"<script>", "These data are simulated.", model_text(bolus_sections)} < set(page.texts)
+    assert {"<script>", "These data are simulated.", model_text(bolus_sections).strip()} < set(page.texts)
     for wanted in ("left out, because the prediction is exactly zero", "108 rows read", "model {", "AIC"):
         assert any(wanted in text for text in page.texts)
     images = [base64.b64decode(link.split(",")[1]) for link in page.links if link.startswith("data:")]
-    assert len(images) == 4
+    assert len(images) >= 6
     assert {"<script>", "$x^$", "患者"} < set(ElementTree.fromstring(images[0]).itertext())
 
 

@@ -1,9 +1,8 @@
-"""What a reviewer asks for: precision, residuals, the list of what needs attention, and tables for other programs."""
+"""What a reviewer asks for: precision, the list of what needs attention, and tables for other programs."""
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.linalg import sqrtm
 
 import magistan
 from benchmarks.outcomes import joint_study
@@ -18,16 +17,6 @@ def test_precision_and_correlation():
     np.testing.assert_allclose(table.rse, 100 * summary.se / summary.estimate)
     assert table.cv["sd(cl)"] == pytest.approx(100 * np.sqrt(np.expm1(summary.estimate["sd(cl)"] ** 2)))
     assert correlation.attrs["condition_number"] == pytest.approx(np.linalg.cond(correlation))
-
-
-def test_cwres_are_weighted_by_the_symmetric_root():
-    values = np.random.default_rng(0).normal(np.random.default_rng(1).normal(10, 2, (30, 1)), 1, (30, 4))
-    data = pd.DataFrame({"ID": np.repeat(range(30), 4), "TIME": np.tile(range(4), 30), "y": values.ravel()})
-    model = magistan.Model(parameters={"level": {"scale": "identity", "random": True}}, observations={"y": "level"})
-    fit = model.fit(data)
-    level, spread, noise = fit.summary().estimate
-    expected = np.linalg.solve(sqrtm(spread**2 + noise**2 * np.eye(4)), (values - level).T).T
-    np.testing.assert_allclose(fit.residuals().cwres, expected.ravel(), atol=1e-3)
 
 
 def test_a_right_model_needs_no_attention():

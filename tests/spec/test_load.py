@@ -56,7 +56,7 @@ def test_every_section():
     assert [covariate.name for covariate in spec.covariates] == ["Dose", "LAG"]
     assert [covariate.column for covariate in spec.endpoints[0].where.covariates] == ["v"]
     assert (spec.data.file, spec.data.columns, spec.data.start) == (Path("study/a.csv"), {"subject": "Who"}, 0)
-    assert spec.settings == Settings("paper", 2.5, 5, False, 0)
+    assert spec.settings == Settings(posterior="paper", nu=2.5, neighbours=5, tempering=False, insert=0)
 
 
 def test_sections_are_a_json_copy_that_gives_the_same_model():
@@ -97,7 +97,6 @@ def endpoint(**keys):
 
 MISTAKES = [
     ({"equation": {}}, "[equation]", "Did you mean 'equations'"),
-    ({"equations": {}}, "[equations]", "missing or empty"),
     ({"equations": ["x"]}, "[equations]", "a table"),
     ({"equations": {"x": True}}, "[equations] x", "an expression"),
     ({"equations": {"x": abs}}, "[equations] x", "type"),
@@ -130,7 +129,7 @@ MISTAKES = [
     (endpoint(df=0), "[observations] conc.df", "above 0"),
     (endpoint(sd=-1), "[observations] conc.sd", "above 0"),
     (endpoint(sd=1, error="combined"), "[observations] conc.sd", "both terms"),
-    (endpoint(sd=1, prior="inverse_gamma(1, 1)"), "[observations] conc.prior", "not estimated"),
+    (endpoint(sd=1, prior="inverse_gamma(1, 1)"), "[observations] conc.prior", "no term of its own"),
     (endpoint(prior="normal(0, 1)"), "[observations] conc.prior", "inverse_gamma"),
     (endpoint(lower_limit=2, upper_limit=2), "[observations] conc.lower_limit", "below upper_limit"),
     (endpoint(lower_limit="0.1"), "[observations] conc.lower_limit", "without quotes"),

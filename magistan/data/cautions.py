@@ -15,6 +15,7 @@ _DOSING_COLUMNS = {
     "SS": ("steadystate",),
 }
 _MISSING_CODES = (-99, -999, -9999)
+_SERIAL_DAYS = (25_569, 73_051)  # a spreadsheet's numbers for the years 1970 to 2100
 
 
 def check_unread_columns(columns: Columns, doses: Doses, measurements: Measurements) -> None:
@@ -33,6 +34,16 @@ def check_unread_columns(columns: Columns, doses: Doses, measurements: Measureme
             "stretch of constant rate as a dose with its own AMT and RATE.",
         )
     _check_values(columns, measurements, read, selectors)
+    _check_serial_dates(columns, measurements)
+
+
+def _check_serial_dates(columns: Columns, measurements: Measurements) -> None:
+    times = columns.parsed(columns.roles["time"])[0][measurements.used.any(axis=0)]
+    if len(times) and _SERIAL_DAYS[0] < times.min() <= times.max() < min(_SERIAL_DAYS[1], 1.2 * times.min()):
+        columns.warnings.append(
+            f"{columns.table.origin}: every time is near {times.min():.0f}, like a spreadsheet's dates shown as numbers. "
+            "They are taken as they are, and not as hours since the first record. If they are dates, format them so."
+        )
 
 
 def _check_dosing(columns: Columns, doses: Doses, read: set[int | None]) -> None:

@@ -6,6 +6,7 @@ from magistan.data.comments import COMMENT
 from magistan.data.header import EMPTY, Row, Sheet
 from magistan.data.numbers import is_number
 from magistan.data.phrases import named
+from magistan.errors import InputError
 from magistan.spec.model import DataOptions
 
 RESERVED = ("ID", "TIME", "AMT", "RATE", "EVID", "MDV", "CMT", "II", "ADDL", "SS")  # the only names with a role
@@ -40,6 +41,8 @@ def nonmem_sheet(text: str, options: DataOptions, origin: str) -> Sheet:
         written = (_SEPARATOR.split(line.strip(" ").replace('"', "")) + [""] * len(names))[: len(names)]
         if not any(written):
             skipped.append((number, EMPTY))
+        elif re.match(r"[\d.]+;.*;", line):
+            raise InputError(f"{origin}, row {number}: NONMEM does not split at semicolons. Save it with commas.")
         elif _is_comment(line, options.comment) or not (rows or any(map(is_number, written))):
             skipped.append((number, COMMENT))
         else:

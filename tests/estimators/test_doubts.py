@@ -8,7 +8,7 @@ import pytest
 
 import magistan
 from benchmarks.trials import lag_study, oral_study
-from tests.support import distance, errors_from, fit_of, observed
+from tests.support import distance, errors_from, fit_of, observed, prepared
 
 STUDY = oral_study(3, 12)
 PARAMETERS = STUDY.sections["parameters"]
@@ -180,3 +180,8 @@ def test_one_subject_is_no_population():
 def test_a_model_that_nothing_enters_is_refused():
     with pytest.raises(magistan.InputError, match="every prediction is zero"):
         fit_of(replace(STUDY, data=STUDY.data.drop(columns="AMT")).changed(doses={}))
+
+
+def test_a_spreadsheets_day_numbers_are_mentioned():
+    study = replace(STUDY, data=STUDY.data.assign(TIME=45366 + STUDY.data.TIME / 24))
+    assert "like a spreadsheet's dates" in prepared(study.sections, study.data)[1].warnings[0]

@@ -175,6 +175,13 @@ def test_nonmems_rules_for_the_data(stream):
         assert_alike(fitted(stream("IGNORE=@", f"IGNORE=@ {choice}", data=data)), fit_of(kept))
 
 
+def test_semicolons_are_named(stream, tmp_path):
+    path = stream()
+    STUDY.data.to_csv(tmp_path / "data.csv", index=False, sep=";")
+    with pytest.raises(magistan.InputError, match=r"row 2.*semicolons"):
+        magistan.Model.from_file(path).fit()
+
+
 K, K12, K21, K13, K31, V, KA = 0.2, 0.5, 0.3, 0.1, 0.05, 10.0, 1.5
 CL, Q, V2, Q3, V3 = K * V, K12 * V, K12 * V / K21, K13 * V, K13 * V / K31
 

@@ -41,7 +41,7 @@ def _check_serial_dates(columns: Columns, measurements: Measurements) -> None:
     times = columns.parsed(columns.roles["time"])[0][measurements.used.any(axis=0)]
     if len(times) and _SERIAL_DAYS[0] < times.min() <= times.max() < min(_SERIAL_DAYS[1], 1.2 * times.min()):
         columns.warnings.append(
-            f"{columns.table.origin}: every time is near {times.min():.0f}, like a spreadsheet's dates shown as numbers. "
+            f"{columns.table.origin}: times are near {times.min():.0f}, like a spreadsheet's dates shown as numbers. "
             "They are taken as they are, and not as hours since the first record. If they are dates, format them so."
         )
 

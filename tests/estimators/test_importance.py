@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import magistan
-from benchmarks.trials import lag_study
+from benchmarks.trials import lag_study, oral_study
 from tests.studies import STUDIES, study
 from tests.support import SHARED, distance, errors_from, fit_of, needs_shared, reference
 
@@ -44,6 +44,12 @@ def test_it_is_the_reference_and_laplace_knows_how_far_off_it_is(name):
 def test_published_counts_categories_and_events(name):
     exact = json.loads((SHARED / "reference.json").read_text(encoding="utf-8"))[name]
     assert_exact(magistan.Model.from_file(SHARED / "models" / f"{name}.toml").fit(method="importance"), exact)
+
+
+def test_a_sample_of_a_large_study_gives_laplaces_error():
+    simulated = oral_study(0, 900, times=np.array([0.5, 2, 6, 18]))
+    rough = fit_of(simulated)
+    assert rough.laplace_error == pytest.approx(distance(rough, fit_of(simulated, method="importance")), rel=1 / 3)
 
 
 def test_a_seed_repeats_and_another_stays_within_the_monte_carlo_error():

@@ -5,14 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from magistan.arrays import Floats
+from magistan.core.likelihood import Likelihood
 from magistan.core.population import Layout
 from magistan.data.phrases import listed
 from magistan.estimators.laplace.stable_rows import may_pass, stabilise, stable_grid
-from magistan.estimators.laplace.stages import Stage
+from magistan.estimators.laplace.stages import Stage, first_accuracy
 from magistan.magi.exact import Proposal, integrate
 from magistan.magi.marginal import Marginal
 from magistan.magi.problem import Problem
-from magistan.magi.refinement import Accuracy
+from magistan.magi.refinement import Accuracy, Mesh, adapt
 from magistan.results.estimates import Estimate, working_errors, working_slopes
 from magistan.results.result import Result
 from magistan.results.uncertainty import Gaussian
@@ -22,7 +23,7 @@ from magistan.tolerances import STEP_EFFECT
 WARN_ABOVE = 0.5  # standard errors
 FIRST_DRAWS, MOST_ROUNDS = 32, 3  # in each batch; a later round has four times as many for the noisiest subjects
 ENOUGH, ENOUGH_SHARE = 0.035, 0.11  # the Monte Carlo error that will do: in standard errors, or of the result
-FEWEST_SUBJECTS, SAMPLED_SHARE = 300, 0.3
+FEWEST_SUBJECTS, SAMPLED_SHARE = 100, 0.05
 
 
 def influence(layout: Layout, omega: Floats, covariance: Floats, estimates: tuple[Estimate, ...]) -> Floats:
@@ -31,12 +32,29 @@ def influence(layout: Layout, omega: Floats, covariance: Floats, estimates: tupl
     return (working_slopes(layout, omega) @ covariance / working_errors(layout, omega, covariance)[:, None])[known]
 
 
+def _sample(stage: Stage, gaussian: Gaussian, seed: int) -> tuple[Stage, Gaussian]:
+    """Of a large study, some subjects at the same estimates."""
+    mesh, layout, at, subjects = stage.mesh, stage.marginal.layout, stage.optimum.at, stage.marginal.problem.subjects
+    if (size := max(FEWEST_SUBJECTS, int(SAMPLED_SHARE * subjects))) >= subjects / 3:
+        return stage, gaussian
+    chosen = np.sort(np.random.default_rng(seed).choice(subjects, size, replace=False))
+    study = mesh.grid.study.select(chosen)
+    mesh = Mesh.of(layout.system, study, mesh.order[:, chosen], at.modes.z[:, chosen], mesh.cycles[chosen])
+    likelihood = Likelihood.of(layout.system.spec, study)
+    mesh = adapt(mesh, layout.resolvable(at.omega), likelihood, first_accuracy(size))
+    marginal = Marginal(Problem(mesh.grid, likelihood), layout)
+    optimum = replace(stage.optimum, at=marginal.start(at.omega, mesh.modes))
+    own = {name: getattr(gaussian, name)[..., chosen] for name in ("phi", "phi_covariance", "phi_slope")}
+    return Stage(mesh, marginal, optimum), replace(gaussian, **own)
+
+
 def laplace_error(stage: Stage, gaussian: Gaussian, moves: Floats, seed: int) -> float:
     """The largest move of any estimate, for their `influence`. NaN if none has a standard error."""
-    marginal, at = stage.marginal, stage.optimum.at
-    subjects, effects = marginal.problem.subjects, len(at.modes.z)
+    subjects, effects, left = stage.marginal.problem.subjects, len(stage.optimum.at.modes.z), stage.optimum.at.gradient
     if not (len(moves) and effects):
         return 0.0 if len(moves) else np.nan
+    stage, gaussian = _sample(stage, gaussian, seed)
+    marginal, at, size = stage.marginal, stage.optimum.at, stage.marginal.problem.subjects
     drawn = stabilise(stage, gaussian).marginal if may_pass(stage.mesh.grid) else None
     if not drawn and (
         grid := stable_grid(stage, gaussian, Accuracy(STEP_EFFECT))
@@ -44,17 +62,16 @@ def laplace_error(stage: Stage, gaussian: Gaussian, moves: Floats, seed: int) ->
         stable = Marginal(Problem(grid, marginal.problem.likelihood), marginal.layout)
         if np.isfinite((there := stable.move(at.omega, at)).value):
             marginal, at = stable, there
-    size = min(subjects, max(FEWEST_SUBJECTS, int(SAMPLED_SHARE * subjects)))
-    chosen = np.sort(np.random.default_rng(seed).choice(subjects, size, replace=False))
-    proposal, own = Proposal.first(chosen, effects, FIRST_DRAWS, seed), marginal.scores(at)[:, chosen]
+    proposal, own = Proposal.first(np.arange(size), effects, FIRST_DRAWS, seed), marginal.scores(at)
     change, noise, again = np.zeros((len(moves), size)), np.zeros((len(moves), size)), np.arange(size)
     for _ in range(MOST_ROUNDS):
         exact = integrate(drawn or marginal, at, proposal)
         change[:, again] = subjects / size * np.nan_to_num(moves @ (exact.gradient - own[:, again]))
         noise[:, again] = np.square(subjects / size * np.nan_to_num(moves @ exact.gradient_error))
-        largest = np.sqrt(
-            np.max((moves @ stage.optimum.at.gradient + change.sum(axis=1)) ** 2 - noise.sum(axis=1), initial=0)
+        variance = noise.sum(axis=1) + (1 - size / subjects) * np.maximum(
+            size * change.var(axis=1) - noise.sum(axis=1), 0
         )
+        largest = np.sqrt(np.max((moves @ left + change.sum(axis=1)) ** 2 - variance, initial=0))
         if noise.sum(axis=1).max() < max(ENOUGH, ENOUGH_SHARE * largest) ** 2:
             break
         worst = np.sort(np.argsort(-noise[:, again].max(axis=0))[: max(len(again) // 3, 4)])

@@ -44,7 +44,6 @@ def _strongest(pairs: list[tuple], strengths: list[tuple[float, float]], most: i
 def _against(axes: Any, x: Floats, y: Floats) -> None:
     axes.axhline(0, color=GREY, linewidth=0.9)
     points(axes, x, y, np.zeros(len(x), bool), BLUE)
-    axes.locator_params(nbins=5)
 
 
 def draw_effects(figure: Figure, effects: Mapping[str, Floats], sds: Mapping[str, float]) -> None:

@@ -8,12 +8,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullLocator
+from matplotlib.transforms import offset_copy
 from scipy.special import ndtri
 
 BLUE, ORANGE, GREY, INK = "#1f6fb2", "#c8551b", "#7a7f87", "#1c1e21"
 RED = "#b3001b"
 FIGURE_WIDTH = 10.0  # inches
 MANY_POINTS = 400  # more are drawn fainter, and as pixels in a vector image
+LABEL_GAPS = (17, 33)  # points, from an axis to its label: below, and at the left
 TREND_BINS = 10
 WIDEST_FINE_LOG = 1000  # a log axis that spans less than this factor has two labels in each decade
 
@@ -40,7 +42,10 @@ def lay_out(figure: Figure, rows: int, columns: int, gaps: tuple[float, float], 
     down = (height - bottom - top - (rows - 1) * gaps[1]) / rows
     edges = {"left": left / width, "bottom": bottom / height, "right": 1 - right / width, "top": 1 - top / height}
     spacing = edges | {"wspace": gaps[0] / across, "hspace": gaps[1] / down}
-    return figure.subplots(rows, columns, squeeze=False, gridspec_kw=spacing)
+    grid = figure.subplots(rows, columns, squeeze=False, gridspec_kw=spacing)
+    for axes in grid.flat if columns > 2 else ():
+        axes.locator_params(nbins=4)
+    return grid
 
 
 def style(axes: Any, title: str = "", x: str = "", y: str = "") -> None:
@@ -49,8 +54,9 @@ def style(axes: Any, title: str = "", x: str = "", y: str = "") -> None:
     axes.set_title(short, fontsize=9, loc="left", y=1.0, parse_math=False)
     axes.set_xlabel(x, fontsize=9, parse_math=False)
     axes.set_ylabel(y, fontsize=9, parse_math=False)
-    for axis in (axis for axis, label in ((axes.xaxis, x), (axes.yaxis, y)) if not label):
-        axis.set_label_coords(0, 0)  # or Matplotlib measures every tick to place it
+    # Matplotlib would lay out and measure every tick to place these.
+    axes.xaxis.set_label_coords(0.5, 0, offset_copy(axes.transAxes, axes.figure, y=-LABEL_GAPS[0], units="points"))
+    axes.yaxis.set_label_coords(0, 0.5, offset_copy(axes.transAxes, axes.figure, x=-LABEL_GAPS[1], units="points"))
     axes.tick_params(labelsize=8, length=2)
     axes.spines[["top", "right"]].set_visible(False)
 

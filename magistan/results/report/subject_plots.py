@@ -65,7 +65,6 @@ def draw_curves(
                 rasterized=len(shown) > MANY_POINTS,
                 **_DOSE,
             )
-        axes.locator_params(nbins=4 if columns > 2 else 8)
         style(axes, subject if len(names) == 1 else f"{subject}: {units.of(name)}")
         if log and (top := own.estimate.max()) > 0:
             logarithmic(axes, "y")

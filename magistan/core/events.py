@@ -19,7 +19,7 @@ def _openings(schedule: Schedule) -> list[Events]:
     firsts, records = schedule.firsts, schedule.records
     events = [schedule.events(RESET, schedule.origins, schedule.opening, -np.inf, occasion=np.arange(len(firsts)))]
     steady = firsts[records.steady[firsts] > 0]
-    if schedule.system.spec.has_hazards and not schedule.settles:  # the time at risk starts
+    if schedule.system.spec.events and not schedule.settles:  # the time at risk starts
         events.append(schedule.events(BREAK, steady, records.time[steady], RANKS * steady + OPENING))
     if schedule.settles and len(steady):
         events.append(schedule.events(STEADY, steady, records.time[steady], RANKS * steady + OPENING))

@@ -177,7 +177,7 @@ class System:
     def equations(self) -> LocalFunction:
         """f. Inputs: the `context`, each route's infusion rate, and any of `EARLIEST`, `WIDTH` and `AT_RISK`."""
         slopes = list(map(held_before_start, self._slopes.values()))
-        further = [EARLIEST] * self.is_timed + [WIDTH] * bool(self.ramps) + [AT_RISK] * self.spec.has_hazards
+        further = [EARLIEST] * self.is_timed + [WIDTH] * bool(self.ramps) + [AT_RISK] * bool(self.spec.events)
         return self.compile(slopes, [*self.context, *self._rates, *further])
 
     @cached_property

@@ -107,7 +107,7 @@ class Timeline:
         constant = [self.schedule.records.covariates[:, self.record], doses[:2], self.rates]
         constant += [self.earliest] if system.is_timed else []
         constant += [SHARP * np.abs(self.length) if self.width is None else self.width] if system.ramps else []
-        if system.spec.has_hazards:
+        if system.spec.events:
             since = self.schedule.records.time[self.schedule.firsts[self.start.occasion]]
             constant.append(self.start.time >= since - SAME_TIME * np.abs(since))
         if not self.schedule.moving:

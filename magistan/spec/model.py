@@ -241,8 +241,9 @@ class ModelSpec:
         return any(map(is_users, self.states))
 
     @property
-    def has_hazards(self) -> bool:
-        return any(endpoint.distribution == EVENT for endpoint in self.endpoints)
+    def events(self) -> list[str]:
+        """The observations that have a hazard."""
+        return [endpoint.name for endpoint in self.endpoints if endpoint.distribution == EVENT]
 
     @property
     def has_companions(self) -> bool:
@@ -251,7 +252,7 @@ class ModelSpec:
     @property
     def has_memory(self) -> bool:
         """Whether a prediction depends on earlier records."""
-        return self.has_equations or self.reads_doses or self.has_hazards
+        return self.has_equations or self.reads_doses or bool(self.events)
 
     @property
     def needs_time(self) -> bool:

@@ -109,6 +109,7 @@ def test_simulation_residuals_report_and_saving(make, tmp_path):
     fit = fit_of(study)
     assert distance(fit_of(replace(study, data=fit.simulate(seed=2))), fit) < 3.5
     assert stats.kstest(fit.residuals().npde.dropna(), "norm").statistic < 0.1
+    assert not fit.attention().item.str.contains("residuals").any()
     check = fit.predictive_check()
     assert check.observed.between(check.lower, check.upper).mean() > 0.8
     fit.save(tmp_path / "fit")

@@ -10,7 +10,7 @@ from magistan.magi.curves import swept_curves
 from magistan.magi.optimise import definite
 from magistan.results.estimates import quantities
 from magistan.spec.model import hazard_state
-from magistan.spec.noise import EVENT, NORMAL
+from magistan.spec.noise import NORMAL
 from magistan.tolerances import TIE
 
 FAR = 10.0  # in `Layout.steps`
@@ -19,7 +19,7 @@ NEARLY_CERTAIN = 1e-3  # the negative log probability of some outcome, without w
 
 def check_hazards(stage: Stage) -> None:
     grid, phi = stage.mesh.grid, stage.optimum.at.phi
-    system, names = grid.system, [each.name for each in grid.system.spec.endpoints if each.distribution == EVENT]
+    system, names = grid.system, grid.system.spec.events
     slopes = system.slope(swept_curves(grid, phi), grid.theta(phi), grid.slope_inputs()) if names else np.empty(0)
     for name in names:
         hazard = slopes[system.spec.states.index(hazard_state(name))] * np.sign(grid.stretch)

@@ -45,6 +45,7 @@ def _drifts(own: "pd.DataFrame", across: str) -> bool:
 def _residuals(fit: Fitted) -> Iterator[Item]:
     for name, own in fit.residuals.groupby("name", sort=False):
         words = {"time": "time", "tad": "time after dose", "pred": "the prediction"}
+        words = {} if name in fit.result.layout.system.spec.events else words  # an event's time decides its residual
         if drifts := [
             words[each] for each in words if _drifts(own, each) and not (each == "tad" and own.tad.equals(own.time))
         ]:

@@ -160,7 +160,13 @@ def plot(fit: Fitted, kind: str, names: Any, subjects: Any, until: float | None,
         check_choice("names", name, measured)
     figure = pyplot.figure()
     if kind == "goodness":
-        residual_plots.draw_goodness(figure, fit.residuals[fit.residuals.name.isin(names)], units_of(fit), log)
+        residual_plots.draw_goodness(
+            figure,
+            fit.residuals[fit.residuals.name.isin(names)],
+            units_of(fit),
+            log,
+            fit.result.layout.system.spec.events,
+        )
     elif kind == "effects":
         draw_effects(figure, fit)
     elif kind == "covariates":

@@ -28,9 +28,10 @@ from magistan.results.prediction.scenario import Scenario
 from magistan.results.prediction.simulation import SIMULATED_COLUMN
 from magistan.results.prediction.subjects import subject_table
 from magistan.results.predictive_check import Check, usual_checks
-from magistan.results.report import effect_plots, figures, residual_plots, subject_plots
+from magistan.results.report import effect_plots, figures, subject_plots
 from magistan.results.report.attention import attention
 from magistan.results.report.html import overview, templates
+from magistan.results.report.residual_plots import draw_goodness
 from magistan.results.report.style import Units
 from magistan.results.result import Result
 from magistan.results.storage import library_versions
@@ -107,7 +108,7 @@ def _section(fit: Fitted) -> dict[str, Any]:
         "effects": effects and _picture(figures.draw_effects, fit),
         "covariates": effects and fit.traits and _picture(effect_plots.draw_covariates, effects, fit.traits),
         "goodness": {
-            name: _picture(residual_plots.draw_goodness, residuals[residuals.name == name], units, log[name])
+            name: _picture(draw_goodness, residuals[residuals.name == name], units, log[name], spec.events)
             for name in judged
         },
         "unjudged": [each.name for each in spec.endpoints if each.name not in judged],

@@ -1,5 +1,6 @@
 """Pictures of predictions and residuals."""
 
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 from matplotlib.figure import Figure
@@ -40,8 +41,10 @@ def _scatter(axes: Any, own: "pd.DataFrame", x: str, y: str, log: bool) -> None:
         logarithmic(axes, "x")
 
 
-def _panels(own: "pd.DataFrame") -> list[tuple[str, str]]:
+def _panels(own: "pd.DataFrame", is_event: bool) -> list[tuple[str, str]]:
     """Each one's x and y. Where nothing is across, it is the normal's quantiles."""
+    if is_event:  # whose residual rises with its own time, under any model
+        return [("", "npde"), ("", "iwres"), ("", "")]
     if own.cwres.isna().all():
         return [("time", "npde"), ("pred", "npde"), ("", "npde"), ("time", "iwres"), ("ipred", "iwres"), ("", "iwres")]
     second = ("tad", "cwres") if (own.tad - own.time).abs().max() > 0 else ("time", "npde")
@@ -49,13 +52,16 @@ def _panels(own: "pd.DataFrame") -> list[tuple[str, str]]:
     return [*first, ("time", "cwres"), second, ("pred", "cwres"), ("", "cwres"), ("pred", "npde"), ("", "npde")]
 
 
-def draw_goodness(figure: Figure, residuals: "pd.DataFrame", units: Units, log: bool = False) -> None:
-    """Nine panels for each name in the residuals, or six of quantile residuals if it is not continuous."""
+def draw_goodness(figure: Figure, residuals: "pd.DataFrame", units: Units, log: bool, events: Collection[str]) -> None:
+    """Nine panels for each name in the residuals, or fewer of quantile residuals if it is not continuous."""
     frames = [own for _, own in residuals.groupby("name", sort=False)]
-    panels = [(own, *each) for own in frames for each in _panels(own)]
+    panels = [(own, *each) for own in frames for each in _panels(own, own.name.iloc[0] in events)]
     figure.set_size_inches(FIGURE_WIDTH, 2.7 * (len(panels) // 3))
     grid = lay_out(figure, len(panels) // 3, 3, (0.75, 0.75), (0.75, 0.5, 0.15, 0.3)).ravel()
     for axes, (own, x, y) in zip(grid, panels, strict=True):
+        if not y:
+            axes.remove()
+            continue
         name = own.name.iloc[0]
         labels = {
             "": "normal quantile", "time": units.of_time(), "tad": units.of_time("time after dose"),

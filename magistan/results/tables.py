@@ -34,7 +34,8 @@ def _records(fit: Fitted) -> "pd.DataFrame":
 
 def _subjects(fit: Fitted) -> "pd.DataFrame":
     own = subject_table(fit.result, draws_for(len(fit.result.study.subjects)), fit.seed)
-    return own.join(effect_table(fit.result, fit.traits), rsuffix="_data").reset_index(allow_duplicates=True)
+    effects = effect_table(fit.result, fit.traits).rename(columns=lambda name: f"{name}_data" if name in own else name)
+    return own.join(effects).reset_index(allow_duplicates=True)
 
 
 @numerics()

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
 
+from benchmarks.trials import TYPICAL, oral_curve, steady_study
 from magistan.core.system import System
 from magistan.data.build import build_study
 from magistan.data.read import read_table
@@ -13,6 +14,7 @@ from magistan.magi.refinement import point_grid
 from magistan.ode import solve
 from magistan.ode.solve import predictions_at
 from magistan.spec.load import build_spec
+from tests.support import prepared
 
 ORAL = {"gut": "-ka * gut", "central": "ka * gut - ke * central"}
 
@@ -130,3 +132,14 @@ def test_a_switch_that_depends_on_a_parameter_is_found():
     on = np.linspace(0.3, 4, 20)
     found = predictions_at(system, study, np.log(on)[None, :, None])[:, 0]
     np.testing.assert_allclose(found, 1 - np.exp(on - 5), rtol=1e-4)
+
+
+def test_every_draw_of_a_linear_model_reaches_its_steady_state():
+    """The gut's trough is below the solver's accuracy, where its error can alternate for ever."""
+    study = steady_study(0, 1)
+    system, records = prepared(study.sections, study.data)
+    draws = pd.DataFrame(np.random.default_rng(0).lognormal(np.log([2.5, 3, 30]), 0.3, (20_000, 3)), columns=TYPICAL)
+    found = predictions_at(system, records, np.log(draws.to_numpy().T[..., None]))
+    np.testing.assert_allclose(
+        found, oral_curve(draws.to_records(), study.data.TIME.to_numpy()[1:, None], 12).T, rtol=1e-4
+    )

@@ -45,7 +45,8 @@ class Settling {
     }
     const double ratio = cycles > 1 ? overlap / earlier : NAN;
     // Rounding keeps the ratio from being seen once the change is a thousandth of the tolerance.
-    if (cycles && (left < tolerance * (1 - fabs(ratio)) || left < 1e-3 * tolerance)) return true;
+    // Values that alternate, as the solver's own error may, have their limit between them.
+    if (cycles && (left < tolerance * (ratio < 0 ? 1 : 1 - ratio) || left < 1e-3 * tolerance)) return true;
     for (int64_t s : settling) miss = fmax(miss, fabs(latest(s) - ratio * relative(s, change_[s])));
     const bool skips = ratio > 0 && ratio < 1 - tolerance && miss < GEOMETRIC * (1 - ratio) * left;
     for (int64_t s : settling) {

@@ -11,9 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
-from magistan.arrays import Floats, Ints
+from magistan.arrays import Floats, Ints, offsets, ranges
+from magistan.core.occasions import in_phi, replaced
 from magistan.kernel.library import Bundle, Jobs
 from magistan.magi.curves import swept_readings
+from magistan.magi.grid import Sites
 from magistan.magi.importance import with_noise
 from magistan.magi.lattice import standard_points
 from magistan.magi.marginal import Evaluation, Marginal
@@ -88,10 +90,32 @@ class Draws:
         return weights / weights.sum(axis=1, keepdims=True)
 
 
+def _swept_terms(problem: Problem, arrays: Bundle, chosen: Ints, phi: Floats, noise: Floats) -> Floats:
+    """As `_terms`, for chosen pieces."""
+    grid, draws = (problem.pieces or problem).grid, phi.shape[2]
+    theta = with_noise(grid.system.natural(phi.reshape(len(phi), -1)), problem.likelihood, noise)
+    terms = np.empty((1 + len(theta), len(chosen), draws))
+    arguments = Bundle(subject=chosen, draws=draws, theta=theta, terms=terms)
+    Jobs(grid.nodes.counts[chosen].repeat(draws), sort=False).run("score_draws", arrays, arguments)
+    return terms
+
+
+def _terms(problem: Problem, arrays: Bundle, subjects: Ints, phi: Floats, noise: Floats) -> Floats:
+    """The observations' negative log density and then its gradient, at φ (parameters, subjects, draws)."""
+    if (pieces := problem.pieces) is None:
+        return _swept_terms(problem, arrays, subjects, phi, noise)
+    counts = pieces.subjects.counts[subjects]
+    chosen, owners = ranges(pieces.subjects.edges[subjects], counts), Sites(offsets(counts))
+    places = pieces.phi.only(chosen, owners)
+    each = _swept_terms(problem, arrays, chosen, places.split(phi.swapaxes(1, 2)).swapaxes(1, 2), noise).swapaxes(1, 2)
+    totals, own = owners.total(each), places.join(each[1:])[places.span]  # an occasion's effect is in one piece alone
+    return np.concatenate([totals[:1], replaced(totals[1:], in_phi(pieces.system), own)]).swapaxes(1, 2)
+
+
 def draws_of(marginal: Marginal, at: Evaluation, proposal: Proposal, scored: bool = True) -> Iterator[Draws]:
     """A draw whose curve cannot be solved, or whose density is undefined, has no weight."""
     problem, population, information = marginal.problem, at.population, marginal.by_subject(at, at.laplace.information)
-    factor, system, whole = population.factor, problem.grid.system, problem.whole(int(scored))
+    factor, arrays = population.factor, problem.for_draws(int(scored))
     for count in np.unique(proposal.counts).tolist():
         every, size = np.flatnonzero(proposal.counts == count), max(MOST_NUMBERS // (BATCHES * count * len(factor)), 1)
         for places in np.split(every, range(size, len(every), size)):
@@ -101,12 +125,7 @@ def draws_of(marginal: Marginal, at: Evaluation, proposal: Proposal, scored: boo
             points, density = standard_points(proposal.shifts[places], count)
             standard = proposal.centre[places] + root @ np.concatenate(points.swapaxes(0, 1), axis=-1)
             z = at.modes.z.T[subjects, :, None] + spread @ standard
-            theta = system.natural((population.mean + factor @ z).swapaxes(0, 1).reshape(len(factor), -1))
-            theta = with_noise(theta, problem.likelihood, population.noise)
-            terms = np.empty((1 + len(theta), len(subjects), BATCHES * count))
-            arguments = Bundle(subject=subjects, draws=BATCHES * count, theta=theta, terms=terms)
-            sizes = problem.grid.nodes.counts[subjects].repeat(BATCHES * count)
-            Jobs(sizes, sort=False).run("score_draws", whole, arguments)
+            terms = _terms(problem, arrays, subjects, (population.mean + factor @ z).swapaxes(0, 1), population.noise)
             sound = np.isfinite(terms.sum(axis=0))
             volume = np.linalg.slogdet(spread @ root)[1][:, None] - 0.5 * factor.shape[1] * np.log(2 * np.pi)
             log_weights = volume - terms[0] - population.cost(z.swapaxes(0, 1)) - density.reshape(len(z), -1)

@@ -54,6 +54,10 @@ class Places:
         whole[place[entry, piece], ..., self.owner[piece]] = values[entry, ..., piece]
         return whole
 
+    def only(self, pieces: Ints, subjects: Sites) -> "Places":
+        """For some `subjects`, whose sites are these pieces."""
+        return Places(self.span, self.own[:, pieces], self.used[:, pieces], subjects.subject)
+
     def total(self, matrices: Floats) -> Floats:
         """The sum (entries, entries, subjects) of the pieces' matrices, each in its place."""
         size = self._whole_size(len(matrices))

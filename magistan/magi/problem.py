@@ -44,13 +44,11 @@ class Problem:
         """For Newton's steps, and the gradient of Laplace's approximation."""
         return self._arrays(2)
 
-    def whole(self, order: int) -> Bundle:
-        """For the density, and with an `order` of 1 its gradient by a subject's whole φ, in one piece."""
-        observations, programs = (
-            observation_arrays(swept, self.grid, self.likelihood, order),
-            sweep_programs(self.grid.system, order),
-        )
-        return Bundle(grid=self.grid.arrays, observations=observations, programs=programs)
+    def for_draws(self, order: int) -> Bundle:
+        """For each piece's density, and with an `order` of 1 its gradient."""
+        grid, likelihood = (self.pieces or self).grid, (self.pieces or self).likelihood
+        observations = observation_arrays(swept, grid, likelihood, order)
+        return Bundle(grid=grid.arrays, observations=observations, programs=sweep_programs(grid.system, order))
 
     def _arrays(self, order: int) -> Bundle:
         pieces, rows = self.pieces, self.rows

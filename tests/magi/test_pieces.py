@@ -8,6 +8,8 @@ import pytest
 from benchmarks.occasions import occasion_study
 from magistan.core.likelihood import Likelihood
 from magistan.core.numerics import numerics
+from magistan.magi.exact import Proposal, draws_of
+from magistan.magi.marginal import Marginal
 from magistan.magi.modes import approximate
 from magistan.magi.pieces import Pieces
 from magistan.magi.refinement import coarse_grid
@@ -76,3 +78,19 @@ def test_the_pieces_give_what_the_whole_subject_does(make):
     joined = at.joined.fisher(*layout.entries)[0]
     np.testing.assert_allclose(joined, exact[-len(joined) :], rtol=5e-3, atol=1e-4 * exact.max())
     assert (np.diag(fisher)[entries] > 0.99 * np.diag(exact)).all()
+
+
+@pytest.mark.parametrize("make", [mixed, with_free_start])
+def test_draws_of_the_pieces_weigh_and_score_as_the_whole_subjects_do(make):
+    study = make()
+    stage = mode_of(study.sections, study.data).stage
+    marginal, at = stage.marginal, stage.optimum.at
+    whole = Marginal(replace(marginal.problem), marginal.layout)
+    vars(whole.problem)["pieces"] = None
+    whole.by_subject = marginal.by_subject  # the same proposal
+    proposal = Proposal.first(np.array([1, 2, 3, 5]), len(at.modes.z), 32, seed=0)
+    with numerics():
+        (ours,), (theirs,) = (draws_of(each, at, proposal) for each in (marginal, whole))
+    assert np.isfinite(theirs.log_weights).mean() > 0.9
+    np.testing.assert_allclose(ours.log_weights, theirs.log_weights, rtol=1e-8, atol=1e-8)
+    np.testing.assert_allclose(ours.score, theirs.score, rtol=1e-8, atol=1e-8)

@@ -174,6 +174,7 @@ class DataOptions:
     occasion: str | None = None
     ignore: Condition | None = None
     drop: tuple[str, ...] = ()
+    categories: tuple[str, ...] = ()  # columns that are categories, whatever they hold
     names: tuple[str, ...] = ()  # the key `columns`
     date_order: str | None = None
     is_nonmem: bool = False  # the key `format`

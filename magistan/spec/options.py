@@ -25,6 +25,7 @@ def read_data_options(section: Entry, folder: Path | None, scope: Scope, expecte
         "drop",
         "columns",
         "covariates",
+        "categories",
         "date_order",
         "format",
         "comment",
@@ -39,6 +40,7 @@ def read_data_options(section: Entry, folder: Path | None, scope: Scope, expecte
         raise decimal.expected('"." or ","')
     columns = {role: column for role in ROLES if (column := section[role].text("a column's name"))}
     ignore, occasion = scope.condition(section["ignore"]), section["occasion"].text("a column's name")
+    categories = _names(section["categories"])
     return DataOptions(
         columns=columns,
         file=_file(section["file"], folder),
@@ -48,6 +50,7 @@ def read_data_options(section: Entry, folder: Path | None, scope: Scope, expecte
         ignore=ignore,
         drop=_names(section["drop"]),
         names=_names(section["columns"]),
+        categories=categories,
         date_order=section["date_order"].choice(DATE_ORDERS, "") if section["date_order"].given else None,
         is_nonmem=_is_nonmem(section),
         comment=section["comment"].text("one character") or DataOptions.comment,
@@ -58,7 +61,7 @@ def read_data_options(section: Entry, folder: Path | None, scope: Scope, expecte
         expected=(
             *expected,
             *(ignore.covariates if ignore else ()),
-            *(Covariate(name, name) for name in (*columns.values(), occasion) if name),
+            *(Covariate(name, name) for name in (*columns.values(), occasion, *categories) if name),
         ),
     )
 

@@ -7,12 +7,16 @@ import numpy as np
 import scipy.linalg  # noqa: F401 (its BLAS must be loaded before the search below)
 from threadpoolctl import ThreadpoolController
 
+from magistan.process_state import SharedSetting
+
 # Finding the libraries takes longer than many a prediction, so it is done once.
 _LIBRARIES = ThreadpoolController()
+# A thread that begins during another's work would restore that one's limit, so the last to end restores the user's.
+_USERS_LIMITS = SharedSetting(lambda: _LIBRARIES.limit(limits=None))
 
 
 @contextmanager
 def numerics() -> Iterator[None]:
     """Searches overflow on purpose and check for it themselves, and threads only slow such small matrices."""
-    with np.errstate(all="ignore"), _LIBRARIES.limit(limits=1):
+    with np.errstate(all="ignore"), _USERS_LIMITS, _LIBRARIES.limit(limits=1):
         yield

@@ -2,12 +2,12 @@
 
 import io
 import re
-import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from magistan.data.names import USUAL_NAMES, bare
 from magistan.errors import InputError
+from magistan.process_state import ignoring_warnings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -105,7 +105,7 @@ def binary_frame(raw: bytes, origin: str, encoding_of: Decoder) -> "pd.DataFrame
     if found.read is None:
         raise InputError(f"{origin} is {found.name}, which cannot be read. Save the table as CSV or xlsx.")
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with ignoring_warnings(module=f"pandas|pyarrow|{__name__}"):
             return found.read(raw, encoding_of)
     except Exception as error:  # a damaged file fails anywhere in its reader
         cause = " ".join(str(error).split())

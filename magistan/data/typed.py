@@ -1,7 +1,6 @@
 """DataFrames and workbooks, whose cells have types, as text."""
 
 import io
-import warnings
 from collections.abc import Sequence
 from datetime import timedelta
 from typing import Any
@@ -14,6 +13,7 @@ from magistan.data.numbers import NO_RESULT
 from magistan.data.phrases import listed
 from magistan.data.table import Numbers
 from magistan.errors import InputError
+from magistan.process_state import ignoring_warnings
 
 _FLOATS = (float, np.floating)
 
@@ -107,8 +107,7 @@ def _sheets(raw: bytes, wanted: str | None, origin: str) -> dict[str, list[Row]]
     import openpyxl
 
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
+        with ignoring_warnings(module="openpyxl"):  # about styles and extensions, which hold no data
             values, formulas = (
                 openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=computed)
                 for computed in (True, False)

@@ -8,9 +8,11 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass
+from typing import Any, TextIO, cast
 
 from magistan.arrays import Floats
 from magistan.options import Options
+from magistan.process_state import SharedSetting
 
 # Stan's names for the sampler's statistics, and ArviZ's.
 SAMPLER_STATISTICS = {
@@ -47,32 +49,43 @@ class Draws:
     statistics: Mapping[str, Floats]  # each (chains, draws), under ArviZ's names
 
 
-class _Listener(io.TextIOBase):
-    """Stands in for standard output, where both engines print their progress."""
+class _Output:
+    """Stands in for standard output, where both engines print their progress. All other text passes through."""
 
-    def __init__(self, iterations: int, report: Callable[[str], None]) -> None:
-        self._iterations, self._report = iterations, report
-        self._done: dict[str, int] = {}
-        self._lock, self._reporting, self._output = threading.RLock(), False, sys.stdout
+    def __init__(self, stream: TextIO | None) -> None:
+        self._stream = stream or io.StringIO()
 
     def write(self, text: str) -> int:
-        with self._lock:
-            if self._reporting:  # the caller's own report prints
-                return self._output.write(text)
-            if found := _PROGRESS.search(text):
-                self._done[found[1]] = int(found[2])
-                self._reporting = True
-                try:
-                    done = sum(self._done.values())
-                    self._report(f"sampling: {done:,} of {self._iterations:,} iterations")
-                finally:
-                    self._reporting = False
-        return len(text)
+        package = sys._getframe(1).f_globals.get("__name__", "").partition(".")[0]
+        if listen := _LISTENERS.get(package):
+            listen(text)
+            return len(text)
+        return self._stream.write(text)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+
+_LISTENERS: dict[str, Callable[[str], None]] = {}  # by the package that prints
+_LISTENING = SharedSetting(lambda: redirect_stdout(cast(TextIO, _Output(sys.stdout))))
 
 
 @contextmanager
-def following(run: Run) -> Iterator[None]:
-    """Turn what Stan prints into calls of the run's `report`."""
-    options = run.options
-    with redirect_stdout(_Listener(len(run.starts) * (options.warmup + options.draws), options.report)):
-        yield
+def following(run: Run, package: str) -> Iterator[None]:
+    """Turn what a package prints into calls of the run's `report`. A package has one run at a time."""
+    options, lock = run.options, threading.Lock()
+    done: dict[str, int] = {}
+    iterations = len(run.starts) * (options.warmup + options.draws)
+
+    def listen(text: str) -> None:
+        if found := _PROGRESS.search(text):
+            with lock:
+                done[found[1]] = int(found[2])
+                options.report(f"sampling: {sum(done.values()):,} of {iterations:,} iterations")
+
+    _LISTENERS[package] = listen
+    try:
+        with _LISTENING:
+            yield
+    finally:
+        _LISTENERS.pop(package, None)

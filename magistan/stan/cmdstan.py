@@ -4,6 +4,7 @@ import hashlib
 import os
 import shutil
 import tempfile
+import threading
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
@@ -18,12 +19,15 @@ import psutil
 from magistan.arrays import Floats
 from magistan.errors import InputError
 from magistan.options import COMPILED, COMPILING
+from magistan.process_state import SharedSetting
 from magistan.stan.chains import REFRESH, SAMPLER_STATISTICS, Draws, Run, following
 from magistan.stan.engines import REPORTER, Point, StanFailure, StanFiles
 
 DIGITS = 18
 DRAW_DIGITS = 10  # far below any Monte Carlo error, and the files are half the size
 LEAST_VERSION = (2, 37)  # that cmdstanpy 2 supports
+_WITHOUT_LOGGING = SharedSetting(cmdstanpy.disable_logging)
+_SAMPLING = threading.RLock()  # cmdstanpy prints progress from threads of its own, so two runs cannot be told apart
 _INSTALL = (
     'Install one, which needs a C++ compiler, with python -c "import cmdstanpy; cmdstanpy.install_cmdstan()" or from '
     "conda-forge, or set CMDSTAN to its folder. The default engine needs no installation."
@@ -33,7 +37,7 @@ _INSTALL = (
 def installation() -> str:
     """CmdStan's folder and version."""
     try:
-        with cmdstanpy.disable_logging():
+        with _WITHOUT_LOGGING:
             path, version = cmdstanpy.cmdstan_path(), cmdstanpy.cmdstan_version()
     except (ValueError, RuntimeError, OSError) as error:
         raise InputError(f"The cmdstan engine found no CmdStan that it can use ({error}). {_INSTALL}") from None
@@ -93,12 +97,12 @@ def _compiled(code: str) -> Any:
 
 class Program:
     def __init__(self, files: StanFiles) -> None:
-        with cmdstanpy.disable_logging():
+        with _WITHOUT_LOGGING:
             self._model, self._data = _compiled(files.code), dict(files.data)
 
     def log_density(self, point: Point) -> tuple[float, Floats]:
         try:
-            with cmdstanpy.disable_logging():
+            with _WITHOUT_LOGGING:
                 row = self._model.log_prob(dict(point), self._data, sig_figs=DIGITS).to_numpy()[0]
         except RuntimeError as error:
             raise StanFailure(str(error)) from error
@@ -107,7 +111,7 @@ class Program:
     def optimise(self, start: Point) -> tuple[Point, float]:
         try:
             # L-BFGS reports a failed line search when it already stands at the mode. The caller judges the point.
-            with cmdstanpy.disable_logging():
+            with _WITHOUT_LOGGING:
                 found = self._model.optimize(
                     self._data, inits=dict(start), seed=1, sig_figs=DIGITS, require_converged=False
                 )
@@ -119,9 +123,10 @@ class Program:
     def sample(self, run: Run, names: Sequence[str]) -> Draws:
         """Each chain is a process of its own."""
         with (
-            cmdstanpy.disable_logging(),
+            _WITHOUT_LOGGING,
             tempfile.TemporaryDirectory() as folder,
-            following(run),
+            _SAMPLING,
+            following(run, "cmdstanpy"),
             ThreadPoolExecutor(run.jobs) as pool,
         ):
             futures: list[Future[dict[str, Floats]]] = []

@@ -61,7 +61,7 @@ class Program:
         """The chains are threads of this process, and stanli stops them itself at Ctrl-C."""
         options = run.options
         try:
-            with following(run):
+            with following(run, "stanli"):
                 found = self._model.sample(
                     chains=len(run.starts), inits=np.array([_flat(start) for start in run.starts]),
                     seed=options.seed, warmup=options.warmup, samples=options.draws, parallel_chains=run.jobs,

@@ -4,6 +4,7 @@ A program's parameters are all unconstrained vectors, so that every engine finds
 their names to their values, in the order of declaration.
 """
 
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -23,6 +24,7 @@ Point = Mapping[str, Floats]
 
 # Each is a module whose class `Program` takes `StanFiles` and follows the protocol below.
 STAN_ENGINES = {"stan": "magistan.stan.embedded", "cmdstan": "magistan.stan.cmdstan"}
+_MAIN_THREAD = threading.main_thread().ident  # not looked up again, since a fork makes any thread the main one
 LONGEST_REASON = 600  # characters
 # An engine that compiles tells this when it starts and when it has ended. See `reporting`.
 REPORTER: ContextVar[Callable[[str], None]] = ContextVar("report", default=Options.report)
@@ -82,7 +84,8 @@ def reporting(report: Callable[[str], None]) -> Iterator[None]:
 
 
 def load_program(engine: str, files: StanFiles) -> Program:
-    return import_module(STAN_ENGINES[engine]).Program(files)
+    elsewhere = engine == "stan" and threading.get_ident() != _MAIN_THREAD
+    return import_module("magistan.stan.child_process" if elsewhere else STAN_ENGINES[engine]).Program(files)
 
 
 def check_installed(engine: str) -> None:

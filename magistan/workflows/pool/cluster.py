@@ -1,7 +1,6 @@
 """Jobs on a Dask cluster, each in a process of its own under one of the cluster's workers."""
 
 import pkgutil
-import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
@@ -10,6 +9,7 @@ from uuid import uuid4
 
 from magistan.errors import InputError
 from magistan.options import Report
+from magistan.process_state import ignoring_warnings
 from magistan.version import __version__
 from magistan.workflows.pool.jobs import Ending, Job, Pool
 from magistan.workflows.pool.worker import Workers
@@ -64,7 +64,7 @@ def _connected(scheduler: str) -> Iterator[Any]:
     except ImportError:
         raise InputError("A scheduler needs Dask. Install it with: pip install 'magistan[dask]'") from None
     try:
-        with warnings.catch_warnings(action="ignore", category=distributed.versions.VersionMismatchWarning):
+        with ignoring_warnings(category=distributed.versions.VersionMismatchWarning):
             client = distributed.Client(scheduler, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(

@@ -1,12 +1,11 @@
 """How far a Laplace fit is from the posterior that NUTS sampled, and what counts as too far."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from magistan.arrays import Flags, Floats
+from magistan.process_state import ignoring_warnings
 from magistan.results.estimates import TAILS, working_values
 from magistan.results.prediction.individuals import FitWarning, Individuals
 from magistan.results.result import Result
@@ -74,8 +73,7 @@ def band_table(laplace: Result, nuts: Result, seed: int) -> pd.DataFrame:
     """Both fits' observed curves with their 95% bands: a row for each subject, name and time."""
     names = [endpoint.name for endpoint in nuts.layout.system.spec.endpoints]
     frames = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)  # a missing band reaches the verdict by itself
+    with ignoring_warnings(category=FitWarning, module=__name__):  # a missing band reaches the verdict by itself
         for method, result in (("laplace", laplace), ("nuts", nuts)):
             frame = Individuals(result, seed).predict(names=names).set_index(["subject", "name", "time"])
             frames.append(

@@ -17,7 +17,7 @@ from magistan.kernel.library import Bundle, Jobs
 from magistan.ode.flow import flow_of
 from magistan.tolerances import SAME_TIME, SOLVER_TOLERANCE
 
-MEASURES = ("cmax", "tmax", "cmin", "auc")
+MEASURES = ("cmax", "tmax", "cmin", "auc", "minimum")
 MOST_REPEATS = 2100  # a curve that has not settled after so many doses has no steady state
 MOST_RECORDS = 200_000  # over the draws of one timeline, which bounds memory
 STEPS_EACH = 20  # in a segment, roughly, to judge the size of a job by
@@ -142,7 +142,7 @@ def predictions_at(system: System, study: Study, phi: Floats) -> Floats:
 
 @np.errstate(all="ignore")
 def measures_at(system: System, records: Records, phi: Floats, output: sympy.Expr, window: Floats) -> Floats:
-    """`MEASURES` (4, draws, subjects) at φ (parameters, draws, subjects), over `window` (2, subjects).
+    """`MEASURES` (5, draws, subjects) at φ (parameters, draws, subjects), over `window` (2, subjects).
 
     Time must not start again within a subject. A dose at the window's start counts, and one at its end does not.
     """
@@ -159,11 +159,11 @@ def measures_at(system: System, records: Records, phi: Floats, output: sympy.Exp
         opens = np.maximum(window[0, timeline.subject], records.time[schedule.firsts[start.occasion]])
         runs = np.flatnonzero(np.diff(start.copy * phi.shape[2] + timeline.subject, prepend=-1))
         copies, subjects = schedule.phi.shape[1], np.unique(timeline.subject)
-        found = np.empty((4, copies, len(subjects), phi.shape[1] // copies))
+        found = np.empty((len(MEASURES), copies, len(subjects), phi.shape[1] // copies))
         wanted = Bundle(opens=opens, start=start.time, measures=found)
         _run("measure_exposure", timeline, runs, phi, SOLVER_TOLERANCE, flow, wanted)
-        measures = np.full((4, *phi.shape[:0:-1]), np.nan)
-        measures[:, subjects] = found.swapaxes(1, 2).reshape(4, len(subjects), -1)
+        measures = np.full((len(MEASURES), *phi.shape[:0:-1]), np.nan)
+        measures[:, subjects] = found.swapaxes(1, 2).reshape(len(MEASURES), len(subjects), -1)
         return measures
 
     return _over_draws(system, records, phi, (last[needed], end[needed]), solve).transpose(0, 2, 1)

@@ -48,15 +48,15 @@ def test_a_peak_is_found_wherever_it_is():
     rise, left = np.log(ka / ke) / (ka - ke), 30 - lag
     last = ka / (ka - ke) * (np.exp(-ke * left) - np.exp(-ka * left))
     area = (1 - last - np.exp(-ka * left)) / ke
-    np.testing.assert_allclose(found, [np.exp(-ke * rise), lag + rise, last, area], rtol=1e-4)
+    np.testing.assert_allclose(found, [np.exp(-ke * rise), lag + rise, last, area, 0 * ka], rtol=1e-4)
 
 
 @pytest.mark.parametrize(
     ("window", "expected"),
     [
-        ((0, 10), (1, 0, np.exp(-1), 10 * (1 - np.exp(-1)))),  # the dose at the end does not count
-        ((10, 20), (1 + np.exp(-1), 10, np.exp(-1) + np.exp(-2), 10 * (1 - np.exp(-2)))),
-        ((5, 30), (3, 20, 3 / np.e, 10 * (np.exp(-0.5) - np.exp(-2) + 4 - 4 / np.e))),  # across a reset
+        ((0, 10), (1, 0, np.exp(-1), 10 * (1 - np.exp(-1)), np.exp(-1))),  # the dose at the end does not count
+        ((10, 20), (1 + np.exp(-1), 10, np.exp(-1) + np.exp(-2), 10 * (1 - np.exp(-2)), np.exp(-1) + np.exp(-2))),
+        ((5, 30), (3, 20, 3 / np.e, 10 * (np.exp(-0.5) - np.exp(-2) + 4 - 4 / np.e), np.exp(-1))),  # across a reset
     ],
 )
 def test_windows_and_doses(window, expected):
@@ -68,14 +68,14 @@ def test_windows_and_doses(window, expected):
 def test_equal_peaks_at_steady_state_give_the_first_and_the_true_trough():
     rows = [{"TIME": 0, "AMT": 1, "SS": 1, "II": 12, "ADDL": 3}]
     k = np.linspace(0.02, 0.3, 30)
-    peak, time, trough, _ = measures(rows, {"x": "-k * x"}, "x", {"k": k}, (0, 37), doses={"into": "x"})
+    peak, time, trough, *_ = measures(rows, {"x": "-k * x"}, "x", {"k": k}, (0, 37), doses={"into": "x"})
     np.testing.assert_allclose([peak, trough], [1 / -np.expm1(-12 * k), 1 / np.expm1(12 * k)], rtol=1e-4)
     assert (time == 0).all()
 
 
 def test_an_output_that_moves_while_the_states_rest():
     found = measures([{"TIME": 0}], {"x": "0"}, "a * (2 + sin(t))", {"a": 1}, (0, 100))
-    np.testing.assert_allclose(found[:, 0], [3, np.pi / 2, 1, 201 - np.cos(100)], rtol=1e-3)
+    np.testing.assert_allclose(found[:, 0], [3, np.pi / 2, 1, 201 - np.cos(100), 1], rtol=1e-3)
 
 
 def test_probabilities_agree_with_the_intervals(theophylline):

@@ -20,9 +20,9 @@ from magistan.cli import arguments, output, saved
 @arguments.as_json
 @click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
 def command(folder: str, group: str | None, as_json: bool, as_csv: bool, **options: Any) -> None:
-    """Print each subject's Cmax, Tmax, Cmin and AUC, with 95% intervals.
+    """Print each subject's Cmax, Tmax, Cmin, AUC, minimum and average, with 95% intervals.
 
-    Cmin is the lowest value from the peak to the window's end.
+    Cmin is the lowest value from the peak to the window's end. The minimum is the lowest in the whole window.
     """
     from magistan.results.prediction.exposure import exposure_json, exposure_text
 

@@ -86,13 +86,13 @@ class Stretch {
   const Lanes from_, length_;
 };
 
-// `measures` (4, jobs) of the one output: its peak, the time of that, the trough after it, and the area.
+// `measures` (5, jobs) of the one output: its peak, the time of that, the trough after it, the area, and its minimum.
 // They count each segment from the time `opens` on, and are NaN where the solver fails.
 inline void measure_exposure(const Bundle& arguments) {
   Solver solver(arguments);
   const Outputs outputs(arguments.bundle("outputs"));
   const Span<double> opens = arguments.reals("opens", solver.start.size);
-  const Columns measures = Columns(arguments, "measures", arguments.indices("first").size).with_rows(4);
+  const Columns measures = Columns(arguments, "measures", arguments.indices("first").size).with_rows(5);
   each_job(arguments, solver, outputs, [&](const int64_t* job, auto* first, auto* stop, const Lanes* theta) {
     Tally tally;
     const Mask failed = solver.run(first, stop, theta, [&](const Mask& accepted, const Mask&) {
@@ -105,8 +105,9 @@ inline void measure_exposure(const Bundle& arguments) {
       tally.extend(Stretch(solver, outputs, from).tally(chosen), chosen);
     });
     const Mask sound = ~failed & is_finite(tally.peak + tally.trough + tally.area);
-    const Lanes found[4] = {select(sound, tally.peak, NAN), select(sound, tally.time, NAN),
-                            select(sound, tally.trough, NAN), select(sound, tally.area, NAN)};
+    const Lanes found[5] = {select(sound, tally.peak, NAN), select(sound, tally.time, NAN),
+                            select(sound, tally.trough, NAN), select(sound, tally.area, NAN),
+                            select(sound, tally.lowest, NAN)};
     measures.write(job, found);
   });
 }

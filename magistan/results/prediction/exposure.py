@@ -1,10 +1,10 @@
-"""Cmax, Tmax, Cmin and AUC, and the probabilities of crossing thresholds, from joint draws of each curve."""
+"""Measures of exposure, such as Cmax and AUC, and the chances of crossing thresholds, from draws of each curve."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from magistan.arrays import Floats
+from magistan.arrays import Floats, Ints
 from magistan.errors import InputError
 from magistan.ode.solve import MEASURES, measures_at
 from magistan.results.estimates import interval_json
@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 PROBABILITIES = ("p_above", "p_below")
-TITLES = {"cmax": "Cmax", "tmax": "Tmax", "cmin": "Cmin", "auc": "AUC"}
+# The solver's measures in its order, and then the average.
+TITLES = {"cmax": "Cmax", "tmax": "Tmax", "cmin": "Cmin", "auc": "AUC", "minimum": "Minimum", "average": "Average"}
+DEFINITIONS = "Cmin is the lowest value after the peak. The minimum and the average are over the whole window."
 
 
 def common_window(scenario: Scenario, start: Any, end: Any) -> Floats:
@@ -38,20 +40,22 @@ def exposure(scenario: Scenario, of: str, window: Floats, above: Any = None, bel
     output = named_curves(system, [of])[of]
     window = np.column_stack([courses.snapped(course, own) for course, own in enumerate(window.T)])
     high, low = (np.nan if x is None else check_number(name, x) for name, x in (("above", above), ("below", below)))
-    parts = (
-        measures_at(system, courses.select(run).records, scenario.phi(run), output, window[:, run])
-        for run in runs(len(courses.labels), scenario.each * (len(system.theta) + 20))
-    )
+
+    def measures(run: Ints) -> Floats:
+        found = measures_at(system, courses.select(run).records, scenario.phi(run), output, window[:, run])
+        return np.vstack([found, found[[MEASURES.index("auc")]] / np.diff(window[:, run], axis=0)])
+
+    parts = map(measures, runs(len(courses.labels), scenario.each * (len(system.theta) + 20)))
     summaries, shares = [], []
     for part in [pool(np.concatenate(list(parts), axis=-1))[..., None]] if scenario.pooled else parts:
         values = part.transpose(0, 2, 1)
-        peak, _, trough, _ = values[..., 1:]
+        peak, _, trough, *_ = values[..., 1:]
         solved = np.isfinite(peak)
         shares.append([*(np.sum([peak > high, trough < low], axis=-1) / solved.sum(axis=-1)), ~solved.all(axis=-1)])
         summaries.append(summarise(scenario.result, values, at_estimate=not scenario.pooled))
     summary, (*probabilities, failed) = np.concatenate(summaries, axis=-1), np.concatenate(shares, axis=-1)
     scenario.note_failures(failed > 0)
-    frame = wide_table(scenario.labels, list(MEASURES), summary)
+    frame = wide_table(scenario.labels, list(TITLES), summary)
     for name, threshold, share in zip(PROBABILITIES, (above, below), probabilities, strict=True):
         if threshold is not None:
             frame[name] = np.where(np.isnan(summary[2, 0]), np.nan, share)
@@ -63,7 +67,7 @@ def exposure_json(frame: "pd.DataFrame") -> dict[str, Any]:
 
     def entry(row: dict[str, float]) -> dict[str, Any]:
         measures = {
-            name: interval_json(row[name], **{key: row[f"{name}_{key}"] for key in STATISTICS[1:]}) for name in MEASURES
+            name: interval_json(row[name], **{key: row[f"{name}_{key}"] for key in STATISTICS[1:]}) for name in TITLES
         }
         return measures | {name: None if np.isnan(row[name]) else row[name] for name in PROBABILITIES if name in row}
 
@@ -86,7 +90,8 @@ def exposure_text(frame: "pd.DataFrame", above: float | None, below: float | Non
     asked = {"p_above": f"P(Cmax > {above or 0:g})", "p_below": f"P(Cmin < {below or 0:g})"}
     asked = {name: title for name, title in asked.items() if name in frame}
     rows = [
-        [label, *(with_interval(row, name) for name in MEASURES), *(probability(row[name]) for name in asked)]
+        [label, *(with_interval(row, name) for name in TITLES), *(probability(row[name]) for name in asked)]
         for label, row in zip(frame.index, frame.to_dict("records"), strict=True)
     ]
-    return "\n".join(aligned([["subject", *(f"{title} (95%)" for title in TITLES.values()), *asked.values()], *rows]))
+    header = ["subject", *(f"{title} (95%)" for title in TITLES.values()), *asked.values()]
+    return "\n".join([*aligned([header, *rows]), "", DEFINITIONS])

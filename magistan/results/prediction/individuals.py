@@ -92,10 +92,10 @@ class Individuals:
         who: str = "subjects",
         draws: int = DRAWS,
     ) -> "pd.DataFrame":
-        """A row for each subject: cmax, tmax, cmin and auc of one curve, with `_se`, `_lower` and `_upper`.
+        """A row for each subject: cmax, tmax, cmin, auc, minimum and average, with `_se`, `_lower` and `_upper`.
 
-        Cmin is the lowest value from the peak to `end`. `p_above` is P(Cmax > above) and `p_below` is
-        P(Cmin < below). The other arguments are those of `predict`.
+        Cmin is the lowest value from the peak to `end`, and `minimum` is the lowest in the whole window. `p_above` is
+        P(Cmax > above) and `p_below` is P(Cmin < below). The other arguments are those of `predict`.
         """
         with numerics():
             scenario = Scenario.of(self._result, self.seed, subjects, doses, who, draws)

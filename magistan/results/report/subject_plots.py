@@ -106,7 +106,8 @@ def draw_exposure(figure: Figure, frame: "pd.DataFrame", name: str, units: Units
             rasterized=not named,
         )
         axes.plot(frame[measure], place, "o", color=BLUE, markersize=3.5 if named else 1.8, rasterized=not named)
-        style(axes, x=TITLES[measure] + suffix, y=("subject" if named else "subjects, by Cmax") * (axes is grid[0]))
+        title = TITLES[measure] + " after the peak" * (measure == "cmin")
+        style(axes, x=title + suffix, y=("subject" if named else "subjects, by Cmax") * (axes is grid[0]))
         axes.set_ylim(-0.02 * len(frame) - 0.5, 1.02 * len(frame) - 0.5)
     for axes in grid[1:]:
         axes.set_yticks([])

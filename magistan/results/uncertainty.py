@@ -61,7 +61,7 @@ class Samples:
 
     @cached_property
     def omega(self) -> Floats:
-        return np.median(self.omega_draws, axis=(0, 1))
+        return np.median(np.concatenate(self.omega_draws), axis=0)  # NumPy cannot take two axes of an empty ω
 
     @cached_property
     def phi(self) -> Floats:

@@ -53,7 +53,8 @@ def check_fit(stage: Stage, starts: list[Start]) -> tuple[bool, list[str]]:
 def cautions(system: System, study: Study, cycles: Ints, starts: list[Start]) -> list[str]:
     """Warnings that hold whatever the estimator. `cycles` are the subjects' run-ins to steady state."""
     warnings = []
-    if len(study.subjects) == 1 and any(each.random and not each.effect_on for each in system.parameters):
+    estimates_spread = any(each.random and each.sd is None and not each.effect_on for each in system.parameters)
+    if len(study.subjects) == 1 and estimates_spread:
         warnings.append(
             "One subject cannot show variation between subjects, so the intervals are for this subject and not "
             "for a population. Check the subject column, or remove random = true."

@@ -6,18 +6,23 @@ from pathlib import Path
 import numpy as np
 
 from magistan.arrays import Ints
-from magistan.data.phrases import named
+from magistan.data.phrases import listed, named
 from magistan.data.traits import read_trait
 from magistan.errors import InputError
 from magistan.estimators.refit import check_method
 from magistan.initial.warm import as_parent
 from magistan.options import Report, check_whole
 from magistan.results.bootstrap import Bootstrap
+from magistan.results.diagnostics.evidence import Evidence
 from magistan.results.fitted import Fitted
 from magistan.workflows.pool.choice import pool_for
 from magistan.workflows.pool.jobs import Job
 from magistan.workflows.pool.ledger import Ledger
 from magistan.workflows.pool.refits import problem_of, run_refit
+
+UNINFORMED = (
+    "The subjects that were drawn cannot inform {}. Few subjects do: stratify by the column that sets them apart."
+)
 
 
 def _strata(fit: Fitted, column: str | None) -> list[Ints]:
@@ -58,18 +63,23 @@ def bootstrap(
     problem = problem_of(system.spec.sections, fit.table, fit.method)
     parent = as_parent(result.layout, result.uncertainty.omega, result.uncertainty.phi, result.study)
 
-    def job(number: int) -> Job:
+    evidence, work, failures = Evidence.of(result), {}, defaultdict(list)
+    for number in range(1, samples + 1):
         random = np.random.default_rng([seed, number])
         subjects = np.sort(np.concatenate([random.choice(own, len(own)) for own in strata])).tolist()
-        return Job.of(number, run_refit, problem=problem, parent=parent, seed=number, subjects=subjects)
+        if unknown := evidence.uninformed(subjects):
+            failures[UNINFORMED.format(listed(unknown))].append(number)
+        else:
+            job = Job.of(number, run_refit, problem=problem, parent=parent, seed=number, subjects=subjects)
+            work[f"replicate-{number}"] = job
 
     ledger = Ledger.within(folder, [problem, parent, int(seed), stratify])
     with pool as run:
-        work = {f"replicate-{number}": job(number) for number in range(1, samples + 1)}
-        endings = ledger.run(run, work, lambda done: report(f"{done} of {samples} replicates"))
-    values, failures = [], defaultdict(list)
+        endings = ledger.run(run, work, lambda done: report(f"{done} of {len(work)} replicates"))
+    values: list[list[float] | None] = [None] * samples
     for ending in endings.values():
         if why := ending.failure or ending.value["failure"]:
             failures[why].append(ending.number)
-        values.append(None if why else ending.value["estimates"])
+        else:
+            values[ending.number - 1] = ending.value["estimates"]
     return Bootstrap(int(seed), stratify, values, dict(failures)), ledger

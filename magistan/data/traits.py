@@ -9,10 +9,10 @@ from magistan.arrays import Floats, Ints
 from magistan.data.columns import Columns
 from magistan.data.names import bare
 from magistan.data.study import Study
-from magistan.data.subjects import natural_order
+from magistan.data.subjects import natural_order, place_rows
 
 MOST_LEVELS = 12  # of a category
-MOST_CODES = 6  # so few whole numbers from 0 to 9 are taken for codes
+MOST_CODES = 6  # so few numbers are taken for codes, if they are single digits or subjects share them
 _OF_RECORDS = {"c", "dvid", "ytype", "simulated", "tad", "blq", "bql", "lloq", "loq", "pred", "ipred"}
 
 
@@ -26,11 +26,14 @@ class Trait:
     levels: tuple[str, ...]  # all that it takes on any row
     least: float  # of the numbers on any row
     is_constant: bool  # within every subject
+    is_declared: bool  # as a category, by `[data] categories`
 
     @cached_property
     def is_category(self) -> bool:
-        is_coded = len(self.levels) <= MOST_CODES and all(len(each) == 1 for each in self.levels)
-        return self.numbers is None or len(self.levels) <= 2 or is_coded
+        """Five subjects have five weights, so few values are codes only if there are two subjects for each."""
+        count = len(self.levels)
+        is_coded = 2 * count <= (self.labels != "").sum() or all(len(each) == 1 for each in self.levels)
+        return self.is_declared or self.numbers is None or count <= 2 or (count <= MOST_CODES and is_coded)
 
     @property
     def codes(self) -> Ints:
@@ -43,8 +46,13 @@ class Trait:
         return len(set(self.labels) - {""}) > 1
 
 
+def positions(columns: Columns, study: Study) -> Ints:
+    """Return each record's position in the table."""
+    return np.searchsorted(columns.rows, study.records.row)
+
+
 def read_trait(columns: Columns, study: Study, column: int) -> Trait:
-    position, owner = np.searchsorted(columns.rows, study.records.row), study.records.subject
+    position, owner = positions(columns, study), study.records.subject
     labels, (numbers, text) = columns.labels(column)[position], (each[position] for each in columns.parsed(column))
     given = np.flatnonzero(labels != "")
     subjects, first = np.unique(owner[given], return_index=True)
@@ -52,7 +60,30 @@ def read_trait(columns: Columns, study: Study, column: int) -> Trait:
     own_labels[subjects], own_numbers[subjects] = labels[given[first]], numbers[given[first]]
     is_constant = bool((labels[given] == own_labels[owner[given]]).all())
     levels, least = tuple(natural_order(set(labels[given]))), float(np.fmin.reduce(numbers))
-    return Trait(columns.name(column), own_labels, None if text.any() else own_numbers, levels, least, is_constant)
+    name, is_declared = columns.name(column), column in declared_categories(columns)
+    return Trait(name, own_labels, None if text.any() else own_numbers, levels, least, is_constant, is_declared)
+
+
+def declared_categories(columns: Columns) -> set[int]:
+    """Return the columns that `[data] categories` lists, each of which must be there."""
+    return {columns.require(name, "[data] categories") for name in columns.spec.data.categories}
+
+
+def observation_labels(columns: Columns, study: Study, column: int) -> np.ndarray:
+    """Return a column's value at each observation, or "" if the subject has none.
+
+    A gap takes the subject's value before it, or else the first one after it, as a gap in a covariate does.
+    """
+    import pandas as pd
+
+    place, labels = place_rows(columns), pd.Series(columns.labels(column), dtype="string")
+    goes_back = np.flatnonzero((np.diff(study.records.time) < 0) & (np.diff(study.records.subject) == 0))
+    # Where a subject's clock starts again, the file's order is that of time.
+    restarts = np.isin(place.subject, place.subject[positions(columns, study)[goes_back]])
+    order = np.lexsort((np.where(restarts, 0, place.time), place.subject))
+    owner = place.subject[order]
+    filled = labels.mask(labels == "").iloc[order].groupby(owner).ffill().groupby(owner).bfill().sort_index()
+    return filled.fillna("").to_numpy(object)[positions(columns, study)[study.observations.record]]
 
 
 def all_traits(columns: Columns, study: Study) -> list[Trait]:
@@ -61,5 +92,5 @@ def all_traits(columns: Columns, study: Study) -> list[Trait]:
     values = {columns.find(each.column) for each in columns.spec.endpoints}
     chosen = sorted({*columns.spare, *columns.covariates} - {*columns.roles.values(), *values, occasion})
     named = [at for at in chosen if bare(columns.name(at)) not in _OF_RECORDS and columns.find(columns.name(at)) == at]
-    traits = (read_trait(columns, study, column) for column in named)
+    traits = (read_trait(columns, study, column) for column in sorted({*named, *declared_categories(columns)}))
     return [each for each in traits if each.varies and (not each.is_category or len(each.levels) <= MOST_LEVELS)]

@@ -72,6 +72,7 @@ def read_candidate(columns: Columns, study: Study, name: str) -> Trait:
         )
     if trait.is_category and len(trait.levels) > MOST_LEVELS:
         cause = next((f"{each!r} is no number" for each in trait.levels if not is_number(each)), "it is text")
+        cause = "[data] categories lists it" if trait.is_declared else cause
         raise InputError(
             f"{study.origin}: {trait.name} is a category, since {cause}, but has {len(trait.levels)} levels, and the "
             f"limit is {MOST_LEVELS}. Correct it, or merge levels."

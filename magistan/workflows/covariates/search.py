@@ -148,7 +148,8 @@ def search(
         }.values()
     )
     effects = candidates(spec, table.names, _names(on, "parameter"), traits)
-    build_study(build_spec(with_effects(spec, effects), spec.origin), table)  # bad values are refused before any fit
+    # Bad values are refused before any fit, and doubtful ones get a warning even if their column is not selected.
+    doubts = build_study(build_spec(with_effects(spec, effects), spec.origin), table).warnings
     ledger = Ledger.within(
         folder, [spec.sections, table.to_json(), [each.label for each in effects], levels, options.method, options.seed]
     )
@@ -159,7 +160,7 @@ def search(
     final = _final_model(spec, selected, data, folder, options.method)
     options.report("the final model")
     fit = final._fit(table, replace(options, jobs=1, parent=stepper.parent), (TOO_NARROW,) * bool(selected))
-    cautions = collinear(traits)
+    cautions = [*(each for each in doubts if each not in fit.warnings), *collinear(traits)]
     if folder:
         cautions += save(
             {None: fit._fitted}, None, folder, {MODEL_FILE: final.to_toml()} | csv_files({None: fit._fitted})

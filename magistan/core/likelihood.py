@@ -260,14 +260,22 @@ class Likelihood:
                 values[..., own] = np.interp(drawn, np.arange(len(levels)), levels) if levels else drawn
         return values
 
-    def _truncated(self, error: Floats, readings: Readings, noise: Floats, random: np.random.Generator) -> Floats:
-        """`error`, drawn again within the bounds of the truncated rows. One with no value is bounded below."""
+    def truncation(self, readings: Readings, noise: Floats) -> tuple[Flags, Floats, Floats]:
+        """Return the truncated rows, and for those the side of the bound and the prediction's height above it in SDs.
+
+        The side is 1 where values lie above the bound, as those of a row with no value do, and otherwise -1.
+        """
         value, _, _, far_limit = self.data
         own = np.array([group.family.truncated for group in self.groups])[self.group]
         own &= (far_limit != value) & ~np.isnan(far_limit)
-        if own.any():
-            side, df = np.where(value < far_limit, -1.0, 1.0)[own], np.minimum(self.df[own], 1e9)
-            beyond = ((self.centre(readings.prediction) - far_limit) / self.scale(readings, noise))[..., own]
+        beyond = ((self.centre(readings.prediction) - far_limit) / self.scale(readings, noise))[..., own]
+        return own, np.where(value < far_limit, -1.0, 1.0)[own], beyond
+
+    def _truncated(self, error: Floats, readings: Readings, noise: Floats, random: np.random.Generator) -> Floats:
+        """`error`, drawn again within the bounds of the truncated rows."""
+        if any(group.family.truncated for group in self.groups):
+            own, side, beyond = self.truncation(readings, noise)
+            df = np.minimum(self.df[own], 1e9)
             share = special.stdtr(df, side * beyond) * (1 - random.random(beyond.shape))
             error[..., own] = -side * np.where(share > 0, special.stdtrit(df, share), side * beyond)
         return error

@@ -155,13 +155,14 @@ class Fit(Individuals):
 
     def simulate(self, design: Any = None, *, seed: int | None = None) -> "pd.DataFrame":
         """A data set of new subjects from the estimates, on a design or by default on the fit's own."""
-        spec, table, study = self._result.layout.system.spec, self._fitted.table, self._result.study
+        spec, table, fitted = self._result.layout.system.spec, self._fitted.table, self._result.study
+        study = replace(fitted, warnings=())
         if design is not None:
             table = read_table(design, spec.data, partial=True)
             study = build_study(spec, table, design=True)
         with numerics():
-            made = simulate(fitted_truth(self._result), table, study, self.seed if seed is None else seed)
-        return flagged(made.data, [*self._unconverged, *(study.warnings if design is not None else ())])
+            made = simulate(fitted_truth(self._result), table, study, self.seed if seed is None else seed, fitted)
+        return flagged(made.data, [*self._unconverged, *made.study.warnings])
 
     def residuals(self) -> "pd.DataFrame":
         """A row for each observation, with pred, ipred, iwres, cwres, npde and the time after dose, tad."""
@@ -184,7 +185,7 @@ class Fit(Individuals):
         if bins is not None:
             check_whole("bins", bins, 1)
         check, _ = predictive_check(self._fitted, Check(against, by, bins, corrected, censored))
-        return flagged(check, self._unconverged)
+        return flagged(check, [*self._unconverged, *self._fitted.limits[1]])
 
     def plot(
         self,

@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from magistan.arrays import Floats
 from magistan.data.columns import Columns
 from magistan.data.table import Table
 from magistan.data.traits import Trait, all_traits
 from magistan.results.bootstrap import Bootstrap
 from magistan.results.diagnostics.residuals import Diagnostics, diagnose, residual_table
+from magistan.results.prediction.limits import limits
 from magistan.results.result import Result
 
 if TYPE_CHECKING:
@@ -42,6 +44,10 @@ class Fitted:
     @cached_property
     def traits(self) -> list[Trait]:
         return all_traits(self.columns, self.result.study)
+
+    @cached_property
+    def limits(self) -> tuple[Floats, list[str]]:
+        return limits(self.columns, self.result.study)
 
     @cached_property
     def diagnostics(self) -> Diagnostics:

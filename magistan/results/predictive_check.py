@@ -6,18 +6,22 @@ from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
+import sympy
 
 from magistan.arrays import Flags, Floats, Ints
 from magistan.core.numerics import numerics
-from magistan.data.traits import MOST_LEVELS, read_trait
+from magistan.core.system import System
+from magistan.data.subjects import natural_order
+from magistan.data.traits import MOST_LEVELS, observation_labels, read_trait
 from magistan.errors import InputError
 from magistan.options import check_choice
 from magistan.results.diagnostics.residuals import time_after_dose
 from magistan.results.diagnostics.survival import survival_curves
 from magistan.results.estimates import TAILS
 from magistan.results.fitted import Fitted
-from magistan.results.prediction.simulation import limits
+from magistan.results.prediction.events import event_endpoints
 from magistan.results.result import Result
+from magistan.spec.functions import CLOCKS, Larger
 from magistan.spec.model import Endpoint
 from magistan.spec.noise import BERNOULLI, COUNTS, CUSTOM, EVENT, NORMAL
 
@@ -76,14 +80,21 @@ def designs_differ(result: Result) -> bool:
     return len(schedules) > 1 or bool(np.ptp(records.covariates, axis=1).any())
 
 
-def corrected_values(values: Floats, pred: Floats, bins: Ints) -> Floats:
-    """Values (..., observations) as if each had its bin's mean prediction.
+def is_logarithm(prediction: sympy.Expr, system: System) -> bool:
+    """Whether it is a logarithm of what the model computes, though scaled, shifted or guarded against zero."""
+    if isinstance(prediction, sympy.log):
+        return prediction.has_free(*system.states, *CLOCKS) or system.is_estimated(prediction)
+    parts = prediction.args if isinstance(prediction, sympy.Add | sympy.Mul | Larger) else ()
+    return any(is_logarithm(each, system) for each in parts)
 
-    The median would jump between the levels of a study with two doses. The correction is a
-    ratio where predictions are positive, and a difference for an endpoint that has negative ones.
+
+def corrected_values(values: Floats, pred: Floats, bins: Ints, by_difference: bool) -> Floats:
+    """Return values (..., observations) as if each had its bin's mean prediction.
+
+    The median would jump between the levels of a study with two doses. The correction is a ratio, or else a difference.
     """
     middle = (np.bincount(bins, pred) / np.bincount(bins))[bins]
-    if (pred < 0).any():
+    if by_difference:
         return values + (middle - pred)
     return values * np.where((pred > 0) & (middle > 0), middle / pred, 1.0)
 
@@ -107,18 +118,25 @@ def usual_checks(fit: Fitted) -> list[Check]:
     ]
 
 
-def _strata(fit: Fitted, by: str | None) -> Iterator[tuple[str, Flags]]:
-    """Each one's name and subjects."""
-    study = fit.result.study
+def _strata(fit: Fitted, by: str | None) -> tuple[list[str], np.ndarray]:
+    """Return the strata's names in order, and each observation's stratum.
+
+    That follows the column's value on the observation's row. A survival curve goes by the subject's first value, since
+    a later one may depend on how long the subject lasted.
+    """
+    study, spec = fit.result.study, fit.result.layout.system.spec
     if by is None:
-        yield "", np.ones(len(study.subjects), bool)
-        return
-    trait = read_trait(fit.columns, study, fit.columns.require(by, "by"))
-    if len(levels := [each for each in (*trait.levels, "") if each in trait.labels]) > MOST_LEVELS:
+        return [""], np.full(len(study.observations.value), "", object)
+    column = fit.columns.require(by, "by")
+    trait, labels = read_trait(fit.columns, study, column), observation_labels(fit.columns, study, column)
+    is_event = np.isin(study.observations.endpoint, event_endpoints(spec))
+    labels = np.where(is_event, trait.labels[study.records.subject[study.observations.record]], labels)
+    if len(levels := [*natural_order(set(labels) - {""}), *({""} & set(labels))]) > MOST_LEVELS:
         raise InputError(
             f"{trait.name} has {len(levels)} values, and strata need {MOST_LEVELS} at most. Choose a category."
         )
-    yield from ((f"{trait.name} = {level or 'missing'}", trait.labels == level) for level in levels)
+    names = {level: f"{trait.name} = {level or 'missing'}" for level in levels}
+    return list(names.values()), np.array([names[each] for each in labels], object)
 
 
 def _statistics(endpoint: Endpoint, values: Floats, hidden: Flags | None) -> Iterator[tuple[str, float, float, Floats]]:
@@ -150,13 +168,11 @@ def predictive_check(fit: Fitted, check: Check) -> tuple["pd.DataFrame", "pd.Dat
     time = result.study.records.time[observed.record] if check.against == "time" else time_after_dose(result.study)
     if np.isnan(time).all():
         raise InputError('No observation follows a dose, so there is no time after dose. Use against = "time".')
-    owner, bounds = result.study.records.subject[observed.record], limits(fit.columns, result.study)
-    rows, compared, names = [], observed.value.copy(), np.full(len(time), "", object)
-    for (index, endpoint), (stratum, subjects) in product(
-        enumerate(result.layout.system.spec.endpoints), _strata(fit, check.by)
-    ):
-        names[subjects[owner]] = stratum
-        own = np.flatnonzero((observed.endpoint == index) & subjects[owner] & np.isfinite(time))
+    system, owner, (bounds, _) = result.layout.system, result.study.records.subject[observed.record], fit.limits
+    rows, compared, (strata, names) = [], np.clip(observed.value, *bounds), _strata(fit, check.by)
+    censored = observed.censored | (compared != observed.value)
+    for (index, endpoint), stratum in product(enumerate(system.spec.endpoints), strata):
+        own = np.flatnonzero((observed.endpoint == index) & (names == stratum) & np.isfinite(time))
         if (
             not len(own)
             or endpoint.distribution == CUSTOM
@@ -164,17 +180,18 @@ def predictive_check(fit: Fitted, check: Check) -> tuple["pd.DataFrame", "pd.Dat
         ):
             continue
         if endpoint.distribution == EVENT:
-            for at, count, found in zip(*survival_curves(result, index, subjects, fit.seed), strict=True):
+            for at, count, found in zip(*survival_curves(result, index, np.unique(owner[own]), fit.seed), strict=True):
                 rows.append((endpoint.name, at, at, at, count, np.nan, *_band(found), False, SURVIVAL, np.nan, stratum))
             continue
         values = np.vstack([compared[own], np.clip(diagnostics.simulated[:, own], *bounds[:, own])])
-        hidden = np.vstack([observed.censored[own], values[1:] != diagnostics.simulated[:, own]])
+        hidden = np.vstack([censored[own], values[1:] != diagnostics.simulated[:, own]])
         place, shows_hidden = time_bins(time[own], check.bins), check.censored and hidden[0].any()
         corrected = endpoint.distribution == NORMAL and (
             designs_differ(result) if check.corrected is None else check.corrected
         )
         if corrected:
-            values = corrected_values(values, diagnostics.pred[own], place)
+            is_signed = is_logarithm(endpoint.of, system) or (diagnostics.pred[observed.endpoint == index] < 0).any()
+            values = corrected_values(values, diagnostics.pred[own], place, bool(is_signed))
         compared[own] = values[0]
         for members in (np.flatnonzero(place == number) for number in range(place.max() + 1)):
             when = time[own[members]]
@@ -183,4 +200,5 @@ def predictive_check(fit: Fitted, check: Check) -> tuple["pd.DataFrame", "pd.Dat
                 endpoint, values[:, members], hidden[:, members] if shows_hidden else None
             ):
                 rows.append((*where, percentile, *_band(found), corrected, kind, level, stratum))
-    return pd.DataFrame(rows, columns=COLUMNS), fit.residuals.assign(time=time, observed=compared, stratum=names)
+    points = fit.residuals.assign(time=time, observed=compared, censored=censored, stratum=names)
+    return pd.DataFrame(rows, columns=COLUMNS), points

@@ -7,16 +7,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import linalg, special
 
-from magistan.arrays import Floats, Ints
+from magistan.arrays import Flags, Floats, Ints
 from magistan.core.likelihood import Likelihood, Readings
 from magistan.core.numerics import numerics
 from magistan.data.study import Study
 from magistan.ode.solve import readings_at
 from magistan.results.estimates import spread_of
 from magistan.results.prediction.courses import Courses
+from magistan.results.prediction.events import endings, event_endpoints
 from magistan.results.prediction.generate import new_phi, typical_phi
 from magistan.results.prediction.subjects import MOST_VALUES, subject_draws
 from magistan.results.result import Result
+from magistan.results.uncertainty import resampled
 from magistan.spec.noise import NORMAL
 from magistan.spec.occasions import occasion_covariate
 
@@ -48,8 +50,16 @@ class Diagnostics:
 def diagnose(result: Result, seed: int) -> Diagnostics:
     """At the population's estimates."""
     random = np.random.default_rng([seed, 1])
-    parts = [_diagnose(result, subjects, random) for subjects in _runs(result.study)]
+    dropout = dropout_endpoints(result)
+    parts = [_diagnose(result, subjects, dropout, random) for subjects in _runs(result.study)]
     return Diagnostics(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
+
+
+def dropout_endpoints(result: Result) -> Flags:
+    """Return which endpoints are events that end the measurement of something that is no event."""
+    spec = result.layout.system.spec
+    ends = endings(spec, result.study, result.study.observations.value)
+    return np.delete(ends, event_endpoints(spec), axis=1).any(axis=1)
 
 
 def _runs(study: Study) -> Iterator[Ints]:
@@ -58,7 +68,7 @@ def _runs(study: Study) -> Iterator[Ints]:
     yield from np.split(np.arange(len(counts)), np.flatnonzero(np.diff(run)) + 1)
 
 
-def _diagnose(result: Result, subjects: Ints, random: np.random.Generator) -> tuple[Floats, ...]:
+def _diagnose(result: Result, subjects: Ints, dropout: Flags, random: np.random.Generator) -> tuple[Floats, ...]:
     layout, omega, study = result.layout, result.uncertainty.omega, result.study.select(subjects)
     system, observed, noise = layout.system, study.observations, layout.population(omega).noise
     likelihood, phi = Likelihood.of(system.spec, study), result.uncertainty.phi[:, subjects]
@@ -76,14 +86,18 @@ def _diagnose(result: Result, subjects: Ints, random: np.random.Generator) -> tu
     slopes = (up - down) / (2 * NUDGE)
     z = np.linalg.pinv(factor) @ (phi - typical[:, 0])
     owner = study.records.subject[observed.record]
-    linearised = likelihood.value - on_noise_scale(ipred) + (slopes * z[:, owner]).sum(axis=0)
+    errors, kept = _untruncated(likelihood, individual, noise, likelihood.value - on_noise_scale(ipred))
+    slopes *= np.sqrt(kept)
+    linearised = errors + (slopes * z[:, owner]).sum(axis=0)
     if not result.uncertainty.is_normal:
         draws = [subject_draws(result, subject, MEDIAN_DRAWS, 0)[1] for subject in subjects]
         individual = Readings(*np.median(readings_at(system, study, np.stack(draws, axis=-1)), axis=1))
     ipred, scale = individual.prediction, likelihood.scale(individual, noise)
-    iwres = np.where(observed.censored, np.nan, (likelihood.value - on_noise_scale(ipred)) / scale)
+    errors, _ = _untruncated(likelihood, individual, noise, likelihood.value - on_noise_scale(ipred))
+    iwres = np.where(observed.censored, np.nan, errors / scale)
 
     replicates = readings_at(system, study, new_phi(layout, np.tile(omega, (REPLICATES, 1)), starts, random))
+    replicates = _given_dropout(likelihood, replicates, noise, owner, dropout)
     simulated = likelihood.draw(replicates, noise, random)
     values = on_noise_scale(_imputed(study, simulated, random))
     variance, curves = np.square(likelihood.scale(replicates, noise)), on_noise_scale(replicates.prediction)
@@ -98,6 +112,38 @@ def _diagnose(result: Result, subjects: Ints, random: np.random.Generator) -> tu
         iwres[others] = _quantile_residuals(likelihood.brackets(individual, noise), share)[others]
         npde[others] = _quantile_residuals(_marginal_brackets(likelihood, replicates, noise), share)[others]
     return pred, ipred, iwres, cwres, npde, simulated[:KEPT_REPLICATES].astype(np.float32)
+
+
+def _untruncated(likelihood: Likelihood, readings: Readings, noise: Floats, errors: Floats) -> tuple[Floats, Floats]:
+    """Return the `errors` as they would be without truncation, and the share of its information that each one keeps.
+
+    A truncated value's error becomes the one that has the same quantile in the whole distribution.
+    """
+    own, side, beyond = likelihood.truncation(readings, noise)
+    scale, df = likelihood.scale(readings, noise)[own], np.minimum(likelihood.df[own], 1e9)
+    further = special.stdtr(df, -side * errors[own] / scale) / special.stdtr(df, side * beyond)
+    errors, kept = errors.copy(), np.ones(len(errors))
+    errors[own] = -side * scale * special.stdtrit(df, np.clip(further, 1e-12, 1 - 1e-12))
+    ratio = np.sqrt(2 / np.pi) / special.erfcx(-side * beyond / np.sqrt(2))  # the inverse of Mills's
+    kept[own] = np.clip(1 - ratio * (ratio + side * beyond), 0, 1)
+    return errors, kept
+
+
+def _given_dropout(
+    likelihood: Likelihood, replicates: Readings, noise: Floats, owner: Ints, dropout: Flags
+) -> Readings:
+    """Resample each subject's replicates by the chance of its own dropout, for the observations that are no events.
+
+    Where the hazard follows a subject's curve, those who are still measured late are not a fair sample of all.
+    """
+    rows = np.flatnonzero(dropout[likelihood.endpoint])
+    if not len(rows):
+        return replicates
+    cost = np.zeros((owner[-1] + 1, REPLICATES))
+    np.add.at(cost, owner[rows], np.fmin(likelihood.cost(replicates, noise)[:, rows].T, np.inf))
+    chosen = np.array([resampled(np.nan_to_num(special.softmax(-own), nan=1 / REPLICATES), REPLICATES) for own in cost])
+    chosen = np.where(likelihood.back[:, None] < 0, chosen[owner], np.arange(REPLICATES)).T
+    return Readings(*(np.take_along_axis(each, chosen, axis=0) for each in replicates))
 
 
 def _quantile_residuals(brackets: Floats, share: Floats) -> Floats:

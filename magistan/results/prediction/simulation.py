@@ -1,6 +1,5 @@
 """A simulated data set: a design's table with its measurements filled in."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,18 +8,19 @@ import numpy as np
 from magistan.arrays import Floats, Ints
 from magistan.core.system import System
 from magistan.data.build import build_study
-from magistan.data.censoring import setting
 from magistan.data.columns import Columns
 from magistan.data.measurements import read_measurements
 from magistan.data.phrases import named
 from magistan.data.row_kinds import read_events
 from magistan.data.study import Study
 from magistan.data.table import Table
+from magistan.data.traits import positions
 from magistan.errors import InputError
 from magistan.options import check_whole
-from magistan.results.prediction.event_rows import positions, with_events
-from magistan.results.prediction.events import FollowUp
+from magistan.results.prediction.event_rows import with_events
+from magistan.results.prediction.events import FollowUp, endings, event_endpoints
 from magistan.results.prediction.generate import new_phi, simulate_observations
+from magistan.results.prediction.limits import limits
 from magistan.results.prediction.truth import Truth, stated_truth
 from magistan.spec.model import ModelSpec
 from magistan.spec.noise import CUSTOM, EVENT, NOISE_MODELS, ORDINAL
@@ -63,8 +63,11 @@ def simulate_model(spec: ModelSpec, design: Table, seed: int) -> Simulation:
     return simulate(stated_truth(generating_system(spec)), design, build_study(spec, design, design=True), seed)
 
 
-def simulate(truth: Truth, table: Table, study: Study, seed: int) -> Simulation:
-    """New subjects, measured where `study`, which was built from `table`, has observations."""
+def simulate(truth: Truth, table: Table, study: Study, seed: int, fitted: Study | None = None) -> Simulation:
+    """New subjects, measured where `study`, which was built from `table`, has observations.
+
+    The `fitted` study, or else the design, shows which events end follow-up.
+    """
     check_whole("seed", seed, 0)
     truth = replace(truth, layout=truth.layout.with_occasions(study.most_occasions))
     layout, random = truth.layout, np.random.default_rng(seed)
@@ -94,39 +97,22 @@ def simulate(truth: Truth, table: Table, study: Study, seed: int) -> Simulation:
             "or a mean count negative."
         )
     columns = Columns(spec, table)
-    data, targets = _filled(columns, study, values)
-    if events := [(each, *each.draw(layout.system, phi, random)) for each in _follow_ups(columns, study, targets)]:
-        data = with_events(data, columns, targets, events)
-    return Simulation(data, truth, study, phi[:, 0])
+    bounds, warnings = limits(columns, study)
+    data, targets = _filled(columns, study, values, bounds)
+    if spec.events:
+        given, share = _design_values(columns, study, targets), np.random.default_rng([seed, 1]).random(phi.shape[1:])
+        ends = endings(spec, study, given) if fitted is None else endings(spec, fitted, fitted.observations.value)
+        seen = (FollowUp.of(spec, study, index, given, ends) for index in event_endpoints(spec))
+        planned = (replace(each, end=each.planned_ends(share)[0]) for each in seen)
+        events = [(each, *each.draw(layout.system, phi, random)) for each in planned]
+        data = with_events(data, columns, targets, events, ends)
+    return Simulation(data, truth, replace(study, warnings=(*study.warnings, *warnings)), phi[:, 0])
 
 
-def _follow_ups(columns: Columns, study: Study, targets: Ints) -> Iterator[FollowUp]:
-    for index, (endpoint, column) in enumerate(zip(columns.spec.endpoints, targets.tolist(), strict=True)):
-        if endpoint.distribution == EVENT:
-            cells = columns.parsed(column)[0] if column < len(columns.names) else np.full(len(columns), np.nan)
-            yield FollowUp.of(study, index, endpoint, cells[positions(columns, study)[study.observations.record]])
-
-
-def limits(columns: Columns, study: Study) -> Floats:
-    """The limits (2, observations) below and above which a value is censored, which may be infinite.
-
-    They are the model's. Where it has none, a value that the data censor has its own, and if those agree for
-    an endpoint, its other values have that limit too, unless one of them lies beyond it.
-    """
-    observed, position = study.observations, positions(columns, study)[study.observations.record]
-    found = np.full((2, len(position)), np.nan)
-    for index, endpoint in enumerate(columns.spec.endpoints):
-        own = observed.endpoint == index
-        rows = np.isin(np.arange(len(columns)), position[own])
-        sides = (("lower_limit", observed.upper, 1), ("upper_limit", observed.lower, -1))
-        for limit, (key, bound, sign) in zip(found, sides, strict=True):
-            limit[own] = setting(columns, endpoint, key, rows)[position[own]]
-            censored = own & (observed.value == bound)
-            limit[censored] = bound[censored]
-            shared = np.unique(bound[censored])
-            if len(shared) == 1 and not (sign * (observed.value[own] - shared[0]) < 0).any():
-                limit[own & np.isnan(limit)] = shared[0]
-    return np.where(np.isnan(found), [[-np.inf], [np.inf]], found)
+def _design_values(columns: Columns, study: Study, targets: Ints) -> Floats:
+    """Return what the design holds at each observation, or NaN."""
+    cells = [columns.parsed(at)[0] if at < len(columns.names) else np.full(len(columns), np.nan) for at in targets]
+    return np.array(cells)[study.observations.endpoint, positions(columns, study)[study.observations.record]]
 
 
 def _typed(columns: Columns, column: int) -> Any:
@@ -142,7 +128,7 @@ def _typed(columns: Columns, column: int) -> Any:
 
 
 @np.errstate(all="ignore")
-def _filled(columns: Columns, study: Study, values: Floats) -> tuple["pd.DataFrame", Ints]:
+def _filled(columns: Columns, study: Study, values: Floats, bounds: Floats) -> tuple["pd.DataFrame", Ints]:
     """The table with these values in place of all that its endpoints' columns held, and those columns."""
     import pandas as pd
 
@@ -162,7 +148,7 @@ def _filled(columns: Columns, study: Study, values: Floats) -> tuple["pd.DataFra
         cells[column] = content
         return column
 
-    low, high = limits(columns, study)
+    low, high = bounds
     side = (values < low).astype(int) - (values > high)
     logarithmic = np.array([NOISE_MODELS[each.error].logarithmic for each in spec.endpoints])[endpoint]
     values = np.clip(values, low, high)
@@ -187,8 +173,8 @@ def _filled(columns: Columns, study: Study, values: Floats) -> tuple["pd.DataFra
     if "mdv" in columns.roles:
         cells[columns.roles["mdv"]][position] = 0
     if "limit" in columns.roles:
-        bounds = np.full(len(columns), np.nan)
-        np.fmax.at(bounds, position, study.observations.truncation)
-        put(columns.roles["limit"], "LIMIT", bounds)
+        far = np.full(len(columns), np.nan)
+        np.fmax.at(far, position, study.observations.truncation)
+        put(columns.roles["limit"], "LIMIT", far)
     put(columns.find(SIMULATED_COLUMN), SIMULATED_COLUMN, np.ones(len(columns), int))
     return pd.DataFrame(dict(enumerate(cells))).set_axis(names, axis=1), targets

@@ -117,6 +117,7 @@ def attention(fit: Fitted) -> list[Item]:
     items += [Item(f"Some rows are outliers: {listed(str(each.row) for each in result.outliers)}.", "rows")] * bool(
         result.outliers
     )
+    items += [Item(each, "predictive_check") for each in fit.limits[1]]
     items += [*_residuals(fit), *_effects(fit), *_estimates(fit)]
     if fit.bootstrap and fit.bootstrap.warnings:
         items.append(Item(f"{fit.bootstrap.heading}.", "bootstrap"))

@@ -1,20 +1,21 @@
 """The `magistan` command."""
 
 import pkgutil
-import sys
 from importlib import import_module
 from typing import Any
 
 import click
 
-from magistan.cli import commands
+from magistan.cli import commands, output
 from magistan.errors import InputError
 from magistan.version import __version__
 
-BAD_INPUT = 2
-
 
 class _Commands(click.Group):
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        with output.checked_streams():
+            return super().main(*arguments, **options)
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return sorted(module.name for module in pkgutil.iter_modules(commands.__path__))
 
@@ -24,15 +25,11 @@ class _Commands(click.Group):
         return import_module(f"{commands.__name__}.{cmd_name}").command
 
     def invoke(self, ctx: click.Context) -> Any:
-        # A console that cannot show a subject's name gets an escape for it, not a traceback.
-        for stream in (sys.stdout, sys.stderr):
-            if hasattr(stream, "reconfigure"):
-                stream.reconfigure(errors="backslashreplace")
         try:
             return super().invoke(ctx)
         except InputError as error:
             click.echo(f"Error: {error}", err=True)
-            ctx.exit(BAD_INPUT)
+            ctx.exit(output.BAD_INPUT)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -40,5 +37,5 @@ class _Commands(click.Group):
 def main() -> None:
     """Fit mixed-effects ODE models by MAGI-ME.
 
-    The exit status is 0 on success, 1 if a fit did not converge, and 2 on bad input.
+    The exit status is 0 on success, 1 if a fit did not converge, and 2 on bad input or if output cannot be written.
     """

@@ -5,6 +5,7 @@ from datetime import date
 from typing import NamedTuple
 
 DAY = 86_400  # seconds
+LONGEST_CLOCK = 99_999 * 3600  # seconds; a stored time that is longer than these 11 years holds a date
 ISO, NAMED, NUMERIC, YEARLESS, COUNTED = "year first", "named month", "numbers", "no year", "day number"
 
 _MONTHS = (

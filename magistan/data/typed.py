@@ -1,13 +1,17 @@
 """DataFrames and workbooks, whose cells have types, as text."""
 
 import io
+import re
+from collections import defaultdict
 from collections.abc import Sequence
 from datetime import timedelta
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from magistan.arrays import Flags
+from magistan.data.dates import DAY, LONGEST_CLOCK
 from magistan.data.header import HEADER_SEARCH, Row, Sheet, above_header, arrange, header_score, under_names
 from magistan.data.numbers import NO_RESULT
 from magistan.data.phrases import listed
@@ -16,6 +20,7 @@ from magistan.errors import InputError
 from magistan.process_state import ignoring_warnings
 
 _FLOATS = (float, np.floating)
+_ELAPSED, _CLOCK, _DATED = "elapsed", "clock", "dated"  # as shown by [h]:mm, by h:mm, and by a format with a date
 
 
 class Number(str):
@@ -112,6 +117,7 @@ def _sheets(raw: bytes, wanted: str | None, origin: str) -> dict[str, list[Row]]
                 openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=computed)
                 for computed in (True, False)
             )
+            values._date_formats = set()  # so that dates stay the numbers that they are stored as
             titles = [sheet.title for sheet in values.worksheets]
             chosen = [title for title in titles if wanted is None or title.lower() == wanted.lower()]
             sheets = {title: _sheet_rows(values[title], formulas[title]) for title in chosen}
@@ -124,16 +130,45 @@ def _sheets(raw: bytes, wanted: str | None, origin: str) -> dict[str, list[Row]]
     return sheets
 
 
+@lru_cache
+def _time_kind(number_format: str) -> str | None:
+    """Return what a cell of this format shows, or None if that is a plain number."""
+    from openpyxl.styles import numbers
+
+    if not numbers.is_date_format(number_format):
+        return None
+    if numbers.is_timedelta_format(number_format):
+        return _ELAPSED
+    letters = re.sub(r'".*?"|\[.*?\]|\\.', "", number_format.split(";")[0].lower())
+    return _CLOCK if re.search("[hs]", letters) and not re.search("[dy]", letters) else _DATED
+
+
 def _sheet_rows(values: Any, formulas: Any) -> list[Row]:
     """A formula that was saved without its result is marked, lest it pass for an empty cell."""
+    from openpyxl.utils.datetime import from_excel
+
     values.reset_dimensions()
     formulas.reset_dimensions()
-    rows = []
+    rows: list[list[str]] = []
+    clocks = defaultdict(list)
     for computed, written in zip(values.iter_rows(), formulas.iter_rows(values_only=True), strict=True):
-        cells = [
-            NO_RESULT if cell.value is None and cell.data_type == "n" and formula is not None else cell_text(cell.value)
-            for cell, formula in zip(computed, written, strict=True)
-        ]
+        cells = []
+        for at, (cell, formula) in enumerate(zip(computed, written, strict=True)):
+            is_numeric = cell.data_type == "n"
+            cells.append(
+                NO_RESULT if cell.value is None and is_numeric and formula is not None else cell_text(cell.value)
+            )
+            if is_numeric and cell.value is not None and (kind := _time_kind(cell.number_format)):
+                clocks[at, kind].append((cells, cell.value))
         rows.append(cells)
+    for (at, kind), own in clocks.items():
+        # h:mm shows 25:30 as 1:30. But times that are all of one day are times of day, whichever day that is.
+        runs_on = kind == _CLOCK and len({days // 1 for _, days in own}) > 1
+        for cells, days in own:
+            is_elapsed = (kind == _ELAPSED or runs_on) and days * DAY <= LONGEST_CLOCK
+            try:
+                cells[at] = cell_text(from_excel(days, values.parent.epoch, timedelta=is_elapsed))
+            except (OverflowError, ValueError):
+                cells[at] = "#VALUE!"
     width = max(map(len, rows), default=0)
     return [(at + 1, cells + [""] * (width - len(cells))) for at, cells in enumerate(rows)]

@@ -110,12 +110,11 @@ class Fit(Individuals):
         run = import_module(WORKFLOWS["bootstrap"]).bootstrap
         found, ledger = run(self._fitted, samples, stratify, seed, jobs, scheduler, path, progress or Options.report)
         self._adopt(replace(self._fitted, bootstrap=found))
-        if path:
-            self.save(path)
-            ledger.discard()
+        unsaved = self.save(path) if path else []
+        ledger.discard()
         table = estimate_table(found.estimates(self._result))
         table.attrs["replicates"] = found.values
-        return flagged(table, found.warnings)
+        return flagged(table, [*found.warnings, *unsaved])
 
     def to_dict(self) -> dict[str, Any]:
         """What `magistan fit --json` prints."""
@@ -220,7 +219,8 @@ class Fit(Individuals):
     def save(self, folder: str | os.PathLike[str], tables: bool = False) -> list[str]:
         """Save for `magistan.load`, in a folder that is new, is empty, or holds an earlier fit.
 
-        With `tables`, it gets records.csv and subjects.csv too. Returns a warning for any that was not written.
+        With `tables`, it gets records.csv and subjects.csv too. Returns a warning for anything that was not
+        written, or was removed.
         """
         from magistan.results.storage import save
 

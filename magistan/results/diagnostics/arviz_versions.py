@@ -2,7 +2,6 @@
 
 import os
 import tempfile
-import warnings
 from collections.abc import Mapping, Sequence
 from importlib import import_module
 from typing import Any
@@ -11,11 +10,12 @@ from unittest.mock import patch
 import numpy as np
 
 from magistan.arrays import Floats
+from magistan.process_state import ignoring_warnings
 
 
 def _import_arviz() -> Any:
     """0.23 announces 1.0 on import, and notes in the home folder that it has. That folder may be read-only."""
-    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+    with ignoring_warnings(category=FutureWarning):
         try:
             return import_module("arviz")
         except OSError:
@@ -31,8 +31,7 @@ def from_groups(
     groups: Mapping[str, Mapping[str, Any]], coords: Mapping[str, Any], dims: Mapping[str, Sequence[str]]
 ) -> Any:
     """An `InferenceData` on ArviZ 0.x, and a `DataTree` on 1.x."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*[Mm]ore chains")
+    with ignoring_warnings(".*[Mm]ore chains"):
         if IS_OLD:
             return arviz.from_dict(**groups, coords=coords, dims=dims)
         return arviz.from_dict(groups, coords=coords, dims=dims)

@@ -5,7 +5,6 @@ import gc
 import io
 import os
 import re
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -18,6 +17,7 @@ from matplotlib.figure import Figure
 
 from magistan.core.numerics import numerics
 from magistan.errors import InputError
+from magistan.process_state import ignoring_warnings
 from magistan.results.diagnostics.effects import random_effects
 from magistan.results.diagnostics.precision import correlation_table, precision_table
 from magistan.results.fitted import Fitted
@@ -228,12 +228,14 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
-@_without_collection()
 def _picture(draw: Callable[..., None], *arguments: Any) -> str:
     """An SVG image as a data address. An image cannot run a script, and the browser's fonts show any name."""
     figure, buffer = Figure(), io.BytesIO()
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "magistan"}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+    with (
+        ignoring_warnings("Glyph .* missing|Matplotlib currently does not support"),
+        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "magistan"}),
+        _without_collection(),
+    ):
         draw(figure, *arguments)
         figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
     image = re.sub(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]", b" ", buffer.getvalue())  # XML allows no control characters

@@ -9,7 +9,7 @@ from benchmarks.simulated import Dose, Simulated, log_normal_subjects, parameter
 CUTS, DISPERSION = np.array([-1.0, 0.3, 1.5]), 0.3
 
 
-def _drawn(distribution, link, random):
+def drawn(distribution, link, random):
     if distribution == "poisson":
         return random.poisson(np.exp(link))
     if distribution == "negative_binomial":
@@ -28,7 +28,7 @@ def visit_study(seed, distribution, count=60, visits=6):
             "ID": np.repeat(np.arange(1, count + 1), visits),
             "TIME": np.tile(np.arange(visits), count),
             "treated": np.repeat(treated, visits),
-            "y": _drawn(distribution, np.repeat(level - 0.7 * treated, visits), random),
+            "y": drawn(distribution, np.repeat(level - 0.7 * treated, visits), random),
         }
     )
     sections = {

@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import magistan
+from benchmarks import attention as benchmark
 from magistan.core.system import System
 from magistan.results.diagnostics.evidence import Evidence
 from magistan.results.predictive_check import is_logarithm
@@ -239,3 +240,22 @@ def test_what_else_a_resample_can_lack():
     evidence = Evidence.of(found._result)
     assert evidence.uninformed([0, 0, 1]) == []
     assert evidence.uninformed([1, 2, 3]) == ["a", "b", "additive(z)", "cut_2(grade)"]
+
+
+@pytest.mark.parametrize(
+    ("design", "seed"), [("two-samples", 1), ("truncated-student", 4), ("300-subjects", 0), ("dropout", 0)]
+)
+def test_a_true_model_is_not_accused(design, seed):
+    """Residuals at the subjects' modes, or linearised about them, drift or fan out in each of these studies."""
+    assert benchmark.accusations(design, seed) == []
+
+
+@pytest.mark.parametrize("design", ["truncated", "competing-events", "dropout", "poisson", "additive-censored"])
+def test_a_false_model_is(design):
+    assert benchmark.accusations(design, 0, is_false=True)
+
+
+def test_simulated_measurements_stop_at_dropout_as_the_real_ones_do():
+    found = fit(*benchmark.dropout(np.random.default_rng(0), False, count=300))
+    late = found.predictive_check(corrected=False).query("name == 'marker' and time == 10 and percentile == 50").iloc[0]
+    assert late.lower < late.observed < late.upper < 11  # the median of all, had none left, would be 12

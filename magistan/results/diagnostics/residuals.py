@@ -12,6 +12,7 @@ from magistan.core.likelihood import Likelihood, Readings
 from magistan.core.numerics import numerics
 from magistan.data.study import Study
 from magistan.ode.solve import readings_at
+from magistan.results.diagnostics.quantiles import drawn_residuals, posterior_readings, quantile_residuals, untruncated
 from magistan.results.estimates import spread_of
 from magistan.results.prediction.courses import Courses
 from magistan.results.prediction.events import endings, event_endpoints
@@ -43,6 +44,8 @@ class Diagnostics:
     iwres: Floats
     cwres: Floats
     npde: Floats
+    drawn_pred: Floats  # the prediction at one draw from the subject's posterior
+    drawn: Floats  # and the quantile residual there
     simulated: Floats  # (replicates, observations), not censored
 
 
@@ -50,16 +53,16 @@ class Diagnostics:
 def diagnose(result: Result, seed: int) -> Diagnostics:
     """At the population's estimates."""
     random = np.random.default_rng([seed, 1])
-    dropout = dropout_endpoints(result)
+    dropout = _dropout_endpoints(result)
     parts = [_diagnose(result, subjects, dropout, random) for subjects in _runs(result.study)]
     return Diagnostics(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
 
 
-def dropout_endpoints(result: Result) -> Flags:
+def _dropout_endpoints(result: Result) -> Flags:
     """Return which endpoints are events that end the measurement of something that is no event."""
     spec = result.layout.system.spec
     ends = endings(spec, result.study, result.study.observations.value)
-    return np.delete(ends, event_endpoints(spec), axis=1).any(axis=1)
+    return np.delete(ends, event_endpoints(spec), axis=1).sum(axis=1) > 0
 
 
 def _runs(study: Study) -> Iterator[Ints]:
@@ -86,14 +89,14 @@ def _diagnose(result: Result, subjects: Ints, dropout: Flags, random: np.random.
     slopes = (up - down) / (2 * NUDGE)
     z = np.linalg.pinv(factor) @ (phi - typical[:, 0])
     owner = study.records.subject[observed.record]
-    errors, kept = _untruncated(likelihood, individual, noise, likelihood.value - on_noise_scale(ipred))
+    errors, kept = untruncated(likelihood, individual, noise, likelihood.value - on_noise_scale(ipred))
     slopes *= np.sqrt(kept)
     linearised = errors + (slopes * z[:, owner]).sum(axis=0)
     if not result.uncertainty.is_normal:
         draws = [subject_draws(result, subject, MEDIAN_DRAWS, 0)[1] for subject in subjects]
         individual = Readings(*np.median(readings_at(system, study, np.stack(draws, axis=-1)), axis=1))
     ipred, scale = individual.prediction, likelihood.scale(individual, noise)
-    errors, _ = _untruncated(likelihood, individual, noise, likelihood.value - on_noise_scale(ipred))
+    errors, _ = untruncated(likelihood, individual, noise, likelihood.value - on_noise_scale(ipred))
     iwres = np.where(observed.censored, np.nan, errors / scale)
 
     replicates = readings_at(system, study, new_phi(layout, np.tile(omega, (REPLICATES, 1)), starts, random))
@@ -109,24 +112,11 @@ def _diagnose(result: Result, subjects: Ints, dropout: Flags, random: np.random.
         npde[own] = _npde(values[:, own], curves[:, own], variance[:, own])
     if (others := ~likelihood.continuous).any():
         share = random.random(len(pred))
-        iwres[others] = _quantile_residuals(likelihood.brackets(individual, noise), share)[others]
-        npde[others] = _quantile_residuals(_marginal_brackets(likelihood, replicates, noise), share)[others]
-    return pred, ipred, iwres, cwres, npde, simulated[:KEPT_REPLICATES].astype(np.float32)
-
-
-def _untruncated(likelihood: Likelihood, readings: Readings, noise: Floats, errors: Floats) -> tuple[Floats, Floats]:
-    """Return the `errors` as they would be without truncation, and the share of its information that each one keeps.
-
-    A truncated value's error becomes the one that has the same quantile in the whole distribution.
-    """
-    own, side, beyond = likelihood.truncation(readings, noise)
-    scale, df = likelihood.scale(readings, noise)[own], np.minimum(likelihood.df[own], 1e9)
-    further = special.stdtr(df, -side * errors[own] / scale) / special.stdtr(df, side * beyond)
-    errors, kept = errors.copy(), np.ones(len(errors))
-    errors[own] = -side * scale * special.stdtrit(df, np.clip(further, 1e-12, 1 - 1e-12))
-    ratio = np.sqrt(2 / np.pi) / special.erfcx(-side * beyond / np.sqrt(2))  # the inverse of Mills's
-    kept[own] = np.clip(1 - ratio * (ratio + side * beyond), 0, 1)
-    return errors, kept
+        iwres[others] = quantile_residuals(likelihood.brackets(individual, noise), share)[others]
+        npde[others] = quantile_residuals(_marginal_brackets(likelihood, replicates, noise), share)[others]
+    at_draw = posterior_readings(result, subjects, study, likelihood, random)
+    drawn = drawn_residuals(likelihood, at_draw, noise, random)
+    return pred, ipred, iwres, cwres, npde, at_draw.prediction, drawn, simulated[:KEPT_REPLICATES].astype(np.float32)
 
 
 def _given_dropout(
@@ -144,11 +134,6 @@ def _given_dropout(
     chosen = np.array([resampled(np.nan_to_num(special.softmax(-own), nan=1 / REPLICATES), REPLICATES) for own in cost])
     chosen = np.where(likelihood.back[:, None] < 0, chosen[owner], np.arange(REPLICATES)).T
     return Readings(*(np.take_along_axis(each, chosen, axis=0) for each in replicates))
-
-
-def _quantile_residuals(brackets: Floats, share: Floats) -> Floats:
-    """Dunn and Smyth's, which are standard normal if the model is right."""
-    return special.ndtri(np.clip(brackets[0] + share * (brackets[1] - brackets[0]), 1e-12, 1 - 1e-12))
 
 
 def _marginal_brackets(likelihood: Likelihood, replicates: Readings, noise: Floats) -> Floats:

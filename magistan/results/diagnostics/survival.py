@@ -44,7 +44,7 @@ def survival_curves(result: Result, index: int, subjects: Ints, seed: int) -> tu
     layout, study, random = result.layout, result.study.select(subjects), np.random.default_rng([seed, 3])
     system, observed, records = layout.system, study.observations, study.records
     enders = endings(system.spec, result.study, result.study.observations.value)
-    rivals = [each for each in np.flatnonzero(enders[:, index]) if each != index and each in observed.endpoint]
+    rivals = [each for each in np.unique(observed.endpoint).tolist() if enders[each, index] and each != index]
     follow_up, *others = (FollowUp.of(system.spec, study, each, observed.value, enders) for each in (index, *rivals))
     own = np.flatnonzero(np.diff(follow_up.subject, prepend=-1) > 0)
     events = observed.record[follow_up.rows[observed.value[follow_up.rows] == 1]]

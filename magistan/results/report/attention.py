@@ -31,19 +31,29 @@ class Item(NamedTuple):
 
 
 def _drifts(own: "pd.DataFrame", across: str) -> bool:
-    """NPDE are uncorrelated, but a subject's CWRES show a wrong shape more sharply."""
-    residual = own.cwres if own.cwres.notna().all() else own.npde
-    known = np.isfinite(own[across]) & np.isfinite(residual)
-    if known.sum() < 20:
-        return False
-    bins = time_bins(own[across][known].to_numpy())
-    counts = np.bincount(bins)
-    means = np.bincount(bins, residual[known]) / counts
-    return bool(chdtrc(len(counts), counts @ means**2) < LEVEL / 3 and np.abs(means).max() > DRIFT)
+    """Whether the mean of the NPDE, or of the drawn residuals, changes between bins.
+
+    NPDE show a fault of the population, and drawn residuals one of each subject's shape. CWRES are not used, since
+    their linearisation makes them drift under a true model.
+    """
+    for residual in (own.npde, own.drawn):
+        known = np.isfinite(own[across]) & np.isfinite(residual)
+        if known.sum() < 20:
+            continue
+        bins = time_bins(own[across][known].to_numpy())
+        counts = np.bincount(bins)
+        means = np.bincount(bins, residual[known]) / counts
+        # One subject's NPDE in a bin may go together, which widens the error of their mean.
+        sums = (residual[known] - means[bins]).groupby([bins, own.subject[known]]).sum()
+        variances = np.maximum(counts, np.square(sums).groupby(level=0).sum()) / counts**2
+        if chdtrc(len(counts), (means**2 / variances).sum()) < LEVEL / 3 and np.abs(means).max() > DRIFT:
+            return True
+    return False
 
 
 def _residuals(fit: Fitted) -> Iterator[Item]:
-    for name, own in fit.residuals.groupby("name", sort=False):
+    residuals = fit.residuals.assign(drawn_pred=fit.diagnostics.drawn_pred, drawn=fit.diagnostics.drawn)
+    for name, own in residuals.groupby("name", sort=False):
         words = {"time": "time", "tad": "time after dose", "pred": "the prediction"}
         words = {} if name in fit.result.layout.system.spec.events else words  # an event's time decides its residual
         if drifts := [
@@ -52,7 +62,7 @@ def _residuals(fit: Fitted) -> Iterator[Item]:
             yield Item(
                 f"The residuals of {name} drift with {' and '.join(drifts)}: the model's shape is wrong.", "goodness"
             )
-        strength, p = association(own.iwres.abs().to_numpy(), own.ipred.to_numpy())
+        strength, p = association(own.drawn.abs().to_numpy(), own.drawn_pred.to_numpy())
         if own.cwres.notna().any() and p < LEVEL and abs(strength) > STRONG:
             change = "grow" if strength > 0 else "shrink"
             yield Item(

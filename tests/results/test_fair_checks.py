@@ -259,3 +259,10 @@ def test_simulated_measurements_stop_at_dropout_as_the_real_ones_do():
     found = fit(*benchmark.dropout(np.random.default_rng(0), False, count=300))
     late = found.predictive_check(corrected=False).query("name == 'marker' and time == 10 and percentile == 50").iloc[0]
     assert late.lower < late.observed < late.upper < 11  # the median of all, had none left, would be 12
+
+
+def test_variation_between_occasions_needs_a_subject_with_two():
+    sections, data = benchmark.crossover(np.random.default_rng(0), False)
+    evidence = Evidence.of(fit(sections, data[(data.PERIOD == 1) | (data.ID <= 2)])._result)
+    assert evidence.uninformed(list(range(2, 24))) == ["occasion_sd(cl)"]
+    assert evidence.uninformed(list(range(1, 24))) == []

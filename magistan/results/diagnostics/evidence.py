@@ -52,6 +52,8 @@ class Evidence:
         flat = self.directions @ vectors[:, values < NEGLIGIBLE]
         shares = np.linalg.norm(flat / np.linalg.norm(flat, axis=0), axis=1)
         unknown = [label for label, share in zip(self.labels, shares, strict=True) if share > TAKES_PART]
+        # With one occasion each, a parameter moves as its occasion's effect does, but only that effect's SD is lost.
+        unknown = [label for label in unknown if f"occasion_sd({label})" not in unknown]
         return list(dict.fromkeys(unknown + [label for label, has in self.needs if not has[subjects].any()]))
 
 

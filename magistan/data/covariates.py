@@ -18,6 +18,7 @@ from magistan.spec.text import nearest
 
 _FUNCTIONS = {
     "Step": lambda value: np.greater(value, 0).astype(float), "Larger": np.maximum, "lgamma": gammaln, "erf": erf,
+    "trunc": np.trunc, "atan": np.arctan,
 }  # fmt: skip
 
 

@@ -22,9 +22,10 @@ ZERO, ONE = 0, 1
 # As `Operation` in `machine.hpp`. The last three are no instructions.
 (
     ADD, SUBTRACT, MULTIPLY, DIVIDE, MULTIPLY_ADD, MULTIPLY_SUBTRACT, LARGER, POWER, STEP, SQRT, EXP, LOG, SIN, COS,
-    TAN, TANH, ERF, LOG_GAMMA, LOG_CDF, CONSTANT, INPUT, VARIABLE,
-) = range(22)  # fmt: skip
+    TAN, TANH, ERF, LOG_GAMMA, LOG_CDF, ATAN, TRUNC, CONSTANT, INPUT, VARIABLE,
+) = range(24)  # fmt: skip
 _FUNCTIONS = {"exp": EXP, "log": LOG, "sin": SIN, "cos": COS, "tan": TAN, "tanh": TANH, "erf": ERF}
+_FUNCTIONS |= {"atan": ATAN, "trunc": TRUNC}
 _GAMMAS = ("lgamma", "digamma", "trigamma")  # by the order of the derivative
 
 
@@ -220,12 +221,14 @@ class Tape:
             return self.convert(call.fdiff(), {z: a, call: node})
         slopes = {
             STEP: lambda: ZERO,
+            TRUNC: lambda: ZERO,
             SQRT: lambda: self._emit(DIVIDE, self.constant(0.5), node),
             EXP: lambda: node,
             LOG: lambda: self.reciprocal(a),
             SIN: lambda: self._emit(COS, a),
             COS: lambda: self.subtract(ZERO, self._emit(SIN, a)),
             TAN: lambda: self.add(ONE, self.multiply(node, node)),
+            ATAN: lambda: self.reciprocal(self.add(ONE, self.multiply(a, a))),
             TANH: lambda: self.subtract(ONE, self.multiply(node, node)),
             ERF: lambda: self.multiply(
                 self.constant(2 / math.sqrt(math.pi)), self._emit(EXP, self.subtract(ZERO, self.multiply(a, a)))

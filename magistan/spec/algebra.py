@@ -6,7 +6,7 @@ from collections.abc import Callable
 import sympy
 
 from magistan.spec.formula import LogCdf
-from magistan.spec.functions import LAST_DOSE, SINCE_DOSE, Larger, Step, lgamma, magnitude
+from magistan.spec.functions import LAST_DOSE, PAST_ROUNDING, SINCE_DOSE, Larger, Step, lgamma, magnitude, trunc
 
 # SymPy raises integers to powers exactly. Up to this size, that takes milliseconds at worst.
 LARGEST_INTEGER = 10_000
@@ -124,13 +124,14 @@ OPERATIONS: dict[str, Callable[..., sympy.Expr]] = {
     "exp": _exp,
     "sqrt": _elementary("sqrt", lambda value: _power(value, sympy.S.Half)),
     "tanh": _elementary("tanh", tanh),
-    **{name: _elementary(name, getattr(sympy, name)) for name in ("log", "sin", "cos", "tan", "erf")},
+    **{name: _elementary(name, getattr(sympy, name)) for name in ("log", "sin", "cos", "tan", "atan", "erf")},
     "lgamma": _elementary("lgamma", lgamma),
     "phi": _normal_cdf,
     "ifelse": _choice,
     "tad": lambda: SINCE_DOSE,
     "last_dose": lambda: LAST_DOSE,
     "abs": magnitude,
+    "trunc": lambda value: trunc(PAST_ROUNDING * value),
     "max": _largest,
     "min": lambda *values: -_largest(*(-value for value in values)),
     ">": lambda left, right: Step(left - right),

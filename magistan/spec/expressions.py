@@ -120,6 +120,8 @@ class Scope:
             return self._column(node, place)
         self.reads_doses |= node.kind in OF_DOSES
         operands = [self._build(operand, place) for operand in node.operands]
+        if node.kind == "trunc" and any(each.name not in self._covariates for each in operands[0].free_symbols):
+            raise place.error("trunc has jumps that a fit cannot follow. Give it only columns and numbers.")
         try:
             result = self._algebra.apply(node.kind, operands)
         except UndefinedError as cause:

@@ -12,6 +12,8 @@ TIME = symbol("t")
 # The time since the last dose arrived, and its amount. No name of a user's can have brackets.
 SINCE_DOSE, LAST_DOSE = symbol("tad()"), symbol("last_dose()")
 CLOCKS = (TIME, SINCE_DOSE)
+# `trunc` takes its argument times this, since a quotient such as 49 / 49 may be computed as just under 1.
+PAST_ROUNDING = 1 + 1e-14
 
 
 class Step(sympy.Function):
@@ -36,6 +38,17 @@ class Larger(sympy.Function):
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         first_wins = Step(self.args[0] - self.args[1])
         return first_wins if argindex == 1 else 1 - first_wins
+
+
+class trunc(sympy.Function):
+    """The whole part of a number from the data, under Stan's name."""
+
+    @classmethod
+    def eval(cls, value: sympy.Expr) -> sympy.Expr | None:
+        return sympy.Float(int(value)) if value.is_Number and value.is_finite else None
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return sympy.S.Zero
 
 
 class OnOccasion(sympy.Function):

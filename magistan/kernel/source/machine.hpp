@@ -25,6 +25,8 @@ enum Operation {
   ERF,
   LOG_GAMMA,
   LOG_CDF,
+  ATAN,
+  TRUNC,
   OPERATIONS
 };
 
@@ -159,6 +161,10 @@ class Machine {
         return by_lane([](double x) { return tanh(x); }, a);
       case ERF:
         return by_lane([](double x) { return erf(x); }, a);
+      case ATAN:
+        return by_lane([](double x) { return atan(x); }, a);
+      case TRUNC:
+        return by_lane([](double x) { return trunc(x); }, a);
       case LOG_GAMMA:
         return by_lane([&](double x) { return log_gamma(x, int(b[0])); }, a);
       default:  // LOG_CDF, whose degrees of freedom are 0 for the normal

@@ -30,6 +30,8 @@ REASON = "it may be an outlier"
 def find_outliers(stage: Stage, fit: Callable[[Study], Stage]) -> Outliers:
     """`fit` searches afresh, since an outlier may have drawn `stage` far from the optimum of the other data."""
     problem = stage.marginal.problem
+    if not stage.marginal.layout.size:  # no estimate can have been moved
+        return Outliers()
     if problem.rows or not problem.likelihood.continuous.any():  # curves with slack leave no residuals to judge
         return Outliers()
     study, found, left = stage.mesh.grid.study, Outliers(), Screen(stage).suspects()

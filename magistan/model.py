@@ -1,5 +1,6 @@
 """The public `Model`, which ties a specification, data and an estimator together."""
 
+import copy
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -15,11 +16,13 @@ from magistan.core.occasions import with_occasions
 from magistan.core.system import System
 from magistan.core.timeline import check_dosing
 from magistan.data.build import build_study
+from magistan.data.columns import Columns
 from magistan.data.groups import split_table
 from magistan.data.outcomes import with_levels
 from magistan.data.read import read_table
 from magistan.data.study import Study
 from magistan.data.table import Table
+from magistan.data.traits import declared_categories
 from magistan.errors import InputError
 from magistan.estimators.scope import check_scope
 from magistan.initial.zero_predictions import without_zero_predictions
@@ -118,8 +121,8 @@ class Model:
         """
         report, method = progress or Options.report, self._spec.settings.method if method is None else method
         options = Options(method, engine, self._posterior(posterior), seed, jobs, chains, warmup, draws, report, se)
-        table = self._read(data)
-        return self._fit(table, options) if by is None else self._fit_groups(table, by, options)
+        model, table = self._apart(data, also=[by] if isinstance(by, str) else [])
+        return model._fit(table, options) if by is None else model._fit_groups(table, by, options)
 
     def covariates(
         self,
@@ -144,14 +147,16 @@ class Model:
         method, report = self._spec.settings.method if method is None else method, progress or Options.report
         options = Options(method, posterior=self._posterior(None), seed=seed, jobs=jobs, report=report)
         levels = {"forward": forward, "backward": backward}
-        return import_module(WORKFLOWS["covariates"]).search(self, data, on, columns, levels, options, scheduler, out)
+        search = import_module(WORKFLOWS["covariates"]).search
+        return search(copy.copy(self), data, on, columns, levels, options, scheduler, out)
 
     def simulate(self, design: Data = None, *, seed: int = Options.seed) -> "pd.DataFrame":
         """A data set from the true values in `[simulation]`.
 
         The design is a data set whose measurements may be missing: each row that is no event gets them.
         """
-        made = self._simulate(self._read(design, partial=design is not None), seed)
+        model, table = self._apart(design, partial=design is not None)
+        made = model._simulate(table, seed)
         return flagged(made.data, list(made.study.warnings))
 
     def _simulate(self, design: Table, seed: int) -> Simulation:
@@ -165,17 +170,25 @@ class Model:
     def _posterior(self, posterior: str | None) -> str:
         return "normalised" if posterior == "normalized" else posterior or self._spec.settings.posterior
 
-    def _read(self, data: Data, partial: bool = False) -> Table:
+    def _read(self, data: Data, partial: bool = False, also: Iterable[str] = ()) -> Table:
         if self._translation and not partial:  # the data say which of a stream's cases occur
             self._translate(self._translation.stream.path, data)
         source = self._spec.data.file if data is None else data
         if source is None:
             raise InputError(f"{self._spec.origin} names no data. Give a data file, or add [data] file.")
-        return read_table(source, self._spec.data, partial)
+        return read_table(source, self._spec.data, partial, also)
+
+    def _apart(self, data: Data, partial: bool = False, also: Iterable[str] = ()) -> tuple["Model", Table]:
+        """Read the data with a copy of the model, which no other thread can translate again for other data."""
+        model = copy.copy(self)
+        table = model._read(data, partial, also)
+        self._spec, self._translation = model._spec, model._translation  # so that `to_toml` follows the last data
+        return model, table
 
     def _prepare(self, table: Table, options: Options) -> tuple[System, Study]:
         check_scope(self._spec, options)
         study = build_study(self._spec, table)
+        declared_categories(Columns(self._spec, table))  # refuses a name that is no column
         system = System(with_levels(self._spec, study), options.posterior)
         check_dosing(system, study)
         study = without_zero_predictions(system, study)
@@ -210,8 +223,9 @@ class Model:
         estimator = import_module(METHODS[method])
         if not hasattr(estimator, "stan_program"):
             raise InputError(f"The method {method} runs no Stan program. Choose another, such as laplace.")
+        model, table = self._apart(data)
         with numerics():
-            return estimator.stan_program(*self._prepare(self._read(data), options), options)
+            return estimator.stan_program(*model._prepare(table, options), options)
 
     def __repr__(self) -> str:
         spec = self._spec

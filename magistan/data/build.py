@@ -15,7 +15,7 @@ from magistan.data.occasions import count_occasions, require_occasions
 from magistan.data.outcomes import check_time_at_risk
 from magistan.data.phrases import listed, named
 from magistan.data.records import TableRows, covariates_change, lay_out
-from magistan.data.restarts import with_restarts
+from magistan.data.restarts import as_nonmem_places, with_restarts
 from magistan.data.row_kinds import read_events
 from magistan.data.study import Observations, Study, take
 from magistan.data.subjects import place_rows, require_one_series
@@ -41,6 +41,8 @@ def build_study(spec: ModelSpec, table: Table, design: bool = False, amends: boo
         covariate_column(columns, covariate)
     place = place_rows(columns)
     events = read_events(columns)
+    if spec.data.is_nonmem:
+        place = as_nonmem_places(columns, place, events.reset)
     require_one_series(columns, place, events)
     doses = read_doses(columns, events)
     measurements = read_measurements(columns, events, design)

@@ -125,7 +125,7 @@ class Cells:
 
     def parsed(self, column: int) -> tuple[Floats, Flags]:
         """A column's numbers, with NaN for the other cells, and which of those hold text."""
-        if isinstance(cells := self.table.cells[column], Numbers):
+        if column not in self._parsed and isinstance(cells := self.table.cells[column], Numbers):
             return cells.values.astype(float), np.zeros(len(self), bool)
         if column not in self._parsed:
             levels, codes = self.levels(column)
@@ -134,6 +134,10 @@ class Cells:
             text = np.array([value is None for value in values], dtype=bool)
             self._parsed[column] = np.array(values, dtype=float)[codes], text[codes]
         return self._parsed[column]
+
+    def set_numbers(self, column: int, values: Floats) -> None:
+        """Read these values from now on, in place of the numbers in the column's cells."""
+        self._parsed[column] = values, np.zeros(len(self), bool)
 
     def numbers(self, column: int | None, needed: Flags, remedy: str = NUMBER_REMEDY, finite: bool = True) -> Floats:
         """The numbers in the needed rows. The other rows, missing cells and an absent column give NaN."""

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,7 +16,7 @@ from magistan.data.delimited import split_text
 from magistan.data.header import EMPTY, Sheet, header_names, miscounted
 from magistan.data.ignore import without_ignored
 from magistan.data.names import bare, matching
-from magistan.data.nonmem_format import nonmem_sheet
+from magistan.data.nonmem_format import frame_sheet, swapped, text_sheet, translated, with_gap_warnings
 from magistan.data.numbers import UNKNOWN_MARK, marks_shown
 from magistan.data.table import Numbers, Table
 from magistan.data.typed import Number, frame_columns, workbook_sheet
@@ -31,22 +31,35 @@ _ZIP = b"PK\x03\x04"
 _EXPONENT = re.compile(r"-?\d\.\d+[eE]\+(0\d|1[0-4])")  # as in NONMEM's tables
 
 
-def read_table(source: "pd.DataFrame | str | Path", options: DataOptions, partial: bool = False) -> Table:
+def read_table(
+    source: "pd.DataFrame | str | Path", options: DataOptions, partial: bool = False, also: Iterable[str] = ()
+) -> Table:
     """The cells of a DataFrame or a file, less the rows that are ignored.
 
-    A `partial` table, such as a design, need not have the columns that the options name.
+    A `partial` table, such as a design, need not have the columns that the options name. `also` names columns that
+    will be read although the model does not name them.
     """
-    if options.is_nonmem and not partial and isinstance(source, str | os.PathLike):
-        origin, raw = Path(source).name, _read_bytes(Path(source))
-        sheet = nonmem_sheet(decode(raw, origin, options.encoding), options, origin)
-        table = _with_marks(_table(sheet, origin), replace(options, decimal=None), ",")
+    written = _nonmem_table(source, options) if options.is_nonmem and not partial else None
+    if written is not None:
+        table = _with_marks(translated(written, options), replace(options, decimal=None), ",")
     else:
         table, separator = _whole_table(source, options)
         table = _with_marks(without_comments(_renamed(table, options, partial), options), options, separator)
     for name in () if partial else options.drop:
         if not matching(table.names, name):
             Cells(table, options).require(name, "[data] drop")
-    return without_ignored(table, options, partial)
+    table = without_ignored(table, options, partial, written)
+    return table if written is None else with_gap_warnings(table, written, options, also)
+
+
+def _nonmem_table(source: "pd.DataFrame | str | Path", options: DataOptions) -> Table:
+    """Return the cells as they are written, under the names that their positions give them."""
+    if isinstance(source, str | os.PathLike):
+        origin, raw = Path(source).name, _read_bytes(Path(source))
+        return _table(text_sheet(decode(raw, origin, options.encoding), options, origin), origin)
+    table = _frame_table(source, "the data")
+    _check_order(table, options)
+    return _table(frame_sheet(table, options), table.origin)
 
 
 def _whole_table(source: "pd.DataFrame | str | Path", options: DataOptions) -> tuple[Table, str]:
@@ -69,7 +82,7 @@ def _whole_table(source: "pd.DataFrame | str | Path", options: DataOptions) -> t
     separator = ","
     if raw.startswith(_ZIP):
         table = _table(workbook_sheet(raw, options.sheet, known, options.names, origin), origin)
-    elif (frame := binary_frame(raw, origin, encoding)) is not None:
+    elif (frame := binary_frame(raw, origin, encoding, options, doubts.setdefault)) is not None:
         table = _frame_table(frame, origin)
     else:
         sheet, separator = split_text(decode(raw, origin, encoding(raw)), known, options.names, origin)
@@ -84,13 +97,16 @@ def _renamed(table: Table, options: DataOptions, partial: bool) -> Table:
         return table
     if len(given) != len(own):
         raise miscounted(options.names, len(own), table.origin)
-    for at, name in enumerate(own):
-        if name != given[at] and name in given and given[at] in own:
-            raise InputError(
-                f"{table.origin}: column {at + 1} is {table.names[at]} in the header, but {options.names[at]} in "
-                "[data] columns. Give the names in the file's order, or remove that key."
-            )
+    _check_order(table, options)
     return replace(table, names=options.names)
+
+
+def _check_order(table: Table, options: DataOptions) -> None:
+    if (at := swapped(list(map(bare, table.names)), list(map(bare, options.names)))) is not None:
+        raise InputError(
+            f"{table.origin}: column {at + 1} is {table.names[at]} in the header, but {options.names[at]} in "
+            "[data] columns. Give the names in the file's order, or remove that key."
+        )
 
 
 def _read_bytes(path: Path) -> bytes:

@@ -19,23 +19,42 @@ _CHOICES = (
 
 def with_restarts(columns: Columns, rows: TableRows) -> TableRows:
     """The rows as `[data] restart` reads them. Without that key, a file whose time starts again is refused."""
-    rows = _restarts_read(columns, rows)
-    if rows.place.clock == ELAPSED:
+    if columns.spec.data.is_nonmem:  # `as_nonmem_places` has settled it
         return rows
-    # Clock times count from the first record after each fresh start.
-    place, order = rows.place, np.argsort(rows.place.subject, kind="stable")
-    afresh = rows.restarts[order] | (rows.events.reset[order] & (np.diff(place.time[order], prepend=0) < 0))
+    rows = _restarts_read(columns, rows)
+    return replace(rows, place=_from_fresh_starts(rows.place, rows.events.reset, rows.restarts))
+
+
+def as_nonmem_places(columns: Columns, place: Placement, reset: Flags) -> Placement:
+    """Make an ID that comes back another subject, and let everything that reads TIME see the time that has elapsed."""
+    order = np.argsort(place.subject, kind="stable")
+    first = starts(place.subject[order])
+    if (again := ~first & (np.diff(order, prepend=0) > 1)).any():
+        place = _as_subjects(columns, place, order, first, again)
+    place = _from_fresh_starts(place, reset, np.zeros(len(columns), bool))
+    if place.clock != ELAPSED:
+        columns.set_numbers(columns.roles["time"], place.time)
+    columns.warn(
+        ~starts(place.subject) & ~reset & (np.diff(place.time, prepend=0) < 0) & columns.spec.has_memory,
+        "time runs backwards with no reset, which NONMEM refuses. The subject's records were sorted by time.",
+    )
+    return place
+
+
+def _from_fresh_starts(place: Placement, reset: Flags, restarts: Flags) -> Placement:
+    """Count clock times from the first record after each fresh start."""
+    if place.clock == ELAPSED:
+        return place
+    order = np.argsort(place.subject, kind="stable")
+    afresh = restarts[order] | (reset[order] & (np.diff(place.time[order], prepend=0) < 0))
     course = np.cumsum(starts(place.subject[order]) | afresh)[np.argsort(order)]
-    return replace(rows, place=replace(place, time=since_first(course, place.time)))
+    return replace(place, time=since_first(course, place.time))
 
 
 def _restarts_read(columns: Columns, rows: TableRows) -> TableRows:
     place, meaning = rows.place, columns.spec.data.restart or (None if columns.spec.has_memory else "never")
     order = np.argsort(place.subject, kind="stable")
     first, time, reset = starts(place.subject[order]), place.time[order], rows.events.reset[order]
-    if columns.spec.data.is_nonmem:  # an ID that comes back is another subject, whatever its records
-        again = ~first & (np.diff(order, prepend=0) > 1)
-        return replace(rows, place=_as_subjects(columns, place, order, first, again)) if again.any() else rows
     # In a file that is sorted by time, every ID comes back all the time.
     returns = ~first & (np.diff(order, prepend=0) > 1) & (np.diff(place.time) < 0).any()
     backwards = ~first & ~reset & (time < np.roll(time, 1))

@@ -35,7 +35,7 @@ def warn_of_surprises(
         "there are observations but no dose, while other subjects have doses. If this is no placebo, check the ID, "
         "the amount and any row that was left out.",
     )
-    for column in columns.usual(*_OCCASION_NAMES):
+    for column in () if columns.spec.data.is_nonmem else columns.usual(*_OCCASION_NAMES):  # NONMEM sorts no rows
         warn(
             _interleaved(records, columns.labels(column)[position]),
             f"{columns.name(column)} goes back to an earlier value as time runs on, so its periods are mixed into one "

@@ -8,9 +8,10 @@ import numpy as np
 from magistan.arrays import Flags
 from magistan.errors import InputError
 from magistan.nonmem import nodes
-from magistan.nonmem.code import CARRIED
 from magistan.nonmem.inputs import Rows
 from magistan.nonmem.nodes import COMPARISONS, ONE, OPERATIONS, ZERO, Node, make
+from magistan.nonmem.records import Line
+from magistan.nonmem.vocabulary import CARRIED
 
 MOST_CASES = 400
 _OPPOSITE = dict(zip(COMPARISONS, (">=", ">", "<=", "<", "!=", "=="), strict=True))
@@ -117,6 +118,17 @@ def check_reads(roots: Sequence[Node], data: Rows | None, whole: Case, notes: li
             raise line.refusal(
                 f"{what} is read{place} before it is set, so it is {CARRIED}, which",
                 "Set it on every record, or give it as a column.",
+            )
+
+
+def check_held(roots: Sequence[Node], data: Rows | None, line: Line, what: str, since: Flags | bool = True) -> None:
+    """Refuse code that is not run on the rows `since`, if a column that it reads changes on one of them."""
+    for column in nodes.leaves(roots, nodes.COLUMN):
+        if data is None or (changed := data.changes(column.value) & since).any():
+            place = f", which changes on {data.first(changed)}," if data else ", which may change,"
+            raise line.refusal(
+                f"{what} holds an earlier value of {column.value}{place} so it is {CARRIED}, which",
+                "Run the code on every record, and give any baseline value as a column.",
             )
 
 

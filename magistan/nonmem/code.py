@@ -2,30 +2,41 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial, reduce
 from pathlib import Path
 from typing import Any
 
 import lark
 
 from magistan.nonmem import nodes
-from magistan.nonmem.nodes import ONE, ZERO, Node, leaf, make, number
+from magistan.nonmem.abbreviations import Abbreviations
+from magistan.nonmem.inputs import Inputs
+from magistan.nonmem.nodes import ONE, TWO, ZERO, Node, leaf, make, number
 from magistan.nonmem.records import Line
+from magistan.nonmem.vocabulary import FUNCTION, ITEM, REFUSED, STATEMENT, UNREADABLE, VARIABLE, find
 from magistan.spec.keys import shorten
 
 _SIGNS = {"EQ": "==", "NE": "/=", "LT": "<", "LE": "<=", "GT": ">", "GE": ">=", "AND": "&", "OR": "|", "NOT": "!"}
 _DOTTED = re.compile(rf"\.\s*({'|'.join(_SIGNS)})N?\s*\.")
 _TWO_WORDS = re.compile(r"^(ELSE|END|DO)\s+(IF|DO|WHILE)\b")
 _OPERATORS = {"/=": "!=", "&": "and", "|": "or", "!": "not", "**": "^"}
-_FUNCTIONS = {
-    name.upper(): name for name in ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "abs", "phi", "min", "max")
-}
-_FUNCTIONS |= {"GAMLN": "lgamma", "ALOG": "log"}
+_PLAIN = ("exp", "log", "sqrt", "sin", "cos", "tan", "atan", "tanh", "abs", "phi")
 _TINY = number(2.8e-103)  # what NONMEM's protected functions take for zero
-_DERIVED: dict[str, Callable[[Node], Node]] = {
+_FUNCTIONS: dict[str, Callable[..., Node]] = {
+    **{name.upper(): partial(make, name) for name in _PLAIN},
+    "GAMLN": partial(make, "lgamma"),
+    "INT": partial(make, "trunc"),
+    "MOD": lambda x, y: make("-", x, make("*", y, make("trunc", make("/", x, y)))),
+    "MIN": lambda *values: reduce(partial(make, "min"), values),
+    "MAX": lambda *values: reduce(partial(make, "max"), values),
+    "ASIN": lambda x: make(
+        "*", TWO, make("atan", make("/", x, make("+", ONE, make("sqrt", make("-", ONE, make("^", x, TWO))))))
+    ),
+    "ACOS": lambda x: make("-", number(math.pi / 2), _FUNCTIONS["ASIN"](x)),
     "LOG10": lambda x: make("/", make("log", x), make("log", number(10))),
+    "PLOG10": lambda x: _FUNCTIONS["LOG10"](make("max", x, _TINY)),
     "PEXP": lambda x: make("exp", make("min", x, number(100))),
     "PLOG": lambda x: make("log", make("max", x, _TINY)),
     "PSQRT": lambda x: make("sqrt", make("max", x, ZERO)),
@@ -35,13 +46,13 @@ _DERIVED: dict[str, Callable[[Node], Node]] = {
     "PDZ": lambda x: make("/", ONE, make("ifelse", make("==", x, ZERO), _TINY, x)),
     "PZR": lambda x: make("ifelse", make("==", x, ZERO), _TINY, x),
 }
-_ARRAYS = {"THETA": nodes.THETA, "ETA": nodes.ETA, "EPS": nodes.EPS, "ERR": nodes.EPS, "A": nodes.STATE}
+_ARRAYS = {"THETA": nodes.THETA, "ETA": nodes.ETA, "EPS": nodes.EPS, "A": nodes.STATE}
+_MATRICES = {"OMEGA": nodes.OMEGA, "SIGMA": nodes.SIGMA}
 # Their values while the likelihood is computed.
-_FLAGS = {"ICALL": 2, "COMACT": 0, "NPDE_MODE": 0, "IREP": 1, "A_0FLG": 1, "A_0_FLG": 1, "F_FLAG": 0}
-CARRIED = "a value carried from one record to the next"
-_REFUSED = dict.fromkeys(("NEWIND", "NEWL2", "NDREC", "NIREC", "LIREC", "COM"), CARRIED)
-_REFUSED |= dict.fromkeys(("MIXNUM", "MIXEST", "MIXP"), "part of a mixture model")
-_REFUSED |= dict.fromkeys(("DOSTIM", "DOSREC", "TSTATE", "MNOW", "MNEXT"), "a detail of PREDPP's calls")
+_FLAGS = {"ICALL": 2, "COMACT": 0, "NPDE_MODE": 0, "IREP": 1, "F_FLAG": 0}
+# The calls that matter, by their flags: on a subject's first record, on its later ones, and the two before the fit.
+_CALLS = ({"A_0FLG": ONE}, {"A_0FLG": ZERO}, {"A_0FLG": ZERO, "ICALL": ZERO}, {"A_0FLG": ZERO, "ICALL": ONE})
+_PROTOCOLS = {"ONCE|IND": 1, "NEW|OBS": 0, "NON|ADD|LAG": -2, "EVERY": -1}  # CALLFL, by the words of its phrase
 _RANDOM = {nodes.ETA, nodes.EPS, nodes.STATE}
 
 
@@ -54,19 +65,19 @@ def _parser() -> lark.Lark:
     return lark.Lark(Path(__file__).with_name("code.lark").read_text(encoding="utf-8"), parser="lalr")
 
 
-def _statements(lines: list[Line], replacements: Mapping[str, str]) -> Iterator[tuple[Line, Any]]:
+def _statements(lines: list[Line], abbreviations: Abbreviations) -> Iterator[tuple[Line, Any]]:
     text, first = "", None
     for line in lines:
         if line.code.lstrip().startswith('"'):
             raise line.refusal("verbatim Fortran")
         text, first = text + line.code.strip().upper(), first or line
-        if text.endswith("&"):
+        if text.endswith("&") and line is not lines[-1]:
             text = text[:-1] + " "
             continue
-        for old, new in replacements.items():
-            text = re.sub(rf"(?<!\w){re.escape(old)}(?!\w)", new.replace("\\", ""), text)
-        if re.fullmatch(r"\([A-Z ]+\)", text):  # such as (OBSERVATIONS ONLY)
-            text = "CALLFL=1" if re.search("ONCE|IND", text) else ""
+        text = abbreviations.expanded(text, first)
+        if re.fullmatch(r"\([^()]+\)", text):  # such as (OBSERVATIONS ONLY)
+            flags = (f"CALLFL={flag}" for words, flag in _PROTOCOLS.items() if re.search(words, text))
+            text = text[1:-1] if "=" in text else next(flags, text)
         try:
             if text:
                 yield first, _parser().parse(_DOTTED.sub(lambda sign: _SIGNS[sign[1]], _TWO_WORDS.sub(r"\1\2", text)))
@@ -81,26 +92,26 @@ class _Block:
 
     line: Line
     before: dict[str, Node]
-    condition: Node  # of the branch that is being read
-    branches: list[tuple[Node, dict[str, Node]]] = field(default_factory=list)
+    tests: list[list[Node]]  # the condition of each branch so far, in each of `_CALLS`
+    finished: list[dict[str, Node]] = field(default_factory=list)  # the values that each earlier branch left
 
-    @property
-    def is_dead(self) -> bool:
-        return self.condition is ZERO or any(condition is ONE for condition, _ in self.branches)
+    def may_run(self, call: int) -> bool:
+        """Say whether the branch that is being read could run in this one of `_CALLS`."""
+        return self.tests[-1][call] is not ZERO and all(each[call] is not ONE for each in self.tests[:-1])
 
 
 class Program:
     """`values` has each variable's expression so far, and `names` the variable that each expression was given to."""
 
-    def __init__(self, columns: Mapping[str, str], replacements: Mapping[str, str], notes: list[str]) -> None:
-        self.values = {name: leaf(nodes.COLUMN, column) for name, column in columns.items()}
+    def __init__(self, inputs: Inputs, abbreviations: Abbreviations, notes: list[str]) -> None:
+        self.values = {name: leaf(nodes.COLUMN, column) for name, column in inputs.columns.items()}
         self.values = {name: number(value) for name, value in _FLAGS.items()} | self.values
         self.names: dict[Node, str] = {}
         self.lines: dict[str, Line] = {}  # where each variable was last set
-        self._replacements, self._notes, self._blocks = replacements, notes, list[_Block]()
+        self._inputs, self._abbreviations, self._notes, self._blocks = inputs, abbreviations, notes, list[_Block]()
 
     def run(self, lines: list[Line]) -> None:
-        for line, statement in _statements(lines, self._replacements):
+        for line, statement in _statements(lines, self._abbreviations):
             self._execute(line, statement)
         if self._blocks:
             raise self._blocks[-1].line.error("this block is never closed. Add ENDIF or ENDDO.")
@@ -116,9 +127,9 @@ class Program:
         elif kind == "command":
             self._command(line, parts[0])
         elif kind in ("if_then", "if_line", "loop"):
-            if kind == "loop" and not any(block.is_dead for block in self._blocks):
-                raise line.refusal("a DO WHILE loop")
-            self._blocks.append(_Block(line, dict(self.values), self._condition(parts[0], line)))
+            if kind == "loop":
+                self._command(line, "DOWHILE")
+            self._blocks.append(_Block(line, dict(self.values), [self._conditions(parts[0], line)]))
             if kind == "if_line":
                 self._execute(line, parts[1])
                 self._close()
@@ -128,13 +139,17 @@ class Program:
             self._close()
         else:
             block = self._blocks[-1]
-            block.branches.append((block.condition, self.values))
+            block.finished.append(self.values)
             self.values = dict(block.before)
-            block.condition = self._condition(parts[0], line) if parts else ONE
+            block.tests.append(self._conditions(parts[0], line) if parts else [ONE] * len(_CALLS))
+
+    def _may_run(self) -> list[bool]:
+        return [all(block.may_run(call) for block in self._blocks) for call in range(len(_CALLS))]
 
     def _close(self) -> None:
         block = self._blocks.pop()
-        branches, merged = [*block.branches, (block.condition, self.values)], dict(block.before)
+        branches = [(tests[0], own) for tests, own in zip(block.tests, [*block.finished, self.values], strict=True)]
+        merged = dict(block.before)
         for name in dict.fromkeys(name for _, own in branches for name in own if own[name] is not merged.get(name)):
             given = [own[name] for _, own in branches if name in own]
             # NM-TRAN starts a random variable at zero in each call, and any other keeps the last record's value.
@@ -148,27 +163,60 @@ class Program:
 
     def _command(self, line: Line, text: str) -> None:
         word = re.split(r"\W", text)[0]
-        if any(block.is_dead for block in self._blocks) or word in ("WRITE", "PRINT", "OPEN", "CLOSE", "REWIND"):
+        if not any(self._may_run()[:2]):
             return
-        if word == "EXIT" and self._blocks:
-            note = "EXIT statements only steer NONMEM's search, and are left out."
-            self._notes += [note] * (note not in self._notes)
-        elif not (word == "INCLUDE" and "NONMEM_RESERVED" in text):
-            raise line.refusal(f"`{shorten(text)}`")
+        line.term(STATEMENT, word)
+        if word == "EXIT" and not self._blocks:
+            raise line.refusal("an EXIT on every record")
+        if word == "EXIT":
+            self._notes.append("EXIT statements only steer NONMEM's search, and are left out.")
 
     def _assign(self, line: Line, target: Any, expression: Any) -> None:
-        name, value = str(target.children[0]), self._expression(expression, line)
+        written, value = str(target.children[0]), self._expression(expression, line)
+        term, (first, later, *before) = find(VARIABLE, written), self._may_run()
+        name = term.word if term and target.data == "call" else written
+        if term and term.status == REFUSED:
+            raise line.refusal(f"{name}, {term.meaning},")
+        if name in self._inputs.columns and (find(ITEM, self._inputs.columns[name]) if first else any(before)):
+            raise line.refusal(f"code that rewrites the data item {name}", "Change the data file in its place.")
+        if target.data == "call" and (first or any(before)):
+            if name in _ARRAYS or name in _MATRICES:
+                raise line.refusal(f"code that sets {name}(…)")
+            if not (term or name in self._abbreviations.declared or name.startswith("VECTR")):
+                raise line.error(f"{name}(…) is not an array that is known here. Check its spelling, or declare it.")
+        if later and not first:
+            raise line.refusal(f"code that sets {name} on every record but the first")
+        if first and not later and name != "A_0":
+            columns = nodes.leaves([value], nodes.COLUMN)
+            value = nodes.replaced(value, {each: leaf(nodes.FIRST, (line, each.value)) for each in columns})
+        if self._abbreviations.declared.get(name):
+            value = self._call("INT", [value], line)
         if target.data == "call":
-            index = self._expression(target.children[1], line).constant
-            if index is None:
+            indices = [self._expression(each, line).constant for each in target.children[1:]]
+            if None in indices and first:
                 raise line.refusal(f"a variable index in {name}(…) = …")
-            name = f"{name}({index:g})"
-        self.values[name], self.lines[name] = value, line
+            name = f"{name}({','.join(f'{each or 0:g}' for each in indices)})"
+        self.values[name] = value
+        if first:
+            self.lines[name] = line
         self.names.setdefault(value, name)
 
-    def _condition(self, tree: Any, line: Line) -> Node:
-        node = self._expression(tree, line)
-        return node if node.is_condition else make("!=", node, ZERO)
+    def _conditions(self, tree: Any, line: Line) -> list[Node]:
+        """Return what a condition is in each of `_CALLS`."""
+        found, values = [], self.values
+        for flags in _CALLS:
+            self.values = values | flags
+            node = self._expression(tree, line)
+            found.append(node if node.is_condition else make("!=", node, ZERO))
+        self.values = values
+        return found
+
+    def _unset(self, name: str, line: Line) -> Node:
+        if (term := find(VARIABLE, name)) and term.status in (REFUSED, UNREADABLE):
+            return refused(line, f"{name}, {term.meaning},")
+        if name in self._inputs.dropped:
+            return refused(line, f"reading {name}, which $INPUT drops,")
+        return leaf(nodes.UNSET, (line, name))
 
     def _expression(self, tree: Any, line: Line) -> Node:
         first, *rest = tree.children
@@ -177,9 +225,7 @@ class Program:
                 raise line.error(f"{shorten(first)} is too large a number. Keep it below 1E308.")
             return number(value)
         if tree.data == "name":
-            if first in _REFUSED and first not in self.values:
-                return refused(line, f"{first}, {_REFUSED[first]},")
-            return self.values.get(first) or leaf(nodes.UNSET, (line, str(first)))
+            return self.values.get(first) or self._unset(str(first), line)
         if tree.data == "call":
             return self._call(str(first), [self._expression(each, line) for each in rest], line)
         if tree.data == "unary":
@@ -188,19 +234,22 @@ class Program:
         return make(_OPERATORS.get(rest[0], str(rest[0])), *(self._expression(each, line) for each in (first, rest[1])))
 
     def _call(self, name: str, arguments: list[Node], line: Line) -> Node:
-        plain = name if name in _FUNCTIONS or name in _DERIVED else name.removeprefix("D").removesuffix("1")
-        if plain in _FUNCTIONS and (len(arguments) > 1) == (plain in ("MIN", "MAX")):
-            found = arguments[0] if len(arguments) > 1 else make(_FUNCTIONS[plain], arguments[0])
-            for other in arguments[1:]:
-                found = make(_FUNCTIONS[plain], found, other)
-            return found
-        if plain in _DERIVED and len(arguments) == 1:
-            return _DERIVED[plain](arguments[0])
-        if name == "SIGMA" and len(arguments) <= 2 and all(each.constant for each in arguments):
-            return leaf(nodes.SIGMA, (int(arguments[0].constant or 0), int(arguments[-1].constant or 0)))
-        if len(arguments) == 1 and name not in _REFUSED:
+        if function := find(FUNCTION, name):
+            word, count = function.word, len(arguments)
+            if count < 2 if word in ("MIN", "MAX") else count != 1 + (word == "MOD"):
+                return refused(line, f"{name} with {count} argument{'s' * (count > 1)}")
+            if word in ("INT", "MOD") and any(each.kinds - {nodes.COLUMN, nodes.FIRST} for each in arguments):
+                return refused(line, f"{name} of anything but data and numbers, whose jumps a fit cannot follow,")
+            return _FUNCTIONS[word](*arguments)
+        if (term := find(VARIABLE, name)) and term.status in (REFUSED, UNREADABLE):
+            return refused(line, f"{name}(…), {term.meaning},")
+        name, indices = term.word if term else name, [each.constant for each in arguments]
+        if name in _MATRICES and len(arguments) <= 2 and all(indices):
+            return leaf(_MATRICES[name], (int(indices[0] or 0), int(indices[-1] or 0)))
+        if len(arguments) == 1:
             return self._element(name, arguments[0], line)
-        return refused(line, f"{name}(…), {_REFUSED.get(name, 'a function or an array that is not known here')},")
+        element = f"{name}({','.join(f'{each:g}' for each in indices if each is not None)})"
+        return self.values.get(element) or refused(line, f"{name}(…), a function or an array that is not known here,")
 
     def _element(self, name: str, index: Node, line: Line) -> Node:
         if index.constant is None:

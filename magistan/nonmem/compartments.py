@@ -7,6 +7,7 @@ from magistan.nonmem import nodes
 from magistan.nonmem.code import Program
 from magistan.nonmem.nodes import ONE, ZERO, Node, leaf, make
 from magistan.nonmem.records import Line, Stream
+from magistan.nonmem.vocabulary import ATTRIBUTE
 
 MOST_COMPARTMENTS = 100
 _MATRIX, _DIFFERENTIAL = (5, 7), (6, 8, 9, 13, 14, 15)
@@ -42,6 +43,7 @@ class Compartments:
     dosed: int  # by default
     observed: int
     line: Line
+    initially_off: tuple[int, ...] = ()
 
     @property
     def numbers(self) -> range:
@@ -72,6 +74,29 @@ class Compartments:
                 if (own := target if sign == "+" else source) in slopes:
                     slopes[own] = make(sign, slopes[own], make("*", rate, leaf(nodes.STATE, source)))
         return list(slopes.values())
+
+    def check_initially_off(self, slopes: list[Node], filled: set[int], started: set[int]) -> None:
+        """Refuse a compartment that is INITIALOFF unless it would stay empty anyway, until a dose turns it on.
+
+        Doses go to those that are `filled`, and those that are `started` have an initial amount.
+        """
+        for off in self.initially_off:
+            reached, new = set[int](), started | (filled - {off})
+            while off not in (reached := reached | new):
+                empty = {leaf(nodes.STATE, each): ZERO for each in self.numbers if each not in reached}
+                found = nodes.rewritten(slopes, empty)
+                if not (new := {at for at, each in enumerate(slopes, 1) if found[each] is not ZERO} - reached):
+                    break
+            else:
+                raise self.line.refusal(
+                    f"INITIALOFF on compartment {off}, which would fill while it is off,", "Remove that attribute."
+                )
+
+    def positive(self, program: Program) -> list[Node]:
+        """Return the parameters at which PREDPP stops if they are negative."""
+        pattern = r"(S|F|D|R|ALAG)[1-9]\d*" + r"|K\d+(T\d+)?" * (self.advan in _MATRIX)
+        pattern += r"|K[AEM]?|K\d\d|CL|[VQ]\d?|VSS|VM|SC|ALPHA|BETA|GAMMA|AOB" * (self.advan in _SHAPES)
+        return [program.values[name] for name in program.lines if re.fullmatch(pattern, name)]
 
     def _matrix(self, program: Program) -> list[tuple[int, int, Node]]:
         flows = []
@@ -106,11 +131,11 @@ class Compartments:
 
 def _routines(stream: Stream) -> tuple[int, int, Line]:
     record, found = stream.require("SUBROUTINES"), {"TRANS": 1}
-    for option in stream.options("SUBROUTINES"):
-        if match := re.fullmatch(r"(?:ADVAN|TRANS)?(ADVAN|TRANS?)(\d{1,2})", (option.name + option.value).upper()):
-            found[match[1].replace("TRAN", "TRANS")[:5]] = int(match[2])
-        elif not re.match(r"(SS|A|AN)?TOL|SS\d*$|\d+$|DP$", option.name.upper()):
-            raise option.line.refusal(f"{option.name} in $SUBROUTINES, a user's own Fortran,")
+    for name, value, line in stream.options("SUBROUTINES"):
+        if name in ("ADVAN", "TRANS"):
+            if not (number := re.fullmatch(rf"(?:{name}?)?([0-9]{{1,2}})", value.upper())):
+                raise line.refusal(f"{name}={value}, a user's own Fortran,")
+            found[name] = int(number[1])
     if found.get("ADVAN") not in (*_SHAPES, *_MATRIX, *_DIFFERENTIAL):
         raise record.lines[0].refusal(f"ADVAN{found.get('ADVAN', ' with no number')}", "Choose ADVAN1 to ADVAN15.")
     return found["ADVAN"], found["TRANS"], record.lines[0]
@@ -118,35 +143,33 @@ def _routines(stream: Stream) -> tuple[int, int, Line]:
 
 def read_compartments(stream: Stream) -> Compartments:
     advan, trans, line = _routines(stream)
+    if advan not in _DIFFERENTIAL:
+        stream.forbid("DES", f"beside ADVAN{advan}, which has equations of its own")
     if advan in _SHAPES:
+        stream.forbid("MODEL", f"beside ADVAN{advan}, which has compartments of its own")
         peripherals, has_depot = _SHAPES[advan]
         names = ["depot"] * has_depot + ["central", *["peripheral", "deep"][:peripherals]]
         return Compartments(advan, trans, names, 1, 1 + has_depot, line)
-    stream.require("MODEL")
-    names, attributes, count, options = [], [], 0, stream.options("MODEL")
-    for option, following in zip(options, [*options[1:], None], strict=True):
-        word = option.name.upper()
-        if option.is_short_for("COMPARTMENTS"):
-            name, *own = re.findall(r"[^\s,()'\"]+", option.value.upper()) or [""]
-            is_attribute = name.startswith(("DEFDOS", "DEFOBS", "INITIALOFF", "NODOSE", "NOOFF"))
-            names.append("" if is_attribute else name)
-            attributes.append(" ".join([name] * is_attribute + own))
-            if "EQUI" in attributes[-1] or ("INIT" in attributes[-1] and "DEFD" not in attributes[-1]):
-                raise option.line.refusal("a compartment that is at EQUILIBRIUM or INITIALOFF")
-        elif word.startswith("NC"):
-            given = option.value or (following.name if following else "")
-            count = int(given) if given.isdecimal() and len(given) < 9 else 0
-        elif word.startswith(("LINK", "I_SS")):
-            raise option.line.refusal(f"{option.name} in $MODEL")
+    line, names, attributes, count = stream.require("MODEL").lines[0], [], [], 0
+    for option in stream.options("MODEL"):
+        if option.name == "COMPARTMENT":
+            name, *own = re.findall(r"""'[^']*'|"[^"]*"|[^\s,()'"]+""", option.value.upper()) or [""]
+            is_attribute = name.startswith(("DEFDOS", "DEFOBS", "INITIALOFF", "NODOSE", "NOOFF", "EQUILIBRIUM"))
+            names.append("" if is_attribute else name.strip("'\""))
+            attributes.append({option.line.term(ATTRIBUTE, each).word for each in [name] * is_attribute + own})
+        elif option.name == "NCOMPARTMENTS":
+            count = int(option.value) if re.fullmatch("[0-9]{1,8}", option.value) else MOST_COMPARTMENTS + 1
     if not 1 <= (count := max(count, len(names))) <= MOST_COMPARTMENTS:
-        raise stream.require("MODEL").lines[0].error(f"$MODEL needs 1 to {MOST_COMPARTMENTS} compartments. Correct it.")
+        raise line.error(f"$MODEL needs 1 to {MOST_COMPARTMENTS} compartments. Correct it.")
+    names, attributes = names + [""] * (count - len(names)), attributes + [set()] * (count - len(names))
 
-    def default(*marks: str, name: str) -> int:
-        marked = [at for at, each in enumerate(attributes, 1) if any(mark in each for mark in marks)]
-        allowed = [at for at, each in enumerate(attributes, 1) if name != "DEPOT" or "NOD" not in each]
-        return [*marked, *(at for at, each in enumerate(names, 1) if each == name), *allowed, 1][0]
+    def marked(attribute: str) -> list[int]:
+        return [at for at, each in enumerate(attributes, 1) if attribute in each]
 
-    dosed, observed = default("DEFD", "DEFAULTD", name="DEPOT"), default("DEFO", "DEFAULTO", name="CENTRAL")
-    names += [""] * (count - len(names))
+    def default(attribute: str, name: str, barred: list[int]) -> int:
+        allowed = [at for at in range(1, count + 1) if at not in barred]
+        return [*marked(attribute), *(at for at in allowed if names[at - 1] == name), *allowed, 1][0]
+
+    dosed, observed = default("DEFDOSE", "DEPOT", marked("NODOSE")), default("DEFOBSERVATION", "CENTRAL", [])
     plain = [name.lower() if name[:1].isalpha() else f"a{at}" for at, name in enumerate(names, 1)]
-    return Compartments(advan, trans, plain, dosed, observed, line)
+    return Compartments(advan, trans, plain, dosed, observed, line, tuple(marked("INITIALOFF")))

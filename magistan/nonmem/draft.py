@@ -35,6 +35,7 @@ class Draft:
     taken: set[str]
     parameters: dict[str, dict[str, Any]] = field(default_factory=dict)
     remarks: dict[str, str] = field(default_factory=dict)  # on the parameters
+    signed: set[str] = field(default_factory=set)  # the parameters that NONMEM could take to either side of zero
     blocks: list[list[str]] = field(default_factory=list)
 
     @property

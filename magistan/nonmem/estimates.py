@@ -9,17 +9,18 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.nonmem.records import Line, Record, Stream
+from magistan.nonmem.vocabulary import ESTIMATES, HONOURED, find
 
 MOST_ESTIMATES = 500  # of each kind
 UNBOUNDED = 1e6  # NONMEM's infinity
 
-_NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[DE][-+]?\d+)?|INF(?:INITY|TY)?\b)"
+_NUMBER = r"[-+]?(?:(?:[0-9]++(?:\.[0-9]*+)?|\.[0-9]++)(?:[DE][-+]?[0-9]++)?|INF(?:INITY|TY)?\b)"
 _TOKEN = re.compile(
-    rf"(?P<label>[A-Z]\w*)\s*=|(?P<number>{_NUMBER})|X\s*(?P<repeat>\d+)\b"
-    r"|(?P<word>(?:BLO|DIA|SAM|VAL|NAM|NUM)[A-Z]*)\s*(?:=?\s*\((?P<given>[^()]*)\))?|(?P<flag>[A-Z]+)|(?P<sign>\S)",
+    r"(?P<option>NUM[A-Z]*P[A-Z]*+)\s*+=?\s*+[0-9]++"
+    r"|(?P<word>(?:BLO|DIA|SAM|VAL|NAM)[A-Z]*+)\s*+(?:=?\s*+\((?P<given>[^()]*+)\))?"
+    rf"|(?P<label>[A-Z]\w*+)\s*+=|(?P<number>{_NUMBER})|X\s*+(?P<repeat>[0-9]++)\b|(?P<flag>[A-Z]++)|(?P<sign>\S)",
     re.IGNORECASE,
 )
-_FLAGS = ("FIX", "UNI", "SD", "STA", "VAR", "COV", "COR", "CHO", "ABO", "NOA")
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Theta:
     fixed: bool
     label: str
     line: Line
+    symbol: str  # the label that code may use for it, which is never a comment
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Block:
     fixed: bool
     labels: tuple[str, ...]
     line: Line
+    symbols: tuple[str, ...]
     same_as: int | None = None  # the `first` of the block whose estimate it shares
 
     @property
@@ -54,8 +57,13 @@ class _Item:
 
     values: list[float | None]
     flags: set[str]
-    label: str
+    symbol: str
     line: Line
+    comment: str = ""
+
+    @property
+    def label(self) -> str:
+        return self.symbol or self.comment
 
 
 def _number(text: str, line: Line) -> float:
@@ -71,44 +79,52 @@ def _count(text: str, line: Line) -> int:
 
 
 def _items(record: Record) -> tuple[list[_Item], dict[str, str]]:
-    """And the record's own options, by their first three letters."""
+    """And the record's own options, by their full names."""
     items, options, label, inside, comma = list[_Item](), dict[str, str](), "", False, False
+    place = "$THETA" if record.name == "THETA" else ESTIMATES
     for line in record.lines:
-        count = len(items)
-        for token in _TOKEN.finditer(line.code):
-            flag = (token["flag"] or "").upper()[:3]
-            if token["label"] or token["word"]:
-                label = token["label"] or ""
-                options |= {token["word"].upper()[:3]: token["given"] or ""} if token["word"] else {}
-            elif token["sign"] == "(" or (token["number"] and not inside):
+        count, code, at = len(items), line.code.rstrip().removesuffix("&"), 0
+        while token := _TOKEN.search(code, at):
+            at, word = token.end(), token["option"] or token["word"] or token["flag"]
+            if word and not find(place, word) and (named := re.match(r"(\w+)\s*=", code[token.start() :])):
+                label, at = named[1], token.start() + named.end()  # a label that starts as an option does, as VALV=
+            elif word:
+                term = line.term(place, word)
+                if token["flag"] and items:
+                    items[-1].flags.add(term.word)
+                elif token["flag"] and record.name == "THETA" and term.status == HONOURED:
+                    raise line.error(f"{word} must follow the value that it belongs to. Move it.")
+                else:
+                    options[term.word] = token["given"] or ""
+            elif token["label"]:
+                label = token["label"]
+            elif not inside and (token["sign"] == "(" or token["number"]):
                 items.append(_Item([_number(token["number"], line)] if token["number"] else [], set(), label, line))
                 inside, comma, label = not token["number"], False, ""
             elif token["number"]:
                 items[-1].values.append(_number(token["number"], line))
                 comma = False
-            elif token["sign"] in (",", ")"):
-                if inside and comma and token["sign"] == ",":
+            elif token["sign"] == "," or (inside and token["sign"] == ")"):
+                if inside and token["sign"] == "," and (comma or not items[-1].values):
                     items[-1].values.append(None)
                 inside, comma = inside and token["sign"] == ",", True
             elif token["repeat"] and items:
-                items += [replace(items[-1], label="")] * (_count(token["repeat"], line) - 1)
-            elif flag in _FLAGS and items:
-                items[-1].flags.add(flag)
-            elif flag in _FLAGS:
-                options[flag] = ""
+                items += [replace(items[-1], symbol="", comment="")] * (_count(token["repeat"], line) - 1)
             else:
                 raise line.error(f"{token[0]!r} cannot be read in ${record.name}. Check its syntax.")
             if len(items) > MOST_ESTIMATES**2 // 10:
                 raise line.error(f"${record.name} has too many values. Shorten it.")
-        is_alone = len(items) == count + 1 or (len(items) > count and "BLO" in options)
-        if is_alone and not items[-1].label:
-            items[-1] = replace(items[-1], label=line.comment)
-    for name, item in zip(options.get("NAM", "").split(","), items, strict=False):
-        item.label = name.strip() or item.label
+        if len(items) == count + 1 or (len(items) > count and "BLOCK" in options):
+            items[-1] = replace(items[-1], comment=line.comment)
+    if inside:
+        raise items[-1].line.error("a bracket is never closed. Add it.")
+    for at, name in enumerate(options.get("NAMES", "").split(",")[: len(items) * ("BLOCK" not in options)]):
+        items[at] = replace(items[at], symbol=name.strip() or items[at].symbol)
     return items, options
 
 
-def read_thetas(stream: Stream) -> list[Theta]:
+def read_thetas(stream: Stream, held: bool) -> list[Theta]:
+    """Read the THETAs, which are all fixed if they are `held`."""
     thetas: list[Theta] = []
     for item in (item for record in stream.all("THETA") for item in _items(record)[0]):
         values = [None, *item.values, None] if len(item.values) == 1 else [*item.values, None]
@@ -118,51 +134,60 @@ def read_thetas(stream: Stream) -> list[Theta]:
             )
         lower = -math.inf if values[0] is None or values[0] <= -UNBOUNDED else values[0]
         upper = math.inf if values[2] is None or values[2] >= UNBOUNDED else values[2]
-        fixed, initial = "FIX" in item.flags or lower == upper, values[1]
-        if fixed and initial is None:
-            raise item.line.error("a fixed THETA needs its value. Give it.")
+        fixed, initial = "FIXED" in item.flags or lower == upper, values[1]
+        if (fixed or held) and (initial is None or not math.isfinite(initial)):
+            raise item.line.error("a THETA that is not estimated needs its value. Give it.")
         if not fixed and initial is not None and not lower <= initial <= upper:
             raise item.line.error("this THETA's initial estimate is outside its bounds. Correct one of them.")
-        thetas.append(Theta(initial, lower, upper, fixed, item.label, item.line))
+        thetas.append(Theta(initial, lower, upper, fixed or held, item.label, item.line, item.symbol.upper()))
     return thetas
 
 
 def _covariance(values: list[float], size: int, flags: set[str]) -> Floats:
     lower = np.zeros((size, size))
     lower[np.tril_indices(size)] = values
-    if "CHO" in flags:
+    if "CHOLESKY" in flags:
         return lower @ lower.T
-    variance = np.diag(lower) ** (2 if flags & {"SD", "STA"} else 1)
-    beside = np.tril(lower, -1) * (np.sqrt(np.abs(np.outer(variance, variance))) if "COR" in flags else 1)
+    variance = np.diag(lower) ** (2 if "STANDARD" in flags else 1)
+    beside = np.tril(lower, -1) * (np.sqrt(np.abs(np.outer(variance, variance))) if "CORRELATION" in flags else 1)
     return beside + beside.T + np.diag(variance)
 
 
 def _blocks(record: Record, first: int, last: Block | None) -> Iterator[Block]:
     (items, options), line = _items(record), record.lines[0]
     values = [value or 0.0 for item in items for value in item.values]
-    if "SAM" in options:
+    owners = [item for item in items for _ in item.values]
+    if "SAME" in options:
         if last is None:
             raise line.error("SAME has no block before it. Give this one's values.")
-        for copy in range(_count(options["SAM"] or "1", line)):
-            yield replace(last, first=first + copy * len(last.members), same_as=last.same_as or last.first)
-    elif "BLO" in options:
-        size, flags = _count(options["BLO"], line), set(options).union(*(item.flags for item in items))
-        if "VAL" in options:
-            diagonal, other = ([_number(each, line) for each in options["VAL"].split(",")] * 2)[:2]
-            values = [diagonal if row == column else other for row, column in zip(*np.tril_indices(size), strict=True)]
+        if values or (options.get("BLOCK") and _count(options["BLOCK"], line) != len(last.members)):
+            raise line.error("SAME takes its size and its values from the block before it. Correct this one.")
+        for copy in range(_count(options["SAME"] or "1", line)):
+            start, symbols = first + copy * len(last.members), ("",) * len(last.members)
+            yield replace(last, first=start, symbols=symbols, same_as=last.same_as or last.first)
+    elif "BLOCK" in options:
+        size, flags = _count(options["BLOCK"], line), set(options).union(*(item.flags for item in items))
+        if "VALUES" in options:
+            diagonal, other = ([_number(each, line) for each in options["VALUES"].split(",")] * 2)[:2]
+            values += [diagonal if a == b else other for a, b in zip(*np.tril_indices(size), strict=True)]
         if len(values) != size * (size + 1) // 2:
             raise line.error(f"BLOCK({size}) needs {size * (size + 1) // 2} values, and has {len(values)}. Correct it.")
-        labels = [item.label for item in items for _ in item.values] or [""] * len(values)
-        own = tuple(labels[row * (row + 3) // 2] for row in range(size))
-        yield Block(first, _covariance(values, size, flags), "FIX" in flags, own, line)
+        each = owners or [_Item([], set(), "", line)] * len(values)
+        names = options.get("NAMES", "").split(",") + [""] * size
+        symbols = tuple(names[row].strip() or each[row * (row + 1) // 2].symbol for row in range(size))
+        labels = tuple(symbols[row] or each[row * (row + 3) // 2].label for row in range(size))
+        yield Block(first, _covariance(values, size, flags), "FIXED" in flags, labels, line, symbols)
     else:
-        each = [(value or 0.0, item) for item in items for value in item.values]
-        for at, (value, item) in enumerate(each):
+        if "VALUES" in options or ("DIAGONAL" in options and _count(options["DIAGONAL"], line) != len(values)):
+            raise line.error(f"${record.name} needs a value for each of its variances. Give them.")
+        for at, (value, item) in enumerate(zip(values, owners, strict=True)):
             flags = item.flags | set(options)
-            yield Block(first + at, _covariance([value], 1, flags), "FIX" in flags, (item.label,), item.line)
+            covariance = _covariance([value], 1, flags)
+            yield Block(first + at, covariance, "FIXED" in flags, (item.label,), item.line, (item.symbol,))
 
 
-def read_blocks(stream: Stream, name: str) -> list[Block]:
+def read_blocks(stream: Stream, name: str, held: bool) -> list[Block]:
+    """Read the blocks of OMEGA or SIGMA, which are all fixed if they are `held`."""
     blocks: list[Block] = []
     for record in stream.all(name):
         blocks += _blocks(record, blocks[-1].members.stop if blocks else 1, blocks[-1] if blocks else None)
@@ -176,4 +201,10 @@ def read_blocks(stream: Stream, name: str) -> list[Block]:
             or np.linalg.eigvalsh(block.covariance)[0] < -least * block.covariance.max()
         ):
             raise block.line.error(f"these values of ${name} are no covariance matrix. Correct them.")
-    return blocks
+    if (
+        name == "OMEGA"
+        and blocks
+        and all(each.fixed and (each.covariance.diagonal() == UNBOUNDED).all() for each in blocks)
+    ):
+        raise blocks[0].line.refusal("an OMEGA of 1E+06 FIXED, which leaves the random effects unconstrained,")
+    return [replace(block, fixed=True) for block in blocks] if held else blocks

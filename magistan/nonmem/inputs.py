@@ -1,119 +1,146 @@
 """`$INPUT` and `$DATA` as a `[data]` section, and the rows that it gives."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from magistan.arrays import Flags, Floats
-from magistan.data.cells import Cells
-from magistan.data.nonmem_format import RESERVED
+from magistan.data.columns import Columns
 from magistan.data.numbers import is_number
+from magistan.data.restarts import as_nonmem_places
+from magistan.data.subjects import place_rows
 from magistan.nonmem.nodes import Node, evaluate
-from magistan.nonmem.records import Line, Option, Stream
+from magistan.nonmem.records import QUOTED, Line, Option, Stream
+from magistan.nonmem.vocabulary import ITEM, find
+from magistan.spec.keys import shorten
 
 _DATES = {"DATE": "mdy", "DAT1": "dmy", "DAT2": "ymd", "DAT3": "ydm"}
-_STANDARD = (*RESERVED, "DV", "L1", "L2", "PCMT", "CALL", "CONT", *_DATES)
-_DOSING = ("AMT", "RATE", "EVID", "CMT", "II", "ADDL", "SS")  # plain columns for `$PRED`
+DOSING = ("AMT", "RATE", "EVID", "CMT", "II", "ADDL", "SS")  # plain columns for `$PRED`
+_DROPS = {"DROP", "SKIP"}
 _SIGNS = {"EQ": "==", "NE": "!=", "LT": "<", "LE": "<=", "GT": ">", "GE": ">=", "=": "==", "/=": "!=", "": "=="}
-_TEST = re.compile(r"""\s*(\w+)\s*(?:\.(EQ|NE|LT|LE|GT|GE)N?\.|(==|/=|<=|>=|<|>|=))?\s*['"]?([^'"]*?)['"]?\s*""", re.I)
-_FILE = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)'|([^\s,]+))""")
+_TEST = re.compile(
+    rf"""[\s,]*+(\w++)\s*+(?:\.(EQ|NE|LT|LE|GT|GE)(N?)\.|(==|/=|<=|>=|<|>|=))?\s*+({QUOTED}|[^\s,'"]++)[\s,]*+""",
+    re.IGNORECASE,
+)
+_OPERATOR = re.compile(r"[<>=]|\.(EQN?|NEN?|LT|LE|GT|GE|AND|NOT)\.", re.IGNORECASE)
+_FILE = re.compile(rf"\s*+({QUOTED}|[^\s,(]++)")
 
 
 @dataclass(frozen=True)
 class Inputs:
     section: dict[str, Any]
-    columns: dict[str, str]  # the column behind each name that the code may use
-    lines: dict[str, Line]  # where each column is named
+    columns: dict[str, str] = field(default_factory=dict)  # the column behind each name that the code may use
+    dropped: dict[str, str] = field(default_factory=dict)  # and behind each name that only a filter may use
+    lines: dict[str, Line] = field(default_factory=dict)  # where each column is named
 
 
 def _columns(stream: Stream) -> Inputs:
-    names, inputs, is_pred = list[str](), Inputs({}, {}, {}), bool(stream.all("PRED"))
-    options = stream.options("INPUT")
-    kept = {word for each in options for word in _words(each) if not {"DROP", "SKIP"} & set(_words(each))}
-    for position, option in enumerate(options, 1):
-        words = [word for word in _words(option) if word not in ("DROP", "SKIP")]
-        if not all(re.fullmatch(r"[A-Z]\w*", word, re.ASCII) for word in _words(option)):
-            raise option.line.error(f"{option.name}{option.value} is no name of a column. Correct it.")
-        name = next((word for word in words if word in _STANDARD), words[0] if words else f"UNUSED{position}")
-        name = "ID" if name == "L1" and "ID" not in kept else f"{name}_" if is_pred and name in _DOSING else name
-        dropped = len(words) < len(_words(option)) and (name not in _DATES or is_pred)
+    names, is_pred = list[str](), bool(stream.all("PRED"))
+    inputs = Inputs({"format": "nonmem", "columns": names})
+    items = [(_words(each), each.line) for record in stream.all("INPUT") for each in record.items()]
+    kept = {word for words, _ in items if _DROPS.isdisjoint(words) for word in words}
+    for position, (written, line) in enumerate(items, 1):
+        words = [word for word in written if word not in _DROPS]
+        reserved = list(dict.fromkeys(word for word in words if find(ITEM, word)))
+        name = [*reserved, *words, f"UNUSED{position}"][0]
+        is_date = name in _DATES and "TIME" in kept
+        dropped = len(words) < len(written) and not is_date
+        if reserved and not dropped:
+            line.term(ITEM, name)
+        if "L1" in reserved and not dropped:
+            name = "ID"
+        elif len(reserved) > 1:
+            raise line.error(f"{'='.join(written)} gives one column two roles. Give it one.")
+        elif (is_pred and name in DOSING) or (name == "ID" and "L1" in kept):
+            name += "_"
         if name in names or (dropped and (name in kept or name in ("EVID", "MDV"))):
             name = f"{name}_{position}"
         names.append(name)
-        inputs.columns.update(
-            {word: name for word in words if word not in inputs.columns and not (dropped and word in kept)}
-        )
-        inputs.lines[name] = option.line
+        inputs.lines[name] = line
+        for word in words:
+            (inputs.dropped if len(words) < len(written) else inputs.columns).setdefault(word, name)
         if dropped:
             inputs.section.setdefault("drop", []).append(name)
-        elif name in _DATES and not is_pred:
+        elif is_date and name in _DATES:
             inputs.section.update(date=name, date_order=_DATES[name])
-        elif name in ("CALL", "CONT"):
-            raise option.line.refusal(f"the data item {name}", "Drop it if it is always 0.")
-    if "DV" not in names:
+    if "DV" not in inputs.columns:
         raise stream.require("INPUT").lines[0].error("$INPUT has no DV. Name the column of observations so.")
-    added = ["MDV", *["EVID"] * any(name in names for name in ("AMT", "RATE", "SS"))]
-    return Inputs(
-        {"format": "nonmem", "columns": names} | inputs.section,
-        {name: name for name in added} | inputs.columns,
-        inputs.lines,
-    )
+    for name in ["MDV", *["EVID"] * (not is_pred and not kept.isdisjoint(("AMT", "RATE", "SS")))]:
+        inputs.columns.setdefault(name, name)
+    return inputs
 
 
-def _words(option: Option) -> list[str]:
-    return [word.upper() for word in (option.name, option.value) if word]
+def _words(item: Option) -> list[str]:
+    words = [word.upper() for word in (item.name, item.value) if word]
+    if not all(re.fullmatch(r"[A-Z]\w*", word, re.ASCII) for word in words):
+        raise item.line.error(f"{shorten(item.name + item.value)} is no name of a column. Correct it.")
+    return words
 
 
 def _tests(option: Option, columns: dict[str, str]) -> list[str]:
-    found = []
-    for text in re.split(r"[,\n]|\.OR\.", option.value[1:-1], flags=re.IGNORECASE):
-        test = _TEST.fullmatch(text)
-        if text.strip() and not (test and test[1].upper() in columns and test[4] and ".AND." not in text.upper()):
-            raise option.line.error(
-                f"`{text.strip()}` is no comparison of a column of $INPUT with a value. Correct it."
-            )
+    """Write a list's conditions as a model file does. Equality is of text, unless it is .EQN. or .NEN."""
+    found, text, at = list[str](), re.sub(r"(?i)\.OR\.", ",", option.value[1:-1]).strip(), 0
+    while at < len(text) or not found:
+        test = _TEST.match(text, at)
         if test:
-            sign, value = (test[2] or test[3] or "").upper(), "0" if test[4] == "." else test[4]
-            found.append(
-                f"{columns[test[1].upper()]} {_SIGNS.get(sign, sign)} {value if is_number(value) else repr(value)}"
+            sign, value, at = (test[2] or test[4] or "").upper(), test[5].strip("'\""), test.end()
+            sign = _SIGNS.get(sign, sign)
+            is_text, quote = sign in ("==", "!=") and not test[3], "'" if "'" not in value else '"'
+            value = "0" if value == "." and not is_text else value
+        if not (test and test[1].upper() in columns and (is_text or is_number(value))) or (
+            value == test[5] and _OPERATOR.search(value)
+        ):
+            raise option.line.error(
+                f"`{shorten(option.value)}` is no list of comparisons of a column of $INPUT with a value. Correct it."
             )
+        written = f"{quote}{value or '.'}{quote}" if is_text else value.upper().replace("D", "E")
+        found.append(f"{columns[test[1].upper()]} {sign} {written}")
     return found
+
+
+def _character(option: Option) -> str:
+    value = option.value[1:-1] if len(option.value) == 3 and re.fullmatch(QUOTED, option.value) else option.value
+    if len(value) != 1 or (option.name == "NULL" and value not in ".0123456789"):
+        wanted = "a digit or a point" if option.name == "NULL" else "a list in brackets, or for IGNORE one character"
+        raise option.line.error(f"{option.name} in $DATA needs {wanted}. Correct it.")
+    return value
 
 
 def read_inputs(stream: Stream) -> Inputs:
     inputs, (record, *others) = _columns(stream), stream.all("DATA") or [stream.require("DATA")]
-    file = _FILE.match("\n".join(line.code for line in record.lines))
-    if file is None:
+    if (file := _FILE.match(record.text)) is None:
         raise record.lines[0].error("$DATA names no file. Give its path.")
-    section: dict[str, Any] = {"file": (file[1] or file[2] or file[3] or "").replace("\\", "/")} | inputs.section
-    ignored, accepted = list[str](), list[str]()
-    for option in (*record.options(file.end()), *(each for other in others for each in other.options())):
-        if option.is_short_for("IGNORE", "ACCEPT") and option.value.startswith("("):
-            (ignored if option.is_short_for("IGNORE") else accepted).extend(_tests(option, inputs.columns))
-        elif option.is_short_for("IGNORE") or len(option.name) == 1:
-            section["comment"] = (
-                (option.value.strip("'\"") or option.name)[-1] if option.value or len(option.name) == 1 else "#"
-            )
-        elif not option.name or option.is_short_for("RECORDS", "NRECS", "NULL", "TRANSLATE", "REPL", "MISDAT"):
-            raise option.line.refusal(
-                f"{option.name or 'a Fortran format'} in $DATA", "Change the data file in its place."
-            )
-    if tests := ignored + [f"not ({' or '.join(accepted)})"] * bool(accepted):
+    rest = "\n" * file[0].count("\n") + record.text[file.end() :]
+    if rest.lstrip(", \t\n").startswith("("):
+        raise record.lines[0].refusal("a Fortran format in $DATA", "Change the data file in its place.")
+    section: dict[str, Any] = {"file": file[1].strip("'\"").replace("\\", "/")} | inputs.section
+    lists: dict[str, list[str]] = {"IGNORE": [], "ACCEPT": []}
+    for option in (*record.options(rest), *(each for other in others for each in other.options())):
+        if option.name in lists and option.value.startswith("("):
+            lists[option.name] += _tests(option, inputs.dropped | inputs.columns)
+        elif option.name == "IGNORE":
+            section["comment"] = _character(option) if option.value else "#"
+        elif option.name == "ACCEPT":
+            raise option.line.error("ACCEPT in $DATA needs a list in brackets. Correct it.")
+        elif option.name == "NULL" and _character(option) not in ".0":
+            section["null"] = int(_character(option))
+    if tests := lists["IGNORE"] + [f"not ({' or '.join(lists['ACCEPT'])})"] * bool(lists["ACCEPT"]):
         section["ignore"] = " or ".join(tests)
     if not stream.all("PRED"):
         section |= {"start": "first", "covariates": "next"}
-    return Inputs(section, inputs.columns, inputs.lines)
+    return Inputs(section, inputs.columns, inputs.dropped, inputs.lines)
 
 
 class Rows:
     """The data, for questions about which cases of the code they reach."""
 
-    def __init__(self, cells: Cells) -> None:
+    def __init__(self, cells: Columns) -> None:
         self._cells, self.every = cells, np.ones(len(cells), bool)
         self.observed = (self.column("MDV") == 0) & (self.column("EVID") == 0)
         self.dosed = np.isin(self.column("EVID"), (1, 4)) | (self.column("AMT") > 0)
+        self.subject = as_nonmem_places(cells, place_rows(cells), self.column("EVID") >= 3).subject
 
     def column(self, name: str) -> Floats:
         """Zero if there is none."""
@@ -122,6 +149,10 @@ class Rows:
 
     def __call__(self, node: Node) -> Floats:
         return evaluate(node, lambda leaf: self.column(leaf.value)) * self.every
+
+    def changes(self, name: str) -> Flags:
+        """Mark the rows on which a column differs from the subject's row before."""
+        return np.append(False, (np.diff(self.column(name)) != 0) & (np.diff(self.subject) == 0))
 
     def first(self, rows: Flags) -> str:
         return f"row {self._cells.rows[rows][0]} of {self._cells.table.origin}"

@@ -9,6 +9,8 @@ from weakref import WeakValueDictionary
 import numpy as np
 from scipy import special
 
+from magistan.spec.functions import PAST_ROUNDING
+
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 LOGIC = ("and", "or", "not")
 # Under the model file's names.
@@ -17,11 +19,14 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal, "==": np.equal, "!=": np.not_equal,
     "and": np.logical_and, "or": np.logical_or, "not": np.logical_not, "ifelse": np.where, "min": np.minimum,
     "max": np.maximum, "erf": special.erf, "phi": special.ndtr, "lgamma": special.gammaln,
+    "atan": np.arctan, "trunc": lambda value: np.trunc(PAST_ROUNDING * value),
     **{name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "abs")},
 }  # fmt: skip
-# The kinds of leaf. An `unset` variable and a `refused` feature matter only if the likelihood reads them.
-NUMBER, COLUMN, TIME, STATE, THETA, ETA, EPS, SIGMA, PARAMETER, UNSET, REFUSED, MTIME = (
-    "number", "column", "time", "state", "THETA", "ETA", "EPS", "SIGMA", "parameter", "unset", "refused", "MTIME",
+# The kinds of leaf. An `unset` variable and a `refused` feature matter only if the likelihood reads them. A `first`
+# leaf is a column as it was on the subject's first record.
+NUMBER, COLUMN, TIME, STATE, THETA, ETA, EPS, OMEGA, SIGMA, PARAMETER, UNSET, REFUSED, MTIME, FIRST = (
+    "number", "column", "time", "state", "THETA", "ETA", "EPS", "OMEGA", "SIGMA", "parameter", "unset", "refused",
+    "MTIME", "first",
 )  # fmt: skip
 
 

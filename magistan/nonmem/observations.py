@@ -93,19 +93,10 @@ def _observation(where: Node, flag: float, y: Node, line: Line) -> Observation:
     return Observation(where, nodes.replaced(y, zeros), pairs)
 
 
-def _likelihood_flag(stream: Stream) -> Node | None:
-    last = [
-        each
-        for each in stream.options("ESTIMATION")
-        if each.is_short_for("LIKELIHOOD", "-2LOGLIKELIHOOD", "-2LLIKELIHOOD")
-    ]
-    return (TWO if last[-1].name[0] == "-" else ONE) if last else None
-
-
 def read_observations(stream: Stream, flag: Node, y: Node, line: Line, data: Rows | None) -> list[Observation]:
     known = tuple(make("==", leaf(nodes.COLUMN, name), ZERO) for name in ("MDV", "EVID"))
     whole, found = Case(known, data.observed if data else None), dict[tuple[Node, Node], Node]()
-    roots = [_likelihood_flag(stream) or flag, y]
+    roots = [flag, y]
     for case, (own_flag, own) in divide(roots, _chooser(data is not None), data, whole, line.origin):
         if own_flag.constant is None or not all(each.is_data for each in case.facts):
             check_reads([own_flag, *case.facts], data, whole, stream.notes)

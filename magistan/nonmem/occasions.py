@@ -13,7 +13,7 @@ from magistan.nonmem.parameters import Places, estimate, place_effect
 
 def _starts_cleanly(data: Rows, column: str) -> bool:
     """NONMEM gives an occasion's effect to the time before its first record, so that time must not count."""
-    changes = (np.diff(data.column(column)) != 0) & (np.diff(data.column("ID")) == 0)
+    changes = data.changes(column)[1:]
     empties = (data.column("EVID") >= 3) | (data.column("SS") == 1)
     return bool((empties[1:] | (np.diff(data.column("TIME")) == 0))[changes].all())
 
@@ -41,6 +41,8 @@ def add_occasions(draft: Draft, blocks: list[Block], data: Rows | None, places: 
     """The column that tells occasions apart, if they have become the model's own."""
     used = draft.used(ETA)
     heads = {each.same_as for each in blocks if each.same_as and len(each.members) == 1 and each.first in used}
+    if any(each.same_as for each in blocks) and draft.used(nodes.OMEGA):  # the code needs the variance as a parameter
+        return None
     first_of = {
         leaf(ETA, each.first): leaf(ETA, head) for each in blocks if (head := each.same_as or each.first) in heads
     }

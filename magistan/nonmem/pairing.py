@@ -60,6 +60,15 @@ def is_still(roots: Sequence[Node], given: Mapping[Node, Move]) -> bool:
     return all(moves.get(root, _STILL) == _STILL for root in roots)
 
 
+def factors(roots: Sequence[Node]) -> set[Node]:
+    """Return the parts that cannot pass through zero unless one of the roots does."""
+    found = set(roots)
+    for node in reversed(list(nodes.walk(roots))):
+        if node in found:
+            found.update(node.operands[{"*": slice(2), "/": slice(2), "ifelse": slice(1, 3)}.get(node.kind, slice(0))])
+    return found
+
+
 def outside_exp(node: Node) -> Node:
     """For `rewritten`: exp(log(a) + b) as a × exp(b)."""
 

@@ -12,7 +12,7 @@ from magistan.nonmem import nodes
 from magistan.nonmem.draft import Draft
 from magistan.nonmem.estimates import Block, Theta
 from magistan.nonmem.nodes import ETA, ONE, THETA, ZERO, Node, leaf, make, number
-from magistan.nonmem.pairing import Move, is_still, outside_exp
+from magistan.nonmem.pairing import Move, factors, is_still, outside_exp
 
 ESTIMATE = "estimate"  # a leaf that stands for one of the fit's, by its path in the JSON
 _PLAIN = {"scale": "identity", "value": 0}  # the keys of a parameter that is only its random effect
@@ -68,7 +68,9 @@ def _is_logarithm(draft: Draft, own: Node, theta: Theta) -> bool:
     return logarithm not in nodes.walk(second[first[root]] for root in draft.roots)
 
 
-def add_thetas(draft: Draft, thetas: list[Theta], places: Places) -> None:
+def add_thetas(draft: Draft, thetas: list[Theta], positive: list[Node], places: Places) -> None:
+    """Make each THETA a parameter. NONMEM lets none of the expressions in `positive` go below zero."""
+    unsigned = factors([*positive, *(each.operands[0] for each in nodes.walk(draft.roots) if each.kind == "log")])
     for index in sorted(draft.used(THETA)):
         own, theta = leaf(THETA, index), thetas[index - 1]
         is_log = _is_logarithm(draft, own, theta)
@@ -84,6 +86,8 @@ def add_thetas(draft: Draft, thetas: list[Theta], places: Places) -> None:
         parameter = draft.add(_theta_keys(theta, is_log), remark, *wishes)
         draft.rewrite({own: make("log", parameter) if is_log else parameter})
         draft.rewrite(outside_exp)
+        if not theta.fixed and not is_log and theta.lower < 0 and own not in unsigned:
+            draft.signed.add(parameter.value)
         if not theta.fixed:
             found = estimate("fixed", parameter.value)
             places.theta[index] = make("log", found) if is_log else found
@@ -95,7 +99,8 @@ def _partner(draft: Draft, effect: Node, key: str) -> str | None:
         if key in keys or (key == "random" and "sd" in keys) or keys.get("value") == 0:
             continue
         own, is_settled = leaf(nodes.PARAMETER, name), not {"random", "sd", "occasion", "occasion_sd"}.isdisjoint(keys)
-        is_log, is_positive = "scale" not in keys, keys.get("guess", keys.get("value", 0)) > 0 or "scale" not in keys
+        is_log = "scale" not in keys
+        is_positive = is_log or (keys.get("guess", keys.get("value", 0)) > 0 and name not in draft.signed)
         if is_positive and (is_log or not is_settled) and is_still(draft.roots, {own: Move(1), effect: Move(0, -1)}):
             if not is_log:
                 del keys["scale"]
@@ -140,12 +145,23 @@ def _factor(draft: Draft, block: Block, label: str) -> tuple[list[list[Node]], d
         remark = f"the root of {place}" if size == 1 else f"the Cholesky factor's entry for {place}"
         factor[row][column] = draft.add(keys, remark, *wishes, f"ROOT_{place}")
         fitted[row][column] = estimate("fixed", factor[row][column].value)
-    covariances = {
-        (row, column): nodes.total("+", map(make, "*" * size, fitted[row], fitted[column]))
-        for row in range(size)
-        for column in range(row + 1)
-    }
-    return factor, covariances
+    return factor, {(row, column): _product(fitted, row, column) for row in range(size) for column in range(row + 1)}
+
+
+def _product(factor: list[list[Node]], row: int, column: int) -> Node:
+    """Return an entry of the matrix that has this Cholesky factor."""
+    return nodes.total("+", map(make, "*" * len(factor), factor[row], factor[column]))
+
+
+def known_entries(draft: Draft, blocks: list[Block]) -> dict[Node, Node]:
+    """Return the entries of OMEGA that the code reads and that are not estimated, as numbers."""
+    found = {}
+    for row, column in draft.used(nodes.OMEGA):
+        block = next(each for each in blocks if row in each.members)
+        if column not in block.members or block.fixed:
+            value = block.covariance[row - block.first, column - block.first] if column in block.members else 0
+            found[leaf(nodes.OMEGA, (row, column))] = number(_number(float(value)))
+    return found
 
 
 def _independent(block: Block) -> list[list[int]]:
@@ -158,16 +174,29 @@ def _independent(block: Block) -> list[list[int]]:
 
 
 def add_effects(draft: Draft, blocks: list[Block], places: Places) -> None:
-    """An ETA whose variance is shared, or whose covariances are held, is a multiple of standard ones."""
+    """An ETA whose variance is shared or read, or whose covariances are held, is a multiple of standard ones."""
     used, shared = draft.used(ETA), {block.same_as for block in blocks}
+    read = {row for row, _ in draft.used(nodes.OMEGA)}
     for block in blocks:
-        copies = [each for each in blocks if block.first in (each.first, each.same_as) and used & set(each.members)]
-        if block.same_as or not copies:
+        family = [each for each in blocks if block.first in (each.first, each.same_as)]
+        copies, is_read = (
+            [each for each in family if used & set(each.members)],
+            any(read & set(each.members) for each in family),
+        )
+        if block.same_as or not (copies or is_read):
             continue
         parts = _independent(block)
-        if block.first in shared or not parts or (block.fixed and max(map(len, parts)) > 1):
+        if is_read or block.first in shared or not parts or (block.fixed and max(map(len, parts)) > 1):
             factor, covariances = _factor(draft, block, "OMEGA")
+            draft.rewrite(
+                {
+                    leaf(nodes.OMEGA, (each.first + a, each.first + b)): _product(factor, a, b)
+                    for each in family
+                    for a, b in np.ndindex(block.covariance.shape)
+                }
+            )
             for copy in copies:
+                draft.names = {leaf(ETA, each): f"ETA_{each}" for each in copy.members} | draft.names
                 units = [
                     draft.add(_PLAIN | {"sd": 1}, f"ETA({each}), standardised", f"Z_{each}") for each in copy.members
                 ]
@@ -177,7 +206,7 @@ def add_effects(draft: Draft, blocks: list[Block], places: Places) -> None:
                         for each, row in zip(copy.members, factor, strict=True)
                     }
                 )
-            for copy in (each for each in blocks if block.first in (each.first, each.same_as)):
+            for copy in family:
                 places.omega |= {(copy.first + a, copy.first + b): node for (a, b), node in covariances.items()}
             continue
         for part in parts:
@@ -195,14 +224,14 @@ def add_effects(draft: Draft, blocks: list[Block], places: Places) -> None:
 
 def error_factors(draft: Draft, blocks: list[Block], wanted: set[int], places: Places) -> dict[int, dict[int, Node]]:
     """Each of these EPS as multiples of independent standard errors."""
-    found, factors = dict[int, dict[int, Node]](), {}
+    found, roots = dict[int, dict[int, Node]](), {}
     for block in blocks:
         family = [each for each in blocks if (block.same_as or block.first) in (each.first, each.same_as)]
         if not any(wanted & set(each.members) for each in family):
             continue
         if block.same_as is None:
-            factors[block.first] = _factor(draft, block, "SIGMA")
-        factor, covariances = factors[block.same_as or block.first]
+            roots[block.first] = _factor(draft, block, "SIGMA")
+        factor, covariances = roots[block.same_as or block.first]
         found |= {
             each: dict(zip(block.members, row, strict=True)) for each, row in zip(block.members, factor, strict=True)
         }

@@ -1,46 +1,26 @@
-"""A control stream's records, and those that are refused."""
+"""A control stream's records and their options, each looked up in the vocabulary."""
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 from magistan.errors import InputError
+from magistan.nonmem.vocabulary import RECORD, REFUSED, STATEMENT, Term, find
+from magistan.spec.keys import shorten
 from magistan.spec.text import decode
 from magistan.spec.toml_file import read_limited
 
 MAX_STREAM_BYTES = 200_000
+BRACKETS = r"\((?:[^()]|\([^()]*+\))*+\)"
+QUOTED = r"""'[^'\n]*+'|"[^"\n]*+\""""
 
-_USED = (
-    "PROBLEM", "INPUT", "DATA", "SUBROUTINES", "MODEL", "PK", "DES", "ERROR", "PRED", "THETA", "OMEGA", "SIGMA",
-    "ESTIMATION", "ABBREVIATED",
-)  # fmt: skip
-# These bear on output, on the algorithm or on a later step, and not on the likelihood.
-_PASSED = (
-    "TABLE", "COVARIANCE", "SCATTERPLOT", "SIZES", "TOLERANCE", "WARNINGS", "SIMULATION", "NONPARAMETRIC", "ETAS",
-    "PHIS", "CHAIN", "ANNEAL", "DESIGN", "FORMAT", "DEFAULT", "RCOV", "RCOVI", "INDEX", "INDXS",
-)  # fmt: skip
-_REFUSED = {
-    "MIXTURE": "a mixture model", "PRIOR": "a prior", "THETAP": "a prior", "THETAPV": "a prior", "OMEGAP": "a prior",
-    "OMEGAPD": "a prior", "SIGMAP": "a prior", "SIGMAPD": "a prior", "OLKJDF": "a prior", "SLKJDF": "a prior",
-    "OVARF": "a prior", "SVARF": "a prior", "TTDF": "a prior", "LEVEL": "a further level of random effects",
-    "AES": "an algebraic equation", "AESINITIAL": "an algebraic equation", "INFN": "code that may change the data",
-    "MSFI": "a model specification file", "CONTR": "a user's own objective", "BIND": "a change of covariates' timing",
-    "THETAI": "a transformation of THETA", "THETAR": "a transformation of THETA", "SUPER": "a superproblem",
-    "OMIT": "a change of the data's columns",
-}  # fmt: skip
-_ALIASES = {
-    "INFILE": "DATA",
-    "SUBS": "SUBROUTINES",
-    "ESTM": "ESTIMATION",
-    "ESTIMATE": "ESTIMATION",
-    "COVR": "COVARIANCE",
-}
-_ALIASES |= {"SIML": "SIMULATION", "SIMULATE": "SIMULATION", "THTA": "THETA", "THI": "THETAI", "THR": "THETAR"}
-_HEAD = re.compile(r"\s*\$([A-Za-z]+)(.*)", re.DOTALL)
+_HEAD = re.compile(r"\s*+\$([A-Za-z]++)(.*)", re.DOTALL)
+_INCLUDE = re.compile(rf"\s*+(?:\$INC[A-Z]*+|INCLUDE)(?!\w|\s*+=)\s*+({QUOTED}|\S*+)\s*+(.*)", re.IGNORECASE)
 _OPTION = re.compile(
-    r"""([^\s,=()'"]+)?\s*=?\s*(\((?:[^()]|\([^()]*\))*\))|([^\s,=()'"]+)(?:[ \t]*=[ \t]*('[^']*'|"[^"]*"|[^\s,]*))?"""
+    rf"""([^\s,=()'"]++)(?:\s*+=?\s*+({BRACKETS})|[ \t]*+=[ \t]*+({QUOTED}|,\S*+|(?:[^\s,(]|{BRACKETS})*+))?"""
+    rf"|({BRACKETS}|{QUOTED}|[^\s,])"
 )
 
 
@@ -56,14 +36,21 @@ class Line(NamedTuple):
     def refusal(self, what: str, remedy: str = "Remove it, or write the model file by hand.") -> InputError:
         return self.error(f"{what} is not supported. {remedy}")
 
+    def term(self, place: str, written: str) -> Term:
+        """Look a word up, and refuse it unless the vocabulary allows it in this place."""
+        shown = {RECORD: "${}", STATEMENT: "{}"}.get(place, "{} in " + place).format(shorten(written))
+        if (term := find(place, written)) is None:
+            kind = "a record" if place == RECORD else "a word"
+            raise self.error(f"{shown} is not {kind} that is known here. Check its spelling, or remove it.")
+        if term.status == REFUSED:
+            raise self.refusal(f"{shown}, {term.meaning},")
+        return term
+
 
 class Option(NamedTuple):
-    name: str  # as written
-    value: str  # with any brackets
+    name: str
+    value: str  # with any brackets or quotes
     line: Line
-
-    def is_short_for(self, *words: str) -> bool:
-        return any(word.startswith(self.name.upper()) and len(self.name) >= min(len(word), 3) for word in words)
 
 
 @dataclass(frozen=True)
@@ -71,19 +58,39 @@ class Record:
     name: str
     lines: list[Line]
 
-    def options(self, skip: int = 0) -> Iterator[Option]:
-        """Those after so many characters."""
-        text = "\n".join(line.code for line in self.lines)
-        for match in _OPTION.finditer(text, skip):
-            name, value = (match[1] or "", match[2]) if match[2] else (match[3], match[4] or "")
-            yield Option(name, value, self.lines[text.count("\n", 0, match.end() - len(match[0].lstrip()))])
+    @property
+    def text(self) -> str:
+        return "\n".join(line.code.rstrip().removesuffix("&") for line in self.lines)
+
+    def items(self, text: str | None = None) -> Iterator[Option]:
+        """Yield its words as they are written, with their values. `text` is its own, with parts blanked out."""
+        text, at, start = self.text if text is None else text, 0, 0
+        for match in _OPTION.finditer(text):
+            at, start = at + text.count("\n", start, match.start()), match.start()
+            yield Option(match[1] or match[4], match[2] or match[3] or "", self.lines[at])
+
+    def options(self, text: str | None = None) -> Iterator[Option]:
+        """Yield its options under their full names. A value may follow its option with no `=`, as in TOL 6 or TOL6."""
+        items, place = self.items(text), f"${self.name}"
+        for name, value, line in items:
+            joined = None if value or find(place, name) else re.fullmatch(r"([A-Za-z]++)(\d++)", name)
+            term = line.term(place, joined[1] if joined else name)
+            if term.takes_value and not (value or joined):
+                value = "".join(next(items, ("", ""))[:2])
+            yield Option(term.word, joined[2] if joined else value, line)
+
+
+def blanked(match: re.Match[str]) -> str:
+    """Return only the line ends of a match, so that what follows it keeps its line."""
+    return " " + "\n" * match[0].count("\n")
 
 
 @dataclass(frozen=True)
 class Stream:
     path: Path
-    records: list[Record]
-    notes: list[str]  # what a reader should know of the translation
+    records: list[Record] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # what a reader should know of the translation
+    warnings: list[str] = field(default_factory=list)
 
     def all(self, name: str) -> list[Record]:
         return [record for record in self.records if record.name == name]
@@ -101,31 +108,54 @@ class Stream:
             )
         return self.all(name)[0]
 
+    def forbid(self, name: str, reason: str) -> None:
+        """Refuse a record that would otherwise go unread."""
+        for record in self.all(name):
+            raise record.lines[0].error(f"${name} has no place {reason}. Remove one of them.")
 
-def _name(written: str, line: Line) -> str:
-    known, word = (*_USED, *_PASSED, *_REFUSED), written.upper()
-    matches = [name for name in known if name == word] or [name for name in known if name.startswith(word)]
-    name = _ALIASES.get(word) or (matches[0] if matches and len(word) >= min(3, len(matches[0])) else word.rstrip("S"))
-    if name in _REFUSED:
-        raise line.refusal(f"${written}, {_REFUSED[name]},")
-    if name not in known:
-        raise line.error(f"${written} is not a record that is known here. Check its spelling, or remove it.")
-    return name
+
+def _lines(path: Path) -> list[Line]:
+    origin = str(path)
+    text = decode(read_limited(path, origin, MAX_STREAM_BYTES, "control stream"), origin)
+    parts = (each.replace("\xa0", " ").partition(";") for each in re.split(r"\r\n?|\n", text.replace("\x1a", "")))
+    return [Line(origin, number, code, comment.strip("; \t")) for number, (code, _, comment) in enumerate(parts, 1)]
+
+
+def _with_includes(path: Path) -> Iterator[Line]:
+    room = MAX_STREAM_BYTES
+    for line in _lines(path):
+        if not (match := _INCLUDE.fullmatch(line.code)):
+            yield line
+            continue
+        name, copies = match[1].strip("'\"").replace("\\", "/"), match[2].strip() or "1"
+        if Path(name).name.upper().startswith("NONMEM_RESERVED"):  # it only declares NONMEM's own variables
+            continue
+        if not (re.fullmatch(r"[0-9]{1,4}", copies) and name and (path.parent / name).is_file()):
+            raise line.error(f"`{shorten(line.code.strip())}` names no file that is there. Correct it, or remove it.")
+        included = _lines(path.parent / name)
+        if (room := room - int(copies) * sum(len(each.code) + 1 for each in included)) < 0:
+            raise line.error(f"the included files come to over {MAX_STREAM_BYTES:,} bytes. Shorten them.")
+        for own in included * int(copies):
+            if _INCLUDE.fullmatch(own.code) and "NONMEM_RESERVED" not in own.code.upper():
+                raise own.error("an included file cannot include another. Move this line to the stream itself.")
+            yield own._replace(code="") if _INCLUDE.fullmatch(own.code) else own
 
 
 def read_stream(path: Path) -> Stream:
-    """Its first problem."""
-    origin, stream = str(path), Stream(path, [], [])
-    text = decode(read_limited(path, origin, MAX_STREAM_BYTES, "control stream"), origin)
-    for number, written in enumerate(re.split(r"\r\n?|\n", text.replace("\x1a", "")), 1):
-        code, _, comment = written.replace("\xa0", " ").partition(";")
-        line = Line(origin, number, code, comment.strip("; \t"))
-        if head := _HEAD.fullmatch(code):
-            name = _name(head[1], line)
+    """Read its first problem, with the files that it includes."""
+    stream, stray = Stream(path), None
+    for line in _with_includes(path):
+        if head := _HEAD.fullmatch(line.code):
+            written = head[1] if find(RECORD, head[1]) else re.sub("[sS]$", "", head[1])  # as in $THETAS
+            name = line.term(RECORD, written).word
             if name == "PROBLEM" and stream.all(name):
-                stream.notes.append(f"Only the first problem is read, which ends at line {number - 1}.")
+                stream.notes.append(f"Only the first problem is read, which ends at line {line.number - 1}.")
                 break
             stream.records.append(Record(name, [line._replace(code=head[2])]))
         elif stream.records:
             stream.records[-1].lines.append(line)
+        elif line.code.strip():
+            stray = stray or line
+    if stray and stream.records:
+        raise stray.error(f"`{shorten(stray.code.strip())}` belongs to no record. Start a comment with a semicolon.")
     return stream

@@ -113,4 +113,4 @@ def with_nonmem(result: Result, made: Translation) -> Result:
     ours = _on_nonmem_scales(made, result)
     objective = [] if ours["objective"] is None else [f"NONMEM's objective function would be {ours['objective']:.3f}."]
     notes = (*result.notes, *dict.fromkeys(made.stream.notes), *objective, *_comparison(made, ours))
-    return replace(result, nonmem=ours, notes=notes)
+    return replace(result, nonmem=ours, notes=notes, warnings=(*result.warnings, *dict.fromkeys(made.stream.warnings)))

@@ -6,38 +6,39 @@ data, where they can be read, say which of the code's cases occur.
 """
 
 import os
+import re
+import threading
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from magistan.data.cells import Cells
+from magistan.data.columns import Columns
 from magistan.data.read import read_table
 from magistan.errors import InputError
 from magistan.nonmem import nodes
-from magistan.nonmem.cases import Case, check_reads, without_unset
-from magistan.nonmem.code import Program
+from magistan.nonmem.abbreviations import read_abbreviations
+from magistan.nonmem.cases import Case, check_held, check_reads, without_unset
+from magistan.nonmem.code import Program, refused
 from magistan.nonmem.compartments import Compartments, read_compartments
 from magistan.nonmem.draft import Draft, plain_text
 from magistan.nonmem.estimates import Block, Theta, read_blocks, read_thetas
-from magistan.nonmem.inputs import Inputs, Rows, read_inputs
+from magistan.nonmem.inputs import DOSING, Inputs, Rows, read_inputs
 from magistan.nonmem.nodes import COLUMN, ONE, STATE, ZERO, Node, leaf
 from magistan.nonmem.noise import add_noise, provisional_sd
 from magistan.nonmem.observations import Observation, read_observations, with_censoring
 from magistan.nonmem.occasions import add_occasions
-from magistan.nonmem.parameters import Places, add_effects, add_thetas
-from magistan.nonmem.records import Stream, read_stream
-from magistan.nonmem.settings import check_settings, read_replacements, read_settings
-from magistan.spec.expressions import Scope
-from magistan.spec.keys import Entry, Place
+from magistan.nonmem.parameters import Places, add_effects, add_thetas, known_entries
+from magistan.nonmem.records import Line, Stream, read_stream
+from magistan.nonmem.settings import read_estimation
 from magistan.spec.load import build_spec
 from magistan.spec.model import ModelSpec
-from magistan.spec.options import read_data_options
 from magistan.spec.writer import model_text
 
 _ORDER = ("equations", "parameters", "definitions", "initial", "random", "doses", "observations", "data", "settings")
 _DOSE_KEYS = {"F": "bioavailability", "ALAG": "lag", "D": "duration", "R": "rate"}
+_TRANSLATING = threading.Lock()  # since all threads share the table that makes equal expressions one node
 Outputs = dict[tuple[str, ...], Node]
 
 
@@ -52,44 +53,91 @@ class Translation:
 
 
 def _rows(stream: Stream, inputs: Inputs, data: Any) -> Rows | None:
-    section = Entry(inputs.section, Place(str(stream.path)))
-    options = read_data_options(section, stream.path.absolute().parent, Scope((), (), {}), [])
-    if data is None and not (options.file and os.path.isfile(options.file)):
+    """Return the data, if they are there and hold any observation."""
+    sections = {"observations": {"DV": "t" if "TIME" in inputs.section["columns"] else "0"}, "data": inputs.section}
+    spec = build_spec(sections, str(stream.path), stream.path.absolute().parent)
+    if data is None and not (spec.data.file and os.path.isfile(spec.data.file)):
         return None
-    return Rows(Cells(read_table(options.file if data is None else data, options), options))
+    table = read_table(spec.data.file if data is None else data, spec.data)
+    return rows if len(table) and (rows := Rows(Columns(spec, table))).observed.any() else None
+
+
+def _check_places(program: Program, pk: dict[str, Line], model: Compartments, des: dict[str, Line]) -> None:
+    """Refuse what PREDPP would take from the code, if it is set where that does not look or has no compartment."""
+    for name, line in program.lines.items():
+        if match := re.fullmatch(r"(A_0|DADT)\((.*)\)|(S|F|ALAG)([1-9]\d*)", name):
+            record, own = ("$DES", des) if match[1] == "DADT" else ("$PK", pk)
+            is_own = (match[2] or match[4]) in map(str, model.numbers)
+            if match[1] and not is_own:
+                raise line.error(f"{name} belongs to no compartment of the model. Correct it.")
+            if is_own and own.get(name) != line and (match[1] or match[3] == "ALAG"):
+                raise line.error(f"{name} has no effect outside {record}. Move it there.")
 
 
 def _follow(stream: Stream, program: Program, model: Compartments | None, inputs: Inputs, data: Rows | None) -> Outputs:
     """Reads all of the code, and gives what PREDPP takes from it, by section and compartment."""
     if model is None:
+        for name in ("PK", "DES", "ERROR", "MODEL"):
+            stream.forbid(name, "beside $PRED")
+        stream.options("SUBROUTINES")  # which refuses a user's own Fortran
         program.run(stream.lines("PRED"))
         return {}
     program.run(stream.lines(stream.require("PK").name))
-    values, outputs = dict(program.values), Outputs()
-    for name, line in program.lines.items():
+    values, pk, outputs = dict(program.values), dict(program.lines), Outputs()
+    for name, line in pk.items():
         if STATE in values[name].kinds:
-            program.values[name] = values[name] = leaf(
-                nodes.REFUSED, (line, f"A(…) in $PK, which {name} reads as it was on the last record,")
+            program.values[name] = values[name] = refused(
+                line, f"A(…) in $PK, which {name} reads as it was on the last record,"
             )
-    check_settings(program, in_pk=True)
     given = {model.dosed} if "CMT" not in inputs.columns else set(model.numbers)
     if data:
-        given = {int(each) or model.dosed for each in data.column("CMT")[data.dosed]} & set(model.numbers)
+        given = {each or model.dosed for each in data.column("CMT")[data.dosed]} & set(model.numbers)
     for number in model.numbers:
         outputs["initial", str(number)] = values.get(f"A_0({number})", ZERO)
         for prefix, key in _DOSE_KEYS.items() if number in given and "AMT" in inputs.columns else ():
             name = f"{prefix}{number}"
-            if name in program.lines and (len(prefix) > 1 or prefix == "F" or "RATE" in inputs.columns):
+            if name in values and (len(prefix) > 1 or prefix == "F" or "RATE" in inputs.columns):
+                if name not in pk:
+                    raise inputs.lines[inputs.columns[name]].error(
+                        f"the column {name} has the name of a dose's {key}. Rename it, and set {name} in $PK."
+                    )
                 outputs["doses", key, str(number)] = values[name]
         if number in given and "AMT" in inputs.columns:
             outputs["doses", "into", str(number)] = leaf(STATE, number)
     prediction = model.prediction(program)
     program.values["T"] = leaf(nodes.TIME)
     program.run(stream.lines("DES"))
-    outputs |= {("equations", str(at)): slope for at, slope in enumerate(model.slopes(program), 1)}
-    program.values |= {"F": prediction} | ({"T": values["T"]} if "T" in values else {})
+    slopes, des = model.slopes(program), {name: line for name, line in program.lines.items() if pk.get(name) != line}
+    outputs |= {("equations", str(at)): slope for at, slope in enumerate(slopes, 1)}
+    started = {number for number in model.numbers if outputs["initial", str(number)] is not ZERO}
+    model.check_initially_off(slopes, given, started)
+    program.values |= {"F": prediction, "CALLFL": nodes.number(-1)} | ({"T": values["T"]} if "T" in values else {})
     program.run(stream.lines(stream.require("ERROR").name))
+    _check_places(program, pk, model, des)
+
+    read = set(nodes.walk([*outputs.values(), program.values.get("Y", ZERO)]))
+    if "CALLFL" in pk and (flag := values["CALLFL"]) in (ZERO, ONE) and (data or flag is ONE):
+        skipped = ~data.changes("TIME") if data and flag is ZERO else True
+        check_held([values[name] for name in pk if values[name] in read], data, pk["CALLFL"], "CALLFL in $PK", skipped)
+    if program.values["CALLFL"] is ONE:
+        y = nodes.replaced(program.values.get("Y", ZERO), {prediction: ONE})
+        if y.kinds - {nodes.EPS}:
+            raise program.lines["CALLFL"].refusal("calling $ERROR once for each subject, where Y reads more than F,")
     return outputs
+
+
+def _without_first(draft: Draft, data: Rows | None) -> None:
+    """Read a column's first value from the column itself, which is right in an initial amount or if it is constant."""
+    later = [node for key, node in draft.outputs.items() if key[0] != "initial"]
+    for line, name in (each.value for each in nodes.leaves(later, nodes.FIRST)) if data else ():
+        check_held([leaf(COLUMN, name)], data, line, "code under A_0FLG")
+    draft.rewrite(lambda node: leaf(COLUMN, node.value[1]) if node.kind == nodes.FIRST else node)
+
+
+def _with_running_time(node: Node) -> Node:
+    """For `rewritten`: TIME in `$PRED` is the model's time, except in `trunc`, which takes only columns."""
+    column, time = leaf(COLUMN, "TIME"), leaf(nodes.TIME)
+    return time if node is column else nodes.replaced(node, {time: column}) if node.kind == "trunc" else node
 
 
 def _needed(outputs: Outputs, observations: list[Observation], model: Compartments | None, notes: list[str]) -> Outputs:
@@ -130,7 +178,7 @@ def _check_indices(
     errors = errors.union(*draft.used(nodes.SIGMA))
     for name, used, count in (
         ("THETA", draft.used(nodes.THETA), len(thetas)),
-        ("ETA", draft.used(nodes.ETA), etas),
+        ("ETA", draft.used(nodes.ETA).union(*draft.used(nodes.OMEGA)), etas),
         ("EPS", errors, epsilons),
     ):
         for index in sorted(used - set(range(1, count + 1)))[:1]:
@@ -149,7 +197,7 @@ def _check_rows(
     is_paired = len(set(errors)) < len(errors) or any(
         len(each.members) > 1 and np.tril(each.covariance, -1).any() for each in sigmas
     )
-    if "L2" in inputs.columns and "L2" not in inputs.section.get("drop", ()) and is_paired:
+    if "L2" in inputs.columns and is_paired:
         raise inputs.lines["L2"].refusal(
             "L2, which correlates the errors of several rows,", "Drop it to take them as independent."
         )
@@ -158,6 +206,22 @@ def _check_rows(
             f"an observation of the output compartment, as on {data.first(outside)},",
             "Give it a compartment of its own.",
         )
+
+
+def _warn_of_late_doses(stream: Stream, outputs: Outputs, data: Rows) -> None:
+    """NONMEM computes F, D and R as a dose enters, from the next record, and here they are the dose's own record's."""
+    for (section, key, *number), node in outputs.items():
+        if section != "doses" or key not in ("bioavailability", "duration", "rate"):
+            continue
+        is_late = key == "rate" or outputs.get(("doses", "lag", *number), ZERO) is not ZERO
+        subjects = data.subject[data.dosed & (is_late | (data.column("ADDL") > 0))]
+        for name in (each.value for each in nodes.leaves([node], COLUMN) if each.value not in DOSING):
+            if (changed := data.changes(name) & np.isin(data.subject, subjects)).any():
+                stream.warnings.append(
+                    f"{stream.path.name}: a dose's {key} reads {name}, which changes on {data.first(changed)}. It is "
+                    f"read from the dose's own row, but NONMEM takes it from a later one for a dose that is lagged, "
+                    "added by ADDL or still running. Give such doses rows of their own, or expect other estimates."
+                )
 
 
 def _sections(
@@ -182,12 +246,16 @@ def _sections(
 
 
 def _translate(stream: Stream, source: Any) -> Translation:
-    inputs, thetas = read_inputs(stream), read_thetas(stream)
-    omegas, sigmas = read_blocks(stream, "OMEGA"), read_blocks(stream, "SIGMA")
-    model, settings = None if stream.all("PRED") else read_compartments(stream), read_settings(stream)
-    data, program = _rows(stream, inputs, source), Program(inputs.columns, read_replacements(stream), stream.notes)
+    inputs, estimation = read_inputs(stream), read_estimation(stream)
+    thetas = read_thetas(stream, estimation.evaluates)
+    omegas, sigmas = (read_blocks(stream, name, estimation.evaluates) for name in ("OMEGA", "SIGMA"))
+    model = None if stream.all("PRED") else read_compartments(stream)
+    labels = {"THETA": [each.symbol for each in thetas], "ETA": [each for block in omegas for each in block.symbols]}
+    labels["EPS"] = labels["ERR"] = [each for block in sigmas for each in block.symbols]
+    labels |= dict.fromkeys(("A", "A_0", "A_INITIAL", "DADT"), model.names if model and stream.all("MODEL") else [])
+    program = Program(inputs, read_abbreviations(stream, inputs.columns, labels), stream.notes)
+    data = _rows(stream, inputs, source)
     outputs = _follow(stream, program, model, inputs, data)
-    check_settings(program, in_pk=False)
     if "Y" not in program.values:
         raise InputError("the code never sets Y. Set it in $ERROR or $PRED.")
     held = {
@@ -197,10 +265,13 @@ def _translate(stream: Stream, source: Any) -> Translation:
         if not block.covariance[at - block.first].any()
     }
     y = nodes.replaced(program.values["Y"], held)
-    observations = read_observations(stream, program.values["F_FLAG"], y, program.lines["Y"], data)
+    kind = nodes.number(estimation.flag) if estimation.flag else program.values["F_FLAG"]
+    observations = read_observations(stream, kind, y, program.lines["Y"], data)
     observations, _, flag = with_censoring(observations, [provisional_sd(each, sigmas) for each in observations], data)
     _check_rows(inputs, model, data, sigmas, observations)
     outputs = _needed(outputs, observations, model, stream.notes)
+    if data:
+        _warn_of_late_doses(stream, outputs, data)
     for key, node in outputs.items():
         rows = None if data is None else data.dosed if key[0] == "doses" else data.every
         check_reads([node], data, Case((), rows), stream.notes)
@@ -214,10 +285,9 @@ def _translate(stream: Stream, source: Any) -> Translation:
     draft.rewrite({leaf(nodes.MTIME, name): program.values.get(name, ZERO) for name in draft.used(nodes.MTIME)})
     draft.rewrite(without_unset)
     draft.rewrite(lambda node: ONE if node.kind in (nodes.UNSET, nodes.REFUSED) else node)  # which no row reaches
+    _without_first(draft, data)
     if model is None:
-        draft.rewrite({leaf(COLUMN, "TIME"): leaf(nodes.TIME)})
-    for name in draft.used(COLUMN) & set(inputs.section.get("drop", ())):
-        raise inputs.lines[name].error(f"{name} is dropped, but the code reads it. Keep it.")
+        draft.rewrite(_with_running_time)
     _check_indices(draft, thetas, omegas, sigmas, {index for each in observations for index, _ in each.errors})
     draft.rewrite(
         {
@@ -228,7 +298,8 @@ def _translate(stream: Stream, source: Any) -> Translation:
         }
     )
     places = Places()
-    add_thetas(draft, thetas, places)
+    draft.rewrite(known_entries(draft, omegas))
+    add_thetas(draft, thetas, model.positive(program) if model else [], places)
     occasion = add_occasions(draft, omegas, data, places)
     add_effects(draft, omegas, places)
     errors = add_noise(draft, named, sigmas, places)
@@ -244,9 +315,9 @@ def _translate(stream: Stream, source: Any) -> Translation:
         keys["lower_limit"] = limit and (limit.value if limit.constant is None else limit.constant)
         sections["observations"][name] |= {key: value for key, value in keys.items() if value is not None}
     sections["data"] = inputs.section | ({"cens": flag} if flag else {}) | ({"occasion": occasion} if occasion else {})
-    sections["settings"] = settings
+    sections["settings"] = estimation.section
     title = " ".join(line.code.strip() for line in stream.lines("PROBLEM")[:1])
-    heading = [f"From {stream.path.name}{': ' * bool(title)}{title}", *dict.fromkeys(stream.notes)]
+    heading = [f"From {stream.path.name}{': ' * bool(title)}{title}", *dict.fromkeys(stream.notes + stream.warnings)]
     text = model_text(sections, heading, {("parameters", name): remark for name, remark in draft.remarks.items()})
     spec = build_spec(
         {name: own for name, own in sections.items() if own}, str(stream.path), stream.path.absolute().parent
@@ -258,7 +329,8 @@ def translate(path: str | os.PathLike[str], data: Any = None) -> Translation:
     """For these data, or by default the stream's own if they are there."""
     stream = read_stream(Path(path))
     try:
-        return _translate(stream, data)
+        with _TRANSLATING:
+            return _translate(stream, data)
     except RecursionError:
         raise InputError(f"{path}: an expression is nested too deeply to be read. Simplify it.") from None
     except InputError as error:

@@ -179,6 +179,7 @@ class DataOptions:
     date_order: str | None = None
     is_nonmem: bool = False  # the key `format`
     comment: str = "#"
+    null: str = "0"  # what a gap reads as, in NONMEM's format
     time_unit: str = ""
     sheet: str | None = None
     encoding: str | None = None

@@ -29,6 +29,7 @@ def read_data_options(section: Entry, folder: Path | None, scope: Scope, expecte
         "date_order",
         "format",
         "comment",
+        "null",
         "time_unit",
         "sheet",
         "encoding",
@@ -54,6 +55,7 @@ def read_data_options(section: Entry, folder: Path | None, scope: Scope, expecte
         date_order=section["date_order"].choice(DATE_ORDERS, "") if section["date_order"].given else None,
         is_nonmem=_is_nonmem(section),
         comment=section["comment"].text("one character") or DataOptions.comment,
+        null=str(section["null"].whole_number(least=0) or 0),
         time_unit=section["time_unit"].text("a unit, such as h") or "",
         sheet=section["sheet"].text("the sheet's name"),
         encoding=_encoding(section["encoding"]),
@@ -72,6 +74,8 @@ def _is_nonmem(section: Entry) -> bool:
         raise section["format"].error("NONMEM takes columns by position. Give their names in columns.")
     if section["comment"].given and not (is_nonmem and len(section["comment"].text("one character") or "") == 1):
         raise section["comment"].expected('one character, with format = "nonmem"')
+    if section["null"].given and not is_nonmem:
+        raise section["null"].expected('a whole number, with format = "nonmem"')
     return is_nonmem
 
 

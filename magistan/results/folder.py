@@ -96,7 +96,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         raise damaged(folder, f"{MANIFEST} cannot be read: {getattr(error, 'strerror', None) or error}") from None
     if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
         raise InputError(f"{folder} is not a saved fit: magistan did not write its {MANIFEST}. Give another folder.")
-    if not isinstance(manifest.get("format_version"), int):
+    if type(manifest.get("format_version")) is not int or manifest["format_version"] < 1:
         raise damaged(folder, "it has no format version")
     if manifest["format_version"] > VERSION:
         raise InputError(
@@ -114,9 +114,9 @@ def read_arrays(folder: Path, name: str) -> bytes:
     try:
         content = (folder / name).read_bytes() if _OURS.fullmatch(name) else b""
     except OSError as error:
-        raise damaged(folder, f"{name}: {error.strerror}") from None
+        raise InputError(f"{name}: {error.strerror}") from None
     if array_name(content) != name:
-        raise damaged(folder, f"{name} is not as it was written")
+        raise InputError(f"{name[:40]} is not as it was written")
     return content
 
 
@@ -163,28 +163,39 @@ def is_our_report(path: Path) -> bool:
     return False
 
 
-def _unedited(folder: Path) -> dict[str, str]:
+def _unedited(folder: Path, manifest: Mapping[str, Any]) -> dict[str, str]:
     """The further files of the fit that the folder holds, with their digests, as far as they are still as written."""
     found = {}
-    with suppress(InputError, AttributeError):
-        for name, digest in read_manifest(folder).get("files", {}).items():
+    with suppress(AttributeError):
+        for name, digest in manifest.get("files", {}).items():
             with suppress(OSError, ValueError):
                 if Path(name).name == name and hashlib.sha256((folder / name).read_bytes()).hexdigest() == digest:
                     found[name] = digest
     return found
 
 
+def _of_each_fit(manifest: Mapping[str, Any], key: str) -> list[Any]:
+    try:
+        return [entry.get(key) for entry in manifest["fits"]]
+    except (LookupError, TypeError, AttributeError):  # there is no fit, or a damaged one
+        return []
+
+
 def write_folder(
     folder: Path, manifest: Mapping[str, Any], arrays: Mapping[str, bytes], files: Mapping[str, bytes]
 ) -> list[str]:
-    """The user's own files in the folder stay, with a warning if they stand in the way of one of `files`.
+    """Save a fit, and return a warning for each thing that is not written, is removed, or is now out of date.
 
-    The earlier fit's report goes with it, and so do its further files unless this is the same fit.
+    The user's own files stay. An earlier fit's report and further files go with it, unless this is the same fit.
     """
-    earlier, ours = check_target(folder), _unedited(folder)
+    earlier = check_target(folder)
+    before = read_manifest(folder) if (folder / MANIFEST).exists() else {}
+    ours, reports = _unedited(folder, before), {REPORT} if is_our_report(folder / REPORT) else set()
+    is_same = earlier == arrays.keys() and json.dumps(before.get("model")) == json.dumps(manifest["model"])
     blocked = [name for name in files if name not in ours and os.path.lexists(folder / name)]
     files = {name: content for name, content in files.items() if name not in blocked}
-    kept = (ours if earlier == arrays.keys() else {}) | {
+    # The model file that a covariate search wrote may be the one that has now been fitted.
+    kept = {name: digest for name, digest in ours.items() if is_same or name == manifest["model"]["origin"]} | {
         name: hashlib.sha256(content).hexdigest() for name, content in files.items()
     }
     manifest = {**manifest, "files": kept}
@@ -204,13 +215,21 @@ def write_folder(
     for path in folder.iterdir():
         with suppress(OSError):
             spare = _OURS.fullmatch(path.name) and path.name not in arrays
-            stale = spare and (path.name in earlier or _is_abandoned(path))
-            if stale or path.name in ours.keys() - kept.keys() or (path.name == REPORT and is_our_report(path)):
+            if spare and (path.name in earlier or _is_abandoned(path)):
                 path.unlink()
     warnings = [
         f"{folder / name} is not as magistan wrote it, so it is left alone. Move it, and save again."
         for name in blocked
     ]
+    for name in [] if is_same else sorted((ours.keys() | reports) - kept.keys()):
+        with suppress(OSError):
+            (folder / name).unlink()
+            warnings.append(f"{folder / name} was of the earlier fit, so it has been removed with it.")
+    if (bootstraps := _of_each_fit(before, "bootstrap")) != _of_each_fit(manifest, "bootstrap"):
+        if any(bootstraps):
+            warnings.append(f"The bootstrap that was saved in {folder} has been replaced or removed.")
+        if is_same and reports:
+            warnings.append(f"{folder / REPORT} is kept, but its bootstrap is out of date. Run magistan report again.")
     for name, content in files.items():
         try:
             replace_file(folder / name, content)

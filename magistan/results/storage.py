@@ -21,9 +21,10 @@ from magistan.data.study import Account, Study
 from magistan.data.table import Table
 from magistan.errors import InputError
 from magistan.results.bootstrap import Bootstrap
-from magistan.results.estimates import Estimate, Quantity
+from magistan.results.estimates import Estimate, Quantity, quantities
 from magistan.results.fitted import Fitted
-from magistan.results.folder import array_name, as_folder, damaged, read_arrays, read_manifest, write_folder
+from magistan.results.folder import MANIFEST, array_name, as_folder, damaged, read_arrays, read_manifest, write_folder
+from magistan.results.manifest import MANIFEST_RULE, faults
 from magistan.results.outliers import Outlier
 from magistan.results.prediction.subjects import STATISTICS
 from magistan.results.result import Result
@@ -35,6 +36,7 @@ from magistan.version import __version__
 LIBRARIES = ("numpy", "scipy", "sympy", "pandas", "stanli", "cmdstanpy", "arviz")
 _GAUSSIAN = ("omega", "covariance", "phi", "phi_covariance", "phi_slope")
 _STATISTIC = "statistic_"
+MOST_ROWS = 10**8  # the account of a study takes memory for every row number up to its last
 
 
 def library_versions() -> dict[str, str]:
@@ -71,13 +73,25 @@ def restore(folder: str | os.PathLike[str]) -> tuple[dict[Any, Fitted], str | No
     path = as_folder(folder)
     manifest = read_manifest(path)
     try:
+        for fault in faults(manifest, MANIFEST_RULE):
+            raise InputError(f"in {MANIFEST}, {fault}")
         spec = build_spec(manifest["model"]["sections"], manifest["model"]["origin"])
-        fits = {entry["group"]: _restore(spec, entry, path, dict(manifest["versions"])) for entry in manifest["fits"]}
-        return fits if manifest["by"] is not None else {None: fits[None]}, manifest["by"]
-    except InputError:
-        raise
-    except (LookupError, TypeError, ValueError, AttributeError, zipfile.BadZipFile) as error:
+        fits = {entry["group"]: _restore(spec, entry, path, manifest["versions"]) for entry in manifest["fits"]}
+        named = fits.keys() - {None}
+        is_whole = len(fits) == len(manifest["fits"]) and (
+            fits.keys() == {None} if manifest["by"] is None else len(named) == len(fits) > 0
+        )
+        _require(is_whole, "its fits are not one for each group")
+    except InputError as error:  # a remedy for a model or a data file would not help here
+        raise damaged(path, str(error).split(". ")[0]) from None
+    except (LookupError, TypeError, ValueError, AttributeError, EOFError, RecursionError, zipfile.BadZipFile) as error:
         raise damaged(path, f"its content is not as expected: {error!r}") from None
+    return fits, manifest["by"]
+
+
+def _require(condition: Any, fault: str) -> None:
+    if not condition:
+        raise InputError(fault)
 
 
 def _number(value: float) -> float | str:
@@ -145,12 +159,17 @@ def _restore(spec: ModelSpec, entry: Mapping[str, Any], folder: Path, versions: 
     with np.load(io.BytesIO(read_arrays(folder, entry["arrays"])), allow_pickle=False) as file:
         arrays = dict(file)
     table = Table.from_json(entry["data"])
+    is_square = len(table.names) == len(table.marks) == len(table.cells) and set(map(len, table.cells)) == {len(table)}
+    _require(is_square, "its data's columns differ in length")
+    last_row = max([*table.rows, *(row for row, _ in table.skipped)])
+    _require(len(set(table.rows)) == len(table) and last_row <= MOST_ROWS, "its data's rows are misnumbered")
     study = _rebuild_study(spec, table, entry, arrays["observations"])
     system = System(with_levels(spec, study), entry["posterior"], study.most_occasions)
     layout = Layout(system, arrays["sizes"], arrays["levels"])
     same = list(study.subjects) == entry["subjects"] and np.array_equal(_observations(study), arrays["observations"])
-    if not same or any(entry[key] != names for key, names in layout.names.items()):
-        raise damaged(folder, "its model and data are not the ones that its estimates are for")
+    same = same and all(entry[key] == names for key, names in layout.names.items())
+    _require(same, "its model and data are not the ones that its estimates are for")
+    _check_arrays(arrays, len(entry["omega"]), len(entry["phi"]), len(study.subjects), len(spec.endpoints))
     uncertainty: Uncertainty
     if "omega_draws" in arrays:
         statistics = {name.removeprefix(_STATISTIC): arrays[name] for name in arrays if name.startswith(_STATISTIC)}
@@ -178,12 +197,48 @@ def _restore(spec: ModelSpec, entry: Mapping[str, Any], folder: Path, versions: 
         diagnostics=diagnostics,
         notes=tuple(entry["notes"]),
         stan_code=entry["stan_code"],
-        outliers=tuple(Outlier(**each) for each in entry.get("outliers", ())),
+        outliers=tuple(Outlier(**each) for each in entry.get("outliers") or ()),
         laplace_error=entry.get("laplace_error"),
         nonmem=entry.get("nonmem"),
     )
     bootstrap = Bootstrap(**entry["bootstrap"]) if entry.get("bootstrap") else None
+    _check_agreement(result, bootstrap)
     return Fitted(result, table, entry["method"], entry["seed"], entry["seconds"], versions, bootstrap)
+
+
+def _check_arrays(arrays: Mapping[str, np.ndarray], omega: int, phi: int, subjects: int, endpoints: int) -> None:
+    """The arguments are the lengths of the arrays' axes."""
+    draws = arrays["omega_draws"].shape[:2] if "omega_draws" in arrays else ()
+    shapes = {
+        "sizes": (phi,),
+        "levels": (endpoints,),
+        "omega": (omega,),
+        "covariance": (omega, omega),
+        "phi": (phi, subjects),
+        "phi_covariance": (phi, phi, subjects),
+        "phi_slope": (omega, phi, subjects),
+        "scatter": (phi, *arrays.get("scatter", np.empty(0)).shape[1:2], subjects),
+        "omega_draws": (*draws, omega),
+        "phi_draws": (*draws, phi, subjects),
+    }
+    for name, values in arrays.items():
+        shape, kinds = (draws, "biuf") if name.startswith(_STATISTIC) else (shapes.get(name, values.shape), "f")
+        _require(values.shape == shape and values.dtype.kind in kinds, f"its array {name} has the wrong shape or type")
+
+
+def _check_agreement(result: Result, bootstrap: Bootstrap | None) -> None:
+    """Check the parts of `fit.json` that refer to one another."""
+    estimates, account = result.estimates, result.study.account
+    _require(
+        tuple(each.quantity for each in estimates) == quantities(result.layout), "its estimates are not its model's"
+    )
+    _require(not any(each.se < 0 or each.lower > each.upper for each in estimates), "an interval is impossible")
+    _require(not result.converged or np.isfinite(result.uncertainty.omega).all(), "its estimates are not numbers")
+    counted = account.doses + account.observations + account.other_events + sum(map(len, account.left_out.values()))
+    _require(counted == account.read, "its count of rows does not add up")
+    _require(all(each.subject in result.study.subjects for each in result.outliers), "an outlier is of no subject")
+    lengths = {len(each) for each in bootstrap.values if each is not None} if bootstrap else set()
+    _require(lengths <= {len(estimates)}, "its bootstrap is not of its estimates")
 
 
 def _rebuild_study(spec: ModelSpec, table: Table, entry: Mapping[str, Any], used: np.ndarray) -> Study:

@@ -46,8 +46,11 @@ class StanFiles:
     data: Mapping[str, Any]
     start: Point
 
-    def write(self, folder: Path) -> None:
-        """As CmdStan reads them. A model.stan that magistan did not write is left alone."""
+    def write(self, folder: Path) -> list[str]:
+        """Write them as CmdStan reads them, and return a warning for each file that held something else.
+
+        A model.stan that magistan did not write is left alone.
+        """
         from cmdstanpy import write_stan_json
 
         names = program, data, start = [folder / name for name in ("model.stan", "data.json", "inits.json")]
@@ -55,12 +58,15 @@ class StanFiles:
             ours = program.exists() and b"Written by magistan" in program.read_bytes()[:500]
             if not ours and (taken := [path for path in names if path.exists()]):
                 raise InputError(f"{taken[0]} exists, and magistan did not write it. Choose another folder.")
+            before = {path: path.read_bytes() for path in names if path.exists()}
             folder.mkdir(parents=True, exist_ok=True)
             program.write_text(self.code, encoding="utf-8")
             write_stan_json(str(data), dict(self.data))
             write_stan_json(str(start), dict(self.start))
+            changed = [path for path, content in before.items() if path.read_bytes() != content]
         except OSError as error:
             raise InputError(f"{folder} cannot be written ({error.strerror}). Choose another folder.") from None
+        return [f"{path} held something else, which has been replaced." for path in changed]
 
 
 class Program(Protocol):

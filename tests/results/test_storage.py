@@ -4,6 +4,7 @@ import errno
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from dataclasses import replace
@@ -14,8 +15,14 @@ import pandas as pd
 import pytest
 
 import magistan
+from benchmarks.damage import damage
+from benchmarks.fuzzing import READ, REFUSED
+from magistan.results.bootstrap import Bootstrap
 from magistan.results.export import csv_text
+from magistan.results.storage import save
 from magistan.results.uncertainty import Samples
+from magistan.workflows.pool.jobs import Ending, Job
+from magistan.workflows.pool.ledger import Ledger
 from tests.support import EXAMPLES
 
 SAVED = Path(__file__).parent / "saved"
@@ -69,7 +76,8 @@ def test_saving_again_keeps_the_users_files_and_drops_the_old_report(bolus, theo
     bolus.save(tmp_path)
     (tmp_path / "notes.txt").write_text("mine")
     (tmp_path / "report.html").write_text('<meta name="generator" content="magistan 0.1">')
-    theophylline.save(tmp_path)
+    (warning,) = theophylline.save(tmp_path)
+    assert "report.html was of the earlier fit, so it has been removed" in warning
     assert sorted(path.suffix for path in tmp_path.iterdir()) == [".json", ".npz", ".txt"]
     pd.testing.assert_frame_equal(magistan.load(tmp_path).summary(), theophylline.summary())
 
@@ -132,6 +140,11 @@ def test_another_folder_is_refused_before_fitting(run, theophylline, tmp_path, c
         ('"format_version": 1', '"format_version": 2', "format 2 by a newer magistan"),
         ('"10.5"', '"10.6"', "not the ones that its estimates are for"),
         ('"ke": {}', '"ke": {"scale": "identity"}', "not the ones that its estimates are for"),
+        ('"seed": 1', '"seed": -1', "fits[0].seed cannot be -1"),
+        ('"by": null', '"by": {}', "by cannot be {}"),
+        ('"by": null', '"by": "arm"', "not one for each group"),
+        ('"converged": true', '"converged": "false"', "converged cannot be 'false'"),
+        ('"name": "ka"', '"name": "kb"', "its estimates are not its model's"),
         ('"estimates"', '"guesses"', "damaged"),
         ('"arrays": "arrays-', '"arrays": "../arrays-', "damaged"),
     ],
@@ -152,3 +165,50 @@ def test_a_cut_or_absent_file_is_named(theophylline, tmp_path):
     arrays.write_bytes(arrays.read_bytes()[:-10])
     with pytest.raises(magistan.InputError, match="is not as it was written"):
         magistan.load(tmp_path)
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGPROF"), reason="the time limit needs SIGPROF")
+def test_a_damaged_value_is_refused_or_does_no_harm():
+    """`python -m benchmarks.damage` tries every damage, and this every seventh."""
+    found = dict(damage(SAVED / "format-1", step=7))
+    assert {what: error for what, error in found.items() if error not in (READ, REFUSED)} == {}
+    assert set(found.values()) == {READ, REFUSED}
+
+
+def test_a_damaged_step_of_a_killed_workflow_is_run_again(tmp_path):
+    jobs, ran = {f"job-{number}": Job.of(number, answers) for number in range(3)}, []
+
+    def pool(wanted):
+        ran.append([job.number for job in wanted])
+        return [Ending(job.number, {"estimate": 1.25}) for job in wanted]
+
+    Ledger(tmp_path).run(pool, jobs, print)
+    (tmp_path / "job-0.json").write_text('{"x": 1}')
+    (tmp_path / "job-1.json").write_text((tmp_path / "job-1.json").read_text().replace("1.25", "7.25"))
+    assert [each.value for each in Ledger(tmp_path).run(pool, jobs, print).values()] == [{"estimate": 1.25}] * 3
+    assert ran == [[0, 1, 2], [0, 1]]
+
+
+def test_a_bootstrap_keeps_the_report_and_says_that_it_is_out_of_date(run, tmp_path):
+    run("fit", EXAMPLES / "theophylline.toml", "--engine", "native", "--out", tmp_path)
+    (tmp_path / "report.html").write_text('<meta name="generator" content="magistan 0.1">')
+    assert magistan.load(tmp_path).save(tmp_path) == []
+    said = run("bootstrap", tmp_path, "--samples", 2, "--jobs", 1, status=1).stderr
+    assert "report.html is kept, but its bootstrap is out of date" in said
+    assert {"report.html", "records.csv", "subjects.csv"} <= {path.name for path in tmp_path.iterdir()}
+
+
+def test_all_that_saving_again_removes_is_named(bolus, theophylline, tmp_path):
+    resampled = replace(bolus._fitted, bootstrap=Bootstrap(1, None, [None], {"it failed": [1]}))
+    save({None: resampled}, None, tmp_path, {"model.toml": "found", "records.csv": "old", "theophylline.toml": "its"})
+    said = " ".join(theophylline.save(tmp_path))
+    assert all(each in said for each in ("model.toml was of", "records.csv was of", "The bootstrap that was saved"))
+    assert [path.name for path in tmp_path.glob("*.toml")] == ["theophylline.toml"]  # the model that was fitted
+
+
+def test_stancode_names_an_edited_file_that_it_replaces(run, tmp_path):
+    arguments = ("stancode", EXAMPLES / "indomethacin.toml", "--out", tmp_path)
+    (tmp_path / "model.stan").write_text(run(*arguments).stdout + "// mine", encoding="utf-8")
+    assert (
+        run(*arguments).stderr == f"Warning: {tmp_path / 'model.stan'} held something else, which has been replaced.\n"
+    )

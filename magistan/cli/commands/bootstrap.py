@@ -26,11 +26,11 @@ def command(folder: str, as_json: bool, **options: Any) -> None:
             f"{folder} has a fit for each {fit.by}. Fit all subjects at once, and use --stratify."
         )
     with saved.working() as progress:
-        fit.bootstrap(folder=folder, progress=progress, **options)
+        table = fit.bootstrap(folder=folder, progress=progress, **options)
     found = fit._fitted.bootstrap
     if as_json:
         output.print_json(found.to_dict(fit._result))
     else:
         click.echo(found.text(fit._result))
-    output.warn(found.warnings)
+    output.warn(table.attrs["warnings"])
     output.exit_unless(found.is_sound)

@@ -30,8 +30,8 @@ def command(model: str, data: str | None, out: str | None, as_json: bool, **opti
     try:
         if out is not None:
             with saved.working():
-                unwritten = fit.save(out, tables=True)
-            output.warn(unwritten)
+                cautions = fit.save(out, tables=True)
+            output.warn(cautions)
     finally:  # a full disk must not lose the estimates too
         if as_json:
             output.print_json(fit.to_dict())

@@ -18,5 +18,5 @@ def command(model: str, data: str | None, method: str, posterior: str | None, ou
     with output.progress():
         files = magistan.Model.from_file(model)._stan_files(data, method, posterior)
     if out is not None:
-        files.write(Path(out))
+        output.warn(files.write(Path(out)))
     click.echo(files.code, nl=False)

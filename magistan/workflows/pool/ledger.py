@@ -48,12 +48,16 @@ class Ledger:
 
         A failure may be the machine's fault, so it is not kept, and the next run tries again.
         """
-        done = {name: Ending(job.number, value) for name, job in jobs.items() if (value := self.read(name))}
+        done = {}
+        for name, job in jobs.items():
+            match self.read(name):
+                case {"value": value, "digest": saved} if saved == digest(value):  # a damaged one is run again
+                    done[name] = Ending(job.number, value)
         names = {job.number: name for name, job in jobs.items() if name not in done}
         tell(len(done))
         for ending in pool([jobs[name] for name in names.values()]):
             if not ending.failure:
-                self.keep(names[ending.number], ending.value)
+                self.keep(names[ending.number], {"value": ending.value, "digest": digest(ending.value)})
             done[names[ending.number]] = ending
             tell(len(done))
         return {name: done[name] for name in jobs}

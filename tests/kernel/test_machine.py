@@ -1,19 +1,23 @@
 """The interpreter's functions against NumPy and SciPy, and the way that the kernel is called."""
 
-import _thread
+import signal
 import threading
 
 import numpy as np
+import pandas as pd
 import pytest
 import sympy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+import magistan
 from magistan.core.calculus import LocalFunction
+from magistan.kernel import library
 from magistan.kernel.library import Bundle, call
 from magistan.magi.curves import swept_curves
 from magistan.ode.solve import predictions_at
+from magistan.options import Options
 from magistan.spec.formula import Formula, log_cdf
 from magistan.spec.functions import Larger, Step
 from tests.kernel.random_models import random_case
@@ -90,12 +94,40 @@ def test_an_argument_that_is_missing_or_of_the_wrong_size_is_refused():
         swept_curves(grid, case.phi[:, :2])
 
 
-def test_ctrl_c_stops_a_long_call():
-    """These draws would take minutes."""
-    case = random_case(1, subjects=2, lags=False)
-    records = case.study.records
-    records.time[:] *= 1e9 / records.time.max()
-    threading.Timer(0.3, _thread.interrupt_main).start()
-    with pytest.raises(KeyboardInterrupt):
-        for _ in range(1000):
-            predictions_at(case.system, case.study, np.repeat(case.phi[:, None], 20_000, axis=1))
+@pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="needs POSIX signals")
+def test_ctrl_c_stops_a_long_call(monkeypatch):
+    """The kernel must leave the call that it is in. Python would raise after the call in any case."""
+    system, study = long_oscillation()
+    endings = []
+
+    def interrupted(*arguments, **options):
+        assert threading.current_thread() is not threading.main_thread()  # where Python itself would raise
+        if not endings:
+            threading.Timer(0.02, signal.pthread_kill, [threading.main_thread().ident, signal.SIGINT]).start()
+        endings.append("finished")
+        try:
+            return call(*arguments, **options)
+        except KeyboardInterrupt:
+            endings[-1] = "stopped"
+            raise
+
+    monkeypatch.setattr(library, "call", interrupted)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            predictions_at(system, study, np.zeros((1, 8, 1)))
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert endings == ["stopped"]
+
+
+def long_oscillation():
+    """Return a model and a study that take the solver one call of several seconds."""
+    model = magistan.Model(
+        equations={"x": "k * y", "y": "-k * x"},
+        doses={"into": "x"},
+        parameters={"k": {}},
+        observations={"DV": {"of": "x"}},
+    )
+    data = pd.DataFrame({"TIME": 500.0 * np.arange(4000), "DV": [None, 1.0] * 2000, "AMT": [0.1, None] * 2000})
+    return model._prepare(model._read(data), Options())

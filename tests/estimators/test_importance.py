@@ -10,7 +10,7 @@ import pytest
 import magistan
 from benchmarks.trials import lag_study, oral_study
 from tests.studies import STUDIES, study
-from tests.support import SHARED, distance, errors_from, fit_of, needs_shared, reference
+from tests.support import SHARED, VARIETY, distance, errors_from, fit_of, needs_shared, reference
 
 
 @cache
@@ -88,3 +88,10 @@ def test_sandwich_errors_are_those_of_the_subjects_own_statistics(method):
     assert robust.se["level"] == pytest.approx(values.mean(axis=1).std() / np.sqrt(80), rel=0.02)
     assert robust.se["additive(y)"] == pytest.approx(within.std() / np.sqrt(80 * within.mean()) / 2, rel=0.02)
     assert robust.se["additive(y)"] > 1.3 * plain.se["additive(y)"]
+
+
+@pytest.mark.parametrize("name", ["occasions", "student"])
+def test_occasions_and_student_effects(name):
+    """These studies are rich enough for Laplace to lie close. `.ci/run` also runs this under the sanitizers."""
+    exact, rough = (fit_of(VARIETY[name](), method=method) for method in ("importance", "laplace"))
+    assert exact.converged and exact.log_likelihood == pytest.approx(rough.log_likelihood, abs=1)

@@ -224,6 +224,7 @@ def _check_arrays(arrays: Mapping[str, np.ndarray], omega: int, phi: int, subjec
     for name, values in arrays.items():
         shape, kinds = (draws, "biuf") if name.startswith(_STATISTIC) else (shapes.get(name, values.shape), "f")
         _require(values.shape == shape and values.dtype.kind in kinds, f"its array {name} has the wrong shape or type")
+    _require((arrays["sizes"] > 0).all(), "its array sizes is not positive")
 
 
 def _check_agreement(result: Result, bootstrap: Bootstrap | None) -> None:

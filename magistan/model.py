@@ -11,10 +11,11 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, overload
 
+from magistan.core.dose_limits import check_dosing
 from magistan.core.numerics import numerics
 from magistan.core.occasions import with_occasions
+from magistan.core.schedule import with_layers
 from magistan.core.system import System
-from magistan.core.timeline import check_dosing
 from magistan.data.build import build_study
 from magistan.data.columns import Columns
 from magistan.data.groups import split_table
@@ -189,8 +190,8 @@ class Model:
         check_scope(self._spec, options)
         study = build_study(self._spec, table)
         declared_categories(Columns(self._spec, table))  # refuses a name that is no column
-        system = System(with_levels(self._spec, study), options.posterior)
-        check_dosing(system, study)
+        system = with_layers(System(with_levels(self._spec, study), options.posterior), study.records)
+        check_dosing(system, study.records, study.subjects, study.origin)
         study = without_zero_predictions(system, study)
         return with_occasions(system, study.most_occasions), study
 
@@ -199,6 +200,9 @@ class Model:
         started = time.perf_counter()
         with working(options):
             result = estimator.estimate(*self._prepare(table, options), options)
+            study, phi = result.study, result.uncertainty.phi[:, None]
+            negative = check_dosing(result.layout.system, study.records, study.subjects, study.origin, phi)
+        result = replace(result, warnings=(*result.warnings, *negative))
         if self._translation:
             from magistan.nonmem.results import with_nonmem
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import sympy
 
@@ -18,6 +19,7 @@ AT_RISK = sympy.Dummy("at_risk")  # 0 during the doses before one at steady stat
 # Each route has these timings. The first three give an infusion's length, from the amount over RATE, from 1 and from
 # the amount: for a known rate, a modelled duration and a modelled rate.
 SHARE, DURATION, SHARE_OVER_RATE, RATE, LAG = range(ROUTE_TIMINGS := 5)
+_OF_INFLOW = (SHARE, DURATION, RATE)
 
 
 def held_before_start(expression: sympy.Expr) -> sympy.Expr:
@@ -27,6 +29,20 @@ def held_before_start(expression: sympy.Expr) -> sympy.Expr:
     if isinstance(expression, sympy.sin | sympy.cos | sympy.tan) or not expression.has_free(TIME):
         return expression
     return expression.func(*map(held_before_start, expression.args))
+
+
+class Inflow(NamedTuple):
+    """Infusions whose rate depends on the parameters.
+
+    That rate is worked out from one record. Where it reads the record's columns, infusions whose columns differ take
+    `turns`, so that each of two that overlap keeps its own.
+    """
+
+    kind: int  # `DURATION` or `RATE`
+    inlet: int
+    turn: int
+    turns: int
+    rate: sympy.Expr  # for one unit of dose
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +56,7 @@ class Timings:
     function: LocalFunction
     routes: int
     switches: tuple[Switch, ...]
+    layers: int
 
     @staticmethod
     def expressions(routes: Sequence[Route], switches: Sequence[Switch]) -> list[sympy.Expr]:
@@ -57,19 +74,22 @@ class Timings:
 
     @cached_property
     def read(self) -> list[int]:
-        """The function's inputs that the `moving` timings hold."""
-        used = set().union(*(self.function.outputs[index].free_symbols for index in self.moving))
+        """The function's inputs that the `moving` timings and the `inflows` hold."""
+        held = [*(self.function.outputs[index] for index in self.moving), *(each.rate for each in self.inflows)]
+        used = set().union(*(expression.free_symbols for expression in held))
         return [index for index, name in enumerate(self.function.inputs) if name in used]
 
     @cached_property
-    def inflows(self) -> dict[tuple[int, int], sympy.Expr]:
-        """The infusion rates that depend on the parameters, by `DURATION` or `RATE` and route, for one unit of dose."""
-        found, outputs = dict[tuple[int, int], sympy.Expr](), self.function.outputs
-        for route in range(self.routes):
-            share, duration, rate = (outputs[kind * self.routes + route] for kind in (SHARE, DURATION, RATE))
-            found |= {(DURATION, route): share / (duration + NEARLY_ZERO)} if duration != 0 else {}
-            found[RATE, route] = rate
-        return {key: each for key, each in found.items() if not each.free_symbols.isdisjoint(self.function.variables)}
+    def inflows(self) -> list[Inflow]:
+        found, function = [], self.function
+        for inlet in range(self.routes * (self.layers + 1)):
+            share, duration, rate = (function.outputs[inlet % self.routes :: self.routes][k] for k in _OF_INFLOW)
+            by_duration = share / (duration + NEARLY_ZERO) if duration != 0 else sympy.S.Zero
+            for kind, each in ((DURATION, by_duration), (RATE, rate)):
+                if not each.free_symbols.isdisjoint(function.variables):
+                    turns = 1 if each.free_symbols.isdisjoint(function.inputs) else 2
+                    found += [Inflow(kind, inlet, turn, turns, each) for turn in range(turns)]
+        return found
 
     def _own(self, label: str) -> dict[sympy.Symbol, sympy.Symbol]:
         names = (self.function.inputs[index] for index in self.read)
@@ -111,9 +131,9 @@ class Timings:
         (start, start_inputs), (end, end_inputs) = self._end("start", passing), self._end("end", passing)
         stretch, inputs = (end - start) / span, [position, *function.inputs[1:], span, *start_inputs, *end_inputs]
         changes = {TIME: start + position * stretch} | {rate: rate for rate in rates}
-        for (_, route), inflow in self.inflows.items():
+        for inflow in self.inflows:
             units, own = sympy.Dummy("infusion"), self._own("infusion")
-            changes[rates[route]] += units * inflow.xreplace(own)
+            changes[rates[inflow.inlet]] += units * inflow.rate.xreplace(own)
             inputs += [units, *own.values()]
         outputs = tuple(stretch * output.xreplace(changes) for output in function.outputs)
         return replace(function, outputs=outputs, inputs=tuple(inputs))

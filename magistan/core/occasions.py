@@ -37,12 +37,13 @@ def shifted_rows(system: System) -> Ints:
 @lru_cache(PROGRAMS_KEPT)
 def with_occasions(system: System, count: int | None) -> System:
     same = count == system.occasions or not occasion_effects(system.spec)
-    return system if same else System(system.spec, system.posterior, count, system.passing)
+    return system if same else system.changed(occasions=count)
 
 
 @lru_cache(PROGRAMS_KEPT)
 def without_occasions(system: System) -> System:
-    return System(without_occasion_effects(system.spec), system.posterior) if occasion_effects(system.spec) else system
+    varies = occasion_effects(system.spec)
+    return system.changed(spec=without_occasion_effects(system.spec), occasions=1) if varies else system
 
 
 def replaced(values: Floats, span: slice, effects: Floats) -> Floats:

@@ -1,18 +1,22 @@
 """Records with what decides their events: occasions, the run-in to steady state, and the timings at some φ."""
 
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
 from magistan.arrays import Floats, Ints, ranges
 from magistan.core.clocks import DURATION, LAG, RATE, ROUTE_TIMINGS, SHARE, SHARE_OVER_RATE
+from magistan.core.programs import PROGRAMS_KEPT
+from magistan.core.superposition import layer_openers
 from magistan.core.system import System
 from magistan.data.study import MODELLED_DURATION, MODELLED_RATE, Records
+from magistan.tolerances import SAME_TIME
 
 # Earlier doses at steady state that can still be on their way in. More means a draw with an absurd lag.
 MOST_PENDING = 200
+SHORTEST_INFUSION = 100 * SAME_TIME  # as a share of the latest time
 UNBOUNDED = 1e300  # finite, since Stan's data are JSON
 
 
@@ -38,6 +42,16 @@ class Events:
 
 def joined(parts: list[Events]) -> Events:
     return Events(*(np.concatenate([getattr(part, field.name) for part in parts], axis=-1) for field in fields(Events)))
+
+
+def with_layers(system: System, records: Records) -> System:
+    """Return the system with as many layers as these records need."""
+    return _with_layers(system, len(layer_openers(system.spec, records)))
+
+
+@lru_cache(PROGRAMS_KEPT)
+def _with_layers(system: System, count: int) -> System:
+    return system if count == system.layers else system.changed(layers=count)
 
 
 @dataclass(frozen=True)
@@ -94,6 +108,21 @@ class Schedule:
         return np.repeat(record, counts), ranges(own, counts)
 
     @cached_property
+    def openers(self) -> Ints:
+        """The record (layers, records) that opens each of the system's layers in a record's history, or -1."""
+        found = layer_openers(self.system.spec, self.records)
+        openers = np.full((self.system.layers, found.shape[1]), -1)
+        openers[: len(found)] = found
+        return openers
+
+    @cached_property
+    def inlet(self) -> Ints:
+        """Each dose's index into `System.inlets`, or -1. An added steady state goes into the last layer opened."""
+        records, own = self.records, np.arange(len(self.records.time))
+        layer = ((self.openers >= 0) & (self.openers <= own)).sum(axis=0) * (records.steady > 0)
+        return np.where(records.route < 0, -1, records.route + layer * len(self.system.spec.routes))
+
+    @cached_property
     def repeats(self) -> bool:
         """Whether the solver can reach steady states by repeating one interval, since all are alike."""
         return self.settles and self.records.is_periodic and not self.system.is_timed
@@ -128,6 +157,9 @@ class Schedule:
         length = np.where(constant, records.steady[record], weight * timings[kind, :, own].T)
         rate = np.where(by_rate, timings[RATE], np.maximum(written, 0))
         np.divide(timings[SHARE] * amount, length, where=by_duration & (length > 0), out=rate)
+        # An infusion that would end within rounding of its start takes just long enough to be told apart from it.
+        shortest = SHORTEST_INFUSION * np.abs(records.time).max()
+        rate, length = rate * np.fmin(length / shortest, 1), np.maximum(length, shortest)
         lag = np.where(constant, 0.0, timings[LAG]) + 0 * (timings[SHARE] + length + rate)
         return Dosing(lag, rate, length, kind * len(self.system.spec.routes) + records.route[record], weight)
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import sympy
@@ -15,9 +16,10 @@ from magistan.core.curvature import curvature_terms
 from magistan.core.families import FisherTerm
 from magistan.core.limits import integrable, with_limit, with_safe_powers
 from magistan.core.paces import pace_to_root, paces_in_time
+from magistan.core.superposition import layered
 from magistan.core.switches import WIDTH, ramp, timed_switches
 from magistan.spec.functions import CLOCKS, LAST_DOSE, SINCE_DOSE, TIME, Step, symbol
-from magistan.spec.model import Free, ModelSpec, Parameter
+from magistan.spec.model import Free, ModelSpec, Parameter, Route
 from magistan.spec.noise import CUSTOM, EVENT
 from magistan.spec.occasions import written_out
 
@@ -52,16 +54,21 @@ class System:
     scales. Each function's inputs are laid out as its docstring says, and `timeline.py` fills them in that order.
 
     The last of `parameters` are the effects of each of so many `occasions` in turn. None leaves that to Stan.
-    With `passing`, an event that moves can pass those that do not: see `passing.py`.
+    With `passing`, an event that moves can pass those that do not: see `passing.py`. After the model's own states
+    come those of any `layers`: see `superposition.py`.
     """
 
-    def __init__(self, spec: ModelSpec, posterior: str, occasions: int | None = 1, passing: bool = False) -> None:
+    def __init__(
+        self, spec: ModelSpec, posterior: str, occasions: int | None = 1, passing: bool = False, layers: int = 0
+    ) -> None:
         self.spec = spec
         self.posterior = posterior
         self.occasions = occasions or 1
         self.passing = passing
+        self.layers = layers
         later, self._chosen = written_out(spec, occasions) if occasions else ([], {})
-        self.states = tuple(map(symbol, spec.states))
+        hidden = (sympy.Dummy(f"{name}_layer") for _ in range(layers) for name in spec.states)
+        self.states = (*map(symbol, spec.states), *hidden)
         self.parameters: tuple[Parameter, ...] = tuple(
             parameter for parameter in (*spec.parameters, *later) if parameter.value is None or parameter.random
         )
@@ -78,6 +85,11 @@ class System:
             sympy.Dummy(f"initial_{spec.states[start.state]}") for start in self.free_starts
         )
         self.scales = tuple(parameter.scale for parameter in self.parameters) + ("identity",) * len(self.free_starts)
+
+    def changed(self, **changes: Any) -> "System":
+        """Return the same system, with other values for some of the constructor's arguments."""
+        names = ("spec", "posterior", "occasions", "passing", "layers")
+        return System(**{name: getattr(self, name) for name in names} | changes)
 
     def _free_starts(self) -> Iterable[FreeStart]:
         # The paper estimates the start of an observed state, unless the model says what it is.
@@ -97,7 +109,8 @@ class System:
             theta[index] = to_natural(scale, phi[index])
         return theta
 
-    def _written(self, expressions: Iterable[sympy.Expr]) -> list[sympy.Expr]:
+    def written(self, expressions: Iterable[sympy.Expr]) -> list[sympy.Expr]:
+        """Return the expressions with the values of the fixed parameters written in."""
         return [sympy.sympify(expression).xreplace(self._held) for expression in expressions]
 
     def compile(self, outputs: Iterable[sympy.Expr], inputs: Sequence[sympy.Symbol]) -> LocalFunction:
@@ -105,7 +118,7 @@ class System:
         return LocalFunction(
             tuple(
                 with_safe_powers(output, changing, self.theta).xreplace(since | self._chosen)
-                for output in self._written(outputs)
+                for output in self.written(outputs)
             ),
             self.states + self.theta,
             ("identity",) * len(self.states) + self.scales,
@@ -114,7 +127,7 @@ class System:
 
     def reading(self, outputs: Iterable[sympy.Expr]) -> LocalFunction:
         """Functions of a curve. Inputs: the `context`."""
-        return self.compile([with_limit(each, self._zeros, True) for each in self._written(outputs)], self.context)
+        return self.compile([with_limit(each, self._zeros, True) for each in self.written(outputs)], self.context)
 
     @cached_property
     def _zeros(self) -> set[sympy.Symbol]:
@@ -137,7 +150,7 @@ class System:
 
     @cached_property
     def _comparisons(self) -> tuple[tuple, tuple[Step, ...]]:
-        return timed_switches(self._written(self.spec.equations), self.states)
+        return timed_switches(self.written(self.spec.equations), self.states)
 
     @property
     def ramps(self) -> tuple[Step, ...]:
@@ -148,7 +161,7 @@ class System:
     def timings(self) -> Timings:
         switches = self._comparisons[0]
         function = self.compile(Timings.expressions(self.spec.routes, switches), [*self.covariates, LAST_DOSE])
-        return Timings(function, len(self.spec.routes), switches)
+        return Timings(function, len(self.spec.routes), switches, self.layers)
 
     @property
     def has_moving_events(self) -> bool:
@@ -157,28 +170,34 @@ class System:
 
     @cached_property
     def _rates(self) -> list[sympy.Symbol]:
-        return [sympy.Dummy(f"rate_{route.state}") for route in self.spec.routes]
+        return [sympy.Dummy(f"rate_{route.state}") for route in self.inlets]
+
+    @cached_property
+    def inlets(self) -> tuple[Route, ...]:
+        """The routes: first for ordinary doses, and then for those of each record that opens a layer."""
+        return self.spec.routes * (self.layers + 1)
 
     @cached_property
     def _slopes(self) -> dict[sympy.Symbol, sympy.Expr]:
         """Each state's, with its infusions, its limits and its ramps."""
-        written = (with_limit(each, self._zeros, False) for each in self._written(self.spec.equations))
-        slopes = dict(zip(self.states, written, strict=True))
-        for route, rate in zip(self.spec.routes, self._rates, strict=True):
+        written = (with_limit(each, self._zeros, False) for each in self.written(self.spec.equations))
+        slopes = dict(zip(self.states, written, strict=False))
+        for route, rate in zip(self.inlets, self._rates, strict=True):
             slopes[symbol(route.state)] += rate
         for endpoint in self.spec.endpoints:
             if endpoint.distribution == EVENT:
-                hazard = self._written([self.spec.equations[self.states.index(endpoint.companion)]])[0]
+                hazard = self.written([self.spec.equations[self.states.index(endpoint.companion)]])[0]
                 slopes[endpoint.companion] = AT_RISK * integrable(hazard, slopes[endpoint.companion])
         ramps = {step: ramp(step, slopes) for step in self.ramps}
         return {state: slope.xreplace(ramps) for state, slope in slopes.items()}
 
     @cached_property
     def equations(self) -> LocalFunction:
-        """f. Inputs: the `context`, each route's infusion rate, and any of `EARLIEST`, `WIDTH` and `AT_RISK`."""
+        """f. Inputs: the `context`, each inlet's rate, any of `EARLIEST`, `WIDTH` and `AT_RISK`, and the layers'."""
         slopes = list(map(held_before_start, self._slopes.values()))
         further = [EARLIEST] * self.is_timed + [WIDTH] * bool(self.ramps) + [AT_RISK] * bool(self.spec.events)
-        return self.compile(slopes, [*self.context, *self._rates, *further])
+        function = self.compile(slopes, [*self.context, *self._rates, *further])
+        return layered(function, self.states, self.covariates, self._rates) if self.layers else function
 
     @cached_property
     def slope(self) -> LocalFunction:
@@ -190,7 +209,7 @@ class System:
 
     def paces(self, slope: LocalFunction, outputs: Sequence[sympy.Expr]) -> LocalFunction:
         """Those of `paces.py`, for `equations` or `slope` and with its inputs. Their signs mean nothing."""
-        found = paces_in_time(self._written([*self.spec.equations, *outputs]))
+        found = paces_in_time(self.written([*self.spec.equations, *outputs]))
         found += [pace_to_root(step, self._slopes) for step in self.ramps]
         if not found:
             return replace(slope, outputs=())
@@ -207,17 +226,19 @@ class System:
     def jump(self) -> LocalFunction:
         """What a segment's start adds to the states.
 
-        Inputs: time, covariates, reset, each route's amount, and with `passing` the start's clock.
+        Inputs: time, covariates, reset, each inlet's amount, and with `passing` the start's clock.
         """
         reset = sympy.Dummy("reset")
-        amounts = [sympy.Dummy(f"amount_{route.state}") for route in self.spec.routes]
+        amounts = [sympy.Dummy(f"amount_{route.state}") for route in self.inlets]
         initial = [self.spec.initial.get(state, sympy.S.Zero) for state in self.spec.states]
         for start, value in zip(self.free_starts, self.theta[len(self.parameters) :], strict=True):
             initial[start.state] = value
-        jumps = [reset * value for value in initial]
+        jumps = [reset * value for value in initial] * (self.layers + 1)
         due, clock = self.timings.is_due() if self.passing else (1, ())
-        for route, amount in zip(self.spec.routes, amounts, strict=True):
-            jumps[self.spec.states.index(route.state)] += due * amount * route.bioavailability
+        for inlet, (route, amount) in enumerate(zip(self.inlets, amounts, strict=True)):
+            own, *layers = range(self.spec.states.index(route.state), len(jumps), len(initial))
+            for state in (own, *layers[inlet // len(self.spec.routes) :]):
+                jumps[state] += due * amount * route.bioavailability
         return self.compile(jumps, [TIME, *self.covariates, reset, *amounts, *clock])
 
     @cached_property
@@ -238,7 +259,7 @@ class System:
         scales = dict.fromkeys(self.states, "identity") | dict(zip(self.theta, self.scales, strict=True))
         found = []
         for endpoint in self.spec.endpoints:
-            own = self._written([endpoint.companion] * (endpoint.distribution == CUSTOM))
+            own = self.written([endpoint.companion] * (endpoint.distribution == CUSTOM))
             safe = [
                 with_safe_powers(with_limit(each, self._zeros, True), {*self.states, *CLOCKS}, self.theta)
                 for each in own
@@ -337,9 +358,9 @@ class System:
         """Those that no observed state bears on, directly or through others, such as a gut."""
         reached = {self.states[index] for index in self.observed_states}
         for _ in self.states:
-            pairs = zip(self.states, self.spec.equations, strict=True)
+            pairs = zip(self.states, self.spec.equations, strict=False)
             reached |= {state for state, equation in pairs if equation.free_symbols & reached}
-        return [index for index, state in enumerate(self.states) if state not in reached]
+        return [index for index, name in enumerate(self.spec.states) if symbol(name) not in reached]
 
     def observed_directly(self) -> dict[int, int]:
         """For each state that an endpoint measures as it is, that endpoint."""

@@ -11,8 +11,7 @@ import numpy as np
 
 from magistan.arrays import Flags, Floats, Ints
 from magistan.core.calculus import LocalFunction
-from magistan.core.clocks import DURATION, LAG, SHARE
-from magistan.core.clocks import RATE as RATE_TIMING
+from magistan.core.clocks import DURATION
 from magistan.core.events import BREAK, COVARIATES, JUMP, MARK, RATE, RECALL, RESET, STEADY, all_events
 from magistan.core.passing import with_repeats
 from magistan.core.schedule import Events, Schedule
@@ -38,10 +37,8 @@ class Timeline:
     end: Events
     record: Ints  # (segments,) whose covariates hold in it
     dose: Events | None  # (segments,) the last jump or reset, if the model reads it
-    rates: Floats  # (routes, segments) of the infusions that do not depend on the parameters
-    inflows: list[
-        tuple[Floats, Ints]
-    ]  # for each of `Timings.inflows`, the units that run and the record that they read
+    rates: Floats  # (inlets, segments) of the infusions that do not depend on the parameters
+    inflows: list[tuple[Floats, Ints]]  # for each of `Timings.inflows`, the units that run and their record
     moves: Flags  # (segments,)
     point_segment: Ints  # (points,)
     point_position: Floats  # (points,) time since the segment's start; 0 or 1 in one that moves
@@ -110,6 +107,8 @@ class Timeline:
         if system.spec.events:
             since = self.schedule.records.time[self.schedule.firsts[self.start.occasion]]
             constant.append(self.start.time >= since - SAME_TIME * np.abs(since))
+        read = np.maximum(self.record, self.schedule.openers[:, self.record])
+        constant += [self.schedule.records.covariates[:, each] for each in read]
         if not self.schedule.moving:
             return np.vstack([self.start.time, *constant])
         # A segment of no length may still hold a slope, which its rows ignore.
@@ -121,8 +120,8 @@ class Timeline:
     def jump_inputs(self) -> Floats:
         """Those of `System.jump` (inputs, segments)."""
         system, records, start = self.system, self.schedule.records, self.start
-        on_route = records.route[start.record] == np.arange(len(self.rates))[:, None]
-        amounts = np.where(on_route & (start.kind < BREAK), start.amount, 0.0)
+        on_inlet = self.schedule.inlet[start.record] == np.arange(len(self.rates))[:, None]
+        amounts = np.where(on_inlet & (start.kind < BREAK), start.amount, 0.0)
         time = np.maximum(start.time, self.earliest) if TIME in system.jump.symbols else start.time
         if system.passing and not self.schedule.moving:
             start = replace(start, weights=np.zeros((len(system.timings.moving), len(time))))
@@ -176,32 +175,6 @@ def study_timeline(
     return replace(timeline, mark_point=timeline.mark_point[: len(record)])
 
 
-def check_dosing(system: System, study: Study) -> None:
-    """Refuse a known value in `[doses]` that is negative or undefined, or a rate of zero."""
-    records, routes = study.records, system.spec.routes
-    doses = np.flatnonzero(records.route >= 0)
-    if not len(doses):
-        return
-    phi = np.zeros((len(system.theta), 1, len(study.subjects)))
-    timings = Schedule(system, records, phi, np.zeros(len(study.subjects), int), settles=False).route_timings(doses)
-    rate = records.rate[doses]
-    for key, kind, used in (
-        ("lag", LAG, True),
-        ("bioavailability", SHARE, True),
-        ("duration", DURATION, rate == MODELLED_DURATION),
-        ("rate", RATE_TIMING, rate == MODELLED_RATE),
-    ):
-        values, known = timings[kind, 0], ~np.isin(kind * len(routes) + records.route[doses], system.timings.moving)
-        sound = np.isfinite(values) & (values > 0 if key == "rate" else values >= 0)
-        for at in np.flatnonzero(used & known & ~sound)[:1]:
-            raise InputError(
-                f"{study.origin}, row {records.row[doses[at]]} (subject "
-                f"{study.subjects[records.subject[doses[at]]]}): [doses] {key} comes to {values[at]:g}. It must be "
-                f"{'above zero' if key == 'rate' else 'zero or more'}: correct the expression or the columns that it "
-                "uses."
-            )
-
-
 def _latest(flags: Flags) -> Ints:
     """For each place, the last flagged one up to it."""
     return np.maximum.accumulate(np.arange(len(flags)) * flags)
@@ -234,20 +207,23 @@ def _running(events: Events, chosen: Flags) -> Floats:
 def _rates(schedule: Schedule, events: Events) -> tuple[Floats, list[tuple[Floats, Ints]]]:
     """`Timeline.rates` and `Timeline.inflows` after each event.
 
-    Infusions that overlap share the latest one's record, with units that make up for it at the schedule's φ.
+    Infusions that overlap in one turn share the latest one's record, with units that make up for it at this φ.
     """
     records, timings, infused = schedule.records, schedule.system.timings, events.kind == RATE
-    rates, inflows, routes = np.zeros((timings.routes, len(infused))), [], records.route[events.record]
-    for kind, route in timings.inflows if schedule.moving else ():
+    rates, inflows, inlets = np.zeros((len(schedule.system.inlets), len(infused))), [], schedule.inlet[events.record]
+    for kind, inlet, turn, turns, _ in timings.inflows if schedule.moving else ():
         code = MODELLED_DURATION if kind == DURATION else MODELLED_RATE
-        own = infused & (routes == route) & (records.rate[events.record] == code)
+        doses, chosen = np.flatnonzero((schedule.inlet == inlet) & (records.rate == code)), np.zeros_like(records.reset)
+        read = schedule.given[timings.read][:, doses]
+        chosen[doses] = np.cumsum(np.diff(read, prepend=read[:, :1]).any(axis=0)) % turns == turn
+        own = infused & chosen[events.record]
         latest, infused = _latest(own & (events.amount > 0)), infused & ~own
         units = _running(events, own) / np.where(own[latest], events.amount[latest], 1.0)
         inflows.append(
             (units * (records.amount[events.record[latest]] if kind == DURATION else 1), events.record[latest])
         )
-    for route in range(len(rates)) if infused.any() else ():
-        rates[route] = _running(events, infused & (routes == route))
+    for inlet in range(len(rates)) if infused.any() else ():
+        rates[inlet] = _running(events, infused & (inlets == inlet))
     return rates, inflows
 
 
@@ -282,7 +258,7 @@ def build_timeline(schedule: Schedule, record: Ints, time: Floats, reach: Floats
 
     # It goes on in the same segment unless something has changed, and a segment that has just started takes any.
     changed = stretches | np.roll(stretches, 1) | since_last_step((kind == BREAK) | (kind == COVARIATES))
-    for flow in (*rates, *(units for units, _ in inflows)):
+    for flow in (*rates, *(each for inflow in inflows for each in inflow)):
         changed |= np.diff(flow[steps - 1], prepend=0) != 0
     # Ramps are then as narrow as the samples are close.
     changed |= bool(schedule.system.ramps)

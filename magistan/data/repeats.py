@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from magistan.arrays import Floats, Ints, ranges
+from magistan.arrays import Flags, Floats, Ints, ranges
 from magistan.data.columns import Columns
 from magistan.data.study import Records, take
 from magistan.spec.functions import symbol
+from magistan.spec.occasions import occasion_covariate
 from magistan.tolerances import SAME_TIME
 
 _DOSING_ROLES = ("amount", "rate", "duration", "evid", "cmt", "ii", "addl", "ss")
@@ -16,7 +17,8 @@ _DOSING_ROLES = ("amount", "rate", "duration", "evid", "cmt", "ii", "addl", "ss"
 def with_added_doses(columns: Columns, records: Records, added: Ints, interval: Floats) -> tuple[Records, Ints]:
     """The records with ADDL written out, and where each of the given records now is.
 
-    An added dose has the dosing columns of its own record, and whatever else `[doses]` reads there.
+    An added dose has the dosing columns of its own record, and whatever else `[doses]` reads there, but the occasion
+    that it falls in.
     """
     count, spec = len(records.time), columns.spec
     if not added.any():
@@ -37,6 +39,8 @@ def with_added_doses(columns: Columns, records: Records, added: Ints, interval: 
     dosing = np.array([columns.find(each.column) in dosing_columns for each in spec.covariates], bool)[:, None]
     borrowed = np.array([symbol(each.name) in read for each in spec.covariates], bool)[:, None]
     in_force = np.where(dosing, merged.covariates, records.covariates[:, np.cumsum(written) - 1])
+    if (row := occasion_covariate(spec)) is not None:
+        in_force[row], borrowed[row] = _occasions(columns, merged, written, in_force[row]), False
     at_dose = np.where(borrowed, merged.covariates, in_force)
     # A second record at the same time gives back to the equations what the dose has borrowed.
     slot = np.repeat(np.arange(len(order)), 1 + (np.abs(at_dose - in_force) > 0).any(axis=0))
@@ -46,6 +50,27 @@ def with_added_doses(columns: Columns, records: Records, added: Ints, interval: 
         covariates=np.where(own, at_dose[:, slot], in_force[:, slot]),
     )  # fmt: skip
     return merged, np.flatnonzero(written[slot])
+
+
+def _occasions(columns: Columns, records: Records, written: Flags, occasion: Floats) -> Floats:
+    """Return each record's occasion, given that of the last written one.
+
+    An occasion starts with a dose. If it has none at the time of its first record, the added dose before is its own.
+    """
+    moment = np.cumsum(records.reset | (np.diff(records.time, prepend=np.nan) != 0)) - 1
+    firsts = np.flatnonzero((np.diff(occasion) != 0) & ~written[:-1] & ~records.reset[1:]) + 1
+    before = np.flatnonzero(written)[np.cumsum(written)[firsts - 1] - 1]
+    dosed, dosed_in_writing = (np.isin(moment[firsts], moment[(records.route >= 0) & own]) for own in (True, written))
+    unclear = ~dosed_in_writing & (moment[firsts - 1] > moment[before + 1])
+    columns.warn(
+        np.isin(columns.rows, records.row[firsts[unclear]]),
+        "several doses from ADDL lie between this row and the last one of the occasion before, so their occasion is "
+        "unclear. This occasion is taken to start with the last dose up to this row. If it starts earlier, give its "
+        "first dose a row of its own.",
+    )
+    opened = np.full(moment[-1] + 1, -1)
+    opened[moment[firsts[~dosed] - 1]] = firsts[~dosed]
+    return np.where(~written & (opened[moment] >= 0), occasion[opened[moment]], occasion)
 
 
 def _added_doses(records: Records, added: Ints, interval: Floats) -> tuple[Ints, Floats]:

@@ -168,7 +168,7 @@ def _relate_model(relations: _Relations, system: System, study: Study, lag: floa
     # would average out and lose their range. The second half also has states of unlike sizes, as a mirror image does.
     sharing = np.arange(relations.count) < relations.count // 2
     rates: dict[sympy.Expr, Floats] = defaultdict(relations.log_rate)
-    for index, (state, equation) in enumerate(zip(system.states, spec.equations, strict=True)):
+    for index, (state, equation) in enumerate(zip(system.states, spec.equations, strict=False)):
         for term in sympy.Add.make_args(equation) if is_users(state.name) else ():
             if term != 0:
                 coefficient = term.as_coeff_Mul()[1].as_independent(*system.states, as_Add=False)[0]

@@ -33,7 +33,7 @@ def without_zero_predictions(system: System, study: Study) -> Study:
     if lagged:
         lag = sympy.Float(SHORTEST_LAG * np.abs(study.records.time).max())
         routes = tuple(replace(each, lag=lag) if system.is_estimated(each.lag) else each for each in spec.routes)
-        system = System(replace(spec, routes=routes), system.posterior)
+        system = system.changed(spec=replace(spec, routes=routes))
     phi = np.repeat(draw_candidates(system, study, TRIALS).phi[..., None], len(study.subjects), axis=2)
     grid = coarse_grid(system, study, phi[:, 0])
     zero = has_no_density(spec, study, swept_readings(grid, phi, rough=True))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import product
 
 import numpy as np
 import sympy
@@ -11,13 +12,53 @@ from magistan.core.programs import PROGRAMS_KEPT, Elimination, by_states, jump_p
 from magistan.core.system import System
 from magistan.kernel.library import Bundle
 from magistan.kernel.tape import ONE, Node, Pace, Tape
-from magistan.spec.functions import TIME
+from magistan.spec.functions import TIME, Larger, Step
 from magistan.spec.noise import NOISE_MODELS
+from magistan.spec.probing import value_at
 
 # A state keeps its relative accuracy down to this share of its peak. An observed one is followed further, since a
 # trough may lie decades below the peak, while following an empty gut so far would only cost steps. One whose
-# logarithm is what counts is followed further still.
-HIDDEN_DEPTH, SHOWN_DEPTH, LOGGED_DEPTH = 1e-3, 1e-8, 1e-40
+# logarithm is what counts is followed further still, and one that may grow again as far as a double allows.
+HIDDEN_DEPTH, SHOWN_DEPTH, LOGGED_DEPTH, REGROWING_DEPTH = 1e-3, 1e-8, 1e-40, 1e-250
+
+
+def _only_decays(slope: sympy.Expr, states: set[sympy.Symbol], signed: set[sympy.Symbol]) -> bool:
+    """Return whether each term that holds one of the states is plainly a loss."""
+
+    def is_positive(part: sympy.Expr) -> bool:
+        if part.is_Atom:
+            return bool(part > 0) if part.is_number else part not in signed
+        if part.is_Add or part.is_Mul or isinstance(part, Larger):
+            return all(map(is_positive, part.args))
+        return isinstance(part, sympy.exp | Step) or (part.is_Pow and is_positive(part.args[0]))
+
+    def terms(part: sympy.Expr) -> list[sympy.Expr]:
+        """Multiply out, but not the factors that hold no state, which may be many."""
+        if not part.has_free(*states):
+            return [part]
+        if part.is_Add:
+            return [term for each in part.args for term in terms(each)]
+        return [sympy.Mul(*each) for each in product(*map(terms, part.args))] if part.is_Mul else [part]
+
+    total = sympy.Add(*terms(slope))
+    return all(is_positive(-term) for term in sympy.Add.make_args(total) if term.has_free(*states))
+
+
+def _regrowing(system: System) -> list[sympy.Symbol]:
+    """Return the states that can fall without limit and then multiply, as cells do, which magnifies any error."""
+    slopes = dict(zip(system.states, system.written(system.spec.equations), strict=False))
+    signed = {name for name, scale in zip(system.theta, system.scales, strict=True) if scale == "identity"}
+    found = list[sympy.Symbol]()
+    for block in system.blocks:
+        own = {system.states[index] for index in block} & set(slopes)
+        if _only_decays(sympy.Add(*(slopes[state] for state in own)), own, signed):
+            continue
+        # A state with a source of its own cannot fall far, and its rounding would pass for a curve to follow.
+        falling = set(slopes)
+        while fed := {each for each in falling if abs(value_at(slopes[each], dict.fromkeys(falling, 0.0))) > 0}:
+            falling -= fed
+        found += own & falling
+    return found
 
 
 def _depths(system: System, watched: Sequence[sympy.Expr]) -> list[float]:
@@ -26,7 +67,7 @@ def _depths(system: System, watched: Sequence[sympy.Expr]) -> list[float]:
     logged = [call for expression in watched for call in expression.atoms(sympy.log)]
     logged += [endpoint.of for endpoint in endpoints if NOISE_MODELS[endpoint.error].needs_signal]
     depths = dict.fromkeys(system.states, HIDDEN_DEPTH)
-    for expressions, depth in ((watched, SHOWN_DEPTH), (logged, LOGGED_DEPTH)):
+    for expressions, depth in ((watched, SHOWN_DEPTH), (logged, LOGGED_DEPTH), (_regrowing(system), REGROWING_DEPTH)):
         depths |= {name: depth for expression in expressions for name in expression.free_symbols if name in depths}
     return list(depths.values())
 

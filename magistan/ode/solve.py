@@ -9,7 +9,7 @@ import sympy
 from magistan.arrays import Floats, Ints
 from magistan.core.events import MEASURING, RANKS, STEADY
 from magistan.core.likelihood import Readings
-from magistan.core.schedule import Schedule
+from magistan.core.schedule import Schedule, with_layers
 from magistan.core.system import System
 from magistan.core.timeline import Timeline, build_timeline
 from magistan.data.study import Records, Study
@@ -105,6 +105,7 @@ def curves_at(
     Each time lies after its `record` has happened and before the subject's next one does, which settles the
     side of a dose. They are sorted by record and then by time.
     """
+    system = with_layers(system, records)
     flow, last = flow_of(system, system.equations, tuple(outputs)), _lasts(records, record)
     inputs = np.vstack([time, records.covariates[:, record]])
 
@@ -146,6 +147,7 @@ def measures_at(system: System, records: Records, phi: Floats, output: sympy.Exp
 
     Time must not start again within a subject. A dose at the window's start counts, and one at its end does not.
     """
+    system = with_layers(system, records)
     flow = flow_of(system, system.equations, (output,), resolved=True)
     inside = np.flatnonzero(records.time < window[1, records.subject])
     last = inside[_lasts(records, inside)]

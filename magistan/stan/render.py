@@ -134,7 +134,7 @@ def _readings(system: System, program: str) -> LocalFunction:
 
 def _model_context(layout: Layout, names: Names, program: str, slopes: bool) -> dict[str, Any]:
     system, spec, derivatives = with_occasions(layout.system, None), layout.system.spec, program == "marginal_paper"
-    states, endpoints = [names(state) for state in spec.states], [names(each.name) for each in spec.endpoints]
+    states, endpoints = list(map(names.of, system.states)), [names(each.name) for each in spec.endpoints]
     readings = _readings(system, program)
     companions = len(readings.outputs) // len(endpoints) - 1
     endpoints += [f"companion {number + 1} of {name}" for number in range(companions) for name in endpoints]

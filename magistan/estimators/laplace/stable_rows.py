@@ -11,7 +11,6 @@ from itertools import product
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.core.system import System
 from magistan.core.timeline import study_timeline
 from magistan.estimators.laplace.stages import Stage, first_accuracy
 from magistan.magi.curves import swept_readings
@@ -99,7 +98,7 @@ def stable_grid(stage: Stage, gaussian: Gaussian, accuracy: Accuracy) -> Grid | 
     extremes = phi + _shifts(np.clip(reach / sizes - MARGIN, 0, FARTHEST) * sizes)
     grid, noise = mesh.grid, layout.resolvable(stage.omega).noise
     if may_pass(grid):
-        system = system if system.passing else System(system.spec, system.posterior, system.occasions, passing=True)
+        system = system if system.passing else system.changed(passing=True)
         shifts = _timing_shifts(stage, reach)
         timeline = study_timeline(system, grid.study, phi, mesh.cycles, (phi + shifts).swapaxes(0, 1))
         grid = first_grid(Grid.of_points(grid.study, timeline), None, accuracy)

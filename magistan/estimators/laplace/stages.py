@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.core.likelihood import Likelihood
+from magistan.core.likelihood import Likelihood, Readings
 from magistan.core.population import Layout
 from magistan.initial.multistart import restart_subjects
 from magistan.initial.starts import Start
@@ -73,18 +73,23 @@ def fit_stage(mesh: Mesh, problem: Problem, layout: Layout, omega: Floats, befor
 
 
 def departure(stage: Stage) -> Departure:
+    """Compare the fitted curves with the solver's, which are made afresh from the records.
+
+    The solver shares neither the grid's stretched segments nor its run-in to steady state, so it sees a fault in those.
+    """
     grid, at, likelihood = stage.mesh.grid, stage.optimum.at, stage.marginal.problem.likelihood
-    solved, noise = solved_readings(grid, at.phi), stage.marginal.layout.resolvable(at.omega).noise
-    distances = grid.observations.peak(np.fmin(likelihood.distance(at.readings, solved, noise), np.inf))
-    gains = grid.observations.total(likelihood.cost(at.readings, noise) - likelihood.cost(solved, noise))
-    if grid.system.has_moving_events and grid.timeline.overshoot(at.phi).any():
-        # Both curves have the grid's order of events, which a mode may leave only where that costs its fit little.
-        true = readings_at(grid.system, grid.study, at.phi[:, None]).at(0)
-        loss = grid.observations.total(likelihood.cost(true, noise) - likelihood.cost(solved, noise))
-        distances = np.where(
-            loss > DECISIVE, grid.observations.peak(likelihood.distance(solved, true, noise)), distances
-        )
-        gains = gains - np.nan_to_num(loss)
+    solved = readings_at(grid.system, grid.study, at.phi[:, None]).at(0)
+    noise, observations = stage.marginal.layout.resolvable(at.omega).noise, grid.observations
+
+    def distances_from(readings: Readings) -> Floats:
+        return observations.peak(np.fmin(likelihood.distance(at.readings, readings, noise), np.inf))
+
+    distances = distances_from(solved)
+    gains = observations.total(likelihood.cost(at.readings, noise) - likelihood.cost(solved, noise))
+    if grid.system.has_moving_events and (overshoot := grid.timeline.overshoot(at.phi)).any():
+        # A mode on the kink where a dose meets a sample keeps the grid's order, if that costs its fit little.
+        on_kink = (overshoot > 0) & (gains > -DECISIVE)
+        distances = np.where(on_kink, distances_from(solved_readings(grid, at.phi)), distances)
     return Departure(distances, float(gains[distances < ODE_TOLERANCE].sum()))
 
 

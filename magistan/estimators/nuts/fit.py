@@ -47,7 +47,7 @@ class Pilot:
                 "Remove a value, or use the method laplace."
             )
         if system.has_moving_events:
-            system = System(system.spec, system.posterior, system.occasions, passing=True)
+            system = system.changed(passing=True)
         plain = find_mode(find_starts(system, study, options.report), options.report)
         priors = Priors.weak(plain.stage.marginal.layout, plain.stage.omega)
         options.report("preparing the sampler")

@@ -24,7 +24,7 @@ def usual_curves(system: System) -> dict[str, sympy.Expr]:
         for each in spec.endpoints
         if each.distribution == EVENT
     }
-    for name, state in zip(spec.states, system.states, strict=True):
+    for name, state in zip(spec.states, system.states, strict=False):
         if is_users(name):
             curves[name if curves.get(name, state) == state else f"{name} (state)"] = state
     return curves

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from magistan.arrays import Flags, Floats, Ints
+from magistan.core.dose_limits import check_dosing
 from magistan.data.phrases import named
 from magistan.errors import InputError
 from magistan.options import check_choice, check_whole
@@ -96,7 +97,10 @@ class Scenario:
                 phi = new_phi(result.layout, omega, starts, random)[..., 0]
                 phi[:, 0] = new_phi(result.layout, omega[:1], starts[:, :1], None)[:, 0, 0]
             drawn.append(keep_positive(result, phi))
-        return np.stack(drawn, axis=-1)
+        phi, own = np.stack(drawn, axis=-1), self.courses.select(courses)
+        negative = check_dosing(result.layout.system, own.records, own.labels, "the doses", phi)
+        self.warnings.extend(each for each in negative if each not in self.warnings)
+        return phi
 
     def require_started(self, name: str, time: Floats | float) -> None:
         early = np.flatnonzero(time + SAME_TIME * np.abs(time) < self.courses.start)

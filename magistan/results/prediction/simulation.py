@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from magistan.arrays import Floats, Ints
+from magistan.core.dose_limits import check_dosing
 from magistan.core.system import System
 from magistan.data.build import build_study
 from magistan.data.columns import Columns
@@ -86,6 +87,8 @@ def simulate(truth: Truth, table: Table, study: Study, seed: int, fitted: Study 
     mean, sd = truth.starts[:, :, None, None]
     starts = mean + sd * random.standard_normal((len(mean), 1, len(study.subjects)))
     phi = new_phi(layout, truth.omega[None], starts, random)
+    negative = check_dosing(layout.system, study.records, study.subjects, study.origin, phi)
+    study = replace(study, warnings=(*study.warnings, *negative))
     values = simulate_observations(layout, study, truth.omega, phi, random)[0]
     values[np.array([each.distribution == EVENT for each in spec.endpoints])[observed.endpoint]] = 0.0
     if not np.isfinite(values).all():

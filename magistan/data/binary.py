@@ -172,11 +172,7 @@ FORMATS = (
 
 
 def binary_frame(
-    raw: bytes,
-    origin: str,
-    encoding_of: Decoder,
-    options: DataOptions = DataOptions({}),  # noqa: B008
-    warn: Callable[[str], object] = len,
+    raw: bytes, origin: str, encoding_of: Decoder, options: DataOptions, warn: Callable[[str], object]
 ) -> "pd.DataFrame | None":
     """None if the file is in none of the `FORMATS`."""
     found = next((each for each in FORMATS if each.start.match(raw)), None)

@@ -21,6 +21,7 @@ SMALLEST_JUMP, LARGEST_JUMP = 1e-3, 1.0  # in log-likelihood
 MOST_CONFIRMATIONS = 3
 # The curvature, in units of `Layout.steps`, of an entry that its bound holds: no spread to speak of, yet no rounding.
 HELD = 1e8
+LEAST_EIGENVALUE = 1e-14  # as a share of the largest, beside which a smaller one is lost and the matrix is singular
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,8 @@ def definite(matrix: Floats, steps: Floats) -> Floats:
         return matrix
     scale = np.outer(steps, steps)
     values, vectors = np.linalg.eigh(matrix * scale)
-    return (vectors * (np.abs(values) + RIDGE)) @ vectors.T / scale
+    ridge = max(RIDGE, LEAST_EIGENVALUE * np.abs(values).max(initial=0))
+    return (vectors * (np.abs(values) + ridge)) @ vectors.T / scale
 
 
 def holding(curvature: Floats, held: Flags, steps: Floats) -> Floats:
@@ -177,12 +179,15 @@ def _search(
 
 
 def bfgs(curvature: Floats, step: Floats, change: Floats) -> Floats:
-    """The update with Powell's damping, which keeps it positive definite."""
+    """The update with Powell's damping, which keeps it positive definite. One that rounding spoils is not made."""
     expected = curvature @ step
     promised, seen = step @ expected, step @ change
     if seen < 0.2 * promised:
         change = change + (1 - 0.8 * promised / (promised - seen)) * (expected - change)
-    return curvature - np.outer(expected, expected) / promised + np.outer(change, change) / (step @ change)
+    new = curvature - np.outer(expected, expected) / promised + np.outer(change, change) / (step @ change)
+    scaled = new / np.sqrt(np.abs(np.outer(new.diagonal(), new.diagonal())))
+    # The subtraction may cancel every digit along the step, and leave a singular matrix.
+    return new if np.isfinite(scaled).all() and np.linalg.eigvalsh(scaled)[0] > LEAST_EIGENVALUE else curvature
 
 
 def whitening(curvature: Floats, steps: Floats) -> Floats:

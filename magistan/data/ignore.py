@@ -40,7 +40,7 @@ def without_ignored(table: Table, options: DataOptions, partial: bool, written: 
     if len(table) and met.all():
         raise InputError(
             f"{table.origin}: every row meets [data] ignore = {condition.text!r}. Give the condition for the rows "
-            "to leave out, not for those to keep."
+            "to leave out, not for those to keep." + "".join(f" Note: {each}" for each in cells.warnings[-1:])
         )
     skipped = (*table.skipped, *((row, IGNORED) for row in cells.rows[met].tolist()))
     return replace(table.subset(~met), skipped=skipped, warnings=tuple(cells.warnings))

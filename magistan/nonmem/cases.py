@@ -121,13 +121,17 @@ def check_reads(roots: Sequence[Node], data: Rows | None, whole: Case, notes: li
             )
 
 
-def check_held(roots: Sequence[Node], data: Rows | None, line: Line, what: str, since: Flags | bool = True) -> None:
-    """Refuse code that is not run on the rows `since`, if a column that it reads changes on one of them."""
-    for column in nodes.leaves(roots, nodes.COLUMN):
-        if data is None or (changed := data.changes(column.value) & since).any():
-            place = f", which changes on {data.first(changed)}," if data else ", which may change,"
+def check_held(
+    roots: Sequence[Node], data: Rows | None, line: Line, what: str, notes: list[str], skipped: Flags | bool = True
+) -> None:
+    """Refuse code that is not run on the `skipped` rows, if a column that it reads changes on one of them."""
+    for name in (each.value for each in nodes.leaves(roots, nodes.COLUMN)):
+        if data is None:
+            notes.append(f"Line {line.number}: {name} is taken not to change on the rows that {what} skips.")
+        elif (changed := data.changes(name) & skipped).any():
             raise line.refusal(
-                f"{what} holds an earlier value of {column.value}{place} so it is {CARRIED}, which",
+                f"{what} holds an earlier value of {name}, which changes on {data.first(changed)}. That is {CARRIED}, "
+                "which",
                 "Run the code on every record, and give any baseline value as a column.",
             )
 

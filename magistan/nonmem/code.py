@@ -47,6 +47,7 @@ _FUNCTIONS: dict[str, Callable[..., Node]] = {
     "PZR": lambda x: make("ifelse", make("==", x, ZERO), _TINY, x),
 }
 _ARRAYS = {"THETA": nodes.THETA, "ETA": nodes.ETA, "EPS": nodes.EPS, "A": nodes.STATE}
+_SETTABLE = ("A_0", "DADT", "P", "MTIME", "COM", "ETASXI")  # NONMEM's arrays whose elements code may set
 _MATRICES = {"OMEGA": nodes.OMEGA, "SIGMA": nodes.SIGMA}
 # Their values while the likelihood is computed.
 _FLAGS = {"ICALL": 2, "COMACT": 0, "NPDE_MODE": 0, "IREP": 1, "F_FLAG": 0}
@@ -182,7 +183,7 @@ class Program:
         if target.data == "call" and (first or any(before)):
             if name in _ARRAYS or name in _MATRICES:
                 raise line.refusal(f"code that sets {name}(…)")
-            if not (term or name in self._abbreviations.declared or name.startswith("VECTR")):
+            if not (name in _SETTABLE or name in self._abbreviations.declared or name.startswith("VECTR")):
                 raise line.error(f"{name}(…) is not an array that is known here. Check its spelling, or declare it.")
         if later and not first:
             raise line.refusal(f"code that sets {name} on every record but the first")

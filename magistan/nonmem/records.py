@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from magistan.errors import InputError
-from magistan.nonmem.vocabulary import RECORD, REFUSED, STATEMENT, Term, find
+from magistan.nonmem.vocabulary import METHOD, RECORD, REFUSED, STATEMENT, Term, find
 from magistan.spec.keys import shorten
 from magistan.spec.text import decode
 from magistan.spec.toml_file import read_limited
@@ -71,13 +71,22 @@ class Record:
 
     def options(self, text: str | None = None) -> Iterator[Option]:
         """Yield its options under their full names. A value may follow its option with no `=`, as in TOL 6 or TOL6."""
-        items, place = self.items(text), f"${self.name}"
-        for name, value, line in items:
-            joined = None if value or find(place, name) else re.fullmatch(r"([A-Za-z]++)(\d++)", name)
-            term = line.term(place, joined[1] if joined else name)
-            if term.takes_value and not (value or joined):
-                value = "".join(next(items, ("", ""))[:2])
-            yield Option(term.word, joined[2] if joined else value, line)
+        waiting, place = list(self.items(text))[::-1], f"${self.name}"
+        while waiting:
+            name, value, line = waiting.pop()
+            if not (value or find(place, name)) and (joined := re.fullmatch(r"([A-Za-z]++)(\d++)", name)):
+                name, value = joined.groups()
+            term = line.term(place, name)
+            if value and not (term.takes_value or term.word == "SLOW"):
+                raise line.error(f"{name} in {place} takes no value, and has {shorten(value)}. Remove it.")
+            if (
+                term.takes_value
+                and not value
+                and waiting
+                and (term.word == METHOD or not find(place, waiting[-1].name))
+            ):
+                value = "".join(waiting.pop()[:2])
+            yield Option(term.word, value, line)
 
 
 def blanked(match: re.Match[str]) -> str:

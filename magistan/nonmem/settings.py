@@ -69,6 +69,7 @@ def read_estimation(stream: Stream) -> Estimation:
     estimating = list(filter(_estimates, run))
     step = (estimating or run)[-1]
     method, name = _METHODS.get(str(step[METHOD]), "laplace"), _NAMES.get(str(step[METHOD]), step[METHOD])
+    method = "importance" if method == "nuts" and not estimating else method  # a sampler needs something to estimate
     name = "LAPLACE" if method == "laplace" and step.get("LAPLACIAN") else name
     stream.notes.append(f"NONMEM's {name} becomes the method {method}.")
     if name in ("FO", "FOCE") and not step.get("INTERACTION"):

@@ -65,12 +65,12 @@ def _rows(stream: Stream, inputs: Inputs, data: Any) -> Rows | None:
 def _check_places(program: Program, pk: dict[str, Line], model: Compartments, des: dict[str, Line]) -> None:
     """Refuse what PREDPP would take from the code, if it is set where that does not look or has no compartment."""
     for name, line in program.lines.items():
-        if match := re.fullmatch(r"(A_0|DADT)\((.*)\)|(S|F|ALAG)([1-9]\d*)", name):
+        if match := re.fullmatch(r"(A_0|DADT)\((.*)\)|ALAG([1-9]\d*)", name):
             record, own = ("$DES", des) if match[1] == "DADT" else ("$PK", pk)
-            is_own = (match[2] or match[4]) in map(str, model.numbers)
+            is_own = (match[2] or match[3]) in map(str, model.numbers)
             if match[1] and not is_own:
                 raise line.error(f"{name} belongs to no compartment of the model. Correct it.")
-            if is_own and own.get(name) != line and (match[1] or match[3] == "ALAG"):
+            if is_own and own.get(name) != line:
                 raise line.error(f"{name} has no effect outside {record}. Move it there.")
 
 
@@ -116,9 +116,10 @@ def _follow(stream: Stream, program: Program, model: Compartments | None, inputs
     _check_places(program, pk, model, des)
 
     read = set(nodes.walk([*outputs.values(), program.values.get("Y", ZERO)]))
-    if "CALLFL" in pk and (flag := values["CALLFL"]) in (ZERO, ONE) and (data or flag is ONE):
+    if "CALLFL" in pk and (flag := values["CALLFL"]) in (ZERO, ONE):
         skipped = ~data.changes("TIME") if data and flag is ZERO else True
-        check_held([values[name] for name in pk if values[name] in read], data, pk["CALLFL"], "CALLFL in $PK", skipped)
+        held = [values[name] for name in pk if values[name] in read]
+        check_held(held, data, pk["CALLFL"], "CALLFL in $PK", stream.notes, skipped)
     if program.values["CALLFL"] is ONE:
         y = nodes.replaced(program.values.get("Y", ZERO), {prediction: ONE})
         if y.kinds - {nodes.EPS}:
@@ -126,11 +127,11 @@ def _follow(stream: Stream, program: Program, model: Compartments | None, inputs
     return outputs
 
 
-def _without_first(draft: Draft, data: Rows | None) -> None:
+def _without_first(draft: Draft, data: Rows | None, notes: list[str]) -> None:
     """Read a column's first value from the column itself, which is right in an initial amount or if it is constant."""
     later = [node for key, node in draft.outputs.items() if key[0] != "initial"]
-    for line, name in (each.value for each in nodes.leaves(later, nodes.FIRST)) if data else ():
-        check_held([leaf(COLUMN, name)], data, line, "code under A_0FLG")
+    for line, name in (each.value for each in nodes.leaves(later, nodes.FIRST)):
+        check_held([leaf(COLUMN, name)], data, line, "code under A_0FLG", notes)
     draft.rewrite(lambda node: leaf(COLUMN, node.value[1]) if node.kind == nodes.FIRST else node)
 
 
@@ -285,7 +286,7 @@ def _translate(stream: Stream, source: Any) -> Translation:
     draft.rewrite({leaf(nodes.MTIME, name): program.values.get(name, ZERO) for name in draft.used(nodes.MTIME)})
     draft.rewrite(without_unset)
     draft.rewrite(lambda node: ONE if node.kind in (nodes.UNSET, nodes.REFUSED) else node)  # which no row reaches
-    _without_first(draft, data)
+    _without_first(draft, data, stream.notes)
     if model is None:
         draft.rewrite(_with_running_time)
     _check_indices(draft, thetas, omegas, sigmas, {index for each in observations for index, _ in each.errors})

@@ -99,7 +99,6 @@ TERMS = {
         (NO_EFFECT, "INTERACTION NOINTERACTION FO NOFO NOCENTERING ZERO= STIELTJES GRID=",
          "Approximations of the same likelihood. Ours always has interaction"),
         (NO_EFFECT, "FNLETA=", "Refused if it is 2, which takes the random effects from a file"),
-        (NO_EFFECT, "LNTWOPI OLNTWOPI PRIORC", "The objective is given without these constants"),
         (NO_EFFECT, "PRINT= FILE= MSFO= FORMAT=/DELIM ORDER= NOLABEL= NOTITLE= NOSUB= NOCOV= POSTHOC NOPOSTHOC "
                     "ETABARCHECK NOETABARCHECK ETASTYPE= ETASAMPLES= PHITYPE= BAYES_PHI_STORE= THIN= NUMDER= "
                     "NONINFETA= PARAFILE= FPARAFILE= PARAFPRINT=", "Output, and parallel runs"),
@@ -117,6 +116,7 @@ TERMS = {
                     "PSCALE_MAX= NUTS_BASE= NUTS_DELTA= NUTS_EPARAM= NUTS_GAMMA= NUTS_INIT= NUTS_MASS= NUTS_MAXDEPTH= "
                     "NUTS_OPARAM= NUTS_REG= NUTS_SPARAM= NUTS_STEPINTER= NUTS_STEPITER= NUTS_TERM= NUTS_TEST= "
                     "NUTS_TRANSFORM=", "Settings of NONMEM's samplers"),
+        (NO_EFFECT, "LNTWOPI OLNTWOPI PRIORC", "The objective is given without these constants"),
         (NO_EFFECT, "NOPRIOR= LEVCENTER= LEVWT= BOOTDATA=", "They bear on `$PRIOR`, `$LEVEL` and `$SIMULATION`"),
         (REFUSED, "CENTERING", "a constraint on the random effects' mean"),
         (REFUSED, "OLKJDF= SLKJDF= OVARF= SVARF= TTDF= TPU=", "a prior"),

@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize
 
 import magistan
+from magistan.magi.optimise import bfgs, definite
 from magistan.nonmem.translate import translate
 from tests.nonmem.bolus import DATA, WITH_DES, sections
 from tests.support import ROOT
@@ -80,6 +81,19 @@ def test_no_observations_get_a_message(run, bolus):
         fit_of(bolus("OCC", "MDV", data=DATA.assign(OCC=1)))
 
 
+@pytest.mark.parametrize("subjects", [6, 14])
+def test_a_model_far_from_its_data_gives_no_traceback(subjects):
+    """The stream observes its depot, so that the curvature at the start spans more than a double's digits."""
+    data = pd.read_csv(FAULTS / "singular-traceback" / "data.csv", na_values=".")
+    found = fit_of("singular-traceback", data[subjects >= data.ID])
+    assert found["converged"] or "did not converge" in found["warnings"][0]
+
+
+def test_a_curvature_of_any_range_can_be_inverted():
+    assert (np.diag(np.linalg.inv(definite(np.full((2, 2), 2.0**80), np.ones(2)))) > 0).all()
+    assert np.linalg.matrix_rank(bfgs(np.eye(2), np.array([1.0, 0.0]), np.array([1.0, 2.0**40]))) == 2
+
+
 def test_maxeval_0_keeps_the_values_and_gives_the_patients_effects():
     fit = magistan.Model.from_file(FAULTS / "maxeval0-refits" / "run.mod").fit()
     omega, found = np.array([[0.15, 0.06], [0.06, 0.1]]), fit.to_dict()["nonmem"]
@@ -100,7 +114,7 @@ def test_maxeval_0_keeps_the_values_and_gives_the_patients_effects():
 @pytest.mark.parametrize(
     ("records", "method", "evaluates"),
     [
-        ("METH=COND MAX 0", "laplace", True),
+        ("PRI=1 METH COND PRINT MAX 0", "laplace", True),
         ("METHOD=1 MAXEVAL=0\n$EST METHOD=1 LAPLACE", "laplace", True),
         ("METHOD=1 MAXEVAL=0\n$EST MAXEVAL=9999", "laplace", False),
         ("METHOD=1\n$EST MAXEVAL=0", "laplace", False),
@@ -108,6 +122,7 @@ def test_maxeval_0_keeps_the_values_and_gives_the_patients_effects():
         ("METHOD=SAEM\n$EST METHOD=IMP EONLY=1", "importance", False),
         ("METHOD=IMP\n$EST NITER=10", "importance", False),
         ("METHOD=IMP EONLY=1", "importance", True),
+        ("METHOD=BAYES BIONLY=1", "importance", True),
         ("METHOD=IMP EONLY=1\n$EST METHOD=1", "laplace", False),
     ],
 )
@@ -197,6 +212,8 @@ def test_two_ways_to_write_one_stream(name, bolus, tmp_path):
         (("IGNORE=@", "IGNORE=(WT.GT.70"), "line 3"),
         (("IGNORE=@", "IGNORE=(WT.EQ.70.AND.OCC.EQ.1)"), "line 3: .* no list of comparisons"),
         (("IGNORE=@", "IGNORE=(WT.EQ.70OCC.EQ.1)"), "line 3: .* no list of comparisons"),
+        (("IGNORE=@", "IGNORE=@ WIDE (6F5.0)"), "line 3: WIDE .* takes no value"),
+        (("INTERACTION", "LAPLACE=0"), "line 14: LAPLACE .* takes no value"),
         (("$THETA", "$THETA FIX"), "line 11: FIX must follow"),
         (("20)", "20"), "line 11: a bracket is never closed"),
         (("0.1", "DIAGONAL(2) 0.1"), "line 12: .* a value for each"),

@@ -173,7 +173,7 @@ DESIGNS = {
     **{error: partial(bolus, error=error) for error in NOISE},
     "sd-expression": partial(bolus, error="combined", sd="sqrt(floor^2 + (share * central / v)^2)"),
     "student": partial(bolus, error="proportional", df=3),
-    "student-effects": partial(bolus, effects_df=3),
+    "student-effects": partial(bolus, error="additive", effects_df=3),
     "logged": partial(bolus, change=_logged, of="log(central / v)"),
     "logged-censored": partial(bolus, change=_logged, of="log(central / v)", lower_limit=0.0),
     "censored": partial(bolus, error="combined", lower_limit=1.5),

@@ -140,13 +140,10 @@ def search(
     pool, folder = pool_for(options.jobs, scheduler, options.report), None if out is None else as_folder(out)
     if folder:
         check_target(folder)
-    table, spec = model._read(data), model._spec
+    names = _names(columns, "column")
+    table, spec = model._read(data, also=names), model._spec
     study, cells = model._prepare(table, options)[1], Columns(spec, table)
-    traits = list(
-        {
-            trait.name: trait for name in _names(columns, "column") for trait in [read_candidate(cells, study, name)]
-        }.values()
-    )
+    traits = list({trait.name: trait for name in names for trait in [read_candidate(cells, study, name)]}.values())
     effects = candidates(spec, table.names, _names(on, "parameter"), traits)
     # Bad values are refused before any fit, and doubtful ones get a warning even if their column is not selected.
     doubts = build_study(build_spec(with_effects(spec, effects), spec.origin), table).warnings

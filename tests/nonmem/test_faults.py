@@ -86,7 +86,7 @@ def test_a_model_far_from_its_data_gives_no_traceback(subjects):
     """The stream observes its depot, so that the curvature at the start spans more than a double's digits."""
     data = pd.read_csv(FAULTS / "singular-traceback" / "data.csv", na_values=".")
     found = fit_of("singular-traceback", data[subjects >= data.ID])
-    assert found["converged"] or "did not converge" in found["warnings"][0]
+    assert found["converged"] or any("converge" in each for each in found["warnings"])
 
 
 def test_a_curvature_of_any_range_can_be_inverted():

@@ -10,6 +10,9 @@ import pandas as pd
 from benchmarks.simulated import Dose, Simulated, log_normal_subjects, parameters, solve
 
 RICH_SUBJECTS, SPARSE_SUBJECTS = 12, 30
+THREE, WRONG, UNDOSED, LARGE = "three samples", "wrong error", "undosed subject", "300 subjects"
+DIFFICULTIES = (None, THREE, WRONG, UNDOSED, None, THREE, WRONG, UNDOSED, None, LARGE)
+WRONG_ERRORS = {"combined": "proportional", "proportional": "additive", "lognormal": "additive"}
 FUNCTIONS = {"exp": np.exp, "log": np.log, "sqrt": np.sqrt}
 
 
@@ -19,13 +22,14 @@ class Design(NamedTuple):
     hour: float = 1.0  # in the study's units, as are the next two
     milligram: float = 1.0
     litre: float = 1.0
+    difficulty: str | None = None
 
     @classmethod
-    def of(cls, seed):
+    def of(cls, seed, difficulty=None):
         """Any four seeds in a row give the four designs. The units are drawn."""
         random = np.random.default_rng([seed, 1])
         units = (float(random.choice(each)) for each in ((1 / 24, 1, 60), (1e-3, 1, 1e3), (1, 1e3)))
-        return cls(bool(seed % 2), bool(seed // 2 % 2), *units)
+        return cls(bool(seed % 2), bool(seed // 2 % 2), *units, difficulty)
 
 
 class Dosing(NamedTuple):
@@ -95,25 +99,31 @@ def _noisy(curve, errors, kind, *sizes):
 
 def simulate(truth, design, random):
     count, times, dosing = SPARSE_SUBJECTS if design.sparse else RICH_SUBJECTS, truth.times, truth.dosing
+    count = {THREE: 2 * SPARSE_SUBJECTS, LARGE: 300}.get(design.difficulty, count)
     subjects, values = log_normal_subjects(truth.typical, truth.spreads, count, random)
     amounts = np.resize(dosing.amounts, count) if dosing else ()
     steady = bool(design.steady and dosing and dosing.interval)
-    curves = _curves(truth, subjects, amounts, steady)
+    batches = (slice(first, first + SPARSE_SUBJECTS) for first in range(0, count, SPARSE_SUBJECTS))
+    curves = np.concatenate([_curves(truth, subjects.iloc[each], amounts[each], steady) for each in batches])
     errors, ids = random.standard_normal(curves.shape), np.arange(1, count + 1)
     data, observations = pd.DataFrame({"ID": np.repeat(ids, len(times)), "TIME": np.tile(times, count)}), {}
     for index, (name, of) in enumerate(truth.sections["observations"].items()):
         kind, *sizes = truth.noise[index] if isinstance(truth.noise, list) else truth.noise
-        data[name] = _noisy(curves[:, index], errors[:, index], kind, *sizes).ravel()
-        observations[name] = {"of": of, "error": kind}
+        curve, error, is_wrong = curves[:, index], errors[:, index], design.difficulty == WRONG
+        if is_wrong and kind == "additive":  # then it is the data that change
+            error = error * np.abs(curve) / np.abs(curve).mean()
+        data[name] = _noisy(curve, error, kind, *sizes).ravel()
+        observations[name] = {"of": of, "error": WRONG_ERRORS.get(kind, kind) if is_wrong else kind}
         terms = ("additive", "proportional") if kind == "combined" else (kind,)
         values |= {f"{term}({name})": size for term, size in zip(terms, sizes, strict=True)}
-    if design.sparse:
-        data = data.groupby(["ID", np.tile(np.arange(len(times)) // 3, count)]).sample(random_state=random)
+    if design.sparse or design.difficulty == THREE:
+        runs = np.arange(len(times)) * 3 // len(times) if design.difficulty == THREE else np.arange(len(times)) // 3
+        data = data.groupby(["ID", np.tile(runs, count)]).sample(random_state=random)
     if dosing:
         doses = pd.DataFrame({"ID": ids, "TIME": 0.0, "AMT": amounts})
         doses = doses.assign(RATE=amounts / dosing.duration) if dosing.duration else doses
         doses = doses.assign(SS=1, II=dosing.interval) if steady else doses
-        data = pd.concat([doses, data]).sort_values("ID", kind="stable")
+        data = pd.concat([doses[design.difficulty == UNDOSED :], data]).sort_values("ID", kind="stable")
     sections = truth.sections | {"parameters": parameters(truth.typical, truth.spreads), "observations": observations}
     return Simulated(sections, data.reset_index(drop=True), values, subjects)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import magistan
-from benchmarks.designs import Design
+from benchmarks.designs import DIFFICULTIES, Design
 from benchmarks.families import FAMILIES
 from magistan.core.numerics import numerics
 from magistan.estimators.laplace.fit import conclude, find_mode
@@ -20,8 +20,8 @@ from magistan.options import Options
 WITHIN = 0.1
 
 
-def study_of(kind, seed):
-    return FAMILIES[kind](np.random.default_rng([seed, *kind.encode()]), Design.of(seed))
+def study_of(kind, seed, difficulty=None):
+    return FAMILIES[kind](np.random.default_rng([seed, *kind.encode()]), Design.of(seed, difficulty))
 
 
 def from_truth(study):
@@ -34,12 +34,13 @@ def from_truth(study):
         return conclude(find_mode([start]), "native")
 
 
-def trial(kind, seed):
-    study, started = study_of(kind, seed), time.process_time()
+def trial(kind, seed, difficulty=None):
+    study, started = study_of(kind, seed, difficulty), time.process_time()
     unaided = magistan.Model(**study.sections).fit(study.data, engine="native")
     seconds, helped = time.process_time() - started, from_truth(study)
     return {
-        "family": kind, "seed": seed, "seconds": seconds, "warnings": unaided.warnings,
+        "family": kind, "seed": seed, "difficulty": difficulty or "none", "seconds": seconds,
+        "warnings": unaided.warnings,
         "unaided": unaided.log_likelihood, "converged": unaided.converged,
         "truth": helped.log_likelihood, "truth_converged": helped.converged,
     }  # fmt: skip
@@ -49,14 +50,14 @@ def summarise(trials):
     """The table by family, and then each failure. A fit that does not converge has failed, whatever it reaches."""
     trials = trials.assign(succeeded=trials.converged & ~(trials.unaided < trials.truth - WITHIN))
     print("| Family | Fits | Succeed | Median seconds | Longest |\n|---|---|---|---|---|")
-    for kind, own in [*trials.groupby("family", sort=False), ("all", trials)]:
+    for kind, own in [*trials.groupby("family", sort=False), *trials.groupby("difficulty"), ("all", trials)]:
         print(
             f"| `{kind}` | {len(own)} | {own.succeeded.sum()} | {own.seconds.median():.2f} | {own.seconds.max():.1f} |"
         )
     print(f"\nThe start at the truth did not converge in {(~trials.truth_converged).sum()}.")
     for each in trials[~trials.succeeded].itertuples():
         state = "converged" if each.converged else "not converged"
-        print(f"{each.family} {each.seed}: {each.unaided - each.truth:+.2f}, {state}", *each.warnings, sep="\n    ")
+        print(f"{each.family} {each.seed}, {each.difficulty}: {each.unaided - each.truth:+.2f}, {state}", *each.warnings, sep="\n    ")
 
 
 def main():
@@ -72,7 +73,7 @@ def main():
     wanted = [(kind, seed) for seed in seeds for kind in arguments.kinds]
     for key in wanted:
         if key not in done:
-            done[key] = trial(*key)
+            done[key] = trial(*key, DIFFICULTIES[key[1] // 4 % len(DIFFICULTIES)])
             if log:
                 with log.open("a", encoding="utf-8") as file:
                     print(json.dumps(done[key]), file=file)

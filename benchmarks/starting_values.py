@@ -57,7 +57,11 @@ def summarise(trials):
     print(f"\nThe start at the truth did not converge in {(~trials.truth_converged).sum()}.")
     for each in trials[~trials.succeeded].itertuples():
         state = "converged" if each.converged else "not converged"
-        print(f"{each.family} {each.seed}, {each.difficulty}: {each.unaided - each.truth:+.2f}, {state}", *each.warnings, sep="\n    ")
+        print(
+            f"{each.family} {each.seed}, {each.difficulty}: {each.unaided - each.truth:+.2f}, {state}",
+            *each.warnings,
+            sep="\n    ",
+        )
 
 
 def main():

@@ -57,10 +57,11 @@ def _occasions(columns: Columns, records: Records, written: Flags, occasion: Flo
 
     An occasion starts with a dose. If it has none at the time of its first record, the added dose before is its own.
     """
-    moment = np.cumsum(records.reset | (np.diff(records.time, prepend=np.nan) != 0)) - 1
+    moment = np.cumsum(np.diff(records.subject + 1j * records.time, prepend=np.nan) != 0) - 1
     firsts = np.flatnonzero((np.diff(occasion) != 0) & ~written[:-1] & ~records.reset[1:]) + 1
     before = np.flatnonzero(written)[np.cumsum(written)[firsts - 1] - 1]
-    dosed, dosed_in_writing = (np.isin(moment[firsts], moment[(records.route >= 0) & own]) for own in (True, written))
+    opens = (records.route >= 0) | records.reset
+    dosed, dosed_in_writing = (np.isin(moment[firsts], moment[opens & own]) for own in (True, written))
     unclear = ~dosed_in_writing & (moment[firsts - 1] > moment[before + 1])
     columns.warn(
         np.isin(columns.rows, records.row[firsts[unclear]]),

@@ -71,7 +71,7 @@ class Subject:
             since = middle - max((dose.arrival for dose in doses if dose.arrival < middle), default=middle)
             slope = self.model.slope(known, weight, rates, max(middle, 0), since)
             times = np.linspace(low, high, 2 if path is None else 200)
-            curve = odeint(slope, x, times, rtol=1e-8, atol=1e-9)
+            curve = odeint(slope, x, times, rtol=1e-8, atol=1e-9, tcrit=[high])
             x = curve[-1]
             if path is not None:
                 path.append((times, curve[:, 1] / known["v"]))

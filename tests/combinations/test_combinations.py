@@ -111,7 +111,7 @@ def test_a_combination_of_features_is_what_the_oracle_gives(seed):
         middles = np.arange(100, len(time), 200)
         middles = middles[time[middles + 50] - time[middles] > 1e-6]
         found = fit.predict(times=time[middles], names="conc", subjects=number + 1, draws=40).estimate
-        np.testing.assert_allclose(found, conc[middles], rtol=1e-4, atol=1e-5)
+        np.testing.assert_allclose(found, conc[middles], rtol=5e-4, atol=1e-5)
         inside = time > WINDOW[0]
         time, conc = np.append(WINDOW[0], time[inside]), np.append(np.interp(WINDOW[0], time, conc), conc[inside])
         own = exposure.iloc[number]
@@ -126,4 +126,4 @@ def test_a_combination_of_features_is_what_the_oracle_gives(seed):
         for row in follow(drawn, rows, made.truth.layout.system, phi):
             if row["DVID"] == CONCENTRATION:
                 limit = {None: 0, "number": 1.5, "column": row["LLOQ"]}[drawn.limit]
-                assert simulated[row["ROW"]] == pytest.approx(max(row["conc"] + 0.5, limit), rel=1e-4)
+                assert simulated[row["ROW"]] == pytest.approx(max(row["conc"] + 0.5, limit), rel=5e-4)

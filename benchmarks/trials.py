@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import expm
 
 from benchmarks.simulated import Dose, Simulated, log_normal_subjects, parameters, records, solve
 
@@ -179,4 +180,36 @@ def chain_study(seed, states, effects=2, count=20):
         effect = p.e0 + p.gain * level + p.swing * np.sin(TIMES) + p.drift * TIMES
         values = {"DV": random.normal(p.base + level, 0.2), "effect": random.normal(effect, 0.5)}
         frames.append(records(p.Index + 1, TIMES, values, doses))
+    return Simulated(sections, pd.concat(frames, ignore_index=True), truth, subjects)
+
+
+def tissue_study(seed, states, blood_first=True, effects=12, count=20):
+    """A linear physiological model: a gut, and tissues that exchange with the blood.
+
+    Absorption, clearance and the partition coefficients of groups of tissues vary by subject, and each group's
+    first tissue is measured beside the blood.
+    """
+    random, tissues = np.random.default_rng(seed), states - 2
+    flows, volumes = np.geomspace(0.6, 36, tissues).round(3), np.exp(random.uniform(-1.5, 3, tissues)).round(3)
+    groups = [f"kp{index % (effects - 2)}" for index in range(tissues)]
+    uptake = [f"{flows[k]} * (blood / 5 - t{k} / ({volumes[k]} * {groups[k]}))" for k in range(tissues)]
+    organs = {f"t{index}": each for index, each in enumerate(uptake)}
+    blood = {"blood": " - ".join(["ka * gut - cl * blood / 5", *uptake])}
+    measured = {"DV": "blood / 5"} | {f"c{k}": f"t{k} / {volumes[k]}" for k in range(effects - 2)}
+    typical = {"ka": 1.2, "cl": 10.0} | dict.fromkeys(groups, 1.0)
+    spreads = dict.fromkeys(typical, 0.25)
+    sections = {
+        "equations": {"gut": "-ka * gut"} | (blood | organs if blood_first else organs | blood),
+        "doses": {"into": "gut"},
+        "parameters": parameters(typical, spreads),
+        "observations": {name: {"of": of, "error": "proportional"} for name, of in measured.items()},
+    }
+    doses, frames, (subjects, truth) = [Dose(0, 100)], [], log_normal_subjects(typical, spreads, count, random)
+    for index, p in enumerate(subjects.to_dict("records"), 1):
+        back = flows / volumes / [p[name] for name in groups]
+        rates = np.diag([-p["ka"], -(p["cl"] + flows.sum()) / 5, *-back])
+        rates[1, 0], rates[1, 2:], rates[2:, 1] = p["ka"], back, flows / 5
+        amounts = np.array([100 * expm(rates * time)[1:effects, 0] for time in TIMES]).T
+        levels = amounts / np.append(5, volumes[: effects - 2])[:, None]
+        frames.append(records(index, TIMES, dict(zip(measured, random.normal(levels, 0.1 * levels), strict=True)), doses))
     return Simulated(sections, pd.concat(frames, ignore_index=True), truth, subjects)

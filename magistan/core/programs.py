@@ -15,41 +15,66 @@ Column = tuple[int, ...]
 PROGRAMS_KEPT = 32  # of each kind; a fit needs a few, and a study of several models a few for each
 
 
+class Pivot(NamedTuple):
+    """One step of an elimination: a state, the later rows that hold it, and the later columns that its row holds."""
+
+    state: int
+    rows: list[int]
+    columns: list[int]
+
+
+def elimination_order(states: Sequence[int], entries: Iterable[tuple[int, int]]) -> list[Pivot]:
+    """Order the pivots of a matrix with these (row, column) entries so that elimination adds few others.
+
+    Each is the state that costs the fewest operations, by Markowitz's rule. So a state that exchanges with all the
+    others, such as the blood, comes last, wherever its equation stands.
+    """
+    rows, columns = ({state: set[int]() for state in states} for _ in range(2))
+    for row, column in entries:
+        if row != column:
+            rows[column].add(row)
+            columns[row].add(column)
+    order = []
+    while rows:
+        state = min(rows, key=lambda own: len(rows[own]) * len(columns[own]))
+        below, beside = rows.pop(state), columns.pop(state)
+        order.append(Pivot(state, sorted(below), sorted(beside)))
+        for row in below:
+            columns[row] = (columns[row] | beside) - {state, row}
+        for column in beside:
+            rows[column] = (rows[column] | below) - {state, column}
+    return order
+
+
 class Elimination:
-    """The factors of I - h J for a sparse J, by elimination without exchanges.
+    """The factors of I - h J for a sparse J, by elimination with its pivots on the diagonal.
 
     That suits a matrix near the identity or with a dominant diagonal, and is indifferent to the states' units.
     """
 
     def __init__(self, tape: Tape, h: Node, jacobian: Sequence[Sequence[Node]]) -> None:
-        self._tape, size = tape, len(jacobian)
         rows = [
             [tape.subtract(ONE if row == column else ZERO, tape.multiply(h, entry)) for column, entry in enumerate(own)]
             for row, own in enumerate(jacobian)
         ]
-        for pivot in range(size):
-            rows[pivot][pivot] = tape.reciprocal(rows[pivot][pivot])
-            for row in rows[pivot + 1 :]:
-                if row[pivot]:
-                    row[pivot] = tape.multiply(row[pivot], rows[pivot][pivot])
-                    for column in range(pivot + 1, size):
-                        row[column] = tape.subtract(row[column], tape.multiply(row[pivot], rows[pivot][column]))
-        self._rows = rows
-
-    def _less(self, value: Node, weights: Iterable[Node], others: Iterable[Node]) -> Node:
-        for weight, other in zip(weights, others, strict=False):
-            if weight and other:
-                value = self._tape.subtract(value, self._tape.multiply(weight, other))
-        return value
+        entries = [(row, column) for row, own in enumerate(rows) for column, entry in enumerate(own) if entry]
+        self._tape, self._rows, self._order = tape, rows, elimination_order(range(len(rows)), entries)
+        for state, below, beside in self._order:
+            rows[state][state] = tape.reciprocal(rows[state][state])
+            for row in (rows[index] for index in below):
+                row[state] = tape.multiply(row[state], rows[state][state])
+                for column in beside:
+                    row[column] = tape.subtract(row[column], tape.multiply(row[state], rows[state][column]))
 
     def solve(self, right: Sequence[Node]) -> list[Node]:
-        values = list(right)
-        for index, row in enumerate(self._rows):
-            values[index] = self._less(values[index], row[:index], values)
-        for index, row in reversed(list(enumerate(self._rows))):
-            values[index] = self._tape.multiply(
-                self._less(values[index], row[index + 1 :], values[index + 1 :]), row[index]
-            )
+        tape, rows, values = self._tape, self._rows, list(right)
+        for state, below, _ in self._order:
+            for row in below:
+                values[row] = tape.subtract(values[row], tape.multiply(rows[row][state], values[state]))
+        for state, _, beside in reversed(self._order):
+            for column in beside:
+                values[state] = tape.subtract(values[state], tape.multiply(rows[state][column], values[column]))
+            values[state] = tape.multiply(values[state], rows[state][state])
         return values
 
 

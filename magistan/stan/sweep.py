@@ -13,6 +13,7 @@ import sympy
 
 from magistan.core.calculus import derivative
 from magistan.core.occasions import with_occasions
+from magistan.core.programs import Pivot, elimination_order
 from magistan.core.system import System
 from magistan.magi.grid import neighbours_of
 from magistan.stan.render import Names, StanPrinter, effect_arguments, theta_columns
@@ -37,8 +38,15 @@ class Block:
     local: Code
     offsets: Mapping[int, str]
     entries: Mapping[tuple[int, int], str]
-    fill: list[tuple[int, int]]  # the other entries of I - hJ that elimination uses
+    order: list[Pivot]
     slopes: Code
+
+    @property
+    def fill(self) -> list[tuple[int, int]]:
+        """The other entries of I - hJ that elimination uses."""
+        used = {place for pivot in self.order for place in product(pivot.rows, pivot.columns)}
+        used |= {(state, state) for state in self.states if len(self.states) > 1}
+        return sorted(used - set(self.entries))
 
 
 @dataclass(frozen=True)
@@ -92,14 +100,6 @@ class _Writer:
         return self.code({self.names[name]: expression for expression, name in table.items()})
 
 
-def _fill(states: list[int], entries: Collection[tuple[int, int]]) -> list[tuple[int, int]]:
-    present = {*entries, *((state, state) for state in states if len(states) > 1)}
-    for pivot, row, column in product(states, repeat=3):
-        if min(row, column) > pivot and {(row, pivot), (pivot, column)} <= present:
-            present.add((row, column))
-    return sorted(present - set(entries))
-
-
 def _block(writer: _Writer, own: Mapping[int, sympy.Symbol], slopes: dict, jacobian: dict, linear: bool) -> Block:
     """`slopes` and `jacobian` hold these states' rows and columns alone."""
     variables = set(own.values())
@@ -129,7 +129,7 @@ def _block(writer: _Writer, own: Mapping[int, sympy.Symbol], slopes: dict, jacob
         local=writer.table(local),
         offsets={row: writer.names[name] for row, name in offsets.items()},
         entries={place: writer.names[name] for place, name in entries.items()},
-        fill=_fill(list(own), entries),
+        order=elimination_order(list(own), entries),
         slopes=writer.code({f"f{row}": value for row, value in final.items()}),
     )
 

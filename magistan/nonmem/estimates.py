@@ -116,7 +116,7 @@ def _items(record: Record) -> tuple[list[_Item], dict[str, str]]:
                 raise line.error(f"${record.name} has too many values. Shorten it.")
         if len(items) == count + 1 or (len(items) > count and "BLOCK" in options):
             items[-1] = replace(items[-1], comment=line.comment)
-    if inside:
+    if inside and any(each.code.strip() for each in record.lines[record.lines.index(items[-1].line) + 1 :]):
         raise items[-1].line.error("a bracket is never closed. Add it.")
     for at, name in enumerate(options.get("NAMES", "").split(",")[: len(items) * ("BLOCK" not in options)]):
         items[at] = replace(items[at], symbol=name.strip() or items[at].symbol)

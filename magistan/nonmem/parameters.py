@@ -196,7 +196,8 @@ def add_effects(draft: Draft, blocks: list[Block], places: Places) -> None:
                 }
             )
             for copy in copies:
-                draft.names = {leaf(ETA, each): f"ETA_{each}" for each in copy.members} | draft.names
+                if block.fixed:  # as a definition, each ETA is among a subject's results
+                    draft.names = {leaf(ETA, each): f"ETA_{each}" for each in copy.members} | draft.names
                 units = [
                     draft.add(_PLAIN | {"sd": 1}, f"ETA({each}), standardised", f"Z_{each}") for each in copy.members
                 ]

@@ -215,7 +215,7 @@ def test_two_ways_to_write_one_stream(name, bolus, tmp_path):
         (("IGNORE=@", "IGNORE=@ WIDE (6F5.0)"), "line 3: WIDE .* takes no value"),
         (("INTERACTION", "LAPLACE=0"), "line 14: LAPLACE .* takes no value"),
         (("$THETA", "$THETA FIX"), "line 11: FIX must follow"),
-        (("20)", "20"), "line 11: a bracket is never closed"),
+        (("20)", "20\n30"), "line 11: a bracket is never closed"),
         (("0.1", "DIAGONAL(2) 0.1"), "line 12: .* a value for each"),
         (("=1 INTER", "=CHAIN FILE=old.ext\n$EST METHOD=1 MAXEVAL=0 INTER"), "line 14: .* CHAIN"),
         ((*WITH_DES, "(BLOOD)", "(BLOOD INITIALOFF)", "= -CL", "= 1 - CL"), "line 5: INITIALOFF"),

@@ -211,5 +211,7 @@ def tissue_study(seed, states, blood_first=True, effects=12, count=20):
         rates[1, 0], rates[1, 2:], rates[2:, 1] = p["ka"], back, flows / 5
         amounts = np.array([100 * expm(rates * time)[1:effects, 0] for time in TIMES]).T
         levels = amounts / np.append(5, volumes[: effects - 2])[:, None]
-        frames.append(records(index, TIMES, dict(zip(measured, random.normal(levels, 0.1 * levels), strict=True)), doses))
+        frames.append(
+            records(index, TIMES, dict(zip(measured, random.normal(levels, 0.1 * levels), strict=True)), doses)
+        )
     return Simulated(sections, pd.concat(frames, ignore_index=True), truth, subjects)

@@ -146,8 +146,8 @@ def with_gap_warnings(table: Table, written: Table, options: DataOptions, also: 
         for at in matching(written.names, name) if name.upper() not in RESERVED else ():
             if (gaps := own & (np.array(written.cells[at], object) == GAP)[kept]).any():
                 problem = (
-                    f"DV is empty with MDV = 0, so NONMEM's rules make it a measured {options.null}."
-                    if name == "DV"
+                    "DV is empty with MDV = 0, so NONMEM's rules make it a measured 0."
+                    if (name, options.null) == ("DV", "0")
                     else f"{written.names[at]} is empty, so NONMEM's rules make it {options.null}, and do not carry "
                     "the last value forward. Fill it in on every row."
                 )

@@ -68,7 +68,7 @@ class Compartments:
         if self.advan in _DIFFERENTIAL:
             return [program.values.get(f"DADT({number})", ZERO) for number in self.numbers]
         slopes = dict.fromkeys(self.numbers, ZERO)
-        flows = self._matrix(program) if self.advan in _MATRIX else self._library(program)
+        flows = self._flows(program)
         for sign in "+-":
             for source, target, rate in flows:
                 if (own := target if sign == "+" else source) in slopes:
@@ -93,10 +93,13 @@ class Compartments:
                 )
 
     def positive(self, program: Program) -> list[Node]:
-        """Return the parameters at which PREDPP stops if they are negative."""
-        pattern = r"(S|F|D|R|ALAG)[1-9]\d*" + r"|K\d+(T\d+)?" * (self.advan in _MATRIX)
-        pattern += r"|K[AEM]?|K\d\d|CL|[VQ]\d?|VSS|VM|SC|ALPHA|BETA|GAMMA|AOB" * (self.advan in _SHAPES)
-        return [program.values[name] for name in program.lines if re.fullmatch(pattern, name)]
+        """Return the rate constants and the scaled amount, whose parameters PREDPP does not let go below zero."""
+        return [self.prediction(program), *(rate for _, _, rate in self._flows(program))]
+
+    def _flows(self, program: Program) -> list[tuple[int, int, Node]]:
+        if self.advan in _DIFFERENTIAL:
+            return []
+        return self._matrix(program) if self.advan in _MATRIX else self._library(program)
 
     def _matrix(self, program: Program) -> list[tuple[int, int, Node]]:
         flows = []

@@ -114,6 +114,9 @@ def _follow(stream: Stream, program: Program, model: Compartments | None, inputs
     program.values |= {"F": prediction, "CALLFL": nodes.number(-1)} | ({"T": values["T"]} if "T" in values else {})
     program.run(stream.lines(stream.require("ERROR").name))
     _check_places(program, pk, model, des)
+    reads_f = any(re.search(r"(?i)\bF\b", line.code) for line in stream.lines("ERROR"))
+    if "SC" in pk and stream.all("MODEL") and f"S{model.observed}" not in pk and reads_f:
+        raise pk["SC"].refusal("SC with $MODEL", f"Write S{model.observed}, or give the variable another name.")
 
     read = set(nodes.walk([*outputs.values(), program.values.get("Y", ZERO)]))
     if "CALLFL" in pk and (flag := values["CALLFL"]) in (ZERO, ONE):
@@ -300,7 +303,8 @@ def _translate(stream: Stream, source: Any) -> Translation:
     )
     places = Places()
     draft.rewrite(known_entries(draft, omegas))
-    add_thetas(draft, thetas, model.positive(program) if model else [], places)
+    dosing = [node for key, node in outputs.items() if key[0] == "doses"]
+    add_thetas(draft, thetas, [*model.positive(program), *dosing] if model else [], places)
     occasion = add_occasions(draft, omegas, data, places)
     add_effects(draft, omegas, places)
     errors = add_noise(draft, named, sigmas, places)

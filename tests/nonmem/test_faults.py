@@ -132,6 +132,14 @@ def test_the_steps_run_in_order(records, method, evaluates, bolus):
     assert (found["nonmem"]["omega"][0][0] == pytest.approx(0.1)) == evaluates
 
 
+def test_a_covariate_search_warns_of_gaps(run):
+    folder = FAULTS / "stream-covariate-gaps"
+    search = ("covariates", folder / "run.mod", "--on", "CL", "--try", "WT", "--jobs", 1)
+    assert "WT is empty" in run(*search).stderr
+    filled = run(*search, folder / "filled.csv")
+    assert "76.2" in filled.stdout and "WT is empty" not in filled.stderr
+
+
 @pytest.mark.parametrize("theta", ["0.1", "(-INF, 0.1, INF)"])
 def test_a_theta_with_no_bound_may_change_sign(theta, tmp_path):
     text = (FAULTS / "theta-sign" / "run.mod").read_text().replace("(-5,0.1,5)", theta)
@@ -140,9 +148,11 @@ def test_a_theta_with_no_bound_may_change_sign(theta, tmp_path):
     assert found["nonmem"]["theta"][1] == pytest.approx(-0.4657, rel=5e-4)
 
 
-def test_a_clearance_with_no_bound_has_the_same_fit(bolus):
+def test_a_theta_with_no_bound_is_positive_only_where_predpp_needs_that(bolus):
     bounded = fit_of(bolus())
-    assert set(fit_of(bolus("(0, 2)", "2"))["random_sd"]) == {"CL"}
+    slope = "S1 = V", "S1 = V\nBETA = THETA(3) * EXP(ETA(2))", "Y = F", "Y = F + BETA", "20)", "20) 1", "0.1", "0.1 0.1"
+    found = sections(bolus("(0, 2)", "2", *slope))["parameters"]
+    assert (found["CL"], found["BETA"]) == ({"guess": 2, "random": True}, {"scale": "identity", "guess": 1})
     assert fit_of(bolus(*WITH_DES, "(0, 2)", "2"))["nonmem"]["theta"] == pytest.approx(bounded["nonmem"]["theta"], 1e-3)
 
 
@@ -208,7 +218,7 @@ def test_two_ways_to_write_one_stream(name, bolus, tmp_path):
         (("ADVAN1 TRANS2\n$PK", "CONTR=own.f90\n$PRED", "$ERROR", ""), "line 4: CONTR"),
         (("$PROBLEM", "PRIOR NWPRI\n$PROBLEM"), "line 1: .* belongs to no record"),
         (("S1 = V", "INCLUDE absent.txt"), "line 8: .* names no file"),
-        (("$PROBLEM", "INCLUDE run.mod\n$PROBLEM"), "line 1: .* cannot include another"),
+        (("$PROBLEM", "INCLUDE run1.mod\n$PROBLEM"), "line 1: .* cannot include another"),
         (("IGNORE=@", "IGNORE=(WT.GT.70"), "line 3"),
         (("IGNORE=@", "IGNORE=(WT.EQ.70.AND.OCC.EQ.1)"), "line 3: .* no list of comparisons"),
         (("IGNORE=@", "IGNORE=(WT.EQ.70OCC.EQ.1)"), "line 3: .* no list of comparisons"),
@@ -218,6 +228,7 @@ def test_two_ways_to_write_one_stream(name, bolus, tmp_path):
         (("20)", "20\n30"), "line 11: a bracket is never closed"),
         (("0.1", "DIAGONAL(2) 0.1"), "line 12: .* a value for each"),
         (("=1 INTER", "=CHAIN FILE=old.ext\n$EST METHOD=1 MAXEVAL=0 INTER"), "line 14: .* CHAIN"),
+        ((*WITH_DES, "S1 = V", "SC = V"), r"line 9: SC with \$MODEL"),
         ((*WITH_DES, "(BLOOD)", "(BLOOD INITIALOFF)", "= -CL", "= 1 - CL"), "line 5: INITIALOFF"),
     ],
 )

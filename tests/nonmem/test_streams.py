@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -37,16 +38,8 @@ STUDY = oral_study(0, 20)
 
 
 @pytest.fixture
-def stream(tmp_path):
-    def write(*changes, text=ORAL, data=STUDY.data):
-        for old, new in zip(changes[::2], changes[1::2], strict=True):
-            assert old in text
-            text = text.replace(old, new)
-        data.to_csv(tmp_path / "data.csv", index=False, na_rep=".")
-        (tmp_path / "run1.mod").write_text(text, encoding="utf-8")
-        return tmp_path / "run1.mod"
-
-    return write
+def stream(write_stream):
+    return partial(write_stream, text=ORAL, data=STUDY.data)
 
 
 def fitted(path):

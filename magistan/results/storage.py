@@ -177,8 +177,8 @@ def _restore(spec: ModelSpec, entry: Mapping[str, Any], folder: Path, versions: 
     else:
         uncertainty = Gaussian(**{name: arrays[name] for name in _GAUSSIAN}, scatter=arrays.get("scatter"))
     diagnostics = entry["diagnostics"] and {
-        name: float(value) if isinstance(value, str) else value for name, value in entry["diagnostics"].items()
-    }
+        name: value for name, value in entry["diagnostics"].items() if not isinstance(value, str)
+    }  # one that is not finite is left out, as a sampler leaves it out
     result = Result(
         study=study,
         layout=layout,
@@ -234,7 +234,8 @@ def _check_agreement(result: Result, bootstrap: Bootstrap | None) -> None:
         tuple(each.quantity for each in estimates) == quantities(result.layout), "its estimates are not its model's"
     )
     _require(not any(each.se < 0 or each.lower > each.upper for each in estimates), "an interval is impossible")
-    _require(not result.converged or np.isfinite(result.uncertainty.omega).all(), "its estimates are not numbers")
+    may_be_lost = isinstance(result.uncertainty, Gaussian) and not result.converged
+    _require(may_be_lost or np.isfinite(result.uncertainty.omega).all(), "its estimates are not numbers")
     counted = account.doses + account.observations + account.other_events + sum(map(len, account.left_out.values()))
     _require(counted == account.read, "its count of rows does not add up")
     _require(all(each.subject in result.study.subjects for each in result.outliers), "an outlier is of no subject")

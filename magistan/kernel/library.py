@@ -84,6 +84,9 @@ class Bundle:
     def listing(cls, bundles: Sequence["Bundle"]) -> "Bundle":
         return cls(**{str(index): bundle for index, bundle in enumerate(bundles)})
 
+    def with_entries(self, **entries: Any) -> "Bundle":
+        return Bundle(**self._entries, **entries)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickled, (self._entries,)
 

@@ -7,6 +7,7 @@ zero vanish, so a program holds only the work that its model's sparsity calls fo
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 import sympy
@@ -27,6 +28,7 @@ ZERO, ONE = 0, 1
 _FUNCTIONS = {"exp": EXP, "log": LOG, "sin": SIN, "cos": COS, "tan": TAN, "tanh": TANH, "erf": ERF}
 _FUNCTIONS |= {"atan": ATAN, "trunc": TRUNC}
 _GAMMAS = ("lgamma", "digamma", "trigamma")  # by the order of the derivative
+WINDOW = 512  # instructions that may be reordered; their registers fit in the fastest cache
 
 
 class Pace(IntEnum):
@@ -69,9 +71,13 @@ class Tape:
         self._inputs.setdefault(name, []).extend(added)
         return added
 
-    def variable(self, node: Node) -> Node:
-        """The same value, as something to differentiate by. Derivatives do not look into it."""
-        return self._new((VARIABLE, node, ZERO, ZERO), self._pace[node])
+    def variable(self, node: Node, pace: Pace = Pace.SEGMENT) -> Node:
+        """The same value, to differentiate by, and at least at this pace. Derivatives do not look into it."""
+        return self._new((VARIABLE, node, ZERO, ZERO), max(self._pace[node], pace.value))
+
+    def copy(self, a: Node) -> Node:
+        """The same value in another register."""
+        return self._emit(ADD, a, ZERO)
 
     def add(self, a: Node, b: Node) -> Node:
         if a == ZERO or b == ZERO:
@@ -257,7 +263,7 @@ class Tape:
         for value, node in self._numbers.items():
             registers.keep(node, value)
         steps = {
-            name: [(node, nodes[node][0], *(same[operand] for operand in nodes[node][1:])) for node in order]
+            name: _scheduled([(node, nodes[node][0], *map(same.__getitem__, nodes[node][1:])) for node in order])
             for name, order in orders.items()
         }
         results = {same[node] for outputs in parts.values() for node in outputs}
@@ -274,6 +280,17 @@ class Tape:
             for name, group in self._inputs.items()
         }
         return Bundle(registers=np.array(registers.values), inputs=Bundle(**places), **bundles)
+
+
+def _scheduled(steps: list[Any]) -> list[Any]:
+    """Group nearby steps that do not wait for each other by operation, so that the processor overlaps them."""
+    found = []
+    for first in range(0, len(steps), WINDOW):
+        window, level = steps[first : first + WINDOW], dict[Node, int]()
+        for node, _, a, b, c in window:
+            level[node] = 1 + max(level.get(a, 0), level.get(b, 0), level.get(c, 0))
+        found += sorted(window, key=lambda step: (level[step[0]], step[1]))
+    return found
 
 
 class _Registers:

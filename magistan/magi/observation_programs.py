@@ -8,12 +8,12 @@ import sympy
 
 from magistan.core.families import COMPANION, DATA, PREDICTION, noise_symbol
 from magistan.core.likelihood import Group, Likelihood
-from magistan.core.programs import PROGRAMS_KEPT, Column, Jets, by_states, columns_of
+from magistan.core.programs import PROGRAMS_KEPT, Column, Jets, by_states, columns_of, sweep_entries
 from magistan.core.system import System
 from magistan.kernel.library import Bundle
 from magistan.kernel.tape import ZERO, Node, Pace, Tape
 from magistan.magi.grid import Grid
-from magistan.magi.programs import local_directions, lower_triangle, shown_entries
+from magistan.magi.programs import local_directions, lower_triangle
 
 Writer = Callable[[System, Group, int, int], Bundle]
 
@@ -78,14 +78,18 @@ class _Composed:
 
 def swept(system: System, group: Group, noise: int, order: int) -> Bundle:
     """For `swept.hpp`: derivatives by φ and the noise, through those of the curves."""
-    entries = list(shown_entries(system, order).values())
+    own = system.prediction.outputs[group.endpoint :: len(system.spec.endpoints)]
+    read = set().union(*(each.free_symbols for each in own))
+    entries = {at: entry for at, entry in enumerate(sweep_entries(system, order)) if system.states[entry.state] in read}
     composed = _Composed(system, group, noise, len(entries))
     jets = Jets(composed.tape, composed.theta, system.scales + ("identity",) * noise)
-    jets.known = dict(zip(entries, composed.x, strict=True))
+    jets.known = dict(zip(entries.values(), composed.x, strict=True))
     composed.predict({state: node for (state, column), node in jets.known.items() if not column})
     size = len(composed.theta)
     found = jets.all(composed.density(), columns_of(range(size), system.varying, order))
-    return composed.program(found, size, system.varying if order > 1 else [])
+    return composed.program(found, size, system.varying if order > 1 else []).with_entries(
+        shown=np.array([*entries], int)
+    )
 
 
 def local(system: System, group: Group, noise: int, order: int) -> Bundle:

@@ -29,6 +29,7 @@ def _step_program(system: System, entries: list[Derivative], iterated: list[int]
     theta, given = slope_inputs(tape, function, len(system.theta), Pace.SITE)
     (h,) = tape.inputs("h", 1, Pace.SITE)
     known = dict(zip(entries, tape.inputs("known", len(entries), Pace.SITE), strict=True))
+    inputs = set(known.values())
     guess = dict(zip(iterated, tape.inputs("guess", len(iterated), Pace.CALL), strict=True))
     fixed = dict(zip(function.variables[len(system.states) :] + function.inputs, theta + given, strict=True))
 
@@ -42,6 +43,10 @@ def _step_program(system: System, entries: list[Derivative], iterated: list[int]
             for s, node in zip(block, direct, strict=True)
         ]
         return elimination.solve(right)
+
+    def variable(node: Node) -> Node:
+        """The kernel overwrites `known` while it reads the results, so none may share a register with it."""
+        return tape.variable(tape.copy(node) if node in inputs else node)
 
     def newton(block: list[int], x: dict[int, Node]) -> dict[int, Node]:
         """One step, which is exact for a block that is linear in its own states. That starts from zero."""
@@ -62,28 +67,33 @@ def _step_program(system: System, entries: list[Derivative], iterated: list[int]
     jets, x, slope = Jets(tape, theta, system.scales), dict[int, Node](), dict[Derivative, Node]()
     for block in system.blocks:
         solved = {state: guess[state] for state in block} if block[0] in guess else newton(block, x)
-        x |= {state: tape.variable(node) for state, node in solved.items()}
+        x |= {state: variable(node) for state, node in solved.items()}
         jets.known |= {Derivative(state, ()): x[state] for state in block}
         f: dict[Column, list[Node]] = {(): slopes(block, x)}
+        slope |= {Derivative(state, ()): node for state, node in zip(block, f[()], strict=True)}
         jacobian = by_states(tape, f[()], [x[state] for state in block])
         elimination = Elimination(tape, h, jacobian)
+        sparse = [[(at, entry) for at, entry in enumerate(row) if entry] for row in jacobian]
+
+        def moved(own: list[Node], direct: list[Node], rows: list[list[tuple[int, Node]]] = sparse) -> list[Node]:
+            return [
+                tape.dot([entry for _, entry in row], [own[at] for at, _ in row], node)
+                for row, node in zip(rows, direct, strict=True)
+            ]
+
         for order in (1, 2):
             # The block's own derivatives of this order are not known yet, so this is what drives them.
             columns = [column for state, column in entries if state == block[0] and len(column) == order]
             for column, direct in jets.of(f, columns).items():
-                own = list(map(tape.variable, solve(elimination, block, column, direct)))
-                jets.known |= {Derivative(state, column): node for state, node in zip(block, own, strict=True)}
-                f[column] = [tape.dot(row, own, node) for row, node in zip(jacobian, direct, strict=True)]
-        slope |= {
-            Derivative(state, column): own[index] for column, own in f.items() for index, state in enumerate(block)
-        }
-    finish = [table[entry] for table in (jets.known, slope) for entry in entries]
-    return tape.program(newton=[better[state] for state in iterated], finish=finish)
-
-
-def shown_entries(system: System, order: int) -> dict[int, Derivative]:
-    """Those that the observations read, by their places."""
-    return {at: entry for at, entry in enumerate(sweep_entries(system, order)) if entry.state in system.observed_states}
+                own = list(map(variable, solve(elimination, block, column, direct)))
+                places = [Derivative(state, column) for state in block]
+                jets.known |= zip(places, own, strict=True)
+                f[column] = moved(own, direct) if order == 1 else []
+                # At most nodes the kernel needs none of these slopes, so they are kept out of `prepare`.
+                slope |= zip(places, moved([tape.variable(node, Pace.CALL) for node in own], direct), strict=True)
+    full = [table[entry] for table in (jets.known, slope) for entry in entries]
+    brief = full[: len(entries) + len(system.states)]
+    return tape.program(newton=[better[state] for state in iterated], brief=brief, full=full)
 
 
 @lru_cache(PROGRAMS_KEPT)
@@ -93,7 +103,7 @@ def sweep_programs(system: System, order: int) -> Bundle:
     iterated = [state for block in system.blocks if not system.is_linear_in(block) for state in block]
     return Bundle(
         step=_step_program(system, entries, iterated), jump=jump_program(system, entries), states=len(system.states),
-        entries=len(entries), iterated=np.array(iterated, int), shown=np.array(list(shown_entries(system, order)), int),
+        entries=len(entries), iterated=np.array(iterated, int),
     )  # fmt: skip
 
 

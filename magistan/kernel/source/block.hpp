@@ -261,7 +261,7 @@ struct Block {
 // The programs of the observations' groups, each a function of the curves at the observation's node.
 class Observer {
  public:
-  // Each program must take `curve_size` values of the curves, and at most `parameters` parameters.
+  // Each program must take `curve_size` values of the curves, if that is not -1, and at most `parameters` parameters.
   Observer(const Observations& observations, int64_t curve_size, int64_t parameters)
       : groups_(allocate<Group>(observations.groups())) {
     for (int64_t index = 0; index < groups_.size; index++) {

@@ -30,10 +30,9 @@ enum Operation {
   OPERATIONS
 };
 
+// Its registers, in bytes from the first.
 struct Instruction {
-  int64_t operation;
-  Lanes* target;
-  const Lanes *a, *b, *c;
+  uint32_t target, a, b, c;
 };
 
 // Some instructions, and where their results belong.
@@ -42,7 +41,12 @@ struct Part {
     int64_t slot;
     const Lanes* source;
   };
-  Span<Instruction> code;
+  // Instructions in a row that have one operation.
+  struct Stretch {
+    int64_t operation;
+    Span<Instruction> code;
+  };
+  Span<Stretch> stretches;
   Span<Output> outputs;
   int64_t slots = 0;  // how many its results may fill
 };
@@ -73,17 +77,21 @@ class Machine {
   Part part(const char* name, int64_t slots = -1) const {
     const Bundle bundle = program_.bundle(name);
     const Span<int32_t> code = bundle.array<int32_t>("code"), outputs = bundle.array<int32_t>("outputs");
-    const Part part{allocate<Instruction>(code.size / 5), allocate<Part::Output>(outputs.size / 2),
-                    slots < 0 ? bundle.whole("slots") : slots};
-    const auto place = [&](int32_t index) { return &registers_[index]; };
-    for (int64_t k = 0; k < part.code.size; k++) {
+    const Span<Instruction> all = allocate<Instruction>(code.size / 5);
+    Part part{{allocate<Part::Stretch>(all.size).data, 0},
+              allocate<Part::Output>(outputs.size / 2),
+              slots < 0 ? bundle.whole("slots") : slots};
+    const auto place = [&](int32_t index) { return uint32_t(sizeof(Lanes) * (&registers_[index] - registers_.data)); };
+    for (int64_t k = 0; k < all.size; k++) {
       const int32_t* own = &code[5 * k];
       if (own[0] < 0 || own[0] >= OPERATIONS) fail(BAD_ARGUMENT, name);
-      part.code[k] = {own[0], place(own[1]), place(own[2]), place(own[3]), place(own[4])};
+      all[k] = {place(own[1]), place(own[2]), place(own[3]), place(own[4])};
+      if (!k || own[0] != own[-5]) part.stretches.data[part.stretches.size++] = {own[0], {&all[k], 0}};
+      part.stretches[part.stretches.size - 1].code.size++;
     }
     for (int64_t k = 0; k < part.outputs.size; k++) {
       if (outputs[2 * k] < 0 || outputs[2 * k] >= part.slots) fail(BAD_ARGUMENT, name);
-      part.outputs[k] = {outputs[2 * k], place(outputs[2 * k + 1])};
+      part.outputs[k] = {outputs[2 * k], &registers_[outputs[2 * k + 1]]};
     }
     return part;
   }
@@ -115,28 +123,42 @@ class Machine {
     }
   }
 
- private:
-  static INLINE void run(const Part& part) {
-    for (const Instruction& each : part.code) {
+  // Where each of its results is after `run`.
+  Span<const Lanes*> results(const Part& part) const {
+    const Span<const Lanes*> places = allocate<const Lanes*>(part.slots);
+    places.fill(allocate<Lanes>(1).data);
+    for (const Part::Output& output : part.outputs) places[output.slot] = output.source;
+    return places;
+  }
+
+  INLINE void run(const Part& part) const {
+    char* const first = reinterpret_cast<char*>(registers_.data);
+    const auto at = [first](uint32_t place) -> Lanes& { return *reinterpret_cast<Lanes*>(first + place); };
+    for (const Part::Stretch& stretch : part.stretches) {
+      const Instruction *each = stretch.code.data, *const end = each + stretch.code.size;
+#define THROUGHOUT(result)      \
+  do at(each->target) = result; \
+  while (++each != end)
       // The commonest come first.
-      if (__builtin_expect(each.operation == MULTIPLY_ADD, true)) {
-        *each.target = *each.a * *each.b + *each.c;
-      } else if (__builtin_expect(each.operation == MULTIPLY, true)) {
-        *each.target = *each.a * *each.b;
-      } else if (__builtin_expect(each.operation == ADD, true)) {
-        *each.target = *each.a + *each.b;
-      } else if (each.operation == MULTIPLY_SUBTRACT) {
-        *each.target = *each.c - *each.a * *each.b;
-      } else if (each.operation == SUBTRACT) {
-        *each.target = *each.a - *each.b;
-      } else if (each.operation == DIVIDE) {
-        *each.target = *each.a / *each.b;
+      if (stretch.operation == MULTIPLY_ADD) {
+        THROUGHOUT(at(each->a) * at(each->b) + at(each->c));
+      } else if (stretch.operation == MULTIPLY) {
+        THROUGHOUT(at(each->a) * at(each->b));
+      } else if (stretch.operation == ADD) {
+        THROUGHOUT(at(each->a) + at(each->b));
+      } else if (stretch.operation == MULTIPLY_SUBTRACT) {
+        THROUGHOUT(at(each->c) - at(each->a) * at(each->b));
+      } else if (stretch.operation == SUBTRACT) {
+        THROUGHOUT(at(each->a) - at(each->b));
+      } else if (stretch.operation == DIVIDE) {
+        THROUGHOUT(at(each->a) / at(each->b));
       } else {
-        *each.target = function(each.operation, *each.a, *each.b, *each.c);
+        THROUGHOUT(function(stretch.operation, at(each->a), at(each->b), at(each->c)));
       }
     }
   }
 
+ private:
   __attribute__((noinline)) static Lanes function(int64_t operation, const Lanes& a, const Lanes& b, const Lanes& c) {
     switch (operation) {
       case LARGER:

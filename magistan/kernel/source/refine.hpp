@@ -130,11 +130,11 @@ class Refiner {
     excess_.resize(block_.nodes), coarseness_.resize(block_.nodes);
     rate_.assign(block_.nodes, 0.0);
     peak_.fill(0.0);
-    sweep_.run(block_, theta, [&](int64_t node, const Lanes* x, const Lanes* f, Mask unsolved) {
+    sweep_.run(block_, theta, [&](int64_t node, const Lanes* const* x, const Lanes* const* f, Mask unsolved) {
       for (int64_t state = 0; state < states_; state++) {
-        curve_[node][state] = x[state], slopes_[node][state] = f[state];
-        peak_.data[state] = max(peak_.data[state], abs(x[state]));
-        unsolved |= ~is_finite(x[state] + f[state]);
+        curve_[node][state] = *x[state], slopes_[node][state] = *f[state];
+        peak_.data[state] = max(peak_.data[state], abs(*x[state]));
+        unsolved |= ~is_finite(*x[state] + *f[state]);
       }
       excess_.data[node] = 0.0, coarseness_.data[node] = select(unsolved, INFINITY, 0.0);
     });

@@ -8,6 +8,9 @@
 // Newton's method has converged when a step is this small a share of the state. The error left is about its square.
 constexpr double NEWTON_TOLERANCE = 1e-6;
 constexpr int MOST_NEWTON_STEPS = 20;
+// A derivative's slope is read off its row, as (x - known) / h, unless h is under this share of the next step.
+// Rounding would then matter, and the program computes the slope.
+constexpr double SHORTEST_READ = 1e-3;
 
 class Sweep {
  public:
@@ -26,8 +29,10 @@ class Sweep {
         guess_(step_.input("guess", iterated_.size)),
         jump_given_(jump_.input("given", segments.jump_inputs.rows)),
         newton_(step_.part("newton", iterated_.size)),
-        finish_(step_.part("finish", 2 * entries)),
+        brief_(step_.part("brief", entries + states)),
+        full_(step_.part("full", 2 * entries)),
         added_(jump_.part("value", entries)),
+        results_(step_.results(full_)),
         better_(allocate<Lanes>(iterated_.size)),
         peak_(allocate<Lanes>(iterated_.size)) {
     for (int64_t state : iterated_) known_.slice(0, states)[state] = 0.0;
@@ -36,58 +41,66 @@ class Sweep {
   int64_t parameters() const { return theta_.size; }
   bool is_linear() const { return !iterated_.size; }
 
-  // Calls visit(node, x, f, unsolved) at each node, and returns the lanes in which some node was not solved.
+  // Calls visit(node, x, f, unsolved) at each node, with the places of the entries and of the states' slopes.
+  // Returns the lanes in which some node was not solved.
   // With one `newton_steps` the rows are only linearly implicit, which is rough but never fails.
   template <class Visit>
   Mask run(const Block& block, const Lanes* theta, Visit visit, int newton_steps = MOST_NEWTON_STEPS) {
     heed_interrupt();
     call.work += double(block.nodes * entries);
     const int depth = block.neighbours;
-    history_.clear(depth, 2 * entries);
-    past_.resize(depth);
-    for (int lag = 0; lag < depth; lag++) past_[lag] = history_[lag];
+    pending_.clear(entries, depth - 1);
+    known_.fill(0.0);
     peak_.fill(0.0);
     theta_.copy(theta);
     jump_.input("theta", theta_.size).copy(theta);
     jump_.setup();
     Mask failed(false);
     for (int64_t node = 0; node < block.nodes; node++) {
-      const Lanes* weights = block.weights[node];
-      depth == 3 ? extrapolate<3>(weights, 3) : extrapolate<0>(weights, depth);
       if (const int64_t start = block.start_at.data[node]; start >= 0) {
         jump_given_.copy(block.jump_inputs[start]);
         jump_.accumulate(added_, known_.data, block.starts.data[start].lanes);
       }
       block.move(step_, given_, node);
-      h_.data[0] = weights[0];
+      h_.data[0] = block.weights[node][0];
       step_.prepare();
       const Mask unsolved = is_linear() ? Mask(false) : iterate(newton_steps);
       failed |= unsolved;
-      Lanes* now = past_.data[depth - 1];
-      for (int lag = depth - 1; lag > 0; lag--) past_.data[lag] = past_.data[lag - 1];
-      step_.compute(finish_, past_.data[0] = now);
-      visit(node, now, now + entries, unsolved);
+      const Lanes& next_step = block.step.data[smaller(node + 1, block.nodes - 1)];
+      const bool full = entries > states && any(abs(h_.data[0]) < SHORTEST_READ * next_step);
+      step_.run(full ? full_ : brief_);
+      visit(node, results_.data, results_.data + entries, unsolved);
+      depth == 3 ? pass_on<3>(block, node, full) : pass_on<0>(block, node, full);
     }
     return failed;
   }
 
  private:
-  // What the nodes before give to each entry. A `fixed` depth lets the compiler keep the weights in registers.
+  // Adds this node's share of each entry to the rows that follow, which completes `known` for the next one.
+  // A `fixed` depth lets the compiler unroll the loop.
   template <int fixed>
-  INLINE void extrapolate(const Lanes* __restrict weights, int depth) {
-    Lanes* __restrict known = known_.data;
-    Lanes* const* __restrict past = past_.data;
-    const int64_t count = entries;
-    for (int p = 0; p < PARTS; p++) {
-      for (int64_t entry = 0; entry < count; entry++) {
-        Reals by_x{}, by_f{};
+  INLINE void pass_on(const Block& block, int64_t node, bool full) {
+    const int depth = fixed ? fixed : block.neighbours;
+    const Lanes* weights[fixed ? fixed : 1];
+    const auto on = [&](int lag) { return block.weights[smaller(node + 1 + lag, block.nodes - 1)] + 1 + 2 * lag; };
+    for (int lag = 0; lag < fixed; lag++) weights[lag] = on(lag);
+    Lanes* __restrict const known = known_.data, * __restrict pending = pending_.cells.data;
+    const Lanes* const* const results = results_.data;
+    const auto pass = [&](int64_t entry, const Lanes x, const Lanes f) __attribute__((always_inline)) {
 #pragma GCC unroll 3
-        for (int lag = 0; lag < (fixed ? fixed : depth); lag++) {
-          by_x += weights[1 + 2 * lag].part[p] * past[lag][entry].part[p];
-          by_f += weights[2 + 2 * lag].part[p] * past[lag][count + entry].part[p];
-        }
-        known[entry].part[p] = by_x + by_f;
+      for (int lag = 0; lag < depth; lag++) {
+        const Lanes* weight = fixed ? weights[lag] : on(lag);
+        const Lanes later = lag + 1 < depth ? weight[0] * x + pending[lag] : weight[0] * x;
+        (lag ? pending[lag - 1] : known[entry]) = weight[1] * f + later;
       }
+      pending += depth - 1;
+    };
+    const int64_t count = entries, computed = full ? count : states;
+    for (int64_t entry = 0; entry < computed; entry++) pass(entry, *results[entry], *results[count + entry]);
+    if (computed == count) return;
+    const Lanes inverse = select(h_.data[0] == 0.0, 0.0, 1.0 / h_.data[0]);
+    for (int64_t entry = computed; entry < count; entry++) {
+      pass(entry, *results[entry], (*results[entry] - known[entry]) * inverse);
     }
   }
 
@@ -95,8 +108,7 @@ class Sweep {
   Mask iterate(int most) {
     const Mask starts = h_.data[0] == 0.0;
     for (int64_t k = 0; k < iterated_.size; k++) {
-      const int64_t state = iterated_.data[k];
-      guess_.data[k] = select(starts, known_.data[state], past_.data[0][state]);
+      guess_.data[k] = select(starts, known_.data[iterated_.data[k]], guess_.data[k]);
       peak_.data[k] = max(peak_.data[k], abs(guess_.data[k]));
     }
     Mask going = ~starts;
@@ -118,10 +130,10 @@ class Sweep {
   const Machine step_, jump_;
   const Span<int64_t> iterated_;
   const Span<Lanes> theta_, given_, h_, known_, guess_, jump_given_;
-  const Part newton_, finish_, added_;
+  const Part newton_, brief_, full_, added_;
+  const Span<const Lanes*> results_;  // x and then f, where both parts leave them
   const Span<Lanes> better_, peak_;
-  Table history_;        // x and then f, at each of the last nodes
-  Buffer<Lanes*> past_;  // those rows, the latest first
+  Table pending_;  // (entries, depth - 1) what the nodes so far give to the rows after the next
 };
 
 // The states `x` (states, draws, chosen nodes) at `theta` (parameters, draws, subjects). They are NaN from a node on
@@ -145,13 +157,13 @@ inline void sweep_curves(const Bundle& arguments) {
     memcpy(loaded, subject, sizeof loaded);
     all_theta.read(column, theta.data);
     Mask failed(false);
-    const auto store = [&](int64_t node, const Lanes* now, const Lanes*, const Mask& unsolved) {
+    const auto store = [&](int64_t node, const Lanes* const* now, const Lanes* const*, const Mask& unsolved) {
       failed |= unsolved;
       EACH_LANE(lane) {
         const Track& track = block.tracks[lane];
         const int64_t own = node < track.size() ? place[track.first_node + node] : -1;
         for (int64_t state = 0; state < x.rows && own >= 0; state++) {
-          x.at(state, job[lane] % draws * chosen + own) = failed[lane] ? NAN : now[state][lane];
+          x.at(state, job[lane] % draws * chosen + own) = failed[lane] ? NAN : (*now[state])[lane];
         }
       }
     };

@@ -9,21 +9,25 @@ class SweptCurves {
   SweptCurves(const Bundle& arguments, const Grid& grid, const Observations& observations, int64_t parameters)
       : parameters_(parameters),
         sweep_(arguments.bundle("programs"), grid.segments),
-        shown_(arguments.bundle("programs").indices("shown")),
-        observer_(observations, shown_.size, parameters),
+        shown_(allocate<Span<int64_t>>(observations.groups())),
+        observer_(observations, -1, parameters),
         terms_(observer_.parts("terms", Expansion(parameters).all.size)),
         scores_(observer_.parts("score", 1 + parameters)),
         readings_(observer_.parts("readings", 2)),
         traces_(observer_.parts("trace", parameters)) {
     if (sweep_.parameters() > parameters) fail(BAD_ARGUMENT, "programs");
-    for (int64_t entry : shown_) {
-      if (entry < 0 || entry >= sweep_.entries) fail(BAD_ARGUMENT, "shown");
+    for (int64_t group = 0; group < shown_.size; group++) {
+      shown_[group] = observations.programs.item(group).indices("shown", observer_.machine(group).input("x").size);
+      most_shown_ = larger(most_shown_, shown_[group].size);
+      for (int64_t entry : shown_[group]) {
+        if (entry < 0 || entry >= sweep_.entries) fail(BAD_ARGUMENT, "shown");
+      }
     }
   }
 
   void load(const Block& block, const int64_t*) {
     block_ = &block;
-    observed_.clear(block.slots.size, shown_.size);
+    observed_.clear(block.slots.size, most_shown_);
   }
 
   void expand(const Lanes*, const Lanes* theta, const Expansion& expansion) {
@@ -54,10 +58,12 @@ class SweptCurves {
 
  private:
   void total(const Lanes* theta, const Span<Part>& parts, const Span<Lanes>& totals) {
-    const Mask failed = sweep_.run(*block_, theta, [&](int64_t node, const Lanes* x, const Lanes*, const Mask&) {
+    const Mask failed = sweep_.run(*block_, theta, [&](int64_t node, const Lanes* const* x, auto&&...) {
       for (const Block::Sample& sample : block_->samples_at(node)) {
         Lanes* target = observed_[sample.slot];
-        for (int64_t k = 0; k < shown_.size; k++) target[k][sample.lane] = x[shown_.data[k]][sample.lane];
+        for (int64_t entry : shown_.data[block_->slots.data[sample.slot].group]) {
+          (*target++)[sample.lane] = (*x[entry])[sample.lane];
+        }
       }
     });
     totals.fill(0.0);
@@ -75,7 +81,8 @@ class SweptCurves {
 
   const int64_t parameters_;
   Sweep sweep_;
-  const Span<int64_t> shown_;  // the entries that the observations read
+  const Span<Span<int64_t>> shown_;  // the entries that each group's observations read
+  int64_t most_shown_ = 0;
   const Observer observer_;
   const Span<Part> terms_, scores_, readings_, traces_;
   const Block* block_ = nullptr;

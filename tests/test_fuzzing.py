@@ -32,5 +32,5 @@ def test_times_too_small_to_divide_by_give_no_overflow():
         equations={"x": "-k * x"}, parameters={"k": {}, "v": {}}, doses={"into": "x"},
         observations={"DV": {"of": "x / v", "error": "lognormal"}},
     )  # fmt: skip
-    data = pd.DataFrame({"TIME": [0, 5e-324, 5e-324], "AMT": [1, None, None], "DV": [None, 2, 1]})
+    data = pd.DataFrame({"TIME": 5e-324, "AMT": [1, None, None], "DV": [None, 2, 1]})
     assert outcome(lambda frame: model.fit(frame, engine="native"), data) in (READ, REFUSED)

@@ -123,7 +123,7 @@ def simulate(truth, design, random):
         doses = pd.DataFrame({"ID": ids, "TIME": 0.0, "AMT": amounts})
         doses = doses.assign(RATE=amounts / dosing.duration) if dosing.duration else doses
         doses = doses.assign(SS=1, II=dosing.interval) if steady else doses
-        data = pd.concat([doses[design.difficulty == UNDOSED :], data]).sort_values("ID", kind="stable")
+        data = pd.concat([doses.iloc[int(design.difficulty == UNDOSED) :], data]).sort_values("ID", kind="stable")
     sections = truth.sections | {"parameters": parameters(truth.typical, truth.spreads), "observations": observations}
     return Simulated(sections, data.reset_index(drop=True), values, subjects)
 

@@ -7,7 +7,7 @@ import magistan
 from benchmarks import trials
 from magistan.core.numerics import numerics
 from magistan.estimators.laplace.fit import find_mode
-from magistan.initial.contest import find_starts
+from magistan.initial.selection import find_starts
 from magistan.magi.curves import swept_curves
 from magistan.options import Options
 

@@ -16,7 +16,7 @@ from benchmarks.simulated import paper_study
 from benchmarks.trials import infusion_study, lag_study, oral_study
 from magistan.core.numerics import numerics
 from magistan.estimators.laplace.fit import find_mode
-from magistan.initial.contest import find_starts
+from magistan.initial.selection import find_starts
 from magistan.options import Options
 
 ROOT = Path(__file__).parents[1]

@@ -1,6 +1,6 @@
 """The population parameters ω: their layout in one vector, what they mean, and their prior."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -32,6 +32,11 @@ class Population:
 
     def phi(self, z: Floats) -> Floats:
         return self.mean + self.factor @ z
+
+    def effects_near(self, phi: Floats) -> Floats:
+        """Return the z that comes nearest to φ (parameters, subjects)."""
+        sizes = self.sizes[:, None]
+        return np.linalg.pinv(self.factor / sizes) @ np.nan_to_num((phi - self.mean) / sizes)
 
     def cost(self, z: Floats) -> Floats:
         """The negative log density of z (effects, ...), less `constant`."""
@@ -69,6 +74,8 @@ class Layout:
     system: System
     sizes: Floats  # (parameters,) 1 on log and logit scales, otherwise the value's rough magnitude
     levels: Floats  # (endpoints,) the rough magnitude of the observations
+    # (2, size) in place of the user's `bounds`, where samples confine a lag further
+    limits: Floats | None = field(default=None, kw_only=True)
 
     @cached_property
     def fixed(self) -> Ints:
@@ -162,6 +169,8 @@ class Layout:
     @cached_property
     def bounds(self) -> Floats:
         """The least and the greatest (2, size) that each entry of ω may be."""
+        if self.limits is not None:
+            return self.limits
         bounds = np.tile([[-np.inf], [np.inf]], self.size)
         for place, index in enumerate(self.fixed):
             own = self.system.parameters[index]

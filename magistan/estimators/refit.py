@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from magistan.arrays import Floats
 from magistan.core.system import System
 from magistan.data.study import Study
 from magistan.errors import InputError
@@ -11,9 +12,14 @@ from magistan.estimators.importance.fit import summit_of
 from magistan.estimators.laplace.checks import check_fit
 from magistan.estimators.laplace.fit import find_mode, with_curvature
 from magistan.estimators.laplace.outcomes import check_hazards, separation
-from magistan.estimators.laplace.stages import Stage, departure, tighten
+from magistan.estimators.laplace.stages import tighten
 from magistan.initial.warm import starts_for
+from magistan.magi.marginal import Marginal
+from magistan.magi.optimise import damped_step, minimise
+from magistan.magi.refinement import STRAYED, reordered
+from magistan.magi.stage import Stage, departure
 from magistan.options import Options
+from magistan.tolerances import GOOD_ENOUGH
 
 METHODS = ("laplace", "importance")
 
@@ -31,6 +37,17 @@ def check_method(method: str, posterior: str, workflow: str) -> None:
             f"{workflow} needs the method laplace or importance and the normalised posterior, and this is {method} "
             f"with the {posterior} one. Fit with those."
         )
+
+
+def reweighted(stage: Stage, weights: Floats) -> Floats | None:
+    """Return the optimum with these weights on the subjects, unless it is too far for this stage's grid to serve."""
+    marginal, at = Marginal(stage.marginal.problem, stage.marginal.layout, weights), stage.optimum.at
+    first = marginal.total(at.omega, at.population, at.modes, at.laplace, at.tolerance)
+    found, layout = minimise(marginal, first, GOOD_ENOUGH, stage.optimum.curvature), marginal.layout
+    is_near = (np.abs(found.at.phi - at.phi) < STRAYED * layout.sizes[:, None])[:, weights > 0].all()
+    if not (found.converged and is_near and layout.limits is None) or len(reordered(stage.mesh, found.at.phi)):
+        return None
+    return found.at.omega + damped_step(layout, found.at, found.curvature, GOOD_ENOUGH)
 
 
 def refit(system: System, study: Study, options: Options) -> Refit:

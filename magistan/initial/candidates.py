@@ -23,6 +23,7 @@ from magistan.spec.occasions import on_typical_occasion
 
 # How firmly each kind of relation is held, against 1 for a rate.
 MEASURED_WEIGHT, ALIKE = 3.0, 0.5
+CANDIDATES_EACH = 64  # drawn for each parameter
 FIRST_NOISE = 0.2  # an SD that is an expression starts at this share of the observations
 
 
@@ -229,6 +230,11 @@ def draw_candidates(system: System, study: Study, count: int, draw: Draw = Draw(
     return Candidates(phi, sizes)
 
 
+def short_lags(system: System, study: Study) -> Floats:
+    """Return values of the `lag_parameters` that let doses arrive before the first samples."""
+    return np.median(draw_candidates(system, study, CANDIDATES_EACH).phi[system.lag_parameters], axis=1)
+
+
 def with_short_lags(system: System, study: Study, population: Population, z: Floats) -> Floats:
     """z (effects, subjects) changed so that lags which vary end before the first samples.
 
@@ -237,6 +243,6 @@ def with_short_lags(system: System, study: Study, population: Population, z: Flo
     varying = [index for index in system.lag_parameters if population.factor[index].any()]
     if not varying:
         return z
-    short = np.median(draw_candidates(system, study, 9).phi[varying], axis=1, keepdims=True)
+    short = short_lags(system, study)[np.isin(system.lag_parameters, varying), None]
     change = np.minimum(short - population.phi(z)[varying], 0)
     return z + np.linalg.pinv(population.factor[varying]) @ change

@@ -14,6 +14,7 @@ from magistan.core.population import Population
 from magistan.core.system import System
 from magistan.data.study import Study
 from magistan.initial.candidates import Candidates, Draw, typical
+from magistan.initial.equivalence import Typical
 from magistan.magi.curves import swept_curves, swept_readings
 from magistan.magi.grid import Grid
 from magistan.magi.importance import level_slack, peaks
@@ -21,7 +22,9 @@ from magistan.magi.modes import Modes, improve
 from magistan.magi.problem import Problem
 from magistan.magi.refinement import FIRST_CYCLES, ROUGH, coarse_grid, fit_roughly, refine, steady_cycles
 from magistan.magi.slack import normalised_rows
+from magistan.ode.solve import predictions_at
 from magistan.spec.noise import BERNOULLI, COUNTS, NOISE_MODELS, NORMAL
+from magistan.tolerances import SAME_CURVES, SAME_OPTIMUM
 
 # The slack of the observed states in each round, and of the others. Wide slack lets a curve follow the data while the
 # parameters are still wrong, which leads out of the local optima of oscillating and unstable systems.
@@ -29,6 +32,7 @@ WIDE, NARROW = (3.0, 1.0, 0.3), 0.02
 # In `Layout.sizes`. A loose prior only holds a parameter that the pool cannot determine near its candidate value.
 # A firm one also keeps a feature, such as a compartment, that the differences between subjects hide from the pool.
 LOOSE, FIRM = 5.0, 0.3
+OBSERVATIONS_EACH = 10  # that a subject must have to count in full towards a sample
 LONG_RUN_IN = 30  # doses. One that is longer is lengthened no further, and the full model judges that fit
 
 
@@ -69,16 +73,19 @@ class PooledFit:
     wide: bool  # whether it was found with wide slack
     score: float  # a log-likelihood, comparable among those with the same slack
 
+    def is_near(self, other: "PooledFit") -> bool:
+        return bool((np.abs(other.phi - self.phi) < SAME_OPTIMUM * self.sizes).all())
 
-def sample_of(study: Study, subjects: int, observations: int) -> Study:
-    """At least this many of each: the subjects with most observations, and as many spread over the study."""
+
+def sample_of(study: Study, subjects: int) -> Study:
+    """Return this many subjects, or more if they are sparse: half with most observations, and half spread evenly."""
     counts = np.bincount(study.records.subject[study.observations.record])
     richest = np.argsort(-counts, kind="stable")
     for wanted in range(subjects, len(counts)):
         spread = np.linspace(0, len(counts) - 1, wanted // 2 + 2)[1:-1].astype(int)
         others = richest[~np.isin(richest, spread)][: wanted - len(spread)]
         chosen = np.union1d(spread, others)
-        if counts[chosen].sum() >= observations and _covers(study, chosen):
+        if counts[chosen].sum() >= OBSERVATIONS_EACH * subjects and _covers(study, chosen):
             return study.select(chosen)
         if wanted > 20 * subjects:
             return study.select(chosen)
@@ -178,6 +185,23 @@ class Pool:
         moving = [draw.given(parameter) is None for parameter in system.parameters] + [True] * len(system.free_starts)
         factor = np.diag(self.width * sizes)[:, np.array(moving, bool)]
         return Population(phi, factor, np.empty(0), sizes), np.zeros((factor.shape[1], phi.shape[1]))
+
+    def predicting(self, phi: Floats) -> "Pool":
+        """Return the pool with the curve of φ (parameters,) in place of its measurements."""
+        observed, normal = self.study.observations, [each.distribution == NORMAL for each in self.system.spec.endpoints]
+        curve = predictions_at(self.system, self.study, self._shared(phi[:, None]))[0]
+        value = np.where(np.array(normal)[observed.endpoint] & np.isfinite(curve), curve, observed.value)
+        exact = replace(observed, value=value, censored=np.zeros_like(observed.censored))
+        return replace(self, study=replace(self.study, observations=exact))
+
+    def is_close(self, fit: PooledFit) -> bool:
+        """Return whether its curves go through the pool's values, as nearly as two curves can be told apart."""
+        count = len(self.likelihood.group)
+        return not is_least_squares(self.likelihood) or fit.score > -count / 2 * np.log(count / 2 * SAME_CURVES**2)
+
+    def typical(self, fits: list[PooledFit]) -> list[Typical]:
+        grid = self._copies(fits[0].phi[:, None])
+        return [Typical(grid, each.phi) for each in fits]
 
     def screen(self, candidates: Candidates, each: int) -> Candidates | None:
         """The best `each` of either half, since those are drawn differently. None if all predict nothing but zero."""

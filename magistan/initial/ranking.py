@@ -1,93 +1,125 @@
 """Which of several optima is shown: the likeliest, but for the usual side of a flip-flop and the user's guesses."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from magistan.core.likelihood import Likelihood
-from magistan.core.system import to_estimation
-from magistan.initial.flip_flop import absorbs_faster, have_same_curves, is_significant, lingering
+from magistan.arrays import Floats
+from magistan.core.occasions import in_phi
+from magistan.initial.equivalence import Typical, have_same_curves, is_significant
 from magistan.initial.pooled import PooledFit
 from magistan.initial.starts import Start
-from magistan.magi.optimise import Optimum
-from magistan.tolerances import CONTENDING, SAME_OPTIMUM, TIE
-
-VAGUE_ABOVE = 0.7  # in `Layout.sizes`, the standard error of a fixed effect that may have left the range that matters
+from magistan.magi.optimise import Stop, damped_step
+from magistan.magi.stage import Stage, departure
+from magistan.tolerances import CONTENDING, DECISIVE, SAME_OPTIMUM, TIE
 
 
 @dataclass(frozen=True)
-class Entrant:
-    start: Start
-    optimum: Optimum
-    pooled: PooledFit  # moved to the optimum
+class Candidate:
+    """A start, fitted as a mixed-effects model as far as its `stage` says."""
+
+    stage: Stage
+    origin: PooledFit
+
+    @cached_property
+    def grid_error(self) -> float:
+        """Return what the solver's curves would add to the log-likelihood. A poor grid can flatter a fit."""
+        finite = np.isfinite(self.stage.optimum.at.value)
+        return float(np.nan_to_num(departure(self.stage).gains.sum(), nan=-np.inf)) if finite else 0.0
 
     @property
     def log_likelihood(self) -> float:
-        return self.start.log_likelihood
+        return self.grid_error - self.stage.optimum.at.value
+
+    @property
+    def is_finished(self) -> bool:
+        return self.stage.optimum.stop not in (Stop.OUT_OF_STEPS, Stop.OUT_OF_WORK)
+
+    @property
+    def ceiling(self) -> float:
+        """Return what it may yet reach: with the grid's error either way, and four times the rise that it promises."""
+        optimum = self.stage.optimum
+        if not np.isfinite(self.log_likelihood):
+            return -np.inf
+        step = damped_step(self.stage.marginal.layout, optimum.at, optimum.curvature)
+        return self.log_likelihood + min(abs(self.grid_error), DECISIVE) - 2 * float(optimum.at.gradient @ step)
 
     @property
     def is_doubtful(self) -> bool:
-        """Whether it looks like a false optimum, in which some part of the model does nothing."""
-        layout = self.start.layout
-        return not (
-            self.optimum.converged and (self.optimum.errors < VAGUE_ABOVE * layout.steps)[layout.slices[0]].all()
-        )
-
-    @property
-    def from_guesses(self) -> float:
-        """How far it lies from the user's guesses, in any units."""
-        layout, total = self.start.layout, 0.0
-        for each, own in zip(layout.system.parameters, layout.population(self.start.omega).mean[:, 0], strict=False):
-            if each.guess is not None and each.value is None:
-                gap = own - to_estimation(each.scale, each.guess)
-                total += (2 * gap / (abs(own) + abs(each.guess) + 1e-300) if each.scale == "identity" else gap) ** 2
-        return total
-
-    def lies_apart_from(self, other: "Entrant") -> bool:
-        """Whether some fixed effect is far outside the other's interval."""
-        layout, gap = self.start.layout, np.abs(self.start.omega - other.start.omega)
-        return bool((gap > np.maximum(SAME_OPTIMUM * layout.steps, 2 * other.optimum.errors))[layout.slices[0]].any())
+        """Return whether it looks like a false optimum, in which some part of the model does nothing."""
+        layout, optimum = self.stage.marginal.layout, self.stage.optimum
+        return not (optimum.converged and (optimum.errors < SAME_OPTIMUM * layout.steps)[layout.slices[0]].all())
 
     @cached_property
-    def lingering(self) -> float:
-        return lingering(self.start.mesh.grid, self.optimum.at.phi)
+    def typical(self) -> Typical:
+        return Typical(self.stage.mesh.grid, np.median(self.stage.optimum.at.phi, axis=1))
 
-    def has_curves_of(self, other: "Entrant") -> bool:
-        at, grid = self.optimum.at, self.start.mesh.grid
-        likelihood = Likelihood.of(grid.system.spec, grid.study)
-        return have_same_curves(likelihood, at.population.noise, at.readings, other.optimum.at.readings)
+    @property
+    def pooled(self) -> PooledFit:
+        """Return its origin, moved to the optimum."""
+        return replace(self.origin, phi=np.delete(self.typical.phi, in_phi(self.stage.marginal.layout.system)))
 
-    def mirrors(self, other: "Entrant") -> bool:
-        """Whether the two are the sides of a flip-flop."""
-        swapped = not self.pooled.wide and absorbs_faster(*sorted((self.lingering, other.lingering)))
-        return swapped and self.has_curves_of(other)
+    def start(self, shown: "Candidate") -> Start:
+        stage = self.stage
+        return Start(stage.marginal.layout, stage.omega, stage.mesh, self.log_likelihood, self.mirrors(shown))
 
-    def is_preferred_to(self, likelier: "Entrant") -> bool:
-        """Whether this is the usual side of a flip-flop, and the data do not speak for the other."""
-        if not self.lingering < likelier.lingering:
-            return False
-        if likelier.log_likelihood - self.log_likelihood < TIE:
+    def distance(self, wanted: Floats) -> float:
+        """Return how far it lies from the fixed effects that are `wanted`, in any units. Those may be NaN."""
+        layout = self.stage.marginal.layout
+        own = self.stage.optimum.at.population.mean[layout.fixed, 0]
+        is_identity = np.array(layout.system.scales)[layout.fixed] == "identity"
+        return float(np.nansum(((own - wanted) / np.where(is_identity, (np.abs(own) + np.abs(wanted)) / 2, 1)) ** 2))
+
+    def lies_apart_from(self, other: "Candidate") -> bool:
+        """Return whether some fixed effect is far outside the other's interval."""
+        layout, gap = self.stage.marginal.layout, np.abs(self.stage.omega - other.stage.omega)
+        return bool(
+            (gap > np.maximum(SAME_OPTIMUM * layout.steps, 2 * other.stage.optimum.errors))[layout.slices[0]].any()
+        )
+
+    def mirrors(self, other: "Candidate") -> bool:
+        """Return whether the two are the sides of a flip-flop."""
+        at, likelihood = self.stage.optimum.at, self.stage.marginal.problem.likelihood
+        return (
+            self is not other
+            and have_same_curves(likelihood, at.population.noise, at.readings, other.stage.optimum.at.readings)
+            and self.typical.mirrors(other.typical)
+        )
+
+    def ties(self, other: "Candidate") -> bool:
+        return abs(self.log_likelihood - other.log_likelihood) < 2 * TIE
+
+    def is_same_as(self, other: "Candidate") -> bool:
+        if self.ties(other) and self.typical.renames(other.typical):
             return True
-        at, other = self.optimum.at, likelier.optimum.at
-        plausible = not is_significant(at.laplace.value - other.laplace.value, other.value - at.value)
-        return plausible and self.lies_apart_from(likelier) and self.mirrors(likelier)
+        is_near = abs(self.log_likelihood - other.log_likelihood) < CONTENDING or not self.is_finished
+        return is_near and not self.lies_apart_from(other) and not self.mirrors(other)
 
-    def may_replace(self, usual: "Entrant") -> bool:
-        """Whether a guess may choose this instead: if it is as likely, or is a mirror image that is not far behind."""
-        behind = usual.log_likelihood - self.log_likelihood
-        return behind < TIE or (behind < CONTENDING and self.has_curves_of(usual))
+    def is_preferred_to(self, likelier: "Candidate") -> bool:
+        """Return whether this is the usual side of a flip-flop, and the data do not speak for the other."""
+        if not (self.mirrors(likelier) and self.typical.absorption > likelier.typical.absorption):
+            return False
+        leads = self.stage.optimum.at.laplace.value - likelier.stage.optimum.at.laplace.value
+        return self.ties(likelier) or not is_significant(leads, self.log_likelihood - likelier.log_likelihood)
+
+    def may_replace(self, usual: "Candidate") -> bool:
+        """Return whether a guess may choose this instead: if it is as likely, or is a mirror image not far behind."""
+        return self.ties(usual) or (self.log_likelihood > usual.log_likelihood - CONTENDING and self.mirrors(usual))
 
 
-def ranked(entrants: list[Entrant]) -> list[Entrant]:
-    """The distinct optima: the one to show, and then the others by likelihood."""
-    entrants = sorted(entrants, key=lambda each: -each.log_likelihood)
-    preferred = [each for each in entrants[1:] if each.is_preferred_to(entrants[0])]
-    best = min(preferred, key=lambda each: each.lingering, default=entrants[0])
-    nearer = [each for each in entrants if each.from_guesses < best.from_guesses and each.lies_apart_from(best)]
-    best = next((each for each in nearer if each.may_replace(best)), best)
-    distinct = [best]
-    for each in entrants:
-        if all(each.lies_apart_from(other) for other in distinct):
+def ranked(candidates: list[Candidate], wanted: Floats) -> list[Candidate]:
+    """Return the distinct optima: the one to show, and then the others by likelihood."""
+    if len(candidates) == 1:
+        return candidates
+    leader, *others = candidates = sorted(candidates, key=lambda each: -each.log_likelihood)
+    preferred = [each for each in others if each.is_preferred_to(leader)]
+    best = max(preferred, key=lambda each: each.typical.absorption, default=leader)
+    nearer = [
+        each for each in candidates if each.distance(wanted) < best.distance(wanted) and each.lies_apart_from(best)
+    ]
+    distinct = [next((each for each in nearer if each.may_replace(best)), best)]
+    for each in candidates:
+        if not any(each is other or each.is_same_as(other) for other in distinct):
             distinct.append(each)
     return distinct

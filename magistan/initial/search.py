@@ -7,30 +7,25 @@ import numpy as np
 from magistan.core.system import System
 from magistan.data.study import Study
 from magistan.errors import InputError
-from magistan.initial.candidates import Candidates, Draw, draw_candidates
+from magistan.initial.candidates import CANDIDATES_EACH, Candidates, Draw, draw_candidates
 from magistan.initial.effort import SEARCH_WORK, Effort
 from magistan.initial.pooled import FIRM, Pool, PooledFit, sample_of
 from magistan.spec.noise import COUNTS, EVENT, NORMAL
-from magistan.tolerances import CONTENDING, DECISIVE, SAME_OPTIMUM
+from magistan.tolerances import CONTENDING, DECISIVE
 
-POOLED_OBSERVATIONS, POOLED_SUBJECTS = 40, 4  # pool at least this many of each, where the study has them
+POOLED_SUBJECTS = 4  # few enough to be cheap, and enough that no one subject decides
 COARSE_OUTCOMES = 10  # times as many, where an observation is not continuous and says far less
-CANDIDATES_EACH = 64  # drawn for each parameter
 # A dose cannot pass an observation within one search, so an estimated lag gets a search from each of these.
 LAGS = (0.3, 1.3, 2.5, 5.0)
 MOST_SETTLED, MOST_WIDE, FURTHER_ROOM = 8, 2, 3  # optima of one batch
 WIDE_WORK = SEARCH_WORK / 2
 
 
-def _is_same(fit: PooledFit, other: PooledFit) -> bool:
-    return bool((np.abs(other.phi - fit.phi) < SAME_OPTIMUM * fit.sizes).all())
-
-
 def _distinct(fits: list[PooledFit], behind: float = np.inf) -> list[PooledFit]:
     """Likeliest first, down to this far `behind` it."""
     kept: list[PooledFit] = []
     for fit in sorted(fits, key=lambda fit: -fit.score):
-        if not kept or (fit.score >= kept[0].score - behind and not any(_is_same(fit, other) for other in kept)):
+        if not kept or (fit.score >= kept[0].score - behind and not any(fit.is_near(other) for other in kept)):
             kept.append(fit)
     return kept
 
@@ -47,7 +42,7 @@ class Search:
     def _pool(self, size: int = 1) -> Pool:
         if any(each.distribution != NORMAL for each in self.system.spec.endpoints):
             size *= COARSE_OUTCOMES
-        return Pool(self.system, sample_of(self.study, size * POOLED_SUBJECTS, size * POOLED_OBSERVATIONS))
+        return Pool(self.system, sample_of(self.study, size * POOLED_SUBJECTS))
 
     def _starts(self, pool: Pool, draw: Draw) -> Candidates | None:
         """The most promising candidates, or None if they predict nothing."""
@@ -67,8 +62,8 @@ class Search:
         if slack:
             with self.effort.optional(WIDE_WORK):
                 wide = _distinct(pool.wide_fits(starts), CONTENDING)[:MOST_WIDE]
-        return [next((other for other in wide if _is_same(fit, other)), fit) for fit in fits] + [
-            other for other in wide if not any(_is_same(fit, other) for fit in fits)
+        return [next((other for other in wide if fit.is_near(other)), fit) for fit in fits] + [
+            other for other in wide if not any(fit.is_near(other) for fit in fits)
         ]
 
     def unaided(self) -> list[PooledFit]:
@@ -87,7 +82,7 @@ class Search:
             fits += self._optima(pool, starts, FURTHER_ROOM)
         return [
             fit for at, fit in enumerate(fits)
-            if not any(fit.wide == other.wide and _is_same(fit, other) for other in tried + fits[:at])
+            if not any(fit.wide == other.wide and fit.is_near(other) for other in tried + fits[:at])
         ]  # fmt: skip
 
     def guessed(self) -> list[PooledFit]:
@@ -99,7 +94,18 @@ class Search:
             return []
         held = self._optima(replace(pool, holds_guesses=True), starts, FURTHER_ROOM, slack=False)
         freed = self._optima(pool, starts, FURTHER_ROOM)
-        return held + [fit for fit in freed if fit.wide or not any(_is_same(fit, other) for other in held)]
+        return held + [fit for fit in freed if fit.wide or not any(fit.is_near(other) for other in held)]
+
+    def equivalents(self, fit: PooledFit, known: list[PooledFit], renamed: bool) -> list[PooledFit]:
+        """Return a fit's mirror images that are not `known`, and perhaps its `renamed` twins, by fitting its curve."""
+        self.effort.tell("looking for a mirror image")
+        pool = self._pool().predicting(fit.phi)
+        starts = self._starts(pool, Draw(guessed=False))
+        found = _distinct(pool.fits(starts)) if starts and starts.phi.shape[1] else []
+        fresh = [each for each in found if pool.is_close(each) and not any(map(each.is_near, known))]
+        own, *others = pool.typical([fit, *fresh])
+        pairs = zip(fresh, others, strict=True)
+        return [each for each, other in pairs if other.mirrors(own) or (renamed and other.renames(own))]
 
     def refusal(self) -> InputError:
         """Why no optimum was found."""

@@ -6,14 +6,16 @@ import numpy as np
 from scipy.special import logit
 
 from magistan.arrays import Floats
+from magistan.core.likelihood import Readings, has_no_density
 from magistan.core.occasions import without_occasions
 from magistan.core.population import Layout
 from magistan.core.system import System
 from magistan.data.study import Study
-from magistan.initial.candidates import typical, with_short_lags
+from magistan.initial.candidates import short_lags, typical, with_short_lags
 from magistan.initial.occasions import widened
 from magistan.initial.pooled import NARROW, WIDE, PooledFit, loosen, rough_likelihood
 from magistan.magi.modes import Modes, improve
+from magistan.magi.optimise import lift
 from magistan.magi.problem import Problem
 from magistan.magi.refinement import ROUGH, Mesh, adapt, has_strayed
 from magistan.spec.noise import CUT, DISPERSION, MOST_LEVELS
@@ -28,6 +30,7 @@ class Start:
     omega: Floats
     mesh: Mesh
     log_likelihood: float = -np.inf
+    is_mirror: bool = False  # of the start that is shown
     cut_short: bool = False  # whether the search ran out of work
 
     @property
@@ -35,8 +38,13 @@ class Start:
         return self.layout.population(self.omega).phi(self.mesh.modes.z)
 
 
-def individual_start(system: System, study: Study, pooled: PooledFit) -> Start:
-    """Fit each subject near the pooled values, and read the spread and the noise off those fits."""
+def individual_start(system: System, study: Study, pooled: PooledFit, omega: Floats | None = None) -> Start:
+    """Fit each subject near the pooled values. Read the spread and the noise off those fits, unless ω is given."""
+    if omega is not None:
+        start = individual_start(system, study, pooled)
+        omega = lift(start.layout, omega)
+        z = start.layout.population(omega).effects_near(start.phi)
+        return replace(start, omega=omega, mesh=replace(start.mesh, modes=Modes(z)))
     if (plain := without_occasions(system)) is not system:
         own = np.delete(pooled.phi, slice(len(plain.parameters), len(pooled.phi) - len(plain.free_starts)))
         start = individual_start(plain, study, replace(pooled, phi=own))
@@ -61,24 +69,30 @@ def individual_start(system: System, study: Study, pooled: PooledFit) -> Start:
     mesh, likelihood = Mesh.of(system, study, population.phi(z), z), rough_likelihood(system, study)
     if pooled.wide:
         mesh = replace(mesh, modes=loosen(mesh.grid, likelihood, population, z, (*WIDE, 0.1, NARROW))[0])
-    modes, prediction = mesh.modes, np.empty(0)
+    modes, readings = mesh.modes, Readings(np.empty(0), np.empty(0))
     # Relative noise gives the smallest values as much say as any. They get it once the curves are near.
     whole = rough_likelihood(system, study, muted=0)
     for each in (likelihood, whole)[: 1 + (whole.data[1] < likelihood.data[1] / 3).any()]:
         for _ in range(2):
             mesh = adapt(mesh, population, each, ROUGH)
-            modes, _, (prediction, _) = improve(Problem(mesh.grid, each), population, mesh.modes, 12)
+            modes, _, readings = improve(Problem(mesh.grid, each), population, mesh.modes, 12)
             mesh, before = replace(mesh, modes=modes), mesh.modes.z
             if not has_strayed(population, modes.z, before):
                 break
 
+    if system.lag_parameters and has_no_density(system.spec, study, Readings(*np.array(readings)[:, None])).any():
+        # Relative noise cannot explain a sample that comes before its dose has arrived.
+        short, phi = short_lags(system, study), pooled.phi.copy()
+        if (phi[system.lag_parameters] > short).any():
+            phi[system.lag_parameters] = short
+            return individual_start(system, study, replace(pooled, phi=phi))
     phi = population.phi(modes.z)
     mean = population.mean[:, 0].copy()
     shifted = np.intersect1d(random, layout.fixed)
     mean[shifted] = np.median(phi[shifted], axis=1)
     spread = np.sqrt(np.square(phi - mean[:, None]).mean(axis=1))
     factor[random, effects] = np.maximum(spread, SMALLEST_SD * layout.sizes)[random]
-    omega = layout.within(layout.omega(mean, factor, _first_noise(layout, study, prediction)))
+    omega = layout.within(layout.omega(mean, factor, _first_noise(layout, study, readings.prediction)))
     z, population = modes.z.copy(), layout.population(omega)
     z[effects] = (phi - population.mean)[random] / population.factor[random, effects][:, None]
     return Start(layout, omega, replace(mesh, modes=Modes(z)))

@@ -9,7 +9,7 @@ from magistan.arrays import Floats
 from magistan.core.population import Layout
 from magistan.core.system import System
 from magistan.data.study import Study
-from magistan.initial.contest import find_starts
+from magistan.initial.selection import find_starts
 from magistan.initial.starts import Start
 from magistan.magi.refinement import Mesh
 from magistan.options import Options
@@ -17,11 +17,7 @@ from magistan.options import Options
 
 def as_parent(layout: Layout, omega: Floats, phi: Floats, study: Study) -> dict[str, Any]:
     """In plain JSON types."""
-    population = layout.population(omega)
-    z = np.nan_to_num(
-        np.linalg.pinv(population.factor / layout.sizes[:, None])
-        @ np.nan_to_num((phi - population.mean) / layout.sizes[:, None])
-    )
+    z = layout.population(omega).effects_near(phi)
     return {
         "omega": dict(zip(layout.names["omega"], omega.tolist(), strict=True)),
         "sizes": dict(zip(layout.names["phi"], layout.sizes.tolist(), strict=True)),

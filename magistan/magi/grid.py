@@ -159,11 +159,11 @@ class Grid:
             np.repeat(np.minimum(self.row, TRAPEZOID_ROW), parts), FIRST_ROWS,
         )  # fmt: skip
 
-    def slope_inputs(self, back: float = 0.0) -> Floats:
-        """Those of `System.slope` (inputs, nodes), this share of each step before its node."""
-        low, high = (limit[self.segment] for limit in self.timeline.inside)
-        inputs = self.timeline.slope_inputs[:, self.segment]
-        inputs[0] += np.clip(self.position - back * self.step, low, high)
+    def slope_inputs(self, nodes: Ints | slice = slice(None), back: float = 0.0) -> Floats:
+        """Return those of `System.slope` (inputs, nodes), this share of each step before its node."""
+        low, high = (limit[self.segment[nodes]] for limit in self.timeline.inside)
+        inputs = self.timeline.slope_inputs[:, self.segment[nodes]]
+        inputs[0] += np.clip(self.position[nodes] - back * self.step[nodes], low, high)
         return inputs
 
     @cached_property

@@ -74,11 +74,10 @@ class Evaluation:
 
 
 class Marginal:
-    """Evaluates the objective and its gradient."""
+    """Evaluates the objective and its gradient. With `weights` that average 1, each subject counts so many times."""
 
-    def __init__(self, problem: Problem, layout: Layout) -> None:
-        self.problem, self.layout = problem, layout
-        self.failures = 0  # how many evaluations have been infinite
+    def __init__(self, problem: Problem, layout: Layout, weights: Floats | None = None) -> None:
+        self.problem, self.layout, self.weights = problem, layout, weights
 
     def start(self, omega: Floats, modes: Modes, tolerance: float = MODE_TOLERANCE) -> Evaluation:
         """The objective at ω, with the inner search started from any effects and curves."""
@@ -94,16 +93,23 @@ class Marginal:
         return self.problem.subjects * (self.layout.template[2] + population.constant) + (rows.constant if rows else 0)
 
     def _evaluate(self, omega: Floats, modes: Modes, tolerance: float, near: Laplace | None) -> Evaluation:
-        layout = self.layout
-        population = layout.population(omega)
-        modes, laplace = approximate(self.problem, population, modes, tolerance, near)
-        value = misfit = float(laplace.value.sum()) + self.constant(population)
-        gradient = layout.gradient(omega, laplace.by_mean.sum(axis=-1), laplace.by_factor.sum(axis=-1))
+        population = self.layout.population(omega)
+        return self.total(omega, population, *approximate(self.problem, population, modes, tolerance, near), tolerance)
+
+    def total(
+        self, omega: Floats, population: Population, modes: Modes, laplace: Laplace, tolerance: float
+    ) -> Evaluation:
+        """Return the objective, from each subject's share of it."""
+        layout, pieces = self.layout, self.problem.pieces
+        weights = np.ones(self.problem.subjects) if self.weights is None else self.weights
+        by_piece = pieces.subjects.spread(weights) if pieces else weights
+        value = misfit = float(laplace.value @ weights) + self.constant(population)
+        gradient = layout.gradient(omega, laplace.by_mean @ by_piece, laplace.by_factor @ by_piece)
         if layout.has_prior:
             value, gradient = value - float(layout.log_prior(omega)), gradient - layout.prior_gradient(omega)
         if not np.isfinite(value + gradient.sum()):
-            value, self.failures = np.inf, self.failures + 1
-        joined = Joined(pieces, population, laplace) if (pieces := self.problem.pieces) else None
+            value = np.inf
+        joined = Joined(pieces, population, laplace) if pieces else None
         return Evaluation(omega, population, value, gradient, -misfit, modes, laplace, tolerance, joined)
 
     def by_subject(self, at: Evaluation, matrices: Floats) -> Floats:

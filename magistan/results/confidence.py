@@ -1,6 +1,6 @@
 """From a Hessian to intervals, and to plain words about the estimates that deserve none."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from magistan.arrays import Flags, Floats
 from magistan.core.population import Layout
 from magistan.core.system import System
 from magistan.data.phrases import listed
-from magistan.magi.optimise import holding
+from magistan.magi.hessian import holding
 from magistan.results.estimates import Estimate, Quantity, wald_estimates, working_errors
 from magistan.results.ridges import Objective, Ridge, describe_ridge
 from magistan.tolerances import FLAT_BELOW, WIDEST_ERROR, WIDEST_IDENTITY_ERROR
@@ -83,6 +83,8 @@ def assess(
     for index in np.flatnonzero(doubtful):
         quantity = estimates[index].quantity
         cause = "bound" if bounded[index] else _cause(layout.system, quantity, small[index], alone[index])
+        if cause == "bound" and not replace(layout, limits=None).at_bounds(omega)[:, index].any():
+            cause = "sample"
         bound = f"{quantity.name} ({'lower' if lowest[index] else 'upper'} = {estimates[index].estimate:.6g})"
         names[cause].append(bound if cause == "bound" else quantity.name if cause in _AT_ZERO else quantity.label)
         on_ridge += [index] * (cause == "ridge" and quantity.kind == "fixed")
@@ -121,6 +123,8 @@ _AT_ZERO = ("no variance", "alike occasions")
 _WARNINGS = {
     "bound": "The estimate is at its bound for {}, so it has no interval, and the other intervals take it as known. "
     "The data favour a value beyond it. Widen the bound, or hold the parameter with value.",
+    "sample": "The data place {} only between two samples, and the estimate is at one end of that gap, so it has no "
+    "interval. The other intervals take it as known, and may be too narrow. Hold it with value, or give it a prior.",
     "unused": "The data cannot determine {}, which the model never uses, so no interval is given. "
     "Use the parameter or remove it.",
     "ridge": "The data cannot determine {}: very different values fit about as well, so no interval is given. "

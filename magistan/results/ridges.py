@@ -83,7 +83,7 @@ class _Form(NamedTuple):
     held: Ints
 
     def rise(self, layout: Layout, omega: Floats, objective: Objective) -> float:
-        """The most that the objective rises over a stride of one held parameter, in its better direction."""
+        """The most that the objective rises over a stride of one held parameter, either way that it can go."""
         natural, own = natural_draws(layout, omega), quantities(layout)
 
         def after(place: int, factor: float) -> float:
@@ -100,7 +100,8 @@ class _Form(NamedTuple):
         places = np.flatnonzero(self.slopes.any(axis=0)).tolist()
         if not places:
             return np.inf
-        return max(min(after(place, STRIDE), after(place, 1 / STRIDE)) for place in places) - objective(omega)
+        values = np.array([[after(place, STRIDE), after(place, 1 / STRIDE)] for place in places])
+        return float(np.where(np.isfinite(values), values, values.min(axis=1)[:, None]).max()) - objective(omega)
 
     def formulas(self, names: Ints) -> list[str]:
         def term(name: str, slope: float) -> str:

@@ -10,8 +10,8 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.core.population import Layout, Population
+from magistan.magi.hessian import whitening
 from magistan.magi.information import Information
-from magistan.magi.optimise import whitening
 from magistan.stan.coordinates import free_slopes, to_free, to_omega
 from magistan.stan.engines import Point
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from magistan.arrays import Ints
+from magistan.magi.hessian import Sensitivity
 from magistan.magi.marginal import Evaluation, Marginal
-from magistan.magi.optimise import Sensitivity
 from magistan.magi.problem import Problem
 from magistan.stan.lockstep import Lockstep, lanes_data
 from magistan.stan.occasions import InPieces

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from magistan.core.population import Layout
+from magistan.magi.hessian import Sensitivity, sensitivity
 from magistan.magi.marginal import Evaluation, Marginal
-from magistan.magi.optimise import Sensitivity, definite, sensitivity
+from magistan.magi.optimise import definite
 from magistan.magi.problem import Problem
 from magistan.stan.data import marginal_data
 from magistan.stan.engines import Point, StanFailure, StanFiles, load_program

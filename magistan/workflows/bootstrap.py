@@ -1,5 +1,6 @@
 """The bootstrap: fits to subjects that are drawn with replacement."""
 
+import json
 from collections import defaultdict
 from pathlib import Path
 
@@ -18,8 +19,9 @@ from magistan.results.fitted import Fitted
 from magistan.workflows.pool.choice import pool_for
 from magistan.workflows.pool.jobs import Job
 from magistan.workflows.pool.ledger import Ledger
-from magistan.workflows.pool.refits import problem_of, run_refit
+from magistan.workflows.pool.refits import problem_of, run_resamples
 
+JOBS = 100  # at most, which is enough to share out and to resume from, and few enough to send and save quickly
 UNINFORMED = (
     "The subjects that were drawn cannot inform {}. Few subjects do: stratify by the column that sets them apart."
 )
@@ -61,25 +63,31 @@ def bootstrap(
         raise InputError("The fit did not converge, so a bootstrap has nowhere to start. Mend the fit first.")
     pool, strata = pool_for(jobs, scheduler, report), _strata(fit, stratify)
     problem = problem_of(system.spec.sections, fit.table, fit.method)
-    parent = as_parent(result.layout, result.uncertainty.omega, result.uncertainty.phi, result.study)
+    parent = json.dumps(as_parent(result.layout, result.uncertainty.omega, result.uncertainty.phi, result.study))
 
-    evidence, work, failures = Evidence.of(result), {}, defaultdict(list)
+    evidence, resamples, failures = Evidence.of(result), {}, defaultdict(list)
     for number in range(1, samples + 1):
         random = np.random.default_rng([seed, number])
-        subjects = np.sort(np.concatenate([random.choice(own, len(own)) for own in strata])).tolist()
-        if unknown := evidence.uninformed(subjects):
+        subjects = np.concatenate([random.choice(own, len(own)) for own in strata])
+        if unknown := evidence.uninformed(subjects.tolist()):
             failures[UNINFORMED.format(listed(unknown))].append(number)
         else:
-            job = Job.of(number, run_refit, problem=problem, parent=parent, seed=number, subjects=subjects)
-            work[f"replicate-{number}"] = job
+            resamples[number] = np.bincount(subjects, minlength=len(subjects)).tolist()
 
-    ledger = Ledger.within(folder, [problem, parent, int(seed), stratify])
+    numbers, work = list(resamples), dict[str, Job]()
+    size = -(-samples // JOBS)
+    for first in range(0, len(numbers), size):
+        own = {str(number): resamples[number] for number in numbers[first : first + size]}
+        work[f"replicates-{first}"] = Job.of(first, run_resamples, problem=problem, parent=parent, resamples=own)
+
+    ledger = Ledger.within(folder, [problem, parent, int(seed), stratify, samples])
     with pool as run:
-        endings = ledger.run(run, work, lambda done: report(f"{done} of {len(work)} replicates"))
+        endings = ledger.run(run, work, lambda done: report(f"{done / max(len(work), 1):.0%} of {samples} replicates"))
     values: list[list[float] | None] = [None] * samples
-    for ending in endings.values():
-        if why := ending.failure or ending.value["failure"]:
-            failures[why].append(ending.number)
-        else:
-            values[ending.number - 1] = ending.value["estimates"]
+    for name, ending in endings.items():
+        for key in work[name].arguments["resamples"]:
+            if isinstance(found := ending.failure or ending.value[key], str):
+                failures[found].append(int(key))
+            else:
+                values[int(key) - 1] = found
     return Bootstrap(int(seed), stratify, values, dict(failures)), ledger

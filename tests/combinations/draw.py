@@ -53,7 +53,9 @@ class Combination:
     def typical(self):
         """Every quantity's value, and each base of a power of FED."""
         values = {name: TYPICAL[name] for name in self.sources} | {f"{name}_fed": BY_FED for name in self.fed}
-        return values | ({"switch": 3.3} if "switch" in values and self.clock != "t" else {})
+        # A switch that varies comes early, where it seldom reaches a sample and puts a kink into the likelihood.
+        is_early = "switch" in values and (self.clock != "t" or self.sources["switch"] == "random")
+        return values | ({"switch": 2.5} if is_early else {})
 
     def source(self, name):
         return self.sources.get(name) or self.fed[name.removesuffix("_fed")]

@@ -27,9 +27,8 @@ def written_out(rows):
     """The rows, with one more for each dose from ADDL."""
     added = []
     for at, row in enumerate(rows):
-        end = min(
-            [each["TIME"] for each in rows[at + 1 :] if each["EVID"] >= 3 or each["SS"] == 1], default=rows[-1]["TIME"]
-        )
+        ends = [each["TIME"] for each in rows[at + 1 :] if each["EVID"] >= 3 or each["SS"] == 1]
+        end = min([*ends, rows[-1]["TIME"] + 0.5])
         times = [row["TIME"] + count * row["II"] for count in range(1, row["ADDL"] + 1)]
         added += [row | {"TIME": time, "EVID": 1, "SS": 0, "WT": np.nan, "added": True} for time in times if time < end]
     merged = sorted([*rows, *added], key=lambda row: row["TIME"])

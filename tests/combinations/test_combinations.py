@@ -12,8 +12,8 @@ import pytest
 import magistan
 from magistan.core.likelihood import Likelihood
 from magistan.core.numerics import numerics
+from magistan.magi.hessian import sensitivity
 from magistan.magi.marginal import Marginal
-from magistan.magi.optimise import sensitivity
 from magistan.magi.problem import Problem
 from magistan.magi.refinement import ROUGH, Accuracy, Mesh, adapt
 from magistan.results.prediction.individuals import Individuals

@@ -21,7 +21,7 @@ from benchmarks.trials import (
     target_mediated_study,
 )
 from magistan.core.numerics import numerics
-from magistan.initial.contest import find_starts
+from magistan.initial.selection import find_starts
 from tests.support import distance, errors_from, fit_of, observed, prepared
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import magistan
-from magistan.initial.flip_flop import is_significant
+from magistan.initial.equivalence import is_significant
 from tests.studies import ORAL, oral_curve
 from tests.support import errors_from
 

@@ -8,7 +8,7 @@ import pytest
 import magistan
 from benchmarks.trials import oral_study
 from magistan.core.numerics import numerics
-from magistan.magi.optimise import sensitivity
+from magistan.magi.hessian import sensitivity
 from magistan.stan import marginal as stan_marginal
 from magistan.stan.engines import load_program
 from magistan.stan.marginal import marginal_files, optimise_in_stan

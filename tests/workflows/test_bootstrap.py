@@ -28,12 +28,12 @@ def test_its_errors_are_the_hessians_where_the_model_is_right(undisturbed):
 def test_a_killed_command_resumes_and_is_saved_with_the_fit(undisturbed, run, tmp_path):
     fit_of(STUDY).save(tmp_path)
     with started("-m", "magistan", "bootstrap", tmp_path, "--samples", SAMPLES, "--jobs", 1):
-        wait_for(lambda: list(tmp_path.rglob("replicate-3.json")))
+        wait_for(lambda: list(tmp_path.rglob("replicates-3.json")))
     assert "bootstrap" not in magistan.load(tmp_path).to_dict()
     found = json.loads(run("bootstrap", tmp_path, "--samples", SAMPLES, "--jobs", 2, "--json").stdout)
     assert (found["samples"], found["converged"]) == (SAMPLES, SAMPLES)
     assert found["fixed"]["cl"] == undisturbed.loc["cl", ["estimate", "se", "lower", "upper"]].to_dict()
-    assert not list(tmp_path.rglob("replicate-*"))
+    assert not list(tmp_path.rglob("replicates-*"))
     assert magistan.load(tmp_path).summary().bootstrap_se.tolist() == undisturbed.se.tolist()
     run("report", tmp_path)
     assert "95% of replicates" in (tmp_path / "report.html").read_text(encoding="utf-8")

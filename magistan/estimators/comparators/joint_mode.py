@@ -9,16 +9,17 @@ from magistan.arrays import Floats
 from magistan.core.likelihood import Readings
 from magistan.estimators.comparators.solved_model import SolvedModel, by_solver
 from magistan.estimators.comparators.solver_program import Solver, solver_files
-from magistan.initial.flip_flop import have_same_curves
+from magistan.initial.equivalence import have_same_curves
 from magistan.initial.pooled import PooledFit
-from magistan.initial.rough import rough_fit, rough_posterior
+from magistan.initial.settle import settle
 from magistan.initial.starts import Start, individual_start
 from magistan.magi.optimise import definite, lift
+from magistan.magi.refinement import ROUGH
 from magistan.options import Report
 from magistan.stan.anchor import Anchor
 from magistan.stan.engines import Point, Program, StanFailure, StanFiles, density, load_program
 from magistan.stan.priors import Priors
-from magistan.tolerances import DECISIVE, GOOD_ENOUGH, TIE
+from magistan.tolerances import DECISIVE, GOOD_ENOUGH, START_TOLERANCE, TIE
 
 TRIES = 20  # as in the paper
 # The paper's prior on Σ is inverse-Wishart with this times the identity. Here each entry is in its own units.
@@ -119,6 +120,11 @@ def _centres(starts: list[Start], seed: int) -> list[Floats]:
     return [*found, *scattered][: TRIES - 1]
 
 
+def _roughly_fitted(start: Start) -> Start:
+    stage = settle(start, ROUGH, START_TOLERANCE)
+    return Start(start.layout, stage.omega, stage.mesh, -stage.optimum.at.value)
+
+
 def _rough_start(first: Start, centre: Floats) -> Start | None:
     """A rough fit of every subject from these fixed effects. None if it falls far behind `first`."""
     layout, omega, grid = first.layout, first.omega.copy(), first.mesh.grid
@@ -126,13 +132,13 @@ def _rough_start(first: Start, centre: Floats) -> Start | None:
     phi = np.median(first.phi, axis=1)
     phi[layout.fixed] = layout.population(omega).mean[layout.fixed, 0]
     start = individual_start(grid.system, grid.study, PooledFit(phi, layout.sizes, False, -np.inf))
-    start = rough_fit(*rough_posterior(start), first.log_likelihood)[0]
+    start = _roughly_fitted(start)
     return start if start.log_likelihood > first.log_likelihood - 2 * DECISIVE else None
 
 
 def tries(joint: Joint, engine: str, starts: list[Start], seed: int, report: Report) -> list[Peak | None]:
     """The mode that each start leads to, the automatic one first. None for a start that is given up."""
-    first = rough_fit(*rough_posterior(starts[0]), -np.inf)[0]
+    first = _roughly_fitted(starts[0])
     sizes, peaks = first.layout.sizes[:, None], [_climb_from(joint, engine)]
     climbed = [(first.phi, peaks[0])]
     for number, centre in enumerate(_centres(starts, seed), 2):

@@ -11,7 +11,7 @@ from magistan.estimators.comparators.conclusion import NO_OPTIMUM, gaussian_abou
 from magistan.estimators.comparators.lindstrom_bates import alternate
 from magistan.estimators.comparators.solved_model import SolvedModel, state_sizes
 from magistan.estimators.laplace.checks import cautions
-from magistan.initial.contest import find_starts
+from magistan.initial.selection import find_starts
 from magistan.options import Options
 from magistan.results.confidence import assess
 from magistan.results.result import Result

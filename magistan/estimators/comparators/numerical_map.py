@@ -11,7 +11,7 @@ from magistan.data.study import Study
 from magistan.estimators.comparators.conclusion import NO_OPTIMUM, gaussian_about
 from magistan.estimators.comparators.joint_mode import TRIES, WISHART_SCALE, Joint, JointMode, best_mode, tries
 from magistan.estimators.laplace.checks import cautions
-from magistan.initial.contest import find_starts
+from magistan.initial.selection import find_starts
 from magistan.options import Options
 from magistan.results.confidence import Confidence, assess
 from magistan.results.result import Result

@@ -16,9 +16,9 @@ from magistan.estimators.laplace.fit import Mode
 from magistan.estimators.laplace.stages import tighten
 from magistan.estimators.nuts.convergence import conclude_sampling
 from magistan.estimators.nuts.fit import refit
-from magistan.initial.contest import find_starts
+from magistan.initial.selection import find_starts
 from magistan.initial.starts import Start
-from magistan.magi.optimise import sensitivity
+from magistan.magi.hessian import sensitivity
 from magistan.magi.refinement import Mesh
 from magistan.options import Options
 from magistan.results.result import Result

@@ -1,26 +1,23 @@
-"""Newton's method on the exact likelihood, with as many draws as each subject turns out to need."""
+"""The optimum of the exact likelihood, with as many draws as each subject turns out to need."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.estimators.laplace.stages import Stage
 from magistan.magi.exact import BATCHES, ExactMarginal, Integrals, Proposal, integrate
+from magistan.magi.hessian import Sensitivity, confirm, sensitivity
 from magistan.magi.marginal import Evaluation, Marginal
-from magistan.magi.optimise import Optimum, Sensitivity, bfgs, damped_step, definite, lift, off_saddle, sensitivity
+from magistan.magi.optimise import lift, minimise
+from magistan.magi.stage import Stage
 from magistan.options import Report
-from magistan.tolerances import GOOD_ENOUGH, OPTIMUM_TOLERANCE
+from magistan.tolerances import OPTIMUM_TOLERANCE, START_TOLERANCE
 
 FIRST_DRAWS = 64  # in each of a subject's batches
 MOST_POINTS = 3e7  # in one pass over all draws, which is a second or two
 ADAPTING_ROUNDS = 2
 # The Hessian needs a pass for each estimate. Past so many grid points in all it takes fewer draws, down to this share.
 HESSIAN_POINTS, HESSIAN_SHARE = 2e7, 8
-NEAR = 0.3  # standard errors from the top, where the draws are judged
-STALE_AFTER = 0.07  # standard errors that the estimates may move before the Hessian is taken again
-STEPS_BETWEEN = 6  # Hessians, at most
-MOST_STEPS, MOST_SHORTENINGS = 60, 5
 
 
 @dataclass(frozen=True)
@@ -36,7 +33,8 @@ def _errors(exact: Integrals, curvature: Floats) -> Floats:
     return covariance @ exact.gradient_error / np.sqrt(np.diag(covariance))[:, None]
 
 
-def _slopes(marginal: ExactMarginal, at: Evaluation, curvature: Floats) -> Sensitivity:
+def _slopes(marginal: Marginal, at: Evaluation, curvature: Floats) -> Sensitivity:
+    assert isinstance(marginal, ExactMarginal)
     proposal = marginal.integrals(at).adapted
     excess = BATCHES * proposal.counts @ marginal.problem.grid.nodes.counts * len(curvature) / HESSIAN_POINTS
     share = min(2 ** int(np.log2(max(excess, 1))), HESSIAN_SHARE)
@@ -45,58 +43,29 @@ def _slopes(marginal: ExactMarginal, at: Evaluation, curvature: Floats) -> Sensi
     return sensitivity(rough, rough.move(at.omega, at), curvature)
 
 
-def _step(marginal: ExactMarginal, at: Evaluation, curvature: Floats) -> Evaluation | None:
-    """The value has Monte Carlo error of its own, so it only guards against a step that is plainly bad."""
-    step = damped_step(marginal.layout, at, curvature, 1.0)
-    allowed = 3 * np.linalg.norm(marginal.integrals(at).value_error) * np.sqrt(abs(at.gradient @ step)) + 1e-6
-    for _ in range(MOST_SHORTENINGS):
-        new = marginal.move(at.omega + step, at)
-        if new.value < at.value + allowed:
-            return new
-        step = step / 3
-    return None
-
-
-def climb(stage: Stage, guide: Marginal, slopes: Sensitivity, seed: int, report: Report) -> Summit:
-    """From the Laplace optimum of `guide`, with the derivatives there."""
-    problem, layout, at = stage.marginal.problem, stage.marginal.layout, stage.optimum.at
-    proposal = Proposal.first(np.arange(problem.subjects), len(at.modes.z), FIRST_DRAWS, seed)
+def climb(stage: Stage, guide: Marginal, seed: int, report: Report) -> Summit:
+    """Find the exact optimum from the Laplace optimum of `guide`, with more draws for as long as they are needed."""
+    problem, layout, optimum = stage.marginal.problem, stage.marginal.layout, stage.optimum
+    proposal = Proposal.first(np.arange(problem.subjects), len(optimum.at.modes.z), FIRST_DRAWS, seed)
     for _ in range(ADAPTING_ROUNDS):
-        proposal = integrate(stage.marginal, at, proposal).adapted
-    marginal = ExactMarginal(problem, guide, proposal)
-    at, curvature = marginal.move(lift(layout, at.omega), at), stage.optimum.curvature
-    anchor, steps, converged = np.full(layout.size, np.inf), 0, False  # where the Hessian was taken, and steps since
-
-    nodes = problem.grid.nodes.counts
-
-    def length(step: Floats) -> float:
-        return float(np.sqrt(abs(step @ curvature @ step)))
-
-    for number in range(1, MOST_STEPS + 1):
-        if not np.isfinite(at.value):
+        proposal = integrate(stage.marginal, optimum.at, proposal).adapted
+    omega, noise = lift(layout, optimum.at.omega), 0.0
+    more: Proposal | None = proposal
+    while more:
+        report(f"exact likelihood: {BATCHES * more.counts.sum():,} draws")
+        marginal = ExactMarginal(problem, guide, more)
+        optimum = minimise(marginal, marginal.move(omega, optimum.at), max(START_TOLERANCE, noise), optimum.curvature)
+        if not np.isfinite(optimum.at.value):
             break
-        report(f"exact likelihood, step {number}: {BATCHES * marginal.proposal.counts.sum():,} draws")
-        exact, left = marginal.integrals(at), length(damped_step(layout, at, curvature))
-        errors, fresh = _errors(exact, curvature), length(at.omega - anchor) < STALE_AFTER
-        noise, more = float(np.linalg.norm(errors)), exact.adapted.enlarged(errors, exact.effective, nodes, MOST_POINTS)
-        if more and left < max(NEAR, 2 * noise):
-            marginal = ExactMarginal(problem, guide, more)
-            at = marginal.move(at.omega, at)
-        elif steps >= STEPS_BETWEEN or (left < STALE_AFTER / 2 and not fresh):
-            slopes, anchor, steps = _slopes(marginal, at, curvature), at.omega, 0
-            if not np.isfinite(slopes.hessian).all():
-                break
-            curvature = definite(slopes.hessian, layout.steps)
-            at = off_saddle(marginal, at, slopes.hessian) or at
-        elif converged := left < max(OPTIMUM_TOLERANCE, min(noise / 3, STALE_AFTER / 2)):
-            break
-        elif new := _step(marginal, at, curvature):
-            at, steps, curvature = new, steps + 1, bfgs(curvature, new.omega - at.omega, new.gradient - at.gradient)
-        elif fresh:
-            converged = left < max(noise, GOOD_ENOUGH)
-            break
-        else:
-            steps = STEPS_BETWEEN
-    mesh, optimum = replace(stage.mesh, modes=at.modes), Optimum(at, curvature, converged)
+        omega, exact = optimum.at.omega, marginal.integrals(optimum.at)
+        errors = _errors(exact, optimum.curvature)
+        noise = float(np.linalg.norm(errors))
+        more = exact.adapted.enlarged(errors, exact.effective, problem.grid.nodes.counts, MOST_POINTS)
+    # An optimum that is much finer than its Monte Carlo error would only cost passes over the draws.
+    tolerance = max(OPTIMUM_TOLERANCE, noise / 2)
+    optimum, slopes = confirm(
+        marginal, minimise(marginal, optimum.at, tolerance, optimum.curvature), tolerance, _slopes
+    )
+    mesh = replace(stage.mesh, modes=optimum.at.modes)
     stage = replace(stage, mesh=mesh, marginal=marginal, optimum=optimum, departure=None)
-    return Summit(stage, slopes, marginal.integrals(at))
+    return Summit(stage, slopes, marginal.integrals(optimum.at))

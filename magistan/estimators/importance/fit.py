@@ -67,7 +67,7 @@ def summit_of(mode: Mode, options: Options) -> Summit | None:
         return None
     gaussian = conclude(mode, "native").uncertainty
     assert isinstance(gaussian, Gaussian)
-    return climb(stabilise(mode.stage, gaussian), mode.stage.marginal, mode.slopes, options.seed, options.report)
+    return climb(stabilise(mode.stage, gaussian), mode.stage.marginal, options.seed, options.report)
 
 
 def estimate(system: System, study: Study, options: Options) -> Result:

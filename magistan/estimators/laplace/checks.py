@@ -7,9 +7,9 @@ from magistan.core.likelihood import Readings
 from magistan.core.system import System
 from magistan.data.phrases import listed, named
 from magistan.data.study import Study
-from magistan.estimators.laplace.stages import Stage, departure
 from magistan.initial.starts import Start
 from magistan.magi.refinement import MOST_CYCLES
+from magistan.magi.stage import Stage, departure
 from magistan.ode.solve import readings_at
 from magistan.results.estimates import natural_draws, quantities
 from magistan.tolerances import CONTENDING, ODE_TOLERANCE, UNSETTLED_ABOVE
@@ -24,7 +24,7 @@ def check_fit(stage: Stage, starts: list[Start]) -> tuple[bool, list[str]]:
     warnings = cautions(system, study, stage.mesh.cycles, starts if stage.optimum.converged else [])
     if not stage.optimum.converged:
         unsolved = [study.subjects[index] for index in stage.optimum.at.unsolved]
-        cause = f"no curve could be fitted to {named('subject', unsolved)}" if unsolved else "no optimum was reached"
+        cause = f"no curve could be fitted to {named('subject', unsolved)}" if unsolved else stage.optimum.stop.value
         return False, [
             f"The fit did not converge: {cause}. The estimates are where it stopped, and have no intervals. Check "
             "the equations and the data's units, simplify the model, or give the parameters a guess.",
@@ -127,9 +127,12 @@ def _other_optimum(starts: list[Start]) -> list[str]:
         if lead > -CONTENDING:
             pairs = zip(quantities(other.layout), natural_draws(other.layout, other.omega), strict=True)
             values = ", ".join(f"{each.name} = {value:.3g}" for each, value in pairs if each.kind == "fixed")
+            what, remedy = "Another solution", "Simplify the model, or hold a parameter with value, to choose one"
+            if other.is_mirror:
+                what += ", the mirror image that swaps absorption and elimination (flip-flop),"
+                remedy = "To choose the mirror image, give those values as guess"
             warnings.append(
-                "Another solution, such as the mirror image that swaps absorption and elimination (flip-flop), "
-                f"fits about as well or better (log-likelihood {lead:+.1f}): {values}. The intervals cover only the "
-                "solution shown. To choose a mirror image, give those values as guess."
+                f"{what} fits about as well or better (log-likelihood {lead:+.1f}): {values}. The intervals cover only "
+                f"the solution shown. {remedy}."
             )
     return warnings

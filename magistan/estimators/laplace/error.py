@@ -9,11 +9,12 @@ from magistan.core.likelihood import Likelihood
 from magistan.core.population import Layout
 from magistan.data.phrases import listed
 from magistan.estimators.laplace.stable_rows import may_pass, stabilise, stable_grid
-from magistan.estimators.laplace.stages import Stage, first_accuracy
+from magistan.estimators.laplace.stages import first_accuracy
 from magistan.magi.exact import Proposal, integrate
 from magistan.magi.marginal import Marginal
 from magistan.magi.problem import Problem
 from magistan.magi.refinement import Accuracy, Mesh, adapt
+from magistan.magi.stage import Stage
 from magistan.results.estimates import Estimate, working_errors, working_slopes
 from magistan.results.result import Result
 from magistan.results.uncertainty import Gaussian

@@ -15,12 +15,14 @@ from magistan.estimators.laplace.observed import with_observed_curvature
 from magistan.estimators.laplace.outcomes import check_hazards, separation
 from magistan.estimators.laplace.outliers import find_outliers
 from magistan.estimators.laplace.paper import fit_paper
-from magistan.estimators.laplace.stages import Stage, departure, tighten
+from magistan.estimators.laplace.stages import tighten
 from magistan.estimators.laplace.student_intervals import interval_widening
-from magistan.initial.contest import find_starts
+from magistan.initial.selection import find_starts
 from magistan.initial.starts import Start
 from magistan.initial.warm import starts_for
-from magistan.magi.optimise import Sensitivity, confirm, definite, sensitivity
+from magistan.magi.hessian import Sensitivity, confirm, sensitivity
+from magistan.magi.optimise import definite
+from magistan.magi.stage import Stage, departure
 from magistan.options import Options, Report
 from magistan.results.confidence import assess
 from magistan.results.outliers import Outliers
@@ -59,7 +61,12 @@ def with_curvature(mode: Mode) -> Mode:
     if system.spec.settings.curvature != "observed" or stage.marginal.problem.rows or not stage.optimum.converged:
         return mode
     stage = with_observed_curvature(stage)
-    return replace(mode, stage=stage, slopes=sensitivity(stage.marginal, stage.optimum.at, stage.optimum.curvature))
+    slopes = sensitivity(stage.marginal, stage.optimum.at, stage.optimum.curvature)
+    # The Hessian is the usual objective's, which need not be convex away from its own optimum.
+    is_convex = (
+        np.linalg.eigvalsh(np.nan_to_num(slopes.directions.T @ slopes.hessian @ slopes.directions)).min(initial=1) > 0
+    )
+    return replace(mode, stage=stage, slopes=slopes if is_convex else mode.slopes)
 
 
 def outliers_of(mode: Mode, report: Report) -> Outliers:
@@ -67,7 +74,8 @@ def outliers_of(mode: Mode, report: Report) -> Outliers:
         def again(message: str) -> None:
             report(f"without possible outliers: {message}")
 
-        return find_mode(find_starts(mode.stage.mesh.grid.system, study, again), again).stage
+        layout, mean = mode.stage.marginal.layout, mode.stage.optimum.at.population.mean
+        return find_mode(find_starts(layout.system, study, again, mean[layout.fixed, 0]), again).stage
 
     return find_outliers(mode.stage, refit)
 
@@ -128,7 +136,7 @@ def conclude(mode: Mode, engine: str, notes: tuple[str, ...] = (), se: str = Opt
         at.omega,
         slopes.hessian,
         converged,
-        stage.marginal.fisher(at),
+        None if any(layout.system.curvature_terms) else stage.marginal.fisher(at),  # which a user's density lacks
         widening,
         lambda omega: stage.marginal.start(omega, at.modes).value,
         scores,

@@ -7,45 +7,49 @@ from dataclasses import replace
 
 import numpy as np
 
-from magistan.estimators.laplace.stages import Stage
+from magistan.arrays import Floats
+from magistan.magi.hessian import whitening
 from magistan.magi.marginal import Evaluation, Marginal
-from magistan.magi.optimise import Optimum, bfgs, damped_step, whitening
-from magistan.tolerances import GOOD_ENOUGH
+from magistan.magi.modes import Laplace, Modes
+from magistan.magi.optimise import minimise
+from magistan.magi.stage import Stage
+from magistan.tolerances import DIFFERENCE_STEP, GOOD_ENOUGH, MODE_TOLERANCE
 
-NUDGE = 0.03  # standard errors
-MOST_STEPS = 20
+# Where a subject's mode is about to split in two its Hessian vanishes, and the approximation has a false pole that
+# draws the fit in. So below this share of Gauss-Newton's, a curvature bends smoothly to a floor of half as much.
+FLATTEST = 0.5
 
 
-def _excess(marginal: Marginal, at: Evaluation) -> float:
-    """What the whole Hessian adds to the objective."""
-    factor, identity = at.population.factor, np.eye(at.population.factor.shape[1])
-    whole, partial = (
-        np.linalg.slogdet(identity + factor.T @ marginal.by_subject(at, matrix) @ factor)[1].sum()
-        for matrix in (at.laplace.hessian, at.laplace.information)
-    )
-    return 0.5 * float(whole - partial)
+class _ObservedMarginal(Marginal):
+    def __init__(self, usual: Marginal, curvature: Floats) -> None:
+        super().__init__(usual.problem, usual.layout)
+        self.usual, self.nudges = usual, DIFFERENCE_STEP * whitening(curvature, usual.layout.steps).T
+
+    def _excess(self, at: Evaluation) -> float:
+        """Return what the whole Hessian adds to the objective."""
+        if not np.isfinite(at.value):
+            return np.nan
+        factor, identity = at.population.factor, np.eye(at.population.factor.shape[1])
+        whole, partial = (
+            identity + factor.T @ self.by_subject(at, each) @ factor
+            for each in (at.laplace.hessian, at.laplace.information)
+        )
+        ratios = np.linalg.eigvals(np.linalg.solve(partial, whole)).real
+        return float(np.log(np.where(ratios < FLATTEST, (FLATTEST + ratios**2 / FLATTEST) / 2, ratios)).sum()) / 2
+
+    def _evaluate(self, omega: Floats, modes: Modes, tolerance: float, near: Laplace | None) -> Evaluation:
+        # The matrices are those of the last step but one, so the modes are found first.
+        at = self.usual.move(omega, self.usual._evaluate(omega, modes, MODE_TOLERANCE, near))
+        excess = self._excess(at)
+        changes = [self._excess(self.usual.move(omega + each, at)) - excess for each in self.nudges]
+        gradient = at.gradient + np.linalg.solve(self.nudges, changes)
+        value = at.value + excess if np.isfinite(gradient).all() else np.inf
+        return replace(at, value=value, gradient=gradient, log_likelihood=at.log_likelihood - excess)
 
 
 def with_observed_curvature(stage: Stage) -> Stage:
-    """From the usual optimum. The result's gradient stays the usual objective's."""
-    marginal, at, curvature = stage.marginal, stage.optimum.at, stage.optimum.curvature
-    directions, before, converged = whitening(curvature, marginal.layout.steps), None, False
-    for _ in range(MOST_STEPS):
-        excess = _excess(marginal, at)
-        slopes = [
-            (_excess(marginal, marginal.move(at.omega + NUDGE * each, at)) - excess) / NUDGE for each in directions.T
-        ]
-        whole = replace(at, gradient=at.gradient + np.linalg.solve(directions.T, slopes))
-        if not np.isfinite(whole.gradient).all():
-            break
-        if before:
-            curvature = bfgs(curvature, whole.omega - before.omega, whole.gradient - before.gradient)
-        step, before = damped_step(marginal.layout, whole, curvature, 0.5), whole
-        if not np.isfinite((new := marginal.move(at.omega + step, at)).value):
-            break
-        at = new
-        if converged := bool(abs(step @ whole.gradient) < GOOD_ENOUGH**2):
-            break
-    at = replace(at, log_likelihood=at.log_likelihood - _excess(marginal, at))
-    optimum = Optimum(at, curvature, converged)
-    return replace(stage, mesh=replace(stage.mesh, modes=at.modes), optimum=optimum, departure=None)
+    """Go on from the usual optimum. The result keeps the usual objective's value and gradient."""
+    marginal, usual = _ObservedMarginal(stage.marginal, stage.optimum.curvature), stage.optimum
+    found = minimise(marginal, marginal.move(usual.at.omega, usual.at), GOOD_ENOUGH, usual.curvature)
+    at = replace(stage.marginal.move(found.at.omega, found.at), log_likelihood=found.at.log_likelihood)
+    return replace(stage, mesh=replace(stage.mesh, modes=at.modes), optimum=replace(found, at=at), departure=None)

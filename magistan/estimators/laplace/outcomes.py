@@ -5,9 +5,9 @@ import numpy as np
 from magistan.arrays import Floats
 from magistan.data.phrases import listed
 from magistan.errors import InputError
-from magistan.estimators.laplace.stages import Stage
 from magistan.magi.curves import swept_curves
 from magistan.magi.optimise import definite
+from magistan.magi.stage import Stage
 from magistan.results.estimates import quantities
 from magistan.spec.model import hazard_state
 from magistan.spec.noise import NORMAL

@@ -6,7 +6,6 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.core.likelihood import Likelihood
-from magistan.estimators.laplace.stages import Stage, fit_stage
 from magistan.initial.starts import Start
 from magistan.magi.curves import swept_curves
 from magistan.magi.hyperparameters import fit_process
@@ -15,6 +14,7 @@ from magistan.magi.modes import Modes, improve
 from magistan.magi.problem import Problem
 from magistan.magi.refinement import Mesh
 from magistan.magi.slack import Hyperparameters, paper_rows
+from magistan.magi.stage import Stage, fit_stage
 from magistan.options import Report
 from magistan.tolerances import GRID_TOLERANCE
 

@@ -12,12 +12,13 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.core.timeline import study_timeline
-from magistan.estimators.laplace.stages import Stage, first_accuracy
+from magistan.estimators.laplace.stages import first_accuracy
 from magistan.magi.curves import swept_readings
 from magistan.magi.grid import Grid
 from magistan.magi.marginal import Marginal
 from magistan.magi.problem import Problem
 from magistan.magi.refinement import Accuracy, first_grid, refine
+from magistan.magi.stage import Stage
 from magistan.results.estimates import working_errors
 from magistan.results.uncertainty import Gaussian
 from magistan.tolerances import STEP_EFFECT

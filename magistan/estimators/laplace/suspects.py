@@ -9,9 +9,9 @@ from scipy.special import ndtri, stdtrit
 from magistan.arrays import Flags, Floats, Ints
 from magistan.core.occasions import occasion_rows
 from magistan.core.population import FINEST_NOISE
-from magistan.estimators.laplace.stages import Stage
 from magistan.magi.curves import swept_readings
 from magistan.magi.optimise import definite
+from magistan.magi.stage import Stage
 
 LEVEL = 0.005  # the chance that a test finds a suspect in clean data, which costs one more fit
 MOST_SUSPECT = 0.25  # the share of rows, or of subjects, that a test may pick

@@ -15,9 +15,10 @@ from magistan.estimators.laplace.fit import Mode, conclude, find_mode, outliers_
 from magistan.estimators.laplace.outcomes import check_hazards
 from magistan.estimators.laplace.stable_rows import stabilise
 from magistan.estimators.nuts.tuning import Sampler, worth_more
-from magistan.initial.contest import find_starts
+from magistan.initial.selection import find_starts
+from magistan.magi.hessian import confirm
 from magistan.magi.marginal import Marginal
-from magistan.magi.optimise import confirm, lift, minimise
+from magistan.magi.optimise import lift, minimise
 from magistan.options import Options
 from magistan.results.result import Result
 from magistan.results.uncertainty import Gaussian, Samples

@@ -1,0 +1,172 @@
+"""The choice between the optima that the search finds, by successive halving.
+
+Each is fitted as a mixed-effects model, to a sample of the subjects and on a rough grid. Those that are not decisively
+behind go on to more subjects, and at last to a finer grid. A candidate can lose only once its fit has finished.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from magistan.arrays import Floats
+from magistan.core.likelihood import noise_terms
+from magistan.core.occasions import without_occasions
+from magistan.core.system import System, to_estimation
+from magistan.data.study import Study
+from magistan.errors import InputError
+from magistan.initial.candidates import Draw
+from magistan.initial.effort import Effort
+from magistan.initial.pooled import PooledFit, sample_of
+from magistan.initial.ranking import Candidate, ranked
+from magistan.initial.search import Search
+from magistan.initial.settle import settle
+from magistan.initial.starts import Start, individual_start
+from magistan.kernel.work import allowance
+from magistan.magi.refinement import ROUGH, Accuracy
+from magistan.options import Options, Report
+from magistan.tolerances import CONTENDING, DECISIVE, START_TOLERANCE, STEP_EFFECT
+
+FIRST_SUBJECTS = 32  # at least, with ten observations for each, which is enough to estimate variances
+GROWTH = 4  # of the sample from one round to the next, so that all rounds cost little more than the last
+LARGE = 1000  # subjects, whose final grid is so much finer than a rough one that the long steps are taken on that
+FURTHER_BATCHES = 2  # after which a third has not been seen to help
+# A false optimum often has a rate near zero or infinity, whose run-in or grid costs a hundred times the usual. So a
+# rival is first given this many times the leader's work, and more only if it may yet catch up.
+RIVALS_WORK = 10
+LEAST_WORK = 1e6  # that a leader is taken to have done, which is a few hundredths of a second
+FINE = Accuracy(STEP_EFFECT)
+
+
+def find_starts(
+    system: System, study: Study, report: Report = Options.report, wanted: Floats | None = None
+) -> list[Start]:
+    """Return starts at the distinct optima. The first is the one to show, and holds every subject.
+
+    Among equivalent optima, that is the nearest to the fixed effects that are `wanted`, or else to the user's guesses.
+    """
+    if not noise_terms(system.spec) and not system.parameters:
+        raise InputError(
+            f"{system.spec.origin} leaves nothing to estimate: every parameter has a value and the noise has an sd. "
+            "Remove one of them."
+        )
+    effort = Effort(report)
+    with allowance(np.inf, effort.watch):
+        search = Search(without_occasions(system), study, effort)
+        estimated = [each for each in system.parameters if each.value is None]
+        guesses = np.array(
+            [np.nan if each.guess is None else to_estimation(each.scale, each.guess) for each in estimated]
+        )
+        selection = Selection(system, search, guesses if wanted is None else wanted, next(samples := _samples(study)))
+        selection.explore()
+        cut_short = effort.is_spent and np.isnan(guesses).all()
+        if search.unknown(Draw()) < len(estimated):  # last, so that guesses only add to what is found without them
+            selection.enter(search.guessed(), sure=True)
+        if not selection.candidates:
+            raise search.refusal()
+        first, *others = selection.narrow(samples)
+        if first.mesh.grid.study is not study:
+            effort.tell("fitting every subject")
+            whole = individual_start(system, study, selection.places()[0].pooled, first.omega)
+            if len(study.subjects) > LARGE:
+                stage = settle(whole, ROUGH, START_TOLERANCE)
+                whole = replace(whole, omega=stage.omega, mesh=stage.mesh)
+            first = replace(whole, log_likelihood=first.log_likelihood)
+    return [replace(first, cut_short=bool(cut_short)), *others]
+
+
+def _samples(study: Study) -> Iterator[Study]:
+    size = FIRST_SUBJECTS
+    while (sample := sample_of(study, size)) is not study:
+        yield sample
+        size *= GROWTH
+    yield study
+
+
+@dataclass
+class Selection:
+    system: System
+    search: Search
+    wanted: Floats  # the fixed effects that choose among equivalent optima; NaN for no choice
+    sample: Study
+    candidates: list[Candidate] = field(default_factory=list)
+    mirrored: list[PooledFit] = field(default_factory=list)  # whose mirror images have been looked for
+    leaders_work: float = np.inf
+
+    @property
+    def leader(self) -> Candidate:
+        return max(self.candidates, key=lambda each: each.log_likelihood) if self.candidates[1:] else self.candidates[0]
+
+    def places(self) -> list[Candidate]:
+        return ranked(self.candidates, self.wanted)
+
+    def _fit(self, origin: PooledFit, start: Start | None, accuracy: Accuracy, sure: bool) -> None:
+        """Add the candidate. One that is `sure` is finished even if the search has no work left."""
+        effort, stage = self.search.effort, None
+        with effort.optional(RIVALS_WORK * self.leaders_work) if not sure else allowance(np.inf) as work:
+            stage = settle(start or individual_start(self.system, self.sample, origin), accuracy, START_TOLERANCE)
+        if stage is None:
+            return
+        own = Candidate(stage, origin)
+        if not own.is_finished and (sure or own.ceiling > self.leader.log_likelihood - DECISIVE):
+            with effort.optional():
+                own = Candidate(settle(own.start(own), accuracy, START_TOLERANCE), origin)
+        self.candidates.append(own)
+        if self.leader is own:
+            self.leaders_work = max(work.spent, LEAST_WORK)
+
+    def enter(self, pooled: list[PooledFit], sure: bool = False) -> None:
+        for number, fit in enumerate(pooled, 1):
+            self.search.effort.tell(f"fitting optimum {number} of {len(pooled)}")
+            self._fit(fit, None, ROUGH, sure or not self.candidates)
+
+    def explore(self) -> None:
+        """Enter batches of the pool's optima, while the leader is doubtful and the last batch improved on it."""
+        self.enter(tried := self.search.unaided())
+        for number in range(1, FURTHER_BATCHES + 1):
+            if self.search.effort.is_spent or not (self.candidates and self.leader.is_doubtful):
+                return
+            before = self.leader.log_likelihood
+            self.enter(fresh := self.search.further(number, tried + [each.pooled for each in self.candidates]))
+            tried += fresh
+            if not self.leader.log_likelihood > before + CONTENDING:
+                return
+
+    def _mirror(self) -> None:
+        """Enter the solutions that give the leader's typical curve, unless there can be no other that matters."""
+        while not any(self.leader.pooled.is_near(each) for each in self.mirrored):
+            leader = self.leader
+            family = [each.pooled for each in self.places() if each is leader or each.mirrors(leader)]
+            self.mirrored += [leader.pooled, *family]
+            may_flip = (
+                self.system.upstream_states
+                and self.system.observed_states
+                and len(family) < len(self.system.spec.states)
+            )
+            is_unwanted = not np.isnan(self.wanted).any() and leader.distance(self.wanted) > 1
+            if may_flip or is_unwanted:
+                known = [each.pooled for each in self.candidates]
+                self.enter(self.search.equivalents(leader.pooled, known, renamed=is_unwanted), sure=True)
+
+    def _again(self, candidates: list[Candidate], sample: Study, accuracy: Accuracy) -> None:
+        self.search.effort.tell(f"comparing {len(candidates)} optima on {len(sample.subjects):,} subjects")
+        self.candidates, self.leaders_work, grown = [], np.inf, sample is not self.sample
+        self.sample = sample
+        for each in candidates:
+            start = individual_start(self.system, sample, each.pooled, each.stage.omega) if grown else each.start(each)
+            self._fit(each.origin, start, accuracy, sure=True)
+
+    def narrow(self, samples: Iterator[Study]) -> list[Start]:
+        """Return the distinct optima on the last sample that was needed to choose between them."""
+        while True:
+            self._mirror()
+            shown, *others = self.places()
+            close = [each for each in others if each.ceiling > shown.log_likelihood - DECISIVE]
+            if all(each.ties(shown) for each in close) or (sample := next(samples, None)) is None:
+                break
+            self._again([shown, *close], sample, ROUGH)
+        # A rough grid's error could swap optima that are this close, and their gap is to be named in a warning.
+        if close := [each for each in close if each.ceiling > shown.log_likelihood - CONTENDING]:
+            self._again([shown, *close], self.sample, FINE)
+            shown, *others = self.places()
+        return [each.start(shown) for each in (shown, *others)]

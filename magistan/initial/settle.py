@@ -1,0 +1,90 @@
+"""Fitting from one start, on grids that are made again until one suits the optimum that it leads to."""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from magistan.arrays import Floats
+from magistan.core.likelihood import Likelihood
+from magistan.core.population import Layout
+from magistan.initial.multistart import restart_subjects
+from magistan.initial.starts import Start
+from magistan.kernel.work import OutOfWork
+from magistan.magi.optimise import Stop
+from magistan.magi.problem import Problem
+from magistan.magi.refinement import FIRST_CYCLES, MOST_CYCLES, STRAYED, Accuracy, Mesh, adapt, is_in_order
+from magistan.magi.stage import Stage, fit_stage
+from magistan.spec.functions import symbol
+from magistan.tolerances import CONTENDING, DIFFERENCE_STEP, TIE
+
+MOST_GRIDS = 8  # which lets a descent outrun its grid, or change the order of its events, several times
+
+
+def _between_samples(layout: Layout, omega: Floats, mesh: Mesh) -> Layout:
+    """Return the layout with each shared lag confined to the grid's order of events, if it makes a prediction jump.
+
+    The likelihood then jumps too where the dose passes a sample, and the grid knows nothing of the other side.
+    """
+    layout, system, records = replace(layout, limits=None), layout.system, mesh.grid.study.records
+    boluses = (
+        system.spec.routes[route] for route in np.unique(records.route[(records.route >= 0) & (records.rate == 0)])
+    )
+    lags = (each.lag.free_symbols for each in boluses if symbol(each.state) in system.prediction.symbols)
+    jumping, limits = set().union(*lags), layout.bounds.copy()
+
+    def overshoot(place: int, shift: float) -> float:
+        shifted = omega + shift * (np.arange(layout.size) == place)
+        return mesh.grid.timeline.overshoot(layout.population(shifted).phi(mesh.modes.z)).sum()
+
+    for (place, index), side in product(enumerate(layout.fixed), range(2)):
+        if system.theta[index] in jumping and index not in system.varying and not system.passing:
+            inside, step, before = 0.0, (2 * side - 1) * layout.steps[place] / DIFFERENCE_STEP, overshoot(place, 0)
+            while abs(step := step / 2) > DIFFERENCE_STEP * layout.steps[place] / 2:
+                inside += step * (overshoot(place, inside + step) <= before)
+            limits[side, place] = np.clip(omega[place] + inside, *layout.bounds[:, place])
+    return replace(layout, limits=limits) if jumping else layout
+
+
+def settle(start: Start, accuracy: Accuracy, tolerance: float, before: Stage | None = None) -> Stage:
+    """Find the optimum to within `tolerance` standard errors, restarting any subject that is caught in its own.
+
+    A start that comes from the stage `before` has had its subjects restarted, unless the optimum now moves far.
+    """
+    layout, omega, mesh = start.layout, start.omega, start.mesh
+    likelihood, stage, fallback = Likelihood.of(layout.system.spec, mesh.grid.study), None, None
+    try:
+        for _ in range(MOST_GRIDS):
+            mesh = adapt(mesh, layout.resolvable(omega), likelihood, accuracy)
+            layout = _between_samples(layout, omega, mesh) if layout.system.lag_parameters else layout
+            previous, made_for = stage, layout.population(omega).phi(mesh.modes.z)
+            stage = fit_stage(mesh, Problem(mesh.grid, likelihood), layout, omega, stage or before, tolerance)
+            optimum, at = stage.optimum, stage.optimum.at
+            if fallback and not (optimum.converged and at.value < fallback.optimum.at.value - TIE):
+                stage = fallback  # the restarts gained nothing
+                break
+            if previous and not np.isfinite(at.value) and np.isfinite(previous.optimum.at.value):
+                stage = previous
+                break
+            is_stuck = (
+                previous and not previous.optimum.converged and not at.value < previous.optimum.at.value - CONTENDING
+            )
+            if optimum.stop is Stop.OUT_OF_WORK or (is_stuck and not optimum.converged):
+                break
+            is_near = (np.abs(at.phi - made_for) < STRAYED * layout.sizes[:, None]).all()
+            suits = optimum.converged and is_near and is_in_order(stage.mesh, at.phi)
+            restarted = (
+                None if suits and stage.moved < 1 and not fallback else restart_subjects(stage.mesh, likelihood, at)
+            )
+            if suits and not restarted:
+                break
+            mesh, omega, fallback = restarted or stage.mesh, at.omega, stage if suits else None
+            if not is_near and mesh.cycles.max() == MOST_CYCLES:  # a run-in only grows, and may have for a wild start
+                mesh = mesh.retimed(at.phi, np.full_like(mesh.cycles, FIRST_CYCLES))
+            mesh = mesh.finer_for(at.unsolved) if len(at.unsolved) else mesh
+    except OutOfWork:
+        if stage is None:
+            raise
+        stage = replace(stage, optimum=replace(stage.optimum, stop=Stop.OUT_OF_WORK))
+    assert stage is not None
+    return stage.after(before)

@@ -114,7 +114,7 @@ def by_tmb(folder):
     return _by_r("van_der_pol.R", folder=folder)
 
 
-def _megabytes():
+def megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
@@ -144,13 +144,13 @@ def _fit_here(study, sizes, options):
     if then:
         import magistan.results.report.page
     simulated = STUDIES[study](*sizes) if study in STUDIES else None
-    before, wall, seconds = _megabytes(), time.perf_counter(), time.process_time()
+    before, wall, seconds = megabytes(), time.perf_counter(), time.process_time()
     fit = _model(study, simulated, guesses).fit(simulated and simulated.data, **options)
     found = {"seconds": time.process_time() - seconds, "wall": time.perf_counter() - wall, "engine": fit.engine}
     if not fit.converged:
         sys.exit(repr(fit))
     table = fit.summary()[["estimate", "se"]].assign(truth=pd.Series(simulated.truth if simulated else {}, dtype=float))
-    found |= {"table": table.to_dict(), "peak": _megabytes(), "added": _megabytes() - before}
+    found |= {"table": table.to_dict(), "peak": megabytes(), "added": megabytes() - before}
     if then:
         with tempfile.TemporaryDirectory() as folder:
             seconds = time.process_time()

@@ -6,7 +6,7 @@ import numpy as np
 
 from magistan.arrays import Floats, Ints, ranges
 from magistan.core.clocks import LAG, ROUTE_TIMINGS
-from magistan.core.schedule import Events, Schedule, joined
+from magistan.core.schedule import UNBOUNDED, Events, Schedule, joined
 
 # A jump adds to the states, perhaps nothing, and a reset empties them first. A break only ends a segment. After a
 # recall, the dose of the last jump has not arrived after all.
@@ -23,8 +23,14 @@ def _openings(schedule: Schedule) -> list[Events]:
         events.append(schedule.events(BREAK, steady, records.time[steady], RANKS * steady + OPENING))
     if schedule.settles and len(steady):
         events.append(schedule.events(STEADY, steady, records.time[steady], RANKS * steady + OPENING))
-        if schedule.repeats:
-            events.append(schedule.events(JUMP, steady, records.time[steady] - records.steady[steady], -1.5, cycle=-1))
+    if len(steady) and schedule.repeats:
+        # A jump of nothing marks the start of the period that the solver repeats, up to the next steady state.
+        occasion = schedule.occasion[steady]
+        origin, period = schedule.origins[occasion], schedule.periods[occasion]
+        added = origin != steady
+        end, rank = records.time[origin] - added * period, np.where(added, -UNBOUNDED, -1.5)
+        events.append(schedule.events(JUMP, origin, end - period, rank, cycle=-1, occasion=occasion))
+        events.append(schedule.events(STEADY, origin, end, rank, added, occasion=occasion))
     return events
 
 

@@ -17,6 +17,7 @@ from magistan.tolerances import SAME_TIME
 # Earlier doses at steady state that can still be on their way in. More means a draw with an absurd lag.
 MOST_PENDING = 200
 SHORTEST_INFUSION = 100 * SAME_TIME  # as a share of the latest time
+MOST_INTERVALS = 24  # in the common period of steady states that are added together
 UNBOUNDED = 1e300  # finite, since Stan's data are JSON
 
 
@@ -123,9 +124,19 @@ class Schedule:
         return np.where(records.route < 0, -1, records.route + layer * len(self.system.spec.routes))
 
     @cached_property
+    def periods(self) -> Floats:
+        """The time in which all of each occasion's earlier doses repeat themselves, or infinity if it is too long."""
+        record, occasion = self.replayed(np.flatnonzero(self.records.steady > 0))
+        longest, misses = np.zeros(len(self.firsts)), np.zeros((len(self.firsts), MOST_INTERVALS))
+        np.maximum.at(longest, occasion, self.records.steady[record])
+        doses = np.outer(longest[occasion] / self.records.steady[record], np.arange(1, MOST_INTERVALS + 1))
+        np.add.at(misses, occasion, np.abs(doses - doses.round()) > SAME_TIME * doses)
+        return np.where(misses.min(axis=1) > 0, np.inf, longest * (1 + misses.argmin(axis=1)))
+
+    @cached_property
     def repeats(self) -> bool:
-        """Whether the solver can reach steady states by repeating one interval, since all are alike."""
-        return self.settles and self.records.is_periodic and not self.system.is_timed
+        """Whether the solver can reach steady states by repeating one period."""
+        return self.settles and not self.system.is_timed and bool(np.isfinite(self.periods).all())
 
     @cached_property
     def moving(self) -> list[int]:
@@ -175,7 +186,11 @@ class Schedule:
         opening = records.time[firsts] - cycles * records.steady[firsts]
         if records.superposed.any():
             record, occasion = self.replayed(firsts)
-            np.minimum.at(opening, occasion, opening[self.occasion[record]])
+            own = opening[self.occasion[record]]
+            if self.repeats:  # the period that repeats ends one period before the history starts
+                back = records.time[record] - records.time[self.origins[occasion]] + 2 * self.periods[occasion]
+                own -= back * (self.origins != firsts)[occasion]
+            np.minimum.at(opening, occasion, own)
         return opening
 
     @cached_property

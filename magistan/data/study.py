@@ -34,11 +34,6 @@ class Records:
         """Each record's run: a reset and a dose at steady state each open one."""
         return np.cumsum(self.reset | (self.steady > 0)) - 1
 
-    @property
-    def is_periodic(self) -> bool:
-        """Whether every steady state is that of one repeated dose."""
-        return not self.superposed.any()
-
 
 def take(records: Records, index: Ints) -> Records:
     """The records at these positions."""

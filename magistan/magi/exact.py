@@ -1,18 +1,20 @@
 """The marginal likelihood itself, by importance sampling about each subject's mode.
 
-The proposal follows the mode and its curvature as ω moves, and its standard points stay as they are, so the result is
-smooth in ω. The gradient is the posterior mean of the joint density's. Two terms of mean zero are taken off it, which
-leaves no Monte Carlo error at all where the model is linear and normal.
+The proposal follows ω as the posterior of a linearised model would, and its standard points stay as they are, so the
+result is smooth in ω. The gradient is the posterior mean of the joint density's. Terms of mean zero, by Stein's
+identity, are taken off it. They leave no Monte Carlo error where the model is linear and normal, with one noise term.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from magistan.arrays import Floats, Ints, offsets, ranges
 from magistan.core.occasions import in_phi, replaced
+from magistan.core.population import Population
 from magistan.kernel.library import Bundle, Jobs
 from magistan.magi.curves import swept_readings
 from magistan.magi.grid import Sites
@@ -31,11 +33,15 @@ TRUSTED_DRAWS = 4.0  # a proposal moves halfway to a sample's moments if it has 
 
 @dataclass(frozen=True)
 class Proposal:
-    """For some subjects: z = mode + curvature^(-1/2) (centre + root @ standard point)."""
+    """For some subjects: z = centre + spread @ root @ standard point.
+
+    The centre and the spread are the posterior's if the observations' log density were h·φ - φ·Iφ / 2. A subject's own
+    mode would not do for them, since it can leap as ω moves.
+    """
 
     subjects: Ints
     shifts: Floats  # (subjects, `BATCHES`, effects)
-    centre: Floats  # (subjects, effects, 1)
+    anchor: Floats  # (subjects, φ, 1 + φ) h and then I; empty before the first draws, which are about the modes
     root: Floats  # (subjects, effects, effects)
     counts: Ints  # (subjects,) draws in each batch
 
@@ -44,7 +50,7 @@ class Proposal:
         size = len(subjects)
         shifts = np.random.default_rng([seed, 2]).random((size, BATCHES, effects))
         roots = np.tile(np.eye(effects), (size, 1, 1))
-        return cls(subjects, shifts, np.zeros((size, effects, 1)), roots, np.full(size, count))
+        return cls(subjects, shifts, np.empty((size, 0)), roots, np.full(size, count))
 
     def only(self, places: Ints) -> "Proposal":
         return Proposal(*(getattr(self, field.name)[places] for field in fields(self)))
@@ -65,14 +71,32 @@ class Proposal:
         return replace(self, counts=counts) if affordable and (counts > self.counts).any() else None
 
 
+class _Frame:
+    """What the `anchor` of a proposal gives in one population. The subjects' axis comes first."""
+
+    def __init__(self, population: Population, anchor: Floats) -> None:
+        factor, linear, information = population.factor, anchor[..., :1], anchor[..., 1:]
+        self.bend = information @ factor  # the score's slope in z
+        self.curvature = np.eye(factor.shape[1]) + factor.T @ self.bend
+        self.spread = np.linalg.inv(np.linalg.cholesky(self.curvature)).swapaxes(1, 2)
+        self.inverse = self.spread @ self.spread.swapaxes(1, 2)
+        self.centre = self.inverse @ (factor.T @ (linear - information @ population.mean))
+
+
+def _anchor(marginal: Marginal, at: Evaluation, subjects: Ints, z: Floats) -> Floats:
+    """Return the anchor that has the information at the modes, and its centre at z (subjects, effects, 1)."""
+    population, information = at.population, marginal.by_subject(at, at.laplace.information)[subjects]
+    linear = information @ (population.mean + population.factor @ z) + np.linalg.pinv(population.factor, 1e-10).T @ z
+    return np.concatenate([linear, information], axis=2)
+
+
 @dataclass(frozen=True)
 class Draws:
     """Of those at these `places` among a proposal's subjects. The last axis is the draws, batch after batch."""
 
     places: Ints
-    standard: Floats  # (subjects, effects, draws) in units of the mode's curvature
-    z: Floats
-    inverse: Floats  # (subjects, effects, effects) of that curvature
+    frame: _Frame
+    z: Floats  # (subjects, effects, draws)
     log_weights: Floats  # (subjects, draws)
     score: Floats  # (subjects, φ and noise terms, draws) of the observations' negative log density
 
@@ -114,25 +138,23 @@ def _terms(problem: Problem, arrays: Bundle, subjects: Ints, phi: Floats, noise:
 
 def draws_of(marginal: Marginal, at: Evaluation, proposal: Proposal, scored: bool = True) -> Iterator[Draws]:
     """A draw whose curve cannot be solved, or whose density is undefined, has no weight."""
-    problem, population, information = marginal.problem, at.population, marginal.by_subject(at, at.laplace.information)
+    problem, population, anchor = marginal.problem, at.population, proposal.anchor
     factor, arrays = population.factor, problem.for_draws(int(scored))
+    if not anchor.size:
+        anchor = _anchor(marginal, at, proposal.subjects, at.modes.z.T[proposal.subjects, :, None])
     for count in np.unique(proposal.counts).tolist():
         every, size = np.flatnonzero(proposal.counts == count), max(MOST_NUMBERS // (BATCHES * count * len(factor)), 1)
         for places in np.split(every, range(size, len(every), size)):
-            subjects, root = proposal.subjects[places], proposal.root[places]
-            curvature = np.eye(factor.shape[1]) + factor.T @ information[subjects] @ factor
-            spread = np.linalg.inv(np.linalg.cholesky(curvature)).swapaxes(1, 2)
+            subjects, frame = proposal.subjects[places], _Frame(population, anchor[places])
+            root = frame.spread @ proposal.root[places]
             points, density = standard_points(proposal.shifts[places], count)
-            standard = proposal.centre[places] + root @ np.concatenate(points.swapaxes(0, 1), axis=-1)
-            z = at.modes.z.T[subjects, :, None] + spread @ standard
+            z = frame.centre + root @ np.concatenate(points.swapaxes(0, 1), axis=-1)
             terms = _terms(problem, arrays, subjects, (population.mean + factor @ z).swapaxes(0, 1), population.noise)
             sound = np.isfinite(terms.sum(axis=0))
-            volume = np.linalg.slogdet(spread @ root)[1][:, None] - 0.5 * factor.shape[1] * np.log(2 * np.pi)
+            volume = np.linalg.slogdet(root)[1][:, None] - 0.5 * factor.shape[1] * np.log(2 * np.pi)
             log_weights = volume - terms[0] - population.cost(z.swapaxes(0, 1)) - density.reshape(len(z), -1)
             score = np.where(sound, terms[1:], 0.0).swapaxes(0, 1)
-            yield Draws(
-                places, standard, z, spread @ spread.swapaxes(1, 2), np.where(sound, log_weights, -np.inf), score
-            )
+            yield Draws(places, frame, z, np.where(sound, log_weights, -np.inf), score)
 
 
 @dataclass(frozen=True)
@@ -147,48 +169,76 @@ class Integrals:
     adapted: Proposal  # with the moments of these draws
 
 
+def _regressed(values: Floats, controls: Floats, weights: Floats, prior: tuple[Any, Any] = (0, 0)) -> Floats:
+    """Return the weighted regression coefficients (subjects, values, controls) over each subject's draws.
+
+    The `prior` is added to the covariance of the values with the controls, and to the controls' own.
+    """
+    controls = controls - controls @ weights[..., None]
+    weighted = (controls * weights[:, None]).swapaxes(1, 2)
+    own = np.nan_to_num(controls @ weighted + prior[1])
+    own += (1e-12 * np.einsum("sii->si", own) + 1e-100)[..., None] * np.eye(own.shape[1])
+    return np.linalg.solve(own, (values @ weighted + prior[0]).swapaxes(1, 2)).swapaxes(1, 2)
+
+
+def _gradient(marginal: Marginal, at: Evaluation, draws: Draws, batch: slice, other: slice) -> Floats:
+    """Return one batch's share (ω, subjects) of the mean of the joint density's gradient.
+
+    The terms of mean zero take their coefficients from the `other` batch, since the batch's own would bias the result.
+    """
+    factor, frame, z, score = at.population.factor, draws.frame, draws.z, draws.score
+    (rows, effects), own, rest = factor.shape, draws.weights[:, batch, None], draws.weights[:, other] + 1e-300
+    rest /= rest.sum(axis=1, keepdims=True)
+    # The joint density's gradient by z has mean zero, and the identity is its covariance with z.
+    pull = factor.T @ score[:, :rows] + at.population.pull(z.swapaxes(0, 1)).swapaxes(0, 1)
+    # The score and z follow it as in the linearised model, unless enough draws say otherwise.
+    doubt, identity = TRUSTED_DRAWS * effects * np.square(rest).sum(axis=1)[:, None, None], np.eye(effects)
+    follows, moves = (
+        _regressed(values[..., other], pull[..., other], rest, (doubt * expected, doubt * frame.curvature))
+        for values, expected in ((score[:, :rows], frame.bend), (z, identity))
+    )
+    # The gradient by the noise is nearly a parabola in z, as are these two terms.
+    narrowed = pull - frame.inverse @ pull
+    parabola = ((z - frame.centre) * narrowed).sum(axis=1) - effects + np.einsum("sii->s", frame.inverse)[:, None]
+    controls = np.stack([parabola, (frame.centre * (pull - narrowed)).sum(axis=1)], axis=1)
+    bends = _regressed(score[:, rows:, other], controls[..., other], rest)
+    left = score - np.concatenate([follows @ pull, bends @ controls], axis=1)
+    by_factor = left[:, :rows, batch] @ (z[..., batch].swapaxes(1, 2) * own) + follows * own.sum(axis=1, keepdims=True)
+    by_factor -= (left[:, :rows, other] @ rest[..., None]) * (moves @ (pull[..., batch] @ own)).swapaxes(1, 2)
+    return marginal.layout.gradient(at.omega, (left[..., batch] @ own)[..., 0].T, by_factor.transpose(1, 2, 0))
+
+
 def integrate(marginal: Marginal, at: Evaluation, proposal: Proposal) -> Integrals:
-    layout, population, size = marginal.layout, at.population, len(proposal.subjects)
-    factor, information = population.factor, marginal.by_subject(at, at.laplace.information)
-    (value, value_error, effective), (gradient, gradient_error) = np.empty((3, size)), np.empty((2, layout.size, size))
-    centre, root = proposal.centre.copy(), proposal.root.copy()
+    size = len(proposal.subjects)
+    value, value_error, effective = np.empty((3, size))
+    gradient, gradient_error = np.empty((2, marginal.layout.size, size))
+    centre, root = np.empty((*proposal.root.shape[:2], 1)), np.empty_like(proposal.root)
     for draws in draws_of(marginal, at, proposal):
-        places, weights, score, rows = draws.places, draws.weights, draws.score, len(factor)
-        # The joint density's gradient by z has mean zero, and the identity is its covariance with z.
-        pull = factor.T @ score[:, :rows] + population.pull(draws.z.swapaxes(0, 1)).swapaxes(0, 1)
-        follows = information[proposal.subjects[places]] @ factor @ draws.inverse
-        score[:, :rows] -= follows @ pull
-
-        def mean(weights: Floats, score: Floats = score, draws: Draws = draws, follows: Floats = follows) -> Floats:
-            weighted = score * weights[:, None]
-            by_factor = (
-                weighted[:, : len(factor)] @ draws.z.swapaxes(1, 2) + follows * weights.sum(axis=1)[:, None, None]
-            )
-            return layout.gradient(at.omega, weighted.sum(axis=2).T, by_factor.transpose(1, 2, 0))
-
-        signs = np.repeat([1.0, -1.0], weights.shape[1] // BATCHES)
+        places, weights = draws.places, draws.weights
+        batches = slice(half := weights.shape[1] // BATCHES), slice(half, None)
         (value[places], value_error[places]), effective[places] = draws.value, 1 / np.square(weights).sum(axis=1)
-        gradient[:, places] = mean(weights)
-        gradient_error[:, places] = mean(weights * signs) - gradient[:, places] * value_error[places]
-        centre[places], root[places] = _moments(draws, weights, centre[places], root[places])
+        first, second = _gradient(marginal, at, draws, *batches), _gradient(marginal, at, draws, *batches[::-1])
+        gradient[:, places] = first + second
+        gradient_error[:, places] = first - second - gradient[:, places] * value_error[places]
+        centre[places], root[places] = _moments(draws, draws.frame.spread @ proposal.root[places])
     # On the points that it was fitted to, a proposal would give a biased result.
     shifts = np.random.default_rng((proposal.shifts.ravel()[:4] * 2**53).astype(np.uint64)).random(
         proposal.shifts.shape
     )
-    adapted = replace(proposal, shifts=shifts, centre=centre, root=root)
+    anchor = _anchor(marginal, at, proposal.subjects, centre)
+    root = np.linalg.solve(_Frame(at.population, anchor).spread, root)
+    adapted = replace(proposal, shifts=shifts, anchor=anchor, root=root)
     return Integrals(value, value_error, gradient, gradient_error, effective, adapted)
 
 
-def _moments(draws: Draws, weights: Floats, centre: Floats, root: Floats) -> tuple[Floats, Floats]:
-    """Those of the weighted draws, drawn towards the proposal's own as far as the draws are few."""
-    weights = np.nan_to_num(weights)[:, None]
-    trust = np.where(
-        weights.any(axis=2), 1 / (1 + TRUSTED_DRAWS * len(centre.T[0]) * np.square(weights).sum(axis=2)), 0
-    )[..., None]
-    mean = (draws.standard * weights).sum(axis=2, keepdims=True)
-    covariance = ((draws.standard - mean) * weights) @ (draws.standard - mean).swapaxes(1, 2)
-    covariance = trust * covariance + (1 - trust) * root @ root.swapaxes(1, 2)
-    return trust * mean + (1 - trust) * centre, np.linalg.cholesky(covariance)
+def _moments(draws: Draws, root: Floats) -> tuple[Floats, Floats]:
+    """Return the mean of z and the root of its covariance, drawn towards the proposal's as far as the draws are few."""
+    weights = np.nan_to_num(draws.weights)[:, None]
+    trust = weights.any(axis=2) / (1 + TRUSTED_DRAWS * root.shape[1] * np.square(weights).sum(axis=2))
+    trust, mean = trust[..., None], draws.z @ weights.swapaxes(1, 2)
+    standard = np.linalg.inv(root) @ (draws.z - mean)
+    covariance = trust * (standard * weights) @ standard.swapaxes(1, 2) + (1 - trust) * np.eye(root.shape[1])
+    return trust * mean + (1 - trust) * draws.frame.centre, root @ np.linalg.cholesky(covariance)
 
 
 class ExactMarginal(Marginal):

@@ -32,9 +32,10 @@ def _run(routine: str, timeline: Timeline, runs: Ints, phi: Floats, tolerance: f
     each = phi.shape[1] // timeline.schedule.phi.shape[1]
     first, stop = np.repeat(runs, each), np.repeat(np.append(runs[1:], count), each)
     draw = start.copy[first] + np.tile(np.arange(each), len(runs))
-    # At a steady state the solver goes back one interval, if all intervals are alike.
-    repeat, steady = np.full(count, -1), np.flatnonzero(start.kind == STEADY)
-    repeat[steady] = np.flatnonzero(start.cycle < 0) if timeline.schedule.repeats else steady
+    # At a steady state the solver goes back to the mark one period before, if there is one.
+    repeat, steady, marks = np.full(count, -1), np.flatnonzero(start.kind == STEADY), np.flatnonzero(start.cycle < 0)
+    repeat[steady] = steady
+    repeat[steady[np.searchsorted(steady, marks)]] = marks
     arguments = Bundle(
         segments=timeline.arrays, span=timeline.span, resets=timeline.reset.astype(int), repeat=repeat,
         first=first, stop=stop, draw=draw, draws=phi.shape[1], column=draw * phi.shape[2] + timeline.subject[first],
@@ -80,9 +81,9 @@ def _over_draws(
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
     cycles, values = 1, with_run_in(1)
-    if not records.steady.any() or (records.is_periodic and not system.is_timed):
+    if not records.steady.any() or Schedule(system, records, phi, np.ones(phi.shape[2], int), True).repeats:
         return values
-    # Dosing intervals differ, so only a longer run-in comes closer.
+    # No stretch of time repeats itself, so only a longer run-in comes closer.
     settled, done = np.full_like(values, np.nan), np.zeros(values.shape, bool)
     while not done.all() and (cycles := 4 * cycles) <= MOST_REPEATS:
         values, before = with_run_in(cycles), values

@@ -1,5 +1,6 @@
 """Optimising the marginal program, with fresh modes from the native engine until its optimum stays put."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,31 +9,47 @@ from magistan.core.population import Layout
 from magistan.magi.hessian import Sensitivity, sensitivity
 from magistan.magi.marginal import Evaluation, Marginal
 from magistan.magi.optimise import definite
-from magistan.magi.problem import Problem
 from magistan.stan.data import marginal_data
 from magistan.stan.engines import Point, StanFailure, StanFiles, load_program
+from magistan.stan.lockstep import NEWTON_STEPS
 from magistan.stan.render import Names, render
 from magistan.stan.sweep import plan_sweep
 from magistan.tolerances import STAN_TOLERANCE
 
 MEMORY_BUDGET = 2**30  # bytes; past it the engine `auto` is `native`
-# Measured bytes. At each node of each lane of the sweep: for a state, and for an entry of a nonlinear block's Jacobian.
-STATE_BYTES, ENTRY_BYTES = 750, 450
+# Measured bytes, which `benchmarks/stan_memory.py` checks: for the process, an operation, and a value with its adjoint.
+PROCESS_BYTES, OPERATION_BYTES, VALUE_BYTES = 180 * 2**20, 800, 16
 WEIGHT_BYTES = 2000  # in the paper's program: for each weight of the rows and each variable
 MOST_RESTARTS = 8
 # Stan's tolerance is relative to the log density's size. At this size it is 0.005 standard errors, above rounding.
 DENSITY_SIZE = 1e4
 
 
-def embedded_memory(problem: Problem) -> int:
-    """Roughly, the bytes that the embedded Stan needs for the marginal program."""
+def _operations(code: str, occasions: int) -> int:
+    """Count the operators, calls and assignments in some Stan code. Choosing an occasion takes seven for each."""
+    plain = re.findall(r" \.?[-+*/]=? | = -?|\w\(", re.sub("//.*", "", code))
+    return len(plain) + 7 * occasions * code.count("on_occasion(theta")
+
+
+def embedded_memory(marginal: Marginal) -> int:
+    """Return the most bytes that this process should need to run the embedded Stan on the marginal program.
+
+    Stan keeps the result of every operation for the gradient, so this counts those of the program's own text.
+    """
+    problem = marginal.problem
     grid = (problem.pieces or problem).grid
     system = grid.system
     if problem.rows is not None:
-        return WEIGHT_BYTES * problem.rows.weights[0].size * (len(system.states) + len(system.theta) + 4)
-    lanes = len(grid.nodes.counts) * (1 + sum(parameter.random for parameter in system.parameters))
-    entries = sum(len(block) ** 2 for block in system.blocks if not system.is_linear_in(block))
-    return int(grid.nodes.counts.max()) * lanes * (STATE_BYTES * len(system.states) + ENTRY_BYTES * entries)
+        variables = len(system.states) + len(system.theta) + 4
+        return PROCESS_BYTES + WEIGHT_BYTES * problem.rows.weights[0].size * variables
+    copies, code = 1 + sum(parameter.random for parameter in system.parameters), marginal_code(marginal.layout)
+    functions, loop, newton = (
+        _operations("".join(re.findall(part, code, re.MULTILINE | re.DOTALL)), system.occasions)
+        for part in (r"^functions {.*?^}", r"^  for \(i in 1:T\).*?^  }", r"^    for \(iteration.*?^    }")
+    )
+    steps = int(grid.nodes.counts.max()) * (loop + (NEWTON_STEPS - 1) * newton)
+    sites = (len(grid.observation_node) + len(grid.jump_node)) * (functions + 2 * len(system.theta))
+    return PROCESS_BYTES + OPERATION_BYTES * steps + VALUE_BYTES * copies * (steps * len(grid.nodes.counts) + sites)
 
 
 def marginal_code(layout: Layout) -> str:

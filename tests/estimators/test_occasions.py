@@ -37,7 +37,7 @@ def test_the_likelihood_of_a_linear_mixed_model_is_exact(reset):
     spread = slope_sd**2 + occasion_sd**2 * np.eye(3)
     covariance = level_sd**2 + since @ spread @ since.T + noise**2 * np.eye(12)
     mean = level + slope * since.sum(axis=1)
-    assert fit.engine == "stan"
+    assert fit.engine == "stan" and fit.laplace_error < 0.01
     assert fit.log_likelihood == pytest.approx(multivariate_normal(mean, covariance).logpdf(values).sum(), abs=0.02)
     table, gain = fit.occasions(), np.linalg.solve(covariance, since @ spread)
     assert table.index[:3].tolist() == [("0", "z"), ("0", "a"), ("0", "m")]

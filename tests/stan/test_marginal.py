@@ -57,6 +57,6 @@ def test_names_that_stan_reserves_or_cannot_spell_work():
 
 
 def test_past_the_memory_budget_the_default_engine_is_native_and_says_so(monkeypatch):
-    monkeypatch.setattr(stan_marginal, "STATE_BYTES", 1e9)
+    monkeypatch.setattr(stan_marginal, "OPERATION_BYTES", 1e9)
     found = json.dumps(fit_of(oral_study(0, 6), "auto").to_dict())
     assert '"engine": "native"' in found and "budget" in found

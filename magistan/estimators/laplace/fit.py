@@ -83,12 +83,11 @@ def outliers_of(mode: Mode, report: Report) -> Outliers:
 def _in_stan(mode: Mode, options: Options) -> tuple[Mode, str, tuple[str, ...]]:
     """The mode as Stan finds it, the engine that gave the result, and why if that is not Stan."""
     stage, automatic = mode.stage, options.engine == "auto"
-    memory = embedded_memory(stage.marginal.problem)
     if options.engine == "native" or not stage.marginal.layout.size:
         return mode, "native", ()
     if stage.marginal.layout.system.spec.settings.curvature == "observed":
-        return mode, "native", ('The native engine was used: only it has curvature = "observed".',) * (not automatic)
-    if automatic and memory > MEMORY_BUDGET:
+        return mode, "native", ('The native engine was used: only it has curvature = "observed".',)
+    if automatic and (memory := embedded_memory(stage.marginal)) > MEMORY_BUDGET:
         sizes = f"{memory / 2**30:.1f} GB, and its budget is {MEMORY_BUDGET / 2**30:.1f} GB"
         return mode, "native", (f"The native engine was used: the embedded Stan would need about {sizes}.",)
     if not stage.optimum.converged:

@@ -10,7 +10,9 @@ from itertools import product
 
 import numpy as np
 
-from magistan.arrays import Floats
+from magistan.arrays import Flags, Floats
+from magistan.core.occasions import occasion_rows
+from magistan.core.system import System
 from magistan.core.timeline import study_timeline
 from magistan.estimators.laplace.stages import first_accuracy
 from magistan.magi.curves import swept_readings
@@ -21,6 +23,7 @@ from magistan.magi.refinement import Accuracy, first_grid, refine
 from magistan.magi.stage import Stage
 from magistan.results.estimates import working_errors
 from magistan.results.uncertainty import Gaussian
+from magistan.spec.occasions import occasion_covariate
 from magistan.tolerances import STEP_EFFECT
 
 REACH = 5.0  # posterior SDs of each subject's parameters, within which the rows are to be stable
@@ -28,6 +31,13 @@ PROBE = 2.5  # in `Layout.sizes`: where a likelihood is tried, to see whether it
 WIDEST_LOG_SD = 0.4  # the standard error that a log SD is taken to have at most; its upper tail is short
 MARGIN = np.log(3.0)  # every grid is stable up to three times its curves' rates; in `Layout.sizes`
 FARTHEST = 8.0  # in `Layout.sizes`: at 3,000 times a rate, every step that it bears on is stiff already
+
+
+def _together(system: System) -> Flags:
+    """Return the groups (groups, parameters) that can be tried at once: a parameter's effects on all occasions."""
+    group, rows = np.arange(len(system.theta)), occasion_rows(system)
+    group[rows] = rows[0]
+    return np.unique(group)[:, None] == group
 
 
 def _plateaus(stage: Stage, gaussian: Gaussian) -> Floats:
@@ -44,15 +54,23 @@ def _plateaus(stage: Stage, gaussian: Gaussian) -> Floats:
     noise, reach = layout.resolvable(gaussian.omega).noise, np.zeros((2, *gaussian.phi.shape))
     stable = grid.subdivide(np.ones(grid.size))
 
-    def cost(phi: Floats) -> Floats:
-        return grid.observations.total(likelihood.cost(swept_readings(stable, phi, rough=True), noise))
+    row = occasion_covariate(layout.system.spec)
+    occasion = 0 if row is None else likelihood.sites[1 + row].astype(int)
 
-    best = cost(gaussian.phi)
-    for (side, sign), (row, spread) in product(enumerate((1, -1)), zip(layout.effects, widest, strict=True)):
-        if REACH * spread > MARGIN * layout.sizes[row]:
-            phi = gaussian.phi.copy()
-            phi[row] += sign * min(REACH * spread, PROBE * layout.sizes[row])
-            reach[side, row] = spread * np.sqrt(np.fmax(REACH**2 - 2 * np.maximum(cost(phi) - best, 0), 0))
+    def costs(phi: Floats) -> Floats:
+        return likelihood.cost(swept_readings(stable, phi, rough=True), noise)
+
+    best = costs(gaussian.phi)
+    spreads, sizes = np.zeros((len(gaussian.phi), 1)), layout.sizes[:, None]
+    spreads[layout.effects, 0] = widest
+    spreads *= REACH * spreads > MARGIN * sizes
+    for (side, sign), rows in product(enumerate((1, -1)), _together(layout.system)):
+        if spreads[rows].any():
+            rise = costs(gaussian.phi + sign * rows[:, None] * np.minimum(REACH * spreads, PROBE * sizes)) - best
+            # Each occasion's effect answers for that occasion's observations.
+            own = np.zeros((rows.sum(), reach.shape[2]))
+            np.add.at(own, (occasion % len(own), grid.observations.subject), rise)
+            reach[side, rows] = spreads[rows] * np.sqrt(np.fmax(REACH**2 - 2 * np.maximum(own, 0), 0))
     return reach
 
 
@@ -63,10 +81,10 @@ def _reach(stage: Stage, gaussian: Gaussian) -> Floats:
     return np.maximum(REACH * spread, _plateaus(stage, gaussian))
 
 
-def _shifts(reach: Floats) -> Floats:
+def _shifts(system: System, reach: Floats) -> Floats:
     """Changes of φ (count, parameters, subjects), each of one parameter by its `reach` up or down."""
-    every = np.eye(reach.shape[1])[..., None] * (reach * np.array([1, -1])[:, None, None])[:, None]
-    return every[reach.any(axis=2)]
+    every = _together(system)[..., None] * (reach * np.array([1, -1])[:, None, None])[:, None]
+    return every[every.any(axis=(2, 3))]
 
 
 def _timing_shifts(stage: Stage, reach: Floats) -> Floats:
@@ -77,7 +95,7 @@ def _timing_shifts(stage: Stage, reach: Floats) -> Floats:
     layout = stage.marginal.layout
     timed = np.array([name in layout.system.timings.function.symbols for name in layout.system.theta])[:, None]
     reach = timed * np.clip(reach, 0.5 * layout.sizes[:, None], PROBE * layout.sizes[:, None])
-    return np.concatenate([_shifts(reach), reach[:1], -reach[1:]])
+    return np.concatenate([_shifts(layout.system, reach), reach[:1], -reach[1:]])
 
 
 def may_pass(grid: Grid) -> bool:
@@ -96,7 +114,7 @@ def stable_grid(stage: Stage, gaussian: Gaussian, accuracy: Accuracy) -> Grid | 
     if problem.rows or mesh.insert is not None:
         return None
     system, phi, sizes, reach = layout.system, gaussian.phi, layout.sizes[:, None], _reach(stage, gaussian)
-    extremes = phi + _shifts(np.clip(reach / sizes - MARGIN, 0, FARTHEST) * sizes)
+    extremes = phi + _shifts(system, np.clip(reach / sizes - MARGIN, 0, FARTHEST) * sizes)
     grid, noise = mesh.grid, layout.resolvable(stage.omega).noise
     if may_pass(grid):
         system = system if system.passing else system.changed(passing=True)

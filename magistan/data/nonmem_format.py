@@ -38,6 +38,7 @@ def swapped(own: Sequence[str], given: Sequence[str]) -> int | None:
 def text_sheet(text: str, options: DataOptions, origin: str) -> Sheet:
     """Split a file into its cells as they are written, with a point for each gap."""
     names, rows, skipped, warnings = list(options.names), list[Row](), [], []
+    filtered = {each.text for each in options.ignore.covariates} if options.ignore else set()
     for number, line in enumerate(text.lstrip("\ufeff").rstrip("\x1a\r\n ").splitlines(), 1):
         cells = (_SEPARATOR.split(line.strip(" ").replace('"', "")) + [""] * len(names))[: len(names)]
         if line.strip() == "FIN":
@@ -53,6 +54,10 @@ def text_sheet(text: str, options: DataOptions, origin: str) -> Sheet:
                     f"{origin}: column {at + 1} is {cells[at]} in the header, but is read as {names[at]}, since "
                     "NONMEM takes columns by position. Check their order."
                 )
+        elif cells[0] != GAP and not (any(map(is_number, cells)) or filtered.intersection(cells)):
+            raise InputError(
+                f"{origin}, row {number}: the row holds no number, so it is no record. Remove it, or make it a comment."
+            )
         else:
             rows.append((number, [cell or GAP for cell in cells]))
     return Sheet(names, rows, skipped, tuple(warnings))

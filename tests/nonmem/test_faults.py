@@ -251,6 +251,13 @@ def test_filters(option, left_out, bolus):
     assert [cell for row, cell in enumerate(cells, 2) if row not in table.rows] == left_out
 
 
+def test_a_line_of_text_among_the_data_is_refused_unless_a_filter_names_it(bolus):
+    data = pd.concat([DATA, pd.DataFrame({"ID": ["```"]})])
+    with pytest.raises(magistan.InputError, match="row 42: the row holds no number"):
+        table_of(bolus(data=data))
+    assert len(table_of(bolus("IGNORE=@", "IGNORE=(ID.EQ.```)", data=data))) == 40
+
+
 def test_null_gives_the_gaps_their_value(bolus):
     data = DATA.fillna(0).assign(WT=["."] + ["3"] * 39)
     table = table_of(bolus("IGNORE=@", "IGNORE=@ NULL=1", "S1 = V", "S1 = V * WT", data=data))

@@ -23,7 +23,13 @@ from magistan.spec.occasions import on_typical_occasion
 
 # How firmly each kind of relation is held, against 1 for a rate.
 MEASURED_WEIGHT, ALIKE = 3.0, 0.5
-CANDIDATES_EACH = 64  # drawn for each parameter
+# The scatter, in e-folds, of a relation that the data pin down, and of one that holds only in order of magnitude.
+CLOSE, LOOSE = 0.3, 1.0
+UPPER = 0.7  # the quantile that stands for some values' size, which the many small ones of a decay would pull down
+CANDIDATES_EACH = 64  # for each parameter, which is cheap since they are only screened
+# In short gaps between records. A dose cannot pass a sample within one search, so an estimated lag starts at each.
+LAGS = (0.3, 1.3, 2.5, 5.0)
+LARGEST_LOG = 200  # of a candidate, so that a product of three is still finite
 FIRST_NOISE = 0.2  # an SD that is an expression starts at this share of the observations
 
 
@@ -31,7 +37,7 @@ FIRST_NOISE = 0.2  # an SD that is an expression starts at this share of the obs
 class Draw:
     """How one batch of candidates is drawn."""
 
-    lag: float = 0.3  # in short gaps between records
+    lag: float = LAGS[0]  # in short gaps between records
     guessed: bool = True  # whether the user's guesses are taken
     seed: int = 0
 
@@ -49,7 +55,7 @@ class Candidates:
 def typical(values: Floats, otherwise: float = 1.0) -> float:
     """A size for values that may hold zeros."""
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-    return float(np.quantile(sizes, 0.7)) if len(sizes) else otherwise
+    return float(np.quantile(sizes, UPPER)) if len(sizes) else otherwise
 
 
 class _Relations:
@@ -98,12 +104,12 @@ class _Relations:
         if expression.is_Pow:
             if expression.exp.is_number:
                 return float(expression.exp) * self.size(expression.base)
-            self.relate(self.size(expression.exp), MEASURED_WEIGHT, 0.4)
+            self.relate(self.size(expression.exp), MEASURED_WEIGHT, CLOSE)
             return self.size(expression.base)
         if expression.is_Add or isinstance(expression, Larger):
             sizes = [self.size(term) for term in expression.args if term != 0]
             for size in sizes[1:]:
-                self.relate(size - sizes[0], ALIKE, 1.3)
+                self.relate(size - sizes[0], ALIKE, LOOSE)
             return np.mean(sizes, axis=0)
         return self._size_of_call(expression)
 
@@ -112,7 +118,7 @@ class _Relations:
         if isinstance(call, Step):
             self.size(call.args[0])
         elif isinstance(call, sympy.log):
-            self.relate(self.size(call.args[0]), ALIKE, 1.3)
+            self.relate(self.size(call.args[0]), ALIKE, LOOSE)
         else:
             for term in sympy.Add.make_args(call.args[0]):
                 factor, rest = term.as_coeff_Mul()
@@ -122,7 +128,7 @@ class _Relations:
                 elif isinstance(call, sympy.exp) and term.is_number:
                     result += self.constant(float(term))
                 else:
-                    self.relate(self.size(term) + self.constant(0.5), 1.0, 0.7)
+                    self.relate(self.size(term) + self.constant(0.5), 1.0, LOOSE)
         return result
 
     def solve(self) -> Floats:
@@ -157,9 +163,9 @@ def _relate_endpoint(relations: _Relations, endpoint: Endpoint, study: Study, ow
         level = 1.0
     elif endpoint.companion is not None:
         share = FIRST_NOISE * (level if endpoint.error == "additive" else 1)
-        relations.relate(size(endpoint.companion) - relations.constant(np.log(share)), MEASURED_WEIGHT, 0.1)
+        relations.relate(size(endpoint.companion) - relations.constant(np.log(share)), MEASURED_WEIGHT, CLOSE)
     if endpoint.has_curve:
-        relations.relate(size(endpoint.of) - relations.constant(np.log(level)), MEASURED_WEIGHT, 0.3)
+        relations.relate(size(endpoint.of) - relations.constant(np.log(level)), MEASURED_WEIGHT, CLOSE)
 
 
 def _relate_model(relations: _Relations, system: System, study: Study, lag: float) -> None:
@@ -180,24 +186,24 @@ def _relate_model(relations: _Relations, system: System, study: Study, lag: floa
         if isinstance(initial, Free) or initial == 0:
             continue
         if index in firsts:
-            relations.relate(size(initial) - constant(np.log(typical(firsts[index]))), 1.0, 0.7)
+            relations.relate(size(initial) - constant(np.log(typical(firsts[index]))), 1.0, LOOSE)
         else:
-            relations.relate(size(initial) - size(state), 1.0, 0.7)
+            relations.relate(size(initial) - size(state), 1.0, LOOSE)
     for start, name in zip(system.free_starts, system.theta[len(system.parameters) :], strict=True):
-        relations.relate(size(name) - size(system.states[start.state]), 1.0, 0.3)
+        relations.relate(size(name) - size(system.states[start.state]), 1.0, CLOSE)
     for index, endpoint in enumerate(spec.endpoints):
         _relate_endpoint(relations, endpoint, study, study.observations.endpoint == index)
     for index, route in enumerate(spec.routes):
         amounts = study.records.amount[study.records.route == index]
         if amounts.any() and route.bioavailability != 0:
             dose = constant(np.log(typical(amounts))) + size(route.bioavailability)
-            relations.relate(dose - size(symbol(route.state)), MEASURED_WEIGHT, 0.3)
-        relations.relate(size(route.bioavailability) + constant(0.3), 1.0, 0.3)
-        relations.relate(size(route.lag) - constant(np.log(lag * relations.gap)), MEASURED_WEIGHT, 0.2)
+            relations.relate(dose - size(symbol(route.state)), MEASURED_WEIGHT, CLOSE)
+        relations.relate(size(route.bioavailability) + constant(CLOSE), 1.0, CLOSE)
+        relations.relate(size(route.lag) - constant(np.log(lag * relations.gap)), MEASURED_WEIGHT, CLOSE)
         rates = study.records.rate[study.records.route == index]
         if (rates > 0).any() and not amounts.any():  # constant infusions
             inflow = constant(np.log(typical(rates[rates > 0])) - relations.log_rate())
-            relations.relate(inflow - size(symbol(route.state)), 1.0, 0.3)
+            relations.relate(inflow - size(symbol(route.state)), 1.0, CLOSE)
         if route.duration is not None:
             relations.relate(size(route.duration) + constant(relations.log_rate()), 1.0, 0.0)
         if route.rate is not None:
@@ -207,14 +213,14 @@ def _relate_model(relations: _Relations, system: System, study: Study, lag: floa
 def draw_candidates(system: System, study: Study, count: int, draw: Draw = Draw()) -> Candidates:
     relations = _Relations(system, study, count, draw)
     _relate_model(relations, system, study, draw.lag)
-    logs = np.clip(relations.solve()[len(system.states) :], -200, 200)
+    logs = np.clip(relations.solve()[len(system.states) :], -LARGEST_LOG, LARGEST_LOG)
     phi, sizes = logs.copy(), np.ones(len(logs))
     for index, (name, scale) in enumerate(zip(system.theta, system.scales, strict=True)):
         if scale == "logit":
-            phi[index] = relations.random.normal(0, 1.5, count)
+            phi[index] = relations.random.normal(0, LOOSE, count)
         elif scale == "identity" and name not in relations.exponents:
             positive = index < len(system.parameters) and system.parameters[index].positive
-            negative = (relations.random.random(count) < 0.25) & (not positive)
+            negative = (relations.random.random(count) < 0.25) & (not positive)  # the user's sign is usually right
             phi[index] = np.exp(logs[index]) * np.where(negative, -1, 1)
             sizes[index] = np.exp(logs[index].mean())
     for index, parameter in enumerate(system.parameters):

@@ -13,21 +13,22 @@ class Effort:
     """The first batch of candidates, the likeliest of its optima and the user's guesses always get their work."""
 
     def __init__(self, report: Report) -> None:
-        self._report, self._doing, self._percent, self.spent = report, "", 0, 0.0
+        self._report, self._doing, self._told, self.spent = report, "", "", 0.0
 
     @property
     def is_spent(self) -> bool:
         return self.spent > SEARCH_WORK
 
     def tell(self, doing: str) -> None:
-        self._doing = doing
-        used = f" ({self._percent}% of the work allowed)" if self._percent else ""
-        self._report(f"searching for starting values: {doing}{used}")
+        share = f"{min(self.spent / SEARCH_WORK, 1):.0%}"
+        message = f"searching for starting values: {doing}" + f" ({share} of the work allowed)" * (share != "0%")
+        if message != self._told:
+            self._report(message)
+        self._doing, self._told = doing, message
 
     def watch(self, spent: float) -> None:
-        self.spent, before, self._percent = spent, self._percent, min(int(100 * spent / SEARCH_WORK), 100)
-        if self._percent > before:
-            self.tell(self._doing)
+        self.spent = spent
+        self.tell(self._doing)
 
     @contextmanager
     def optional(self, most: float = SEARCH_WORK) -> Iterator[Allowance]:

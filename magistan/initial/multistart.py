@@ -16,11 +16,11 @@ from magistan.magi.marginal import Evaluation
 from magistan.magi.modes import Modes, improve
 from magistan.magi.problem import Problem
 from magistan.magi.refinement import ROUGH, Mesh, coarse_grid, fit_roughly, refine
-from magistan.tolerances import WORTHWHILE
+from magistan.tolerances import TIE, WORTHWHILE
 
 # The chance of a subject's misfit, were the model right. Linear equations seldom have local optima, unless doses move.
 SUSPECT_BELOW, LINEAR_SUSPECT_BELOW = 1e-2, 1e-5
-MOST_SUSPECTS = 100
+MOST_SUSPECTS = 100  # at once, which bounds the cost in a large study that the model fits badly
 TRIED, IMPROVED = 48, 4  # random effects tried for each suspect, and how many of them are then improved
 LAG_SHIFTS = (-0.4, 0.25, 0.6)  # in `Layout.sizes`. Lags start short, so most are caught on that side
 
@@ -98,7 +98,7 @@ def _other_orders(mesh: Mesh, population: Population, z: Floats) -> Floats:
     starts = np.stack([z + shift * direction for shift in (0.0, *LAG_SHIFTS)], axis=1)
     found, cost = _polish(system, mesh.grid.study, mesh.cycles, population, starts)
     # The first stays where it is, so that the rough grid's own error moves nobody.
-    better = cost.min(axis=0) < cost[0] - WORTHWHILE / 10
+    better = cost.min(axis=0) < cost[0] - 2 * TIE
     return np.where(better, found[:, cost.argmin(axis=0), np.arange(z.shape[1])], z)
 
 

@@ -32,6 +32,7 @@ WIDE, NARROW = (3.0, 1.0, 0.3), 0.02
 # In `Layout.sizes`. A loose prior only holds a parameter that the pool cannot determine near its candidate value.
 # A firm one also keeps a feature, such as a compartment, that the differences between subjects hide from the pool.
 LOOSE, FIRM = 5.0, 0.3
+GROWTH = 4  # of a sample from one round to the next, so that all rounds cost little more than the last
 OBSERVATIONS_EACH = 10  # that a subject must have to count in full towards a sample
 LONG_RUN_IN = 30  # doses. One that is longer is lengthened no further, and the full model judges that fit
 
@@ -87,7 +88,7 @@ def sample_of(study: Study, subjects: int) -> Study:
         chosen = np.union1d(spread, others)
         if counts[chosen].sum() >= OBSERVATIONS_EACH * subjects and _covers(study, chosen):
             return study.select(chosen)
-        if wanted > 20 * subjects:
+        if wanted > OBSERVATIONS_EACH * subjects:
             return study.select(chosen)
     return study
 
@@ -119,16 +120,16 @@ def loosen(
         scale = NARROW * by_level
         if slack > NARROW:
             # Until a curve has reached the data, its level at a node says little about the data's.
-            wide = slack * np.maximum(by_level, 0.2 * peak / nodes.spread(np.sqrt(nodes.counts)))
+            wide = slack * np.maximum(by_level, FIRM * peak / nodes.spread(np.sqrt(nodes.counts)))
             scale[system.observed_states] = np.where(grid.starts, scale, wide)[system.observed_states]
         resets = grid.jump_node[grid.timeline.reset]
         for start in system.free_starts if pool > 1 else ():
-            scale[start.state, resets] = 0.3 * peak[start.state, resets]
+            scale[start.state, resets] = FIRM * peak[start.state, resets]
         return Problem(pooled, likelihood, normalised_rows(grid, scale))
 
-    modes = improve(problem(10 * slacks[0] if pool > 1 else slacks[0]), population, modes, 0)[0]
+    modes = improve(problem(slacks[0] ** 2 if pool > 1 else slacks[0]), population, modes, 0)[0]
     for slack in slacks:
-        modes, cost, readings = improve(problem(slack), population, modes, 10)
+        modes, cost, readings = improve(problem(slack), population, modes)
     return modes, cost, readings
 
 
@@ -248,4 +249,4 @@ class Pool:
 
 def _resize(phi: Floats, sizes: Floats) -> Floats:
     """Sizes once values are known. A size of exactly 1 marks a parameter that is itself a logarithm."""
-    return np.where(sizes == 1, 1.0, np.maximum(np.abs(phi), 0.3 * sizes))
+    return np.where(sizes == 1, 1.0, np.maximum(np.abs(phi), FIRM * sizes))

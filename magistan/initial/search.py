@@ -7,18 +7,16 @@ import numpy as np
 from magistan.core.system import System
 from magistan.data.study import Study
 from magistan.errors import InputError
-from magistan.initial.candidates import CANDIDATES_EACH, Candidates, Draw, draw_candidates
+from magistan.initial.candidates import CANDIDATES_EACH, LAGS, Candidates, Draw, draw_candidates
 from magistan.initial.effort import SEARCH_WORK, Effort
-from magistan.initial.pooled import FIRM, Pool, PooledFit, sample_of
+from magistan.initial.pooled import FIRM, GROWTH, Pool, PooledFit, sample_of
+from magistan.kernel.library import LANES
 from magistan.spec.noise import COUNTS, EVENT, NORMAL
 from magistan.tolerances import CONTENDING, DECISIVE
 
 POOLED_SUBJECTS = 4  # few enough to be cheap, and enough that no one subject decides
 COARSE_OUTCOMES = 10  # times as many, where an observation is not continuous and says far less
-# A dose cannot pass an observation within one search, so an estimated lag gets a search from each of these.
-LAGS = (0.3, 1.3, 2.5, 5.0)
-MOST_SETTLED, MOST_WIDE, FURTHER_ROOM = 8, 2, 3  # optima of one batch
-WIDE_WORK = SEARCH_WORK / 2
+ROOM = 3  # optima from a batch other than the first, or with wide slack, since each costs a mixed-effects fit
 
 
 def _distinct(fits: list[PooledFit], behind: float = np.inf) -> list[PooledFit]:
@@ -56,12 +54,12 @@ class Search:
     def _optima(self, pool: Pool, starts: Candidates | None, room: int, slack: bool = True) -> list[PooledFit]:
         if starts is None or not starts.phi.shape[1]:
             return []
-        fits, wide = _distinct(pool.fits(starts))[:MOST_SETTLED], []
+        fits, wide = _distinct(pool.fits(starts))[:LANES], []
         # The pool takes differences between subjects for noise, so only a decisive lead counts.
         fits = _distinct(pool.settled(fits), DECISIVE)[:room] if fits else []
         if slack:
-            with self.effort.optional(WIDE_WORK):
-                wide = _distinct(pool.wide_fits(starts), CONTENDING)[:MOST_WIDE]
+            with self.effort.optional(SEARCH_WORK / 2):
+                wide = _distinct(pool.wide_fits(starts), CONTENDING)[:ROOM]
         return [next((other for other in wide if fit.is_near(other)), fit) for fit in fits] + [
             other for other in wide if not any(fit.is_near(other) for fit in fits)
         ]
@@ -75,11 +73,11 @@ class Search:
     def further(self, number: int, tried: list[PooledFit]) -> list[PooledFit]:
         """Other optima than those `tried`, from fresh candidates on a larger pool: with a firm prior, and a loose."""
         self.effort.tell(f"fitting pooled subjects, batch {number + 1}")
-        pool, fits = self._pool(3), list[PooledFit]()
+        pool, fits = self._pool(GROWTH), list[PooledFit]()
         with self.effort.optional():
             starts = self._starts(pool, Draw(guessed=False, seed=number))
-            fits += self._optima(replace(pool, width=FIRM), starts, FURTHER_ROOM, slack=False)
-            fits += self._optima(pool, starts, FURTHER_ROOM)
+            fits += self._optima(replace(pool, width=FIRM), starts, ROOM, slack=False)
+            fits += self._optima(pool, starts, ROOM)
         return [
             fit for at, fit in enumerate(fits)
             if not any(fit.wide == other.wide and fit.is_near(other) for other in tried + fits[:at])
@@ -92,8 +90,8 @@ class Search:
         starts = self._starts(pool, draw)
         if starts is None or not starts.phi.shape[1]:
             return []
-        held = self._optima(replace(pool, holds_guesses=True), starts, FURTHER_ROOM, slack=False)
-        freed = self._optima(pool, starts, FURTHER_ROOM)
+        held = self._optima(replace(pool, holds_guesses=True), starts, ROOM, slack=False)
+        freed = self._optima(pool, starts, ROOM)
         return held + [fit for fit in freed if fit.wide or not any(fit.is_near(other) for other in held)]
 
     def equivalents(self, fit: PooledFit, known: list[PooledFit], renamed: bool) -> list[PooledFit]:

@@ -17,7 +17,7 @@ from magistan.data.study import Study
 from magistan.errors import InputError
 from magistan.initial.candidates import Draw
 from magistan.initial.effort import Effort
-from magistan.initial.pooled import PooledFit, sample_of
+from magistan.initial.pooled import GROWTH, PooledFit, sample_of
 from magistan.initial.ranking import Candidate, ranked
 from magistan.initial.search import Search
 from magistan.initial.settle import settle
@@ -28,7 +28,6 @@ from magistan.options import Options, Report
 from magistan.tolerances import CONTENDING, DECISIVE, START_TOLERANCE, STEP_EFFECT
 
 FIRST_SUBJECTS = 32  # at least, with ten observations for each, which is enough to estimate variances
-GROWTH = 4  # of the sample from one round to the next, so that all rounds cost little more than the last
 LARGE = 1000  # subjects, whose final grid is so much finer than a rough one that the long steps are taken on that
 FURTHER_BATCHES = 2  # after which a third has not been seen to help
 # A false optimum often has a rate near zero or infinity, whose run-in or grid costs a hundred times the usual. So a

@@ -8,10 +8,10 @@ from scipy.special import logit
 from magistan.arrays import Floats
 from magistan.core.likelihood import Readings, has_no_density
 from magistan.core.occasions import without_occasions
-from magistan.core.population import Layout
+from magistan.core.population import FINEST_NOISE, Layout
 from magistan.core.system import System
 from magistan.data.study import Study
-from magistan.initial.candidates import short_lags, typical, with_short_lags
+from magistan.initial.candidates import FIRST_NOISE, short_lags, typical, with_short_lags
 from magistan.initial.occasions import widened
 from magistan.initial.pooled import NARROW, WIDE, PooledFit, loosen, rough_likelihood
 from magistan.magi.modes import Modes, improve
@@ -20,8 +20,8 @@ from magistan.magi.problem import Problem
 from magistan.magi.refinement import ROUGH, Mesh, adapt, has_strayed
 from magistan.spec.noise import CUT, DISPERSION, MOST_LEVELS
 
-FIRST_DISPERSION = 0.3
-FIRST_SD, SMALLEST_SD = 0.5, 0.1  # of random effects, in `Layout.sizes`
+# In `Layout.sizes`: the SD that lets each subject find its own curve, and the least that a fit starts from.
+FIRST_SD, SMALLEST_SD = 0.5, 0.1
 
 
 @dataclass(frozen=True)
@@ -68,14 +68,16 @@ def individual_start(system: System, study: Study, pooled: PooledFit, omega: Flo
     z = with_short_lags(system, study, population, z)
     mesh, likelihood = Mesh.of(system, study, population.phi(z), z), rough_likelihood(system, study)
     if pooled.wide:
-        mesh = replace(mesh, modes=loosen(mesh.grid, likelihood, population, z, (*WIDE, 0.1, NARROW))[0])
+        mesh = replace(
+            mesh, modes=loosen(mesh.grid, likelihood, population, z, (*WIDE, np.sqrt(WIDE[-1] * NARROW), NARROW))[0]
+        )
     modes, readings = mesh.modes, Readings(np.empty(0), np.empty(0))
     # Relative noise gives the smallest values as much say as any. They get it once the curves are near.
     whole = rough_likelihood(system, study, muted=0)
-    for each in (likelihood, whole)[: 1 + (whole.data[1] < likelihood.data[1] / 3).any()]:
+    for each in (likelihood, whole)[: 1 + (whole.data[1] < likelihood.data[1] / 2).any()]:
         for _ in range(2):
             mesh = adapt(mesh, population, each, ROUGH)
-            modes, _, readings = improve(Problem(mesh.grid, each), population, mesh.modes, 12)
+            modes, _, readings = improve(Problem(mesh.grid, each), population, mesh.modes)
             mesh, before = replace(mesh, modes=modes), mesh.modes.z
             if not has_strayed(population, modes.z, before):
                 break
@@ -104,7 +106,7 @@ def _first_noise(layout: Layout, study: Study, prediction: Floats) -> Floats:
         own = observed.endpoint == term.endpoint
         value, fitted = observed.value[own], prediction[own]
         if term.name == DISPERSION:
-            noise.append(FIRST_DISPERSION)
+            noise.append(FIRST_SD**2)
             continue
         if term.is_cut:
             level = layout.system.spec.endpoints[term.endpoint].levels[number := int(term.name.removeprefix(CUT)) - 1]
@@ -120,7 +122,7 @@ def _first_noise(layout: Layout, study: Study, prediction: Floats) -> Floats:
         usable = ~observed.censored[own] & np.isfinite(errors)
         if terms > 1:  # each term is read off the half of the data that it governs
             usable &= (np.abs(fitted) >= np.median(np.abs(fitted))) == bool(relative)
-        errors, floor = errors[usable], 1e-3 * size
+        errors = errors[usable]
         middle = np.median if layout.system.spec.endpoints[term.endpoint].df else np.mean  # which outliers would swamp
-        noise.append(max(1.2 * float(np.sqrt(middle(errors**2))), floor) if len(errors) else 100 * floor)
+        noise.append(max(float(np.sqrt(middle(errors**2))), FINEST_NOISE * size) if len(errors) else FIRST_NOISE * size)
     return np.array(noise)

@@ -11,7 +11,7 @@ from magistan.kernel.library import Bundle
 from magistan.magi.problem import Problem
 from magistan.tolerances import MODE_TOLERANCE, ROUGH_MODE_TOLERANCE
 
-MOST_EVALUATIONS, MOST_FROM_NEAR = 200, 60  # in one search
+MOST_EVALUATIONS, MOST_FROM_NEAR, ROUGH_EVALUATIONS = 200, 60, 12  # in one search
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,9 @@ def _run(problem: Problem, population: Population, modes: Modes, *bundles: Bundl
     return found
 
 
-def improve(problem: Problem, population: Population, modes: Modes, evaluations: int) -> tuple[Modes, Floats, Readings]:
+def improve(
+    problem: Problem, population: Population, modes: Modes, evaluations: int = ROUGH_EVALUATIONS
+) -> tuple[Modes, Floats, Readings]:
     """Rough modes by Gauss-Newton, with the negative log joint density Q (subjects,) and the readings there."""
     cost, readings = np.empty(problem.subjects), np.empty((2, len(problem.likelihood.group)))
     arguments = Bundle(tolerance=ROUGH_MODE_TOLERANCE, iterations=evaluations, value=cost, readings=readings)

@@ -22,7 +22,8 @@ from magistan.tolerances import ROUGH_STEP_EFFECT
 
 FIRST_STEPS = 24  # a first grid has about this many steps for each subject, or more
 FIRST_CYCLES, MOST_CYCLES = 6, 1000  # doses before one at steady state
-MOST_RETIMINGS = 8
+MOST_RETIMINGS = 8  # which lets a run-in grow to its limit
+PARTS = 3  # into which a suspect step is cut at once, and the factor by which a run-in may grow beyond its length
 LONGEST_STRIDE = 1.5  # step × pace, at either end of the step. No step then reaches a distant pulse
 STRAYED = 1.0  # in `Layout.sizes`; rows that were stable stay so at about that many e-folds of their rates
 
@@ -69,7 +70,7 @@ def paced(grid: Grid, phi: Floats, accuracy: Accuracy) -> Grid:
     while system.grid_paces.outputs:
         paces = np.abs(system.grid_paces(np.zeros(len(system.states)), grid.theta(phi), grid.slope_inputs()))
         pace = np.where(np.isfinite(paces), paces, 0).max(axis=0)
-        parts = np.clip(np.ceil(grid.step * np.maximum(pace, np.roll(pace, 1)) / LONGEST_STRIDE), 1, 3)
+        parts = np.clip(np.ceil(grid.step * np.maximum(pace, np.roll(pace, 1)) / LONGEST_STRIDE), 1, PARTS)
         parts[grid.nodes.spread(grid.nodes.total(parts) > most)] = 1
         if parts.max() == 1:
             break
@@ -135,7 +136,7 @@ class Mesh:
     def finer_for(self, subjects: Ints) -> "Mesh":
         """With shorter first steps for these subjects, since a long one can leap a pole of the equations unnoticed."""
         parts = np.ones(len(self.cycles))
-        parts[subjects] = 3 if self.insert is None else 1
+        parts[subjects] = PARTS if self.insert is None else 1
         return replace(self, first=self.first.subdivide(self.first.nodes.spread(parts)))
 
     def with_insert(self, insert: int) -> "Mesh":
@@ -174,7 +175,7 @@ def adapt(mesh: Mesh, population: Population, likelihood: Likelihood, accuracy: 
         if (cycles == mesh.cycles).all() and np.array_equal(order, mesh.order, equal_nan=True):
             break
         mesh = refined(mesh.retimed(order, cycles))
-        mesh = refined(replace(mesh, modes=improve(Problem(mesh.grid, likelihood), population, mesh.modes, 10)[0]))
+        mesh = refined(replace(mesh, modes=improve(Problem(mesh.grid, likelihood), population, mesh.modes)[0]))
     return mesh
 
 
@@ -227,12 +228,12 @@ def _needed_cycles(
         importance(grid, likelihood, phi, noise, x, grid.jump_node[np.append(first, second)]), 2, axis=-1
     )
     missing, later = (effect(weight, built) for weight in weights)
-    ratio = np.clip(missing / (later + 1e-300), 1e-3, 0.999)
+    ratio = np.clip(missing / (later + 1e-300), 1 / MOST_CYCLES, 1 - 1 / MOST_CYCLES)
     excess = missing / (1 - ratio**counts) / tolerance
     subject = timeline.subject[last]
-    extra = np.where(excess > 1, np.ceil(np.log(4 * excess + 1e-300) / -np.log(ratio)), 0)
+    extra = np.where(excess > 1, np.ceil(np.log(PARTS * excess + 1e-300) / -np.log(ratio)), 0)
     needed = cycles.copy()
-    np.maximum.at(needed, subject, cycles[subject] + np.minimum(extra, 4 * cycles[subject]).astype(int))
+    np.maximum.at(needed, subject, cycles[subject] + np.minimum(extra, PARTS * cycles[subject]).astype(int))
     return np.minimum(needed, MOST_CYCLES)
 
 
@@ -256,7 +257,7 @@ def fit_roughly(grid: Grid, likelihood: Likelihood, population: Population, z: F
     """Rough modes from z, and Q there, on a grid that is refined again if they move far."""
     for _ in range(2):
         refined = refine(grid, likelihood, population.phi(z), population.noise, ROUGH)
-        modes, cost, _ = improve(Problem(refined, likelihood), population, Modes(z), 12)
+        modes, cost, _ = improve(Problem(refined, likelihood), population, Modes(z))
         z, before = modes.z, z
         if not has_strayed(population, z, before):
             break

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import sympy
 
-from magistan.core.likelihood import has_no_density
+from magistan.core.likelihood import Readings, has_no_density
 from magistan.core.occasions import without_occasions
 from magistan.core.system import System
 from magistan.data.build import leave_out
@@ -18,6 +18,7 @@ from magistan.magi.refinement import coarse_grid
 from magistan.spec.noise import NOISE_MODELS, NORMAL
 
 TRIALS = 3  # a prediction that is exactly zero at this many random parameter values is zero at all of them
+ROUNDING = 1e-12  # of the largest prediction
 SHORTEST_LAG = 1e-9  # of the study's longest time
 
 
@@ -36,7 +37,13 @@ def without_zero_predictions(system: System, study: Study) -> Study:
         system = system.changed(spec=replace(spec, routes=routes))
     phi = np.repeat(draw_candidates(system, study, TRIALS).phi[..., None], len(study.subjects), axis=2)
     grid = coarse_grid(system, study, phi[:, 0])
-    zero = has_no_density(spec, study, swept_readings(grid, phi, rough=True))
+    prediction, companion = swept_readings(grid, phi, rough=True)
+    # With no dose a prediction may be a difference of equal terms, such as a free amount, and zero but for rounding.
+    undosed = grid.observations.spread(np.bincount(study.records.subject, study.records.route >= 0) == 0)
+    for own in (observed.endpoint == index for index in range(len(spec.endpoints)) if undosed.any()):
+        rounding = ROUNDING * np.fmax.reduce(np.abs(prediction[:, own & ~undosed]), axis=1, initial=0, keepdims=True)
+        prediction[own & undosed & (np.abs(prediction) < rounding)] = 0.0
+    zero = has_no_density(spec, study, Readings(prediction, companion))
     suspect = fragile & ~zero & ~observed.censored & (observed.value == 0)
     if suspect.any():
         records, chosen = study.records, observed.record[suspect]

@@ -23,7 +23,8 @@ from magistan.tolerances import ROUGH_STEP_EFFECT
 FIRST_STEPS = 24  # a first grid has about this many steps for each subject, or more
 FIRST_CYCLES, MOST_CYCLES = 6, 1000  # doses before one at steady state
 MOST_RETIMINGS = 8  # which lets a run-in grow to its limit
-PARTS = 3  # into which a suspect step is cut at once, and the factor by which a run-in may grow beyond its length
+PARTS = 3  # into which a step is cut at once, if it may have leapt a pole or a pulse
+RUN_IN_GROWTH = 4  # times its length at once, and the margin by which it then aims to meet its tolerance
 LONGEST_STRIDE = 1.5  # step × pace, at either end of the step. No step then reaches a distant pulse
 STRAYED = 1.0  # in `Layout.sizes`; rows that were stable stay so at about that many e-folds of their rates
 
@@ -231,9 +232,9 @@ def _needed_cycles(
     ratio = np.clip(missing / (later + 1e-300), 1 / MOST_CYCLES, 1 - 1 / MOST_CYCLES)
     excess = missing / (1 - ratio**counts) / tolerance
     subject = timeline.subject[last]
-    extra = np.where(excess > 1, np.ceil(np.log(PARTS * excess + 1e-300) / -np.log(ratio)), 0)
+    extra = np.where(excess > 1, np.ceil(np.log(RUN_IN_GROWTH * excess + 1e-300) / -np.log(ratio)), 0)
     needed = cycles.copy()
-    np.maximum.at(needed, subject, cycles[subject] + np.minimum(extra, PARTS * cycles[subject]).astype(int))
+    np.maximum.at(needed, subject, cycles[subject] + np.minimum(extra, RUN_IN_GROWTH * cycles[subject]).astype(int))
     return np.minimum(needed, MOST_CYCLES)
 
 

@@ -12,7 +12,7 @@ from magistan.magi.curves import solved_readings
 from magistan.magi.marginal import Marginal
 from magistan.magi.optimise import Optimum, inner_tolerance, minimise
 from magistan.magi.problem import Problem
-from magistan.magi.refinement import Mesh
+from magistan.magi.refinement import Mesh, reordered
 from magistan.ode.solve import readings_at
 from magistan.tolerances import DECISIVE, ODE_TOLERANCE, OPTIMUM_TOLERANCE
 
@@ -83,8 +83,8 @@ def departure(stage: Stage) -> Departure:
 
     distances = distances_from(solved)
     gains = observations.total(likelihood.cost(at.readings, noise) - likelihood.cost(solved, noise))
-    if grid.system.has_moving_events and (overshoot := grid.timeline.overshoot(at.phi)).any():
+    if len(strays := reordered(stage.mesh, at.phi)):
         # A mode on the kink where a dose meets a sample keeps the grid's order, if that costs its fit little.
-        on_kink = (overshoot > 0) & (gains > -DECISIVE)
+        on_kink = np.isin(np.arange(len(gains)), strays) & (gains > -DECISIVE)
         distances = np.where(on_kink, distances_from(solved_readings(grid, at.phi)), distances)
     return Departure(distances, gains)

@@ -15,7 +15,7 @@ from magistan.core.numerics import numerics
 from magistan.magi.hessian import sensitivity
 from magistan.magi.marginal import Marginal
 from magistan.magi.problem import Problem
-from magistan.magi.refinement import ROUGH, Accuracy, Mesh, adapt
+from magistan.magi.refinement import ROUGH, Accuracy, Mesh, adapt, reordered
 from magistan.results.prediction.individuals import Individuals
 from magistan.results.prediction.truth import stated_truth
 from magistan.results.result import Result
@@ -75,20 +75,20 @@ def evaluations(drawn):
         marginal = Marginal(Problem(mesh.grid, likelihood), layout)
         at = marginal.start(truth.omega, mesh.modes)
         mesh = replace(mesh, modes=at.modes)
-        yield marginal, at
+        yield mesh, marginal, at
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_combination_of_features_is_what_the_oracle_gives(seed):
     drawn = Combination.of(seed)
     with numerics():
-        _, (rough, first), _, (marginal, at) = evaluations(drawn)
+        _, (_, rough, first), _, (mesh, marginal, at) = evaluations(drawn)
         slopes = sensitivity(rough, first, np.eye(len(at.omega)) * 1e4)
     grid, layout = marginal.problem.grid, marginal.layout
     system, size, count = layout.system, *at.phi.shape
 
     # The likelihood. A mode on the kink where a dose meets a sample has no Laplace approximation.
-    on_kink = grid.timeline.overshoot(at.phi) > 0 if system.has_moving_events else np.zeros(count, bool)
+    on_kink = np.isin(range(count), reordered(mesh, at.phi))
     shares = -at.laplace.value - marginal.constant(at.population) / count
     for rows, phi, share, kinked in zip(drawn.subjects, at.phi.T, shares, on_kink, strict=True):
         value, step = laplace(drawn, rows, system, phi, at.population.mean[:, 0])

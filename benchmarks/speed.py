@@ -1,4 +1,4 @@
-"""Speed and memory as ratios, each measured side by side. `docs/benchmarks.md` says what each part needs."""
+"""Speed and memory as ratios, each measured side by side. `docs/background/benchmarks.md` says what each part needs."""
 
 import argparse
 import statistics

@@ -26,7 +26,7 @@ from magistan.cli.main import main
 from tests.support import EXAMPLES, ROOT, agrees, errors_from
 
 DOCS = ROOT / "docs"
-PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md")), *sorted(EXAMPLES.rglob("README.md"))]
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md")), *sorted(EXAMPLES.rglob("README.md"))]
 MODELS = sorted(path.stem for path in EXAMPLES.glob("*.toml"))
 BLOCK = re.compile(r"^```(\w*)(?: file=(\S+))?\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
@@ -103,13 +103,13 @@ def test_only_unstable_digits_may_differ(shown, printed, same):
     ("page", "made"),
     [
         ("README.md", "theophylline.png"),
-        ("docs/tutorial.md", "final/report.html"),
-        ("docs/from-nonmem.md", None),
-        ("docs/python.md", None),
+        ("docs/guides/tutorial.md", "final/report.html"),
+        ("docs/guides/from-nonmem.md", None),
+        ("docs/reference/python.md", None),
     ],
 )
 def test_snippets_print_what_the_page_shows(page, made, tmp_path):
-    if page == "docs/tutorial.md":
+    if page == "docs/guides/tutorial.md":
         shutil.copy(EXAMPLES / "data" / "Phenobarb.csv", tmp_path)
     else:
         shutil.copytree(EXAMPLES, tmp_path / "examples", ignore=shutil.ignore_patterns("paper"))
@@ -155,13 +155,20 @@ def test_relative_links_resolve(page):
     assert not broken
 
 
+def test_pages_named_in_code_exist():
+    files = [path for folder in ("magistan", "benchmarks", "examples") for path in (ROOT / folder).rglob("*.*p[yp]")]
+    named = {page for path in files for page in re.findall(r"docs/[\w/-]+\.md", read(path))}
+    assert named and [page for page in named if not (ROOT / page).exists()] == []
+
+
 def test_every_page_and_example_is_listed():
-    assert [page.name for page in DOCS.glob("*.md") if f"(docs/{page.name})" not in read(PAGES[0])] == []
+    pages = [page.relative_to(ROOT).as_posix() for page in DOCS.rglob("*.md")]
+    assert pages and [page for page in pages if f"({page})" not in read(PAGES[0])] == []
     assert [name for name in MODELS if f"({name}.toml)" not in read(EXAMPLES / "README.md")] == []
 
 
 def test_every_command_and_option_is_documented():
-    page, context = read(DOCS / "commands.md"), click.Context(main)
+    page, context = read(DOCS / "reference" / "commands.md"), click.Context(main)
     for name in main.list_commands(context):
         assert f"`magistan {name} " in page
         for parameter in main.get_command(context, name).params:
@@ -171,7 +178,7 @@ def test_every_command_and_option_is_documented():
 
 def test_every_public_name_is_documented():
     names = [*magistan.__all__, *(name for name in dir(magistan.Fit) + dir(magistan.Model) if name[0] != "_")]
-    page = read(DOCS / "python.md")
+    page = read(DOCS / "reference" / "python.md")
     assert [name for name in names if not re.search(rf"[`.]{name}[`(]", page)] == []
 
 
@@ -182,6 +189,6 @@ def test_warnings_are_quoted_as_the_product_words_them():
         for node in ast.walk(ast.parse(read(path)))
         if isinstance(node, ast.Constant) and isinstance(node.value, str)
     )
-    quotes = re.findall(r"^\| (?:✗ )?`([^`]+)` \|", read(DOCS / "warnings.md"), re.MULTILINE)
+    quotes = re.findall(r"^\| (?:✗ )?`([^`]+)` \|", read(DOCS / "reference" / "warnings.md"), re.MULTILINE)
     assert quotes
     assert [quote for quote in quotes if any(part.strip() not in strings for part in quote.split("…"))] == []

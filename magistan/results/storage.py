@@ -1,4 +1,4 @@
-"""Fits to JSON and NumPy arrays, and back without fitting. `docs/saved-fits.md` describes the format."""
+"""Fits to JSON and NumPy arrays, and back without fitting. `docs/reference/saved-fits.md` describes the format."""
 
 import io
 import os

@@ -50,7 +50,7 @@ def test_json_has_the_documented_keys(run, model):
     for entry in (entry for group in groups for entry in group.values()):
         assert set(entry) == ESTIMATE
         assert entry["lower"] < entry["estimate"] < entry["upper"] and entry["se"] > 0
-    page = (ROOT / "docs" / "commands.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "reference" / "commands.md").read_text(encoding="utf-8")
     assert [key for key in [*fit, *fit["rows"]] if f"`{key}`" not in page] == []
 
 

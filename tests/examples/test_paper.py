@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from benchmarks.simulated import PAPER_DESIGNS
 from tests.support import EXAMPLES, agrees
 
-PAPER, PAGE = EXAMPLES / "paper", EXAMPLES.parent / "docs" / "paper.md"
+PAPER, PAGE = EXAMPLES / "paper", EXAMPLES.parent / "docs" / "background" / "paper.md"
 TRUTH = {"η": 3, "η₁": 0.6, "η₂": 0.6, "η (MC error)": 3}  # by column, in the growth and van der Pol tables
 SCRIPTS = sorted(path for path in PAPER.glob("*.py") if "__main__" in path.read_text(encoding="utf-8"))
 

@@ -16,7 +16,7 @@ from magistan.nonmem.vocabulary import HONOURED, NO_EFFECT, REFUSED, TERMS, UNRE
 from tests.nonmem.bolus import DATA, WITH_DES, sections
 from tests.support import ROOT
 
-PAGE = ROOT / "docs" / "from-nonmem.md"
+PAGE = ROOT / "docs" / "guides" / "from-nonmem.md"
 TABLE = re.compile(r"^\| Where \| Words .*?\n\n", re.MULTILINE | re.DOTALL)
 # How a word goes into the stream at each place: the text that is replaced, and what replaces it.
 PLACES = {

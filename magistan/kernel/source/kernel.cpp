@@ -1,4 +1,4 @@
-// The kernel's entry points. `library.py` calls them, and `docs/architecture.md` describes the whole.
+// The kernel's entry points. `library.py` calls them, and `docs/background/architecture.md` describes the whole.
 #include "banded.hpp"
 #include "draws.hpp"
 #include "exposure.hpp"

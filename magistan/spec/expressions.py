@@ -39,6 +39,7 @@ class Scope:
         self._extents: dict[str, _Extent] = {}
         self._model_size = 0
         self.reads_doses = False  # in any expression so far
+        self.expression_keys: set[tuple[str, ...]] = set()
         self._algebra = Algebra()
         order = _dependency_order(definitions)
         # Measuring is quick and SymPy is not, so nothing is built until every definition is known to fit.
@@ -89,6 +90,7 @@ class Scope:
 
     def _admit(self, formula: Parsed) -> _Extent:
         extent = self._measure(formula.tree, formula.place)
+        self.expression_keys.add(formula.place.path)
         self._model_size += extent.size
         if self._model_size > MAX_MODEL_SIZE:
             raise formula.place.error(

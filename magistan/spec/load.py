@@ -82,6 +82,7 @@ def build_spec(sections: Mapping[str, Any], origin: str = "the model", folder: P
         data=read_data_options(model["data"], folder, scope, expected),
         settings=read_settings(model["settings"]),
         sections=model.value,
+        expression_keys=frozenset(scope.expression_keys),
         origin=origin,
         solution=solution,
         reads_doses=scope.reads_doses,

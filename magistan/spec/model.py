@@ -232,6 +232,7 @@ class ModelSpec:
     data: DataOptions
     settings: Settings
     sections: Mapping[str, Any]  # as the user gave them, in plain JSON types
+    expression_keys: frozenset[tuple[str, ...]]  # where in `sections` the reader found an expression
     origin: str  # the file's name, or "the model", for messages
     solution: Mapping[str, sympy.Expr]  # the states that the user gave in closed form
     reads_doses: bool  # whether any expression holds tad() or last_dose()

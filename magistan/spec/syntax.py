@@ -106,6 +106,20 @@ def parse(entry: Entry) -> Parsed:
     return _Parser(source, entry.place).formula()
 
 
+def renamed(source: str, old: str, new: str) -> str:
+    """Return an expression that reads `new` wherever it read `old`, and is otherwise spelt as it was."""
+    parser = _Parser(source, Place("an edit"))
+    parser.formula()
+    for start in reversed(parser.names.get(old, [])):
+        source = source[:start] + new + source[start + len(old) :]
+    return source
+
+
+def as_factor(source: str) -> str:
+    """Put brackets around an expression if it binds more loosely than a product."""
+    return f"({source})" if _Parser(source, Place("an edit")).formula().tree.kind in {"sum", *_CONDITIONS} else source
+
+
 def check_name(name: str, place: Place) -> None:
     """Refuse a name that an expression could not refer to."""
     if name in RESERVED:
@@ -131,7 +145,7 @@ class _Parser:
     def __init__(self, source: str, place: Place) -> None:
         self.source = source
         self.place = place
-        self.names: dict[str, None] = {}
+        self.names: dict[str, list[int]] = {}  # with the characters at which each stands
         self.depth = 0
         self.tokens = self._scan()
         self.token = next(self.tokens)
@@ -250,7 +264,7 @@ class _Parser:
             return self._call(token)
         if token.text == "pi":
             return Tree("number", number=math.pi)
-        self.names[token.text] = None
+        self.names.setdefault(token.text, []).append(token.start)
         return Tree("name", name=token.text)
 
     def _call(self, function: _Token) -> Tree:

@@ -1,11 +1,9 @@
 """A covariate's effect on a parameter, and the model with some such effects."""
 
-import copy
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import combinations, count
-from typing import Any
 
 import numpy as np
 
@@ -15,14 +13,13 @@ from magistan.data.study import Study
 from magistan.data.traits import MOST_LEVELS, Trait, read_trait
 from magistan.errors import InputError
 from magistan.results.diagnostics.effects import association
+from magistan.spec.edits import ModelSource
 from magistan.spec.keys import Place, suggest
 from magistan.spec.model import ModelSpec
 from magistan.spec.syntax import check_name
 
 POWER, EXPONENTIAL, FACTOR = "power", "exponential", "factor"
 COLLINEAR_ABOVE = 0.8
-_EXPRESSIONS = {"equations", "definitions", "initial", "doses", "observations", "solution"}
-_NO_EXPRESSIONS = {"into", "column", "where", "error", "distribution", "prior", "unit", "lower_limit", "upper_limit"}
 
 
 @dataclass(frozen=True)
@@ -125,20 +122,9 @@ def collinear(traits: Sequence[Trait]) -> list[str]:
     ]
 
 
-def _renamed(part: Any, old: str, new: str, depth: int = 0) -> Any:
-    """A section, with another name in each of its expressions. Quoted text and functions keep theirs."""
-    if isinstance(part, dict):
-        return {
-            key: each if key in _NO_EXPRESSIONS and (depth or key == "into") else _renamed(each, old, new, depth + 1)
-            for key, each in part.items()
-        }
-    pattern = rf"""('[^']*'|"[^"]*")|(?<![\w.]){re.escape(old)}(?!\w|\s*\()"""
-    return re.sub(pattern, lambda match: match[1] or new, part) if isinstance(part, str) else part
-
-
-def with_effects(spec: ModelSpec, effects: Sequence[Effect]) -> dict[str, Any]:
-    """The model's sections. A parameter keeps its name, and the expressions read a definition in its place."""
-    sections, taken = copy.deepcopy(dict(spec.sections)), {each.casefold() for each in _declared(spec)}
+def with_effects(spec: ModelSpec, effects: Sequence[Effect]) -> ModelSource:
+    """Add effects to a model. A parameter keeps its name, and the expressions read a definition in its place."""
+    model, taken = ModelSource.of(spec), {each.casefold() for each in _declared(spec)}
     taken |= {name.casefold() for each in effects for name, _ in each.terms} | {
         each.covariate.casefold() for each in effects
     }
@@ -149,16 +135,12 @@ def with_effects(spec: ModelSpec, effects: Sequence[Effect]) -> dict[str, Any]:
         change = " + ".join(each.shift for each in own) if is_signed else " * ".join(each.factor for each in own)
         for each in own:
             keys = {"scale": "identity"} if is_signed or each.form != FACTOR else {}
-            sections.setdefault("parameters", {}).update({coefficient: dict(keys) for coefficient, _ in each.terms})
+            for coefficient, _ in each.terms:
+                model = model.with_entry(("parameters", coefficient), keys)
         if parameter is None:
-            written = str(sections["definitions"][name])
-            is_product = not re.search(r"[-+<>=−–≤≥≠]|\b(and|or|not)\b", written)
-            sections["definitions"][name] = f"{written} * {change}" if is_product else f"({written}) * {change}"
+            model = model.with_factor(name, change)
             continue
-        new = _fresh(f"{name}_i", taken)
-        sections |= {key: _renamed(sections[key], name, new) for key in _EXPRESSIONS & set(sections)}
-        value = f"{name} {'+' if is_signed else '*'} {change}"
-        sections.setdefault("definitions", {})[new] = (
-            f"1 / (1 + (1 - {name}) / ({value}))" if parameter.scale == "logit" else value
-        )
-    return sections
+        new, value = _fresh(f"{name}_i", taken), f"{name} {'+' if is_signed else '*'} {change}"
+        value = f"1 / (1 + (1 - {name}) / ({value}))" if parameter.scale == "logit" else value
+        model = model.reading(new, instead_of=name).with_definition(new, value)
+    return model

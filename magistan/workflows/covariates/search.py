@@ -112,16 +112,17 @@ def _names(given: str | Iterable[str], what: str) -> list[str]:
 
 def _final_model(spec: ModelSpec, effects: list[Effect], data: Data, folder: Path | None, method: str) -> Model:
     """Its text is the user's own, and its `[data] file` is right from `folder`."""
-    sections, source = with_effects(spec, effects), spec.data.file if data is None else data
+    edited, source = with_effects(spec, effects), spec.data.file if data is None else data
     if isinstance(source, str | os.PathLike):
         path = os.path.realpath(source)
         with suppress(ValueError):  # on another drive
             path = os.path.relpath(path, os.path.realpath(folder)) if folder else path
-        sections.setdefault("data", {})["file"] = Path(path).as_posix()
-    else:
-        sections.get("data", {}).pop("file", None)
+        edited = edited.with_entry(("data", "file"), Path(path).as_posix())
+    elif spec.data.file:
+        edited = edited.with_entry(("data", "file"), None)
     if method != spec.settings.method:
-        sections.setdefault("settings", {})["method"] = method
+        edited = edited.with_entry(("settings", "method"), method)
+    sections = edited.sections
     text = changed_text(spec.text, spec.sections, sections) if spec.text else model_text(sections)
     model = Model.__new__(Model)
     model._spec = replace(build_spec(sections, MODEL_FILE, folder and Path(os.path.realpath(folder))), text=text)
@@ -146,7 +147,7 @@ def search(
     traits = list({trait.name: trait for name in names for trait in [read_candidate(cells, study, name)]}.values())
     effects = candidates(spec, table.names, _names(on, "parameter"), traits)
     # Bad values are refused before any fit, and doubtful ones get a warning even if their column is not selected.
-    doubts = build_study(build_spec(with_effects(spec, effects), spec.origin), table).warnings
+    doubts = build_study(build_spec(with_effects(spec, effects).sections, spec.origin), table).warnings
     ledger = Ledger.within(
         folder, [spec.sections, table.to_json(), [each.label for each in effects], levels, options.method, options.seed]
     )

@@ -60,7 +60,7 @@ class Stepper:
         parent, jobs = self.parent if self.fits else None, {}
         wanted = {digest([each.label for each in self.in_order(own)]): own for own in models if own not in self.fits}
         for number, (name, own) in enumerate(wanted.items()):
-            problem = problem_of(with_effects(self.spec, self.in_order(own)), self.table, self.options.method)
+            problem = problem_of(with_effects(self.spec, self.in_order(own)).sections, self.table, self.options.method)
             jobs[name] = Job.of(number, run_refit, problem=problem, parent=parent, seed=self.options.seed)
         endings = self.ledger.run(
             self.pool, jobs, lambda done: self.options.report(f"{doing}: {done} of {len(jobs)} fits")

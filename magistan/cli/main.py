@@ -1,5 +1,7 @@
 """The `magistan` command."""
 
+import atexit
+import gc
 import pkgutil
 from importlib import import_module
 from typing import Any
@@ -10,11 +12,20 @@ from magistan.cli import commands, output
 from magistan.errors import InputError
 from magistan.version import __version__
 
+# New objects between searches for garbage. At Python's 700, searching the libraries takes a fifth of a small command.
+COLLECT_AFTER = 50_000
+
 
 class _Commands(click.Group):
     def main(self, *arguments: Any, **options: Any) -> Any:
-        with output.checked_streams():
-            return super().main(*arguments, **options)
+        thresholds = gc.get_threshold()
+        gc.set_threshold(COLLECT_AFTER)
+        atexit.register(gc.freeze)  # the system takes the memory back, so Python need not search it for garbage
+        try:
+            with output.checked_streams():
+                return super().main(*arguments, **options)
+        finally:
+            gc.set_threshold(*thresholds)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return sorted(module.name for module in pkgutil.iter_modules(commands.__path__))

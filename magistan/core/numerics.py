@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
-import scipy.linalg  # noqa: F401 (its BLAS must be loaded before the search below)
+import scipy.special  # noqa: F401 (it loads SciPy's own BLAS, which the search below must find)
 from threadpoolctl import ThreadpoolController
 
 from magistan.process_state import SharedSetting

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from magistan.arrays import Floats, Ints
 from magistan.core.population import Layout
@@ -36,7 +36,7 @@ def describe_ridge(
     weak = weak[:, lengths > 0.5]
     if not weak.size:
         return Ridge([], [])
-    order = linalg.qr(weak.T * _readiness(layout)[unknown], mode="r", pivoting=True)[1]
+    order = scipy.linalg.qr(weak.T * _readiness(layout)[unknown], mode="r", pivoting=True)[1]
     first, rest = np.sort(order[: weak.shape[1]]), np.sort(order[weak.shape[1] :])
     held, free = unknown[first], unknown[rest]
     if objective is None or not len(free):

@@ -9,7 +9,6 @@ from itertools import product, zip_longest
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
 import sympy
 
@@ -27,22 +26,20 @@ from magistan.spec.occasions import occasion_effects
 from magistan.version import __version__
 
 
-def _template_cache() -> jinja2.BytecodeCache | None:
-    """In the user's own temporary folder, if there is one. Compiling the templates takes as long as a small fit."""
-    try:
-        return jinja2.FileSystemBytecodeCache(pattern="magistan_%s.cache")
-    except (OSError, RuntimeError):
-        return None
-
-
 @cache
-def _environment() -> jinja2.Environment:
+def _environment() -> Any:
+    import jinja2  # which a fit on the native engine does not need
+
+    try:  # in the user's own temporary folder, since compiling the templates takes as long as a small fit
+        compiled = jinja2.FileSystemBytecodeCache(pattern="magistan_%s.cache")
+    except (OSError, RuntimeError):
+        compiled = None
     package = Path(__file__).resolve().parents[1]
     # The wheel holds the templates inside the package; a checkout holds them beside it.
     loader = jinja2.FileSystemLoader([package / "stan_templates", package.parent / "stan_templates"])
     return jinja2.Environment(
         loader=loader,
-        bytecode_cache=_template_cache(),
+        bytecode_cache=compiled,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,

@@ -19,6 +19,7 @@ SCALE_SLOPES = {
     "logit": lambda theta: theta * (1 - theta),
     "identity": lambda theta: sympy.S.One,
 }
+BLOCK = 2**16  # sites that are evaluated at once, so that the copies of their inputs stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +86,16 @@ class LocalFunction:
     def _evaluate(self, program: Bundle, size: int, arguments: Sequence[Floats]) -> Floats:
         rows = [row for argument in arguments for row in argument]
         shape = np.broadcast_shapes(*{each.shape[1:] for each in arguments})
-        inputs, results = np.empty((len(self._used), *shape)), np.empty((size, *shape))
+        results, sites = np.empty((size, *shape)), math.prod(shape)
+        if sites > BLOCK and (step := max(1, BLOCK * shape[0] // sites)) < shape[0]:
+            whole = [np.broadcast_to(row, shape)[None] for row in rows]
+            for block in (np.s_[:, first : first + step] for first in range(0, shape[0], step)):
+                results[block] = self._evaluate(program, size, [row[block] for row in whole])
+            return results
+        inputs = np.empty((len(self._used), *shape))
         for place, index in enumerate(self._used):
             inputs[place] = rows[index]
-        call("evaluate", Bundle(program=program, inputs=inputs, results=results, sites=math.prod(shape)))
+        call("evaluate", Bundle(program=program, inputs=inputs, results=results, sites=sites))
         return results
 
 

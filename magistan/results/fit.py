@@ -1,7 +1,7 @@
 """The `Fit` that every method returns."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -33,6 +33,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PLOTS = ("subjects", "goodness", "predictive_check", "effects", "covariates")
+
+
+def _with_nulls(figures: Mapping[str, float]) -> dict[str, float | None]:
+    """JSON has no NaN or infinity."""
+    return {name: value if np.isfinite(value) else None for name, value in figures.items()}
 
 
 class Fit(Individuals):
@@ -120,7 +125,7 @@ class Fit(Individuals):
         """What `magistan fit --json` prints."""
         result, account, found = self._result, self._result.study.account, self._fitted.bootstrap
         further = {
-            "diagnostics": result.diagnostics,
+            "diagnostics": _with_nulls(result.diagnostics or {}),
             "nonmem": result.nonmem,
             "bootstrap": found and found.to_dict(result),
         }
@@ -133,7 +138,7 @@ class Fit(Individuals):
             "seconds": self.seconds,
             "subjects": len(result.study.subjects),
             "observations": len(result.study.observations.value),
-            **{name: value if np.isfinite(value) else None for name, value in criteria.items()},
+            **_with_nulls(criteria),
             **estimates_json(result.shown),
             "laplace_error": self.laplace_error,
             "outliers": [each._asdict() for each in result.outliers],

@@ -181,6 +181,16 @@ def _of_each_fit(manifest: Mapping[str, Any], key: str) -> list[Any]:
         return []
 
 
+def _json(value: Any, margin: str = "\n") -> str:
+    """Return the value as JSON with a line for each key. A list of plain values stays on one line."""
+    if isinstance(value, dict) and value:
+        lines = (f"{margin} {json.dumps(str(key))}: {_json(each, margin + ' ')}" for key, each in value.items())
+        return "{" + ",".join(lines) + margin + "}"
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        return "[" + ", ".join(_json(each, margin) for each in value) + "]"
+    return json.dumps(value, allow_nan=False)
+
+
 def write_folder(
     folder: Path, manifest: Mapping[str, Any], arrays: Mapping[str, bytes], files: Mapping[str, bytes]
 ) -> list[str]:
@@ -199,9 +209,7 @@ def write_folder(
         name: hashlib.sha256(content).hexdigest() for name, content in files.items()
     }
     manifest = {**manifest, "files": kept}
-    text = json.dumps({"format": FORMAT, "format_version": VERSION, **manifest}, allow_nan=False, indent=1)
-    # A list of plain values goes on one line. A newline cannot be part of a JSON string.
-    text = re.sub(r"\n +(?=[^ ])(?![{\"]\w*\": )", " ", text)
+    text = _json({"format": FORMAT, "format_version": VERSION, **manifest})
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for name, content in arrays.items():

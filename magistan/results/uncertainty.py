@@ -38,15 +38,19 @@ class Gaussian:
     def is_normal(self) -> bool:
         return self.scatter is None
 
-    def draw(self, count: int, random: np.random.Generator, subjects: Ints) -> tuple[Floats, Floats]:
-        """Joint draws of ω (count, ω) and of these subjects' φ (parameters, count, subjects)."""
+    def draw(
+        self, count: int, random: np.random.Generator, subjects: Ints, alike: bool = False
+    ) -> tuple[Floats, Floats]:
+        """Joint draws of ω (count, ω) and φ (parameters, count, subjects). Subjects drawn `alike` share deviates."""
         shift = random.standard_normal((count, len(self.omega))) @ matrix_root(self.covariance).T
         if self.scatter is None:
             roots = matrix_root(self.phi_covariance[..., subjects].transpose(2, 0, 1))
-            own = np.einsum("spq,sqn->pns", roots, random.standard_normal((*roots.shape[:2], count)))
+            own = (roots @ random.standard_normal((1 if alike else len(roots), len(self.phi), count))).transpose(
+                1, 2, 0
+            )
         else:
             own = self.scatter[..., subjects][:, np.resize(random.permutation(self.scatter.shape[1]), count)]
-        shared = np.einsum("nw,wps->pns", shift, self.phi_slope[..., subjects])
+        shared = (self.phi_slope[..., subjects].T @ shift.T).transpose(1, 2, 0)
         return self.omega + shift, self.phi[:, None, subjects] + shared + own
 
 
@@ -67,7 +71,9 @@ class Samples:
     def phi(self) -> Floats:
         return np.median(self.phi_draws, axis=(0, 1))
 
-    def draw(self, count: int, random: np.random.Generator, subjects: Ints) -> tuple[Floats, Floats]:
+    def draw(
+        self, count: int, random: np.random.Generator, subjects: Ints, alike: bool = False
+    ) -> tuple[Floats, Floats]:
         """As `Gaussian.draw`. No draw is used twice before each has been used once."""
         chains, draws = self.omega_draws.shape[:2]
         chain, draw = np.divmod(np.resize(random.permutation(chains * draws), count), draws)

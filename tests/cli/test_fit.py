@@ -146,3 +146,16 @@ def test_help_imports_nothing_heavy(arguments):
     imported = {line.rpartition("|")[2].strip().partition(".")[0] for line in done.stderr.splitlines()}
     assert "Usage:" in done.stdout and "click" in imported
     assert not imported & {"numpy", "pandas", "scipy", "sympy", "matplotlib"}
+
+
+def test_a_small_native_fit_imports_no_library_that_it_does_not_need():
+    code = """
+import sys, magistan
+from threadpoolctl import threadpool_info
+magistan.Model.from_file(sys.argv[1]).fit(engine="native")
+assert not {"pandas", "jinja2", "matplotlib", "scipy.linalg", "scipy.optimize", "scipy.stats"} & set(sys.modules)
+limited = threadpool_info()
+import scipy.linalg
+assert threadpool_info() == limited, "SciPy's BLAS must be loaded by the time that the threads are limited."
+"""
+    subprocess.run([sys.executable, "-c", code, EXAMPLES / "theophylline.toml"], check=True)

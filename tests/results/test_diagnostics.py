@@ -111,3 +111,14 @@ def test_rank_refuses_likelihoods_that_cannot_be_compared(indomethacin, theophyl
     with pytest.warns(magistan.FitWarning):
         ranked = magistan.rank({"stuck": changed(converged=False), "one": indomethacin["one"]})
     assert list(ranked.index) == ["one", "stuck"] and np.isnan(ranked.weight["stuck"])
+
+
+def test_a_fit_whose_estimates_are_lost_still_gives_its_tables(theophylline):
+    result = theophylline._result
+    lost = replace(result.uncertainty, omega=np.nan * result.uncertainty.omega)
+    result = replace(result, converged=False, uncertainty=lost, diagnostics={"pareto_k": np.inf, "draws": 8})
+    fit = magistan.Fit(result, theophylline._fitted.table, "importance", 1, 1.0)
+    with pytest.warns(magistan.FitWarning, match="did not converge"):
+        assert fit.residuals()[["pred", "cwres", "npde"]].isna().all(axis=None)
+    assert "did not converge" in fit.attention()["item"][0]
+    assert json.loads(json.dumps(fit.to_dict(), allow_nan=False))["diagnostics"] == {"pareto_k": None, "draws": 8}

@@ -44,10 +44,10 @@ def posterior_readings(
     """
     system, uncertainty = result.layout.system, result.uncertainty
     if not isinstance(uncertainty, Gaussian):
-        draws = [subject_draws(result, subject, 1, int(random.integers(2**62)))[1][:, 1:] for subject in subjects]
-        return readings_at(system, study, np.stack(draws, axis=-1)).at(0)
+        draws = [subject_draws(result, own, 1, int(random.integers(2**62)))[1][:, 1:] for own in subjects[:, None]]
+        return readings_at(system, study, np.concatenate(draws, axis=-1)).at(0)
     population, owner = result.layout.population(uncertainty.omega), study.records.subject[study.observations.record]
-    inverse = np.linalg.pinv(population.factor / population.sizes[:, None]) / population.sizes
+    inverse = np.linalg.pinv(np.nan_to_num(population.factor) / population.sizes[:, None]) / population.sizes
     idle = np.eye(len(inverse)) - inverse @ population.factor  # the effects whose SD is zero
     roots = matrix_root(inverse @ uncertainty.phi_covariance[..., subjects].T @ inverse.T + idle)
     unit = random.standard_normal((len(subjects), len(inverse), PROPOSALS))

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import linalg, special
+import scipy
+from scipy import special
 
 from magistan.arrays import Flags, Floats, Ints
 from magistan.core.likelihood import Likelihood, Readings
@@ -44,8 +45,6 @@ class Diagnostics:
     iwres: Floats
     cwres: Floats
     npde: Floats
-    drawn_pred: Floats  # the prediction at one draw from the subject's posterior
-    drawn: Floats  # and the quantile residual there
     simulated: Floats  # (replicates, observations), not censored
 
 
@@ -56,6 +55,18 @@ def diagnose(result: Result, seed: int) -> Diagnostics:
     dropout = _dropout_endpoints(result)
     parts = [_diagnose(result, subjects, dropout, random) for subjects in _runs(result.study)]
     return Diagnostics(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
+
+
+@numerics()
+def at_posterior_draw(result: Result, seed: int) -> Floats:
+    """Return the predictions and quantile residuals (2, observations) at one draw from each subject's posterior."""
+    random, noise = np.random.default_rng([seed, 5]), result.layout.population(result.uncertainty.omega).noise
+    parts = []
+    for subjects in _runs(result.study):
+        likelihood = Likelihood.of(result.layout.system.spec, study := result.study.select(subjects))
+        readings = posterior_readings(result, subjects, study, likelihood, random)
+        parts.append([readings.prediction, drawn_residuals(likelihood, readings, noise, random)])
+    return np.concatenate(parts, axis=-1)
 
 
 def _dropout_endpoints(result: Result) -> Flags:
@@ -77,7 +88,8 @@ def _diagnose(result: Result, subjects: Ints, dropout: Flags, random: np.random.
     likelihood, phi = Likelihood.of(system.spec, study), result.uncertainty.phi[:, subjects]
 
     def on_noise_scale(values: Floats) -> Floats:
-        return np.where(likelihood.logarithmic, np.log(np.maximum(values, 1e-300)), values)
+        logged = likelihood.logarithmic
+        return np.where(logged, np.log(np.maximum(values, 1e-300)), values) if logged.any() else values
 
     starts, effects = phi[len(system.parameters) :, None], len(layout.effects)
     typical, factor = new_phi(layout, omega[None], starts, None), layout.population(omega).factor[:, :effects]
@@ -87,14 +99,14 @@ def _diagnose(result: Result, subjects: Ints, dropout: Flags, random: np.random.
     pred, ipred = solved[:2]
     up, down = on_noise_scale(solved[2:]).reshape(2, effects, len(pred))
     slopes = (up - down) / (2 * NUDGE)
-    z = np.linalg.pinv(factor) @ (phi - typical[:, 0])
+    z = np.linalg.pinv(np.nan_to_num(factor)) @ (phi - typical[:, 0])
     owner = study.records.subject[observed.record]
     errors, kept = untruncated(likelihood, individual, noise, likelihood.value - on_noise_scale(ipred))
     slopes *= np.sqrt(kept)
     linearised = errors + (slopes * z[:, owner]).sum(axis=0)
     if not result.uncertainty.is_normal:
-        draws = [subject_draws(result, subject, MEDIAN_DRAWS, 0)[1] for subject in subjects]
-        individual = Readings(*np.median(readings_at(system, study, np.stack(draws, axis=-1)), axis=1))
+        draws = subject_draws(result, subjects, MEDIAN_DRAWS, 0)[1]
+        individual = Readings(*np.median(readings_at(system, study, draws), axis=1))
     ipred, scale = individual.prediction, likelihood.scale(individual, noise)
     errors, _ = untruncated(likelihood, individual, noise, likelihood.value - on_noise_scale(ipred))
     iwres = np.where(observed.censored, np.nan, errors / scale)
@@ -106,17 +118,16 @@ def _diagnose(result: Result, subjects: Ints, dropout: Flags, random: np.random.
     variance, curves = np.square(likelihood.scale(replicates, noise)), on_noise_scale(replicates.prediction)
     cwres, npde = np.full((2, len(pred)), np.nan)
     continuous = np.flatnonzero(likelihood.continuous)
+    values, curves, variance = (np.ascontiguousarray(each.T) for each in (values, curves, variance))
     for own in np.split(continuous, np.flatnonzero(np.diff(owner[continuous])) + 1):
         seen = own[~observed.censored[own]]
         cwres[seen] = _weighted(slopes[:, seen], scale[seen], linearised[seen])
-        npde[own] = _npde(values[:, own], curves[:, own], variance[:, own])
+        npde[own] = _npde(values[own], curves[own], variance[own])
     if (others := ~likelihood.continuous).any():
         share = random.random(len(pred))
         iwres[others] = quantile_residuals(likelihood.brackets(individual, noise), share)[others]
         npde[others] = quantile_residuals(_marginal_brackets(likelihood, replicates, noise), share)[others]
-    at_draw = posterior_readings(result, subjects, study, likelihood, random)
-    drawn = drawn_residuals(likelihood, at_draw, noise, random)
-    return pred, ipred, iwres, cwres, npde, at_draw.prediction, drawn, simulated[:KEPT_REPLICATES].astype(np.float32)
+    return pred, ipred, iwres, cwres, npde, simulated[:KEPT_REPLICATES].astype(np.float32)
 
 
 def _given_dropout(
@@ -183,23 +194,24 @@ def _whitened(shared: Floats, variance: Floats, values: Floats) -> Floats:
     covariance = shared + np.diag(variance + 1e-10 * shared.diagonal() + 1e-300)
     if not (len(values) and np.isfinite(covariance).all()):
         return np.full_like(values, np.nan)
-    return linalg.solve_triangular(np.linalg.cholesky(covariance), values, lower=True, check_finite=False)
+    return scipy.linalg.solve_triangular(np.linalg.cholesky(covariance), values, lower=True, check_finite=False)
 
 
 def _npde(values: Floats, curves: Floats, variance: Floats) -> Floats:
-    """One subject's.
+    """Return one subject's, from arrays (observations, replicates). The `values` start with the observed ones.
 
     Noise enters the covariance by its formula, so any number of observations can be whitened.
     """
-    solved = np.isfinite(curves).all(axis=1)
+    solved = np.isfinite(curves).all(axis=0)
     if solved.mean() < 0.5:
-        return np.full(values.shape[1], np.nan)
-    spread = curves[solved] - curves[solved].mean(axis=0)
-    observed, *_ = white = _whitened(
-        spread.T @ spread / len(spread), variance[solved].mean(axis=0), values[np.append(True, solved)].T
-    ).T
-    rank = (white[1:] < observed).sum(axis=0) + 0.5 * (white[1:] == observed).sum(axis=0)
-    return np.where(np.isfinite(observed), special.ndtri((rank + 0.5) / len(white)), np.nan)
+        return np.full(len(values), np.nan)
+    if not solved.all():
+        values, curves, variance = values[:, np.append(True, solved)], curves[:, solved], variance[:, solved]
+    spread = curves - curves.mean(axis=1, keepdims=True)
+    white = np.ascontiguousarray(_whitened(spread @ spread.T / solved.sum(), variance.mean(axis=1), values))
+    observed, simulated = white[:, :1], white[:, 1:]
+    rank = (simulated < observed).sum(axis=1) + 0.5 * (simulated == observed).sum(axis=1)
+    return np.where(np.isfinite(white[:, 0]), special.ndtri((rank + 0.5) / white.shape[1]), np.nan)
 
 
 def residual_table(result: Result, diagnostics: Diagnostics) -> "pd.DataFrame":

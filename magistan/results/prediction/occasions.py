@@ -59,7 +59,7 @@ def occasion_table(result: Result, count: int, seed: int) -> "pd.DataFrame":
     for subject, name in enumerate(study.subjects):
         own = records.covariates[:, slice(*np.searchsorted(records.subject, [subject, subject + 1]))]
         numbers, first = np.unique(own[occasion].astype(int), return_index=True)
-        phi = subject_draws(result, subject, count, seed)[1]
+        phi = subject_draws(result, np.array([subject]), count, seed)[1][..., 0]
         summary.append(summarise(result, system.stateless(function, phi[:, None], own[:, first, None])))
         labels += [(name, study.occasions[name][number]) for number in numbers]
     table = wide_table(tuple(name for name, _ in labels), list(varying), np.concatenate(summary, axis=-1))

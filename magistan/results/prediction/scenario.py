@@ -87,17 +87,16 @@ class Scenario:
     def phi(self, courses: Ints) -> Floats:
         """(parameters, 1 + draws, courses). The first is at the estimates."""
         result, drawn = self.result, []
-        for course in courses:
-            subject = int(self.courses.owner[course])
-            random = np.random.default_rng([self.seed, course]) if self.pooled else None
+        for run in courses[:, None] if self.pooled else [courses]:
+            random = np.random.default_rng([self.seed, *run]) if self.pooled else None
             seed = self.seed if random is None else int(random.integers(2**62))
-            omega, phi = subject_draws(result, subject, self.each, seed)
+            omega, phi = subject_draws(result, self.courses.owner[run], self.each, seed)
             if self.who != "subjects":
-                starts = phi[len(result.layout.system.parameters) :, :, None]
-                phi = new_phi(result.layout, omega, starts, random)[..., 0]
-                phi[:, 0] = new_phi(result.layout, omega[:1], starts[:, :1], None)[:, 0, 0]
+                starts = phi[len(result.layout.system.parameters) :]
+                phi = new_phi(result.layout, omega, starts, random)
+                phi[:, :1] = new_phi(result.layout, omega[:1], starts[:, :1], None)
             drawn.append(keep_positive(result, phi))
-        phi, own = np.stack(drawn, axis=-1), self.courses.select(courses)
+        phi, own = np.concatenate(drawn, axis=-1), self.courses.select(courses)
         negative = check_dosing(result.layout.system, own.records, own.labels, "the doses", phi)
         self.warnings.extend(each for each in negative if each not in self.warnings)
         return phi

@@ -38,32 +38,32 @@ def doubts(result: Result) -> list[str]:
     return [f"The fit could not determine {listed(unknown)}, {remedy}"] if unknown else []
 
 
-def subject_draws(result: Result, subject: int, count: int, seed: int) -> tuple[Floats, Floats]:
-    """ω (1 + count, ω) and one subject's φ (parameters, 1 + count). The estimates come first.
+def subject_draws(result: Result, subjects: Ints, count: int, seed: int) -> tuple[Floats, Floats]:
+    """ω (1 + count, ω) and these subjects' φ (parameters, 1 + count, subjects). The estimates come first.
 
     Every subject has the same draws of ω, and its own do not depend on who else is asked about.
     """
     layout, uncertainty = result.layout, result.uncertainty
     if isinstance(uncertainty, Gaussian) and doubts(result):  # its spread means nothing, and may overflow
-        return np.tile(uncertainty.omega, (1 + count, 1)), np.tile(uncertainty.phi[:, [subject]], 1 + count)
-    omega, phi = uncertainty.draw(count, np.random.default_rng(seed), np.array([subject]))
+        return np.tile(uncertainty.omega, (1 + count, 1)), uncertainty.phi[:, None, subjects].repeat(1 + count, axis=1)
+    omega, phi = uncertainty.draw(count, np.random.default_rng(seed), subjects, alike=True)
     omega, phi = (
         layout.within(np.vstack([uncertainty.omega, omega])),
-        np.hstack([uncertainty.phi[:, [subject]], phi[..., 0]]),
+        np.hstack([uncertainty.phi[:, None, subjects], phi]),
     )
     # A shared parameter is a known function of ω, which a Gaussian has only to first order.
     shared = np.setdiff1d(layout.fixed, layout.random)
-    phi[shared] = typical_phi(layout, omega)[shared]
+    phi[shared] = typical_phi(layout, omega)[shared, :, None]
     return omega, keep_positive(result, phi)
 
 
 def keep_positive(result: Result, phi: Floats) -> Floats:
-    """φ (parameters, 1 + draws), with good draws in place of those with a negative `positive` parameter."""
+    """φ (parameters, 1 + draws, subjects), with good draws in place of those with a negative `positive` parameter."""
     rows = np.flatnonzero([each.positive for each in result.layout.system.parameters])
-    allowed = (phi[rows[phi[rows, 0] > 0]] > 0).all(axis=0)
-    good, bad = np.flatnonzero(allowed[1:]) + 1, np.flatnonzero(~allowed)
-    if len(good):
-        phi[:, bad] = phi[:, np.resize(good, len(bad))]
+    allowed = ((phi[rows] > 0) | ~(phi[rows, :1] > 0)).all(axis=0).T
+    for subject in np.flatnonzero(allowed[:, 1:].any(axis=1) & ~allowed.all(axis=1)):
+        good, bad = np.flatnonzero(allowed[subject, 1:]) + 1, np.flatnonzero(~allowed[subject])
+        phi[:, bad, subject] = phi[:, np.resize(good, len(bad)), subject]
     return phi
 
 
@@ -136,7 +136,7 @@ def subject_table(result: Result, count: int, seed: int) -> "pd.DataFrame":
     function = system.compile([*own.values(), *derived.values()], system.covariates)
     covariates = study.records.covariates[:, starts(study.records.subject)]
     summary = []
-    for subject in range(len(study.subjects)):
-        values = system.stateless(function, subject_draws(result, subject, count, seed)[1], covariates[:, subject])
-        summary.append(summarise(result, values))
-    return wide_table(study.subjects, [*own, *derived], np.stack(summary, axis=-1))
+    for run in runs(len(study.subjects), 20 * count * (len(system.theta) + len(derived))):
+        phi = subject_draws(result, run, count, seed)[1].transpose(0, 2, 1)
+        summary.append(summarise(result, system.stateless(function, phi, covariates[:, run, None])))
+    return wide_table(study.subjects, [*own, *derived], np.concatenate(summary, axis=-1))

@@ -11,6 +11,7 @@ from magistan.core.numerics import numerics
 from magistan.data.phrases import listed
 from magistan.results.diagnostics.effects import association, random_effects
 from magistan.results.diagnostics.precision import correlation_table, precision_table
+from magistan.results.diagnostics.residuals import at_posterior_draw
 from magistan.results.fitted import Fitted
 from magistan.results.predictive_check import SURVIVAL, Check, predictive_check, time_bins
 from magistan.results.text import counted
@@ -52,7 +53,8 @@ def _drifts(own: "pd.DataFrame", across: str) -> bool:
 
 
 def _residuals(fit: Fitted) -> Iterator[Item]:
-    residuals = fit.residuals.assign(drawn_pred=fit.diagnostics.drawn_pred, drawn=fit.diagnostics.drawn)
+    prediction, drawn = at_posterior_draw(fit.result, fit.seed)
+    residuals = fit.residuals.assign(drawn_pred=prediction, drawn=drawn)
     for name, own in residuals.groupby("name", sort=False):
         words = {"time": "time", "tad": "time after dose", "pred": "the prediction"}
         words = {} if name in fit.result.layout.system.spec.events else words  # an event's time decides its residual

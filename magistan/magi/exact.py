@@ -27,7 +27,7 @@ from magistan.tolerances import MONTE_CARLO_TOLERANCE
 
 BATCHES = 2  # independent lattices for each subject, whose difference gives the Monte Carlo error
 MOST_DRAWS = 2**15  # in a batch
-MOST_NUMBERS = 1_000_000  # in one array of draws, which bounds memory
+MOST_NUMBERS = 100_000  # in one array of draws, which keeps it in the processor's cache
 TRUSTED_DRAWS = 4.0  # a proposal moves halfway to a sample's moments if it has so many effective draws for each effect
 
 
@@ -76,7 +76,7 @@ class _Frame:
 
     def __init__(self, population: Population, anchor: Floats) -> None:
         factor, linear, information = population.factor, anchor[..., :1], anchor[..., 1:]
-        self.bend = information @ factor  # the score's slope in z
+        self.population, self.bend = population, information @ factor  # the score's slope in z
         self.curvature = np.eye(factor.shape[1]) + factor.T @ self.bend
         self.spread = np.linalg.inv(np.linalg.cholesky(self.curvature)).swapaxes(1, 2)
         self.inverse = self.spread @ self.spread.swapaxes(1, 2)
@@ -112,6 +112,20 @@ class Draws:
         """They add up to 1 for each subject."""
         weights = np.exp(self.log_weights - self.log_weights.max(axis=1, keepdims=True))
         return weights / weights.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def controls(self) -> tuple[Floats, Floats]:
+        """Terms of mean zero: the *pull*, which is the joint density's gradient by z, and two that are made from it.
+
+        The identity is the pull's covariance with z. The other two are parabolas in z, like the gradient by the noise.
+        """
+        frame, population, rows = self.frame, self.frame.population, len(self.frame.population.factor)
+        pull = population.factor.T @ self.score[:, :rows] + population.pull(self.z.swapaxes(0, 1)).swapaxes(0, 1)
+        informed = np.eye(pull.shape[1]) - frame.inverse
+        square = (
+            np.einsum("sen,sen->sn", self.z - frame.centre, informed @ pull) - np.einsum("see->s", informed)[:, None]
+        )
+        return pull, np.concatenate([square[:, None], frame.centre.swapaxes(1, 2) @ frame.inverse @ pull], axis=1)
 
 
 def _swept_terms(problem: Problem, arrays: Bundle, chosen: Ints, phi: Floats, noise: Floats) -> Floats:
@@ -186,26 +200,23 @@ def _gradient(marginal: Marginal, at: Evaluation, draws: Draws, batch: slice, ot
 
     The terms of mean zero take their coefficients from the `other` batch, since the batch's own would bias the result.
     """
-    factor, frame, z, score = at.population.factor, draws.frame, draws.z, draws.score
-    (rows, effects), own, rest = factor.shape, draws.weights[:, batch, None], draws.weights[:, other] + 1e-300
+    frame, z, score, (pull, controls) = draws.frame, draws.z, draws.score, draws.controls
+    (rows, effects), own = at.population.factor.shape, draws.weights[:, batch, None]
+    rest = draws.weights[:, other] + 1e-300
     rest /= rest.sum(axis=1, keepdims=True)
-    # The joint density's gradient by z has mean zero, and the identity is its covariance with z.
-    pull = factor.T @ score[:, :rows] + at.population.pull(z.swapaxes(0, 1)).swapaxes(0, 1)
-    # The score and z follow it as in the linearised model, unless enough draws say otherwise.
-    doubt, identity = TRUSTED_DRAWS * effects * np.square(rest).sum(axis=1)[:, None, None], np.eye(effects)
-    follows, moves = (
-        _regressed(values[..., other], pull[..., other], rest, (doubt * expected, doubt * frame.curvature))
-        for values, expected in ((score[:, :rows], frame.bend), (z, identity))
-    )
-    # The gradient by the noise is nearly a parabola in z, as are these two terms.
-    narrowed = pull - frame.inverse @ pull
-    parabola = ((z - frame.centre) * narrowed).sum(axis=1) - effects + np.einsum("sii->s", frame.inverse)[:, None]
-    controls = np.stack([parabola, (frame.centre * (pull - narrowed)).sum(axis=1)], axis=1)
+    # The score and z follow the pull as in the linearised model, unless enough draws say otherwise.
+    doubt = TRUSTED_DRAWS * effects * np.square(rest).sum(axis=1)[:, None, None]
+    expected = np.concatenate([frame.bend, np.broadcast_to(np.eye(effects), frame.curvature.shape)], axis=1)
+    values = np.concatenate([score[:, :rows, other], z[..., other]], axis=1)
+    slopes = _regressed(values, pull[..., other], rest, (doubt * expected, doubt * frame.curvature))
+    follows, moves = slopes[:, :rows], slopes[:, rows:]
     bends = _regressed(score[:, rows:, other], controls[..., other], rest)
-    left = score - np.concatenate([follows @ pull, bends @ controls], axis=1)
-    by_factor = left[:, :rows, batch] @ (z[..., batch].swapaxes(1, 2) * own) + follows * own.sum(axis=1, keepdims=True)
-    by_factor -= (left[:, :rows, other] @ rest[..., None]) * (moves @ (pull[..., batch] @ own)).swapaxes(1, 2)
-    return marginal.layout.gradient(at.omega, (left[..., batch] @ own)[..., 0].T, by_factor.transpose(1, 2, 0))
+    drift, weighted = pull[..., batch] @ own, z[..., batch].swapaxes(1, 2) * own
+    by_mean = score[..., batch] @ own - np.concatenate([follows @ drift, bends @ (controls[..., batch] @ own)], axis=1)
+    usual = score[:, :rows, other] @ rest[..., None] - follows @ (pull[..., other] @ rest[..., None])
+    by_factor = score[:, :rows, batch] @ weighted - usual * (moves @ drift).swapaxes(1, 2)
+    by_factor -= follows @ (pull[..., batch] @ weighted - own.sum(axis=1, keepdims=True) * np.eye(effects))
+    return marginal.layout.gradient(at.omega, by_mean[..., 0].T, by_factor.transpose(1, 2, 0))
 
 
 def integrate(marginal: Marginal, at: Evaluation, proposal: Proposal) -> Integrals:

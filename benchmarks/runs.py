@@ -28,6 +28,7 @@ STUDIES = {
     "subjects": partial(trials.oral_study, 1),
     "doses": partial(trials.repeated_study, 1),
     "states": partial(trials.chain_study, 1),
+    "tissues": partial(trials.tissue_study, 1),
     "stiff": partial(trials.target_mediated_study, 1),
 }
 
@@ -41,6 +42,7 @@ class Run:
     added: float = np.nan  # of them, those that the fit added to the imports and the data
     engine: str = ""
     later: float = np.nan  # processor time of the call that followed the fit
+    whole: float = np.nan  # and of the process up to the fit's end, with its imports
 
     def distance(self, other):
         """The largest difference from the values `other`, in standard errors; on the log scale if both are positive."""
@@ -147,6 +149,7 @@ def _fit_here(study, sizes, options):
     before, wall, seconds = megabytes(), time.perf_counter(), time.process_time()
     fit = _model(study, simulated, guesses).fit(simulated and simulated.data, **options)
     found = {"seconds": time.process_time() - seconds, "wall": time.perf_counter() - wall, "engine": fit.engine}
+    found["whole"] = time.process_time()
     if not fit.converged:
         sys.exit(repr(fit))
     table = fit.summary()[["estimate", "se"]].assign(truth=pd.Series(simulated.truth if simulated else {}, dtype=float))

@@ -62,7 +62,7 @@ class Bench:
     def _medians(self, *runners):
         """The runners take turns, so that a change in the machine's load falls on all of them."""
         rounds = [[runner() for runner in runners] for _ in range(self._repeats)]
-        measures = ("seconds", "wall", "peak", "added", "later")
+        measures = ("seconds", "wall", "peak", "added", "later", "whole")
         return [
             replace(runs[0], **{name: statistics.median(getattr(run, name) for run in runs) for name in measures})
             for runs in zip(*rounds, strict=True)
@@ -100,6 +100,11 @@ class Bench:
         for name, guesses in HEAVY.items():
             own, old = self._with_released(self._file(name), guesses=guesses)
             _faster(f"`{name}`, `native`", "Released", own, old, 10, _apart(own, old))
+
+    def tissues(self):
+        for first, order in ((True, "first"), (False, "last")):
+            own, old = (replace(run, seconds=run.whole) for run in self._with_released("tissues", 40, first))
+            _faster(f"40 states, the blood {order}, the whole process", "Released", own, old, 4, _apart(own, old))
 
     def stan(self):
         for name, guesses in HEAVY.items():

@@ -15,28 +15,34 @@ def places(grid: Grid, nodes: Ints | None) -> tuple[Bundle, int, Ints | slice]:
     """The kernel's arguments that choose these nodes or all, how many it then gives, and which of those each is."""
     if nodes is None:
         return Bundle(place=np.arange(grid.size), chosen=grid.size), grid.size, slice(None)
-    place = np.full(grid.size, -1)
-    place[nodes] = np.arange(len(nodes))
-    return Bundle(place=place, chosen=len(nodes)), len(nodes), place[nodes]
+    place, distinct = np.full(grid.size, -1), np.unique(nodes)
+    place[distinct] = np.arange(len(distinct))
+    return Bundle(place=place, chosen=len(distinct)), len(distinct), place[nodes]
 
 
-def swept_curves(grid: Grid, phi: Floats, nodes: Ints | None = None, rough: bool = False) -> Floats:
+def swept_curves(
+    grid: Grid, phi: Floats, nodes: Ints | None = None, rough: bool = False, states: list[int] | None = None
+) -> Floats:
     """x (states, ..., nodes) at φ (parameters, ..., subjects). It is NaN from a node on whose row has no solution.
 
-    `rough` curves take one Newton step at each node, which serves on any grid.
+    `rough` curves take one Newton step at each node, which serves on any grid. Without `states`, all are returned.
     """
     system, draws = grid.system, int(np.prod(phi.shape[1:-1]))
     chosen, count, back = places(grid, nodes)
-    x = np.empty((len(system.states), *phi.shape[1:-1], count))
+    wanted = np.arange(len(system.states)) if states is None else np.array(states, int)
+    x = np.empty((len(wanted), *phi.shape[1:-1], count))
     programs, theta = sweep_programs(system, 0), system.natural(phi)
-    arguments = Bundle(grid=grid.arrays, programs=programs, theta=theta, draws=draws, rough=rough, x=x)
+    arguments = Bundle(grid=grid.arrays, programs=programs, theta=theta, draws=draws, rough=rough, wanted=wanted, x=x)
     (grid.jobs if draws == 1 else Jobs(np.repeat(grid.nodes.counts, draws))).run("sweep_curves", arguments, chosen)
     return x[..., back]
 
 
 def swept_readings(grid: Grid, phi: Floats, rough: bool = False) -> Readings:
     """Each observation's (..., observations), as `swept_curves` has the curves."""
-    return grid.readings(phi, swept_curves(grid, phi, grid.observation_node, rough))
+    observed = grid.system.observed_states
+    x = np.zeros((len(grid.system.states), *phi.shape[1:-1], len(grid.observation_node)))
+    x[observed] = swept_curves(grid, phi, grid.observation_node, rough, observed)
+    return grid.readings(phi, x)
 
 
 def solved_curves(grid: Grid, phi: Floats, nodes: Ints | None = None, tolerance: float = SOLVER_TOLERANCE) -> Floats:

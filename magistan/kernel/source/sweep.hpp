@@ -136,14 +136,19 @@ class Sweep {
   Table pending_;  // (entries, depth - 1) what the nodes so far give to the rows after the next
 };
 
-// The states `x` (states, draws, chosen nodes) at `theta` (parameters, draws, subjects). They are NaN from a node on
-// that was not solved. `place` (nodes,) is each node's among the chosen, or -1. A job is subject × draws + draw.
+// The `wanted` states `x` (those, draws, chosen nodes) at `theta` (parameters, draws, subjects). They are NaN from a
+// node on that was not solved. `place` (nodes,) is each node's among the chosen, or -1. A job is subject × draws +
+// draw.
 inline void sweep_curves(const Bundle& arguments) {
   const Grid grid(arguments.bundle("grid"));
   Sweep sweep(arguments.bundle("programs"), grid.segments);
   const int64_t draws = arguments.whole("draws"), chosen = int64_t(arguments.number("chosen"));
   const Columns all_theta = Columns(arguments, "theta", draws * grid.subjects()).with_rows(sweep.parameters());
-  const Columns x = Columns(arguments, "x", draws * chosen).with_rows(sweep.states);
+  const Span<int64_t> wanted = arguments.indices("wanted");
+  const Columns x = Columns(arguments, "x", draws * chosen).with_rows(wanted.size);
+  for (int64_t state : wanted) {
+    if (state < 0 || state >= sweep.states) fail(BAD_ARGUMENT, "wanted");
+  }
   const Span<int64_t> place = arguments.indices("place", grid.segment.size);
   const Span<Lanes> theta = allocate<Lanes>(all_theta.rows);
   const int newton_steps = arguments.number("rough") ? 1 : MOST_NEWTON_STEPS;
@@ -163,7 +168,7 @@ inline void sweep_curves(const Bundle& arguments) {
         const Track& track = block.tracks[lane];
         const int64_t own = node < track.size() ? place[track.first_node + node] : -1;
         for (int64_t state = 0; state < x.rows && own >= 0; state++) {
-          x.at(state, job[lane] % draws * chosen + own) = failed[lane] ? NAN : (*now[state])[lane];
+          x.at(state, job[lane] % draws * chosen + own) = failed[lane] ? NAN : (*now[wanted[state]])[lane];
         }
       }
     };

@@ -19,7 +19,7 @@ from magistan.kernel.library import Bundle, Jobs
 from magistan.magi.curves import swept_readings
 from magistan.magi.grid import Sites
 from magistan.magi.importance import with_noise
-from magistan.magi.lattice import standard_points
+from magistan.magi.lattice import EFFICIENCY, standard_points
 from magistan.magi.marginal import Evaluation, Marginal
 from magistan.magi.modes import Laplace, Modes
 from magistan.magi.problem import Problem
@@ -28,6 +28,7 @@ from magistan.tolerances import MONTE_CARLO_TOLERANCE
 BATCHES = 2  # independent lattices for each subject, whose difference gives the Monte Carlo error
 MOST_DRAWS = 2**15  # in a batch
 MOST_NUMBERS = 100_000  # in one array of draws, which keeps it in the processor's cache
+WIDENING = 2.0  # the most that a lone effect's variance gains, as a share; it leaves about half the draws effective
 TRUSTED_DRAWS = 4.0  # a proposal moves halfway to a sample's moments if it has so many effective draws for each effect
 
 
@@ -243,13 +244,20 @@ def integrate(marginal: Marginal, at: Evaluation, proposal: Proposal) -> Integra
 
 
 def _moments(draws: Draws, root: Floats) -> tuple[Floats, Floats]:
-    """Return the mean of z and the root of its covariance, drawn towards the proposal's as far as the draws are few."""
-    weights = np.nan_to_num(draws.weights)[:, None]
-    trust = weights.any(axis=2) / (1 + TRUSTED_DRAWS * root.shape[1] * np.square(weights).sum(axis=2))
-    trust, mean = trust[..., None], draws.z @ weights.swapaxes(1, 2)
-    standard = np.linalg.inv(root) @ (draws.z - mean)
-    covariance = trust * (standard * weights) @ standard.swapaxes(1, 2) + (1 - trust) * np.eye(root.shape[1])
-    return trust * mean + (1 - trust) * draws.frame.centre, root @ np.linalg.cholesky(covariance)
+    """Return the mean of z and the root of its covariance, drawn towards the proposal's as far as the draws are few.
+
+    Uneven weights show a posterior that is not normal. Its far tails would be missed, so the covariance is then widened
+    towards the population's, by less where there are more effects.
+    """
+    weights, effects = np.nan_to_num(draws.weights)[:, None], root.shape[1]
+    unevenness, mean = np.square(weights).sum(axis=2, keepdims=True), draws.z @ weights.swapaxes(1, 2)
+    trust = (unevenness > 0) / (1 + TRUSTED_DRAWS * effects * unevenness)
+    covariance = ((draws.z - mean) * weights) @ (draws.z - mean).swapaxes(1, 2)
+    variances, axes = np.linalg.eigh(trust * covariance + (1 - trust) * root @ root.swapaxes(1, 2))
+    lost = 1 - 1 / np.maximum(unevenness[:, 0] * weights.shape[2] * EFFICIENCY**effects, 1)
+    gain, variances = np.minimum(2 * lost, 1) * WIDENING / np.sqrt(effects), np.abs(variances)
+    variances *= np.maximum((1 + gain) / (1 + gain * variances), 1)
+    return trust * mean + (1 - trust) * draws.frame.centre, axes * np.sqrt(variances)[:, None]
 
 
 class ExactMarginal(Marginal):

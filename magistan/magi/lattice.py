@@ -7,8 +7,8 @@ import numpy as np
 from magistan.arrays import Floats
 
 # Tukey's distribution, whose quantiles and density have closed forms. Its tails are those of Student's with 10 degrees
-# of freedom, and at this scale 97% of its draws are effective for a standard normal.
-SHAPE, SCALE = -0.1, 0.5
+# of freedom, and at this scale that share of its draws is effective for a standard normal.
+SHAPE, SCALE, EFFICIENCY = -0.1, 0.5, 0.97
 MOST_TRIED = 48  # generators
 
 

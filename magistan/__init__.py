@@ -1,4 +1,12 @@
-"""Mixed-effects ODE models fitted by manifold-constrained Gaussian processes (MAGI-ME)."""
+"""Mixed-effects ODE models fitted by manifold-constrained Gaussian processes (MAGI-ME).
+
+The examples in other docstrings go on from these lines, beside the project's folder `examples`:
+
+>>> import magistan, pandas as pd
+>>> model, data = magistan.Model.from_file("examples/theophylline.toml"), pd.read_csv("examples/data/Theoph.csv")
+>>> fit = model.fit(engine="native")
+>>> groups = model.fit(data.assign(heavy=data.Wt > 70), by="heavy", engine="native")
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

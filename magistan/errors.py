@@ -2,4 +2,9 @@
 
 
 class InputError(ValueError):
-    """A model, data set or option that cannot be used. The message names the cause and the remedy."""
+    """A model, data set or option cannot be used. The message names the cause and the remedy.
+
+    >>> magistan.Model()
+    Traceback (most recent call last):
+    magistan.errors.InputError: the model: [observations]: this section is missing or empty. Give ...
+    """

@@ -58,7 +58,11 @@ def _report_group(report: Callable[[str], None], group: str, message: str) -> No
 
 
 class Model:
-    """A mixed-effects ODE model. The keyword arguments are the sections of a model file, as dictionaries."""
+    """A model holds the sections of a model file, which are given as keyword arguments that are dictionaries.
+
+    >>> magistan.Model(equations={"x": "-k * x"}, parameters={"k": {}}, initial={"x": 1}, observations={"y": "x"})
+    <Model with states x and parameters k>
+    """
 
     _translation: "Translation | None" = None  # if it is a control stream's
 
@@ -72,7 +76,11 @@ class Model:
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Model":
-        """Read a TOML model file, or a NONMEM control stream: a .mod or .ctl file."""
+        """Read a TOML model file, or a NONMEM control stream: a .mod or .ctl file.
+
+        >>> magistan.Model.from_file("examples/theophylline.toml")
+        <Model with states gut, plasma and parameters ke, ka, cl>
+        """
         model = cls.__new__(cls)
         if Path(path).suffix.lower() in STREAM_SUFFIXES:
             model._translate(path, None)
@@ -87,7 +95,11 @@ class Model:
         self._spec = self._translation.spec
 
     def to_toml(self) -> str:
-        """The model as a model file."""
+        """Return the text of the model's file.
+
+        >>> model.to_toml().splitlines()[1:3]
+        ['[equations]', 'gut = "-ka * gut"']
+        """
         from magistan.spec.writer import model_text
 
         return self._spec.text or model_text(self._spec.sections)
@@ -114,11 +126,14 @@ class Model:
         progress: Callable[[str], None] | None = None,
         se: str = Options.se,
     ) -> Fit | Groups:
-        """Fit to a DataFrame, a file, or by default the model's `[data] file`.
+        """Fit the model to a DataFrame, a file, or by default its `[data] file`.
 
         The `method` is by default the model's own, and otherwise laplace.
         `by` names a column, each of whose values gets a fit of its own. `chains`, `warmup` and `draws` are
         for samplers. `progress` is called with what the fit is doing. `se` is "hessian" or "sandwich".
+
+        >>> model.fit(data, engine="native").converged
+        True
         """
         report, method = progress or Options.report, self._spec.settings.method if method is None else method
         options = Options(method, engine, self._posterior(posterior), seed, jobs, chains, warmup, draws, report, se)
@@ -144,6 +159,9 @@ class Model:
 
         The result has the tables `selected` and `steps`, and the final `model` and `fit`. Those are saved in the folder
         `out`, where a search that was killed resumes. `jobs` and `scheduler` are as for `magistan.replicate`.
+
+        >>> model.covariates(on="ka", columns="Wt", forward=0.5, backward=0.5, jobs=1).selected.values.tolist()
+        [['ka', 'Wt', 'power']]
         """
         method, report = self._spec.settings.method if method is None else method, progress or Options.report
         options = Options(method, posterior=self._posterior(None), seed=seed, jobs=jobs, report=report)
@@ -152,9 +170,12 @@ class Model:
         return search(copy.copy(self), data, on, columns, levels, options, scheduler, out)
 
     def simulate(self, design: Data = None, *, seed: int = Options.seed) -> "pd.DataFrame":
-        """A data set from the true values in `[simulation]`.
+        """Simulate a data set from the true values in `[simulation]`.
 
         The design is a data set whose measurements may be missing: each row that is no event gets them.
+
+        >>> magistan.Model.from_file("examples/crossover.toml").simulate(seed=2).columns.tolist()
+        ['ID', 'PERIOD', 'TABLET', 'TIME', 'AMT', 'DV', 'simulated']
         """
         model, table = self._apart(design, partial=design is not None)
         made = model._simulate(table, seed)
@@ -165,7 +186,11 @@ class Model:
             return simulate_model(self._spec, design, seed)
 
     def stan_code(self, data: Data = None, method: str = Options.method, *, posterior: str | None = None) -> str:
-        """The Stan program that `method` runs on this model and data."""
+        """Return the Stan program that `method` runs on this model and data.
+
+        >>> "transformed data {" in model.stan_code()
+        True
+        """
         return self._stan_files(data, method, posterior).code
 
     def _posterior(self, posterior: str | None) -> str:

@@ -41,7 +41,11 @@ def _with_nulls(figures: Mapping[str, float]) -> dict[str, float | None]:
 
 
 class Fit(Individuals):
-    """A model fitted to a table of subjects."""
+    """A fit is a model with its estimates from a table of subjects. Check `converged` and `warnings` first.
+
+    >>> fit.converged, fit.warnings, round(fit.log_likelihood)
+    (True, [], -177)
+    """
 
     def __init__(self, result: Result, table: Table, method: str, seed: int, seconds: float) -> None:
         super().__init__(result, seed)
@@ -62,29 +66,48 @@ class Fit(Individuals):
         ]
 
     def summary(self) -> "pd.DataFrame":
-        """The population estimates, with standard errors and 95% intervals on their natural scales.
+        """Return the population estimates, with standard errors and 95% intervals on their natural scales.
 
         A random-effect SD is on its parameter's estimation scale. An interval that cannot be trusted is NaN, and so
         is that of a fixed SD. After a `bootstrap`, its figures follow.
+
+        >>> fit.summary().loc["ka", ["estimate", "lower", "upper"]].tolist()
+        [1.6..., 1.0..., 2.5...]
         """
         table, found = estimate_table(self._result.shown), self._fitted.bootstrap
         resampled = estimate_table(found.estimates(self._result))[["se", "lower", "upper"]] if found else None
         return table if resampled is None else table.join(resampled.add_prefix("bootstrap_"))
 
     def precision(self) -> "pd.DataFrame":
-        """Each estimate with its relative standard error, its variability as a CV, and its shrinkage, all in %."""
+        """Return each estimate with its relative standard error, its variability as a CV and its shrinkage, in %.
+
+        >>> round(fit.precision().rse["ka"])
+        20
+        """
         return precision_table(self._result, self._fitted.diagnostics)
 
     def correlation(self) -> "pd.DataFrame":
-        """Between the estimates that have a standard error. Its condition number is `attrs["condition_number"]`."""
+        """Return the correlations of the estimates that have an SE. `attrs` has their "condition_number".
+
+        >>> print(fit.correlation().loc["ke", "cl"])
+        0.5...
+        """
         return correlation_table(self._result)
 
     def effects(self) -> "pd.DataFrame":
-        """A row for each subject: its random effects, and its first value of each covariate in the data."""
+        """Return each subject's random effects, and its first value of each covariate in the data.
+
+        >>> fit.effects().columns.tolist()
+        ['eta(ka)', 'eta(cl)', 'Wt', 'Dose']
+        """
         return flagged(effect_table(self._result, self._fitted.traits), self._unconverged)
 
     def attention(self) -> "pd.DataFrame":
-        """What needs attention, as the report lists it, with the `plot` that shows each item if there is one."""
+        """List what needs attention, as the report does, with the `plot` that shows each item if there is one.
+
+        >>> fit.attention().columns.tolist()
+        ['item', 'plot']
+        """
         import pandas as pd
 
         from magistan.results.report.attention import attention
@@ -105,10 +128,13 @@ class Fit(Individuals):
         folder: str | os.PathLike[str] | None = None,
         progress: Callable[[str], None] | None = None,
     ) -> "pd.DataFrame":
-        """As `summary`, with the SD and percentiles of fits to resamples of the subjects. The fit keeps them.
+        """Fit resamples of the subjects, and return their SDs and percentiles as `summary` would. The fit keeps them.
 
         With a `folder`, a run that was killed resumes, and the fit is saved there at the end. `jobs` and `scheduler`
         are as for `magistan.replicate`. `attrs["replicates"]` has each replicate's estimates, or None if it failed.
+
+        >>> model.fit(engine="native").bootstrap(40, jobs=1).columns.tolist()
+        ['kind', 'estimate', 'se', 'lower', 'upper']
         """
         if path := None if folder is None else as_folder(folder):
             check_target(path)
@@ -122,7 +148,11 @@ class Fit(Individuals):
         return flagged(table, [*found.warnings, *unsaved])
 
     def to_dict(self) -> dict[str, Any]:
-        """What `magistan fit --json` prints."""
+        """Return what `magistan fit --json` prints.
+
+        >>> fit.to_dict()["observations"]
+        132
+        """
         result, account, found = self._result, self._result.study.account, self._fitted.bootstrap
         further = {
             "diagnostics": _with_nulls(result.diagnostics or {}),
@@ -148,9 +178,12 @@ class Fit(Individuals):
         } | {key: dict(value) for key, value in further.items() if value}
 
     def new_subject(self, data: Any) -> Individuals:
-        """Subjects that the fit has not seen, from their doses and samples, with the population held fixed.
+        """Estimate subjects that the fit has not seen from their doses and samples, with the population held fixed.
 
         The result has `subjects`, `predict` and `exposure`. For one subject the ID column may be left out.
+
+        >>> print(fit.new_subject(pd.DataFrame({"Dose": 4, "Time": [1, 12], "conc": [6, 3]})).subjects().cl.item())
+        0.04...
         """
         from magistan.results.prediction.new_subjects import condition
 
@@ -158,7 +191,11 @@ class Fit(Individuals):
             return Individuals(condition(self._result, data, self.seed), self.seed)
 
     def simulate(self, design: Any = None, *, seed: int | None = None) -> "pd.DataFrame":
-        """A data set of new subjects from the estimates, on a design or by default on the fit's own."""
+        """Simulate a data set of new subjects from the estimates, on a design or by default on the fit's own.
+
+        >>> len(fit.simulate(data[data.Subject <= 2], seed=2))
+        22
+        """
         spec, table, fitted = self._result.layout.system.spec, self._fitted.table, self._result.study
         study = replace(fitted, warnings=())
         if design is not None:
@@ -169,22 +206,33 @@ class Fit(Individuals):
         return flagged(made.data, [*self._unconverged, *made.study.warnings])
 
     def residuals(self) -> "pd.DataFrame":
-        """A row for each observation, with pred, ipred, iwres, cwres, npde and the time after dose, tad."""
+        """Return a row for each observation, with pred, ipred, iwres, cwres, npde and the time after dose, tad.
+
+        >>> round(float(fit.residuals().cwres.std()), 1)
+        1.0
+        """
         return flagged(self._fitted.residuals.copy(), self._unconverged)
 
     def shrinkage(self) -> "pd.Series":
-        """Of each random effect and each endpoint's noise: 0 with rich data, and 1 at worst."""
+        """Return the shrinkage of each random effect and residual error: 0 with rich data, and 1 at worst.
+
+        >>> fit.shrinkage().to_dict()
+        {'sd(ka)': 0.0..., 'sd(cl)': 0.0..., 'noise(conc)': 0.0...}
+        """
         return shrinkage(self._result, self._fitted.diagnostics)
 
     def predictive_check(
         self, bins: int | None = None, corrected: bool | None = None, *, against: str = "time", by: str | None = None,
         censored: bool = False,
     ) -> "pd.DataFrame":  # fmt: skip
-        """The data's percentiles in bins of time, beside those of simulated studies with their 95% bands.
+        """Set the data's percentiles in bins of time beside those of simulated studies, with their 95% bands.
 
         By default it is prediction-corrected if subjects differ in their doses or covariates. It may be `against` the
         time after "dose", stratified `by` a column, and with the fraction that is `censored`. Categories give
         proportions, and events a Kaplan-Meier curve.
+
+        >>> fit.predictive_check(bins=4).columns.tolist()
+        ['name', 'time', ..., 'percentile', 'observed', 'simulated', 'lower', 'upper', ...]
         """
         if bins is not None:
             check_whole("bins", bins, 1)
@@ -202,11 +250,13 @@ class Fit(Individuals):
         against: str = "time",
         by: str | None = None,
     ) -> "Figure":
-        """A Matplotlib figure of "subjects", "goodness", "predictive_check", "effects" or "covariates".
+        """Draw a Matplotlib figure of "subjects", "goodness", "predictive_check", "effects" or "covariates".
 
         `names` are observations, and for "subjects" also states or definitions. Of a large study it draws the
         subjects that fit worst and a spread of the others, unless `subjects` lists some. `against` and `by` are those
         of `predictive_check`.
+
+        >>> fit.plot(subjects=[1], until=36).savefig("subject.png")
         """
         from magistan.results.report.figures import plot
 
@@ -216,23 +266,33 @@ class Fit(Individuals):
         return plot(self._fitted, kind, names, subjects, until, log, Check(against, by, censored=True))
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML file."""
+        """Write one self-contained HTML file.
+
+        >>> fit.report("report.html")
+        """
         from magistan.results.report.page import write_report
 
         write_report({"": self._fitted}, path)
 
     def save(self, folder: str | os.PathLike[str], tables: bool = False) -> list[str]:
-        """Save for `magistan.load`, in a folder that is new, is empty, or holds an earlier fit.
+        """Save the fit for `magistan.load`, in a folder that is new, is empty, or holds an earlier fit.
 
-        With `tables`, it gets records.csv and subjects.csv too. Returns a warning for anything that was not
-        written, or was removed.
+        With `tables`, it gets records.csv and subjects.csv too. The result is a list of warnings, for anything that was
+        not written, or was removed.
+
+        >>> fit.save("run1", tables=True)
+        []
         """
         from magistan.results.storage import save
 
         return save({None: self._fitted}, None, folder, csv_files({None: self._fitted}) if tables else {})
 
     def to_arviz(self) -> Any:
-        """Draws, predictions and pointwise log-likelihoods in ArviZ's container."""
+        """Return draws, predictions and pointwise log-likelihoods in ArviZ's container.
+
+        >>> print(fit.to_arviz().posterior["ka"].median().item())
+        1.6...
+        """
         from magistan.results.diagnostics.inference_data import to_arviz
 
         return to_arviz(self._result, self.seed)

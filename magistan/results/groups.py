@@ -47,7 +47,11 @@ def _greater(first: Fit, second: Fit) -> dict[str, float]:
 
 
 class Groups(Mapping[str, Fit]):
-    """Each group's `Fit`, under its value of the column `by` as text."""
+    """This mapping holds each group's `Fit`, under its value of the column `by` as text.
+
+    >>> list(groups), groups["True"].converged
+    (['False', 'True'], True)
+    """
 
     def __init__(self, by: str, fits: Mapping[str, Fit]) -> None:
         self.by, self.groups = by, dict(fits)
@@ -76,9 +80,12 @@ class Groups(Mapping[str, Fit]):
 
     @property
     def greater(self) -> dict[str, dict[str, float | None]]:
-        """`greater["ka"]["I>II"]` is the probability that ka is greater in I.
+        """Give the probability that an estimate is greater in one group than another, or None without intervals.
 
         None where either has no interval.
+
+        >>> groups.greater["cl"]["True>False"]
+        0.08...
         """
         found: dict[str, dict[str, float | None]] = {}
         with numerics():
@@ -88,32 +95,51 @@ class Groups(Mapping[str, Fit]):
         return found
 
     def summary(self) -> "pd.DataFrame":
-        """Each group's `Fit.summary`, one under another."""
+        """Return each group's `Fit.summary`, one under another.
+
+        >>> print(groups.summary().estimate["True", "cl"])
+        0.036...
+        """
         import pandas as pd
 
         return pd.concat({name: fit.summary() for name, fit in self.items()}, names=[self.by])
 
     def to_dict(self) -> dict[str, Any]:
-        """What `magistan fit --by COLUMN --json` prints."""
+        """Return what `magistan fit --by COLUMN --json` prints.
+
+        >>> list(groups.to_dict())
+        ['groups', 'greater', 'warnings']
+        """
         groups = {name: fit.to_dict() for name, fit in self.items()}
         return {"groups": groups, "greater": self.greater, "warnings": list(self.warnings)}
 
     def save(self, folder: str | os.PathLike[str], tables: bool = False) -> list[str]:
-        """All groups in one folder, which `magistan.load` opens. See `Fit.save`."""
+        """Save all groups in one folder, which `magistan.load` opens. See `Fit.save`.
+
+        >>> groups.save("by_weight")
+        []
+        """
         from magistan.results.storage import save
 
         fits = {name: fit._fitted for name, fit in self.items()}
         return save(fits, self.by, folder, csv_files(fits) if tables else {})
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML file, with the comparison and then each group."""
+        """Write one self-contained HTML file, with the comparison and then each group.
+
+        >>> groups.report("groups.html")
+        """
         from magistan.results.report.page import write_report
 
         fits = {f"{self.by} = {name}": fit._fitted for name, fit in self.items()}
         write_report(fits, path, self.comparison(), self.warnings)
 
     def comparison(self) -> list[list[str]]:
-        """`greater` as a table of text, with each pair of groups once."""
+        """Return `greater` as a table of text, with each pair of groups once.
+
+        >>> groups.comparison()[0]
+        ['', 'P(False > True)']
+        """
         names, greater = list(self), self.greater
         pairs = [(a, b) for at, a in enumerate(names) for b in names[at + 1 :]]
         rows = [["", *(f"P({a} > {b})" for a, b in pairs)]]

@@ -9,7 +9,11 @@ from magistan.results.storage import restore
 
 
 def load(folder: str | os.PathLike[str]) -> Any:
-    """The `Fit` that was saved in a folder, or the `Groups` of a fit by groups."""
+    """Open the `Fit` that was saved in a folder, or the `Groups` of a fit by groups.
+
+    >>> fit.save("run1"), magistan.load("run1").aic == fit.aic
+    ([], True)
+    """
     saved, by = restore(folder)
     fits = {group: Fit(each.result, each.table, each.method, each.seed, each.seconds) for group, each in saved.items()}
     for group, fit in fits.items():

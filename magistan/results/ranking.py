@@ -18,9 +18,13 @@ if TYPE_CHECKING:
 
 
 def rank(fits: Mapping[str, Any] | Iterable[Any]) -> "pd.DataFrame":
-    """Fits by AIC, best first. Give fits or their folders, in a list or in a dictionary of names.
+    """Rank fits by AIC, best first. Give fits or their folders, in a list or in a dictionary of names.
 
     One that did not converge comes last, and has no difference or weight.
+
+    >>> line = magistan.Model(parameters={"a": {"random": True}, "b": {}}, observations={"conc": "a - b * t"})
+    >>> magistan.rank({"line": line.fit(data, engine="native"), "oral": fit}).index.tolist()
+    ['oral', 'line']
     """
     import pandas as pd
 

@@ -18,9 +18,12 @@ if TYPE_CHECKING:
 
 
 class FitWarning(UserWarning):
-    """A reason to doubt a table that was worked out from a model or a fit.
+    """This warning gives a reason to doubt a table that was worked out from a model or a fit.
 
     It is also in the table's `attrs["warnings"]`.
+
+    >>> import warnings
+    >>> warnings.simplefilter("error", magistan.FitWarning)
     """
 
 
@@ -39,14 +42,22 @@ class Individuals:
         self.warnings = [*result.study.warnings, *result.warnings]
 
     def subjects(self, *, draws: int = DRAWS) -> "pd.DataFrame":
-        """A row for each subject: each parameter on its natural scale, with `_se`, `_lower` and `_upper`."""
+        """Return each subject's parameters on their natural scales, with `_se`, `_lower` and `_upper`.
+
+        >>> print(fit.subjects().ka.max())
+        6...
+        """
         scenario = Scenario.of(self._result, self.seed, draws=draws)
         with numerics():
             frame = subject_table(self._result, draws, self.seed)
         return flagged(frame, scenario.warnings)
 
     def occasions(self, *, draws: int = DRAWS) -> "pd.DataFrame":
-        """As `subjects`, with a row for each occasion of each subject, for the parameters that vary by occasion."""
+        """Return the parameters that vary by occasion, as `subjects` does, for each occasion of each subject.
+
+        >>> magistan.Model.from_file("examples/crossover.toml").fit(engine="native").occasions().shape
+        (72, 8)
+        """
         spec = self._result.layout.system.spec
         if not occasion_effects(spec):
             raise InputError(f"{spec.origin}: no parameter has occasion = true. Use subjects(), or add that key.")
@@ -66,13 +77,16 @@ class Individuals:
         who: str = "subjects",
         draws: int = DRAWS,
     ) -> "pd.DataFrame":
-        """Curves with 95% bands, without measurement noise: subject, time, name, estimate, lower, upper.
+        """Predict curves with 95% bands, without residual error: subject, time, name, estimate, lower, upper.
 
         Curves end at `until`, by default the subject's last record, or are given at `times` only. `names` are
         observations, states or definitions; by default all observations and states. `doses` is a DataFrame or
         a file, which replaces the recorded doses from its first time on. `who` is "subjects"; "typical", for
         a subject without random effects on each one's doses and covariates; or "population", for the median
         and 95% range of new subjects.
+
+        >>> fit.predict(times=[2, 36], names="conc", subjects=[1]).estimate.tolist()
+        [10.3..., 0.6...]
         """
         with numerics():
             scenario = Scenario.of(self._result, self.seed, subjects, doses, who, draws)
@@ -92,10 +106,13 @@ class Individuals:
         who: str = "subjects",
         draws: int = DRAWS,
     ) -> "pd.DataFrame":
-        """A row for each subject: cmax, tmax, cmin, auc, minimum and average, with `_se`, `_lower` and `_upper`.
+        """Return each subject's cmax, tmax, cmin, auc, minimum and average, with `_se`, `_lower` and `_upper`.
 
         Cmin is the lowest value from the peak to `end`, and `minimum` is the lowest in the whole window. `p_above` is
         P(Cmax > above) and `p_below` is P(Cmin < below). The other arguments are those of `predict`.
+
+        >>> fit.exposure("conc", 0, 24, subjects=[1]).auc.tolist()
+        [125...]
         """
         with numerics():
             scenario = Scenario.of(self._result, self.seed, subjects, doses, who, draws)

@@ -191,9 +191,12 @@ def compare(
     draws: int = Options.draws,
     progress: Callable[[str], None] | None = None,
 ) -> Comparison:
-    """Fit by each of `methods` in turn, with the options of `Model.fit`.
+    """Fit a model by each of `methods` in turn, with the options of `Model.fit`.
 
     A fault in the model, the data or the options raises `InputError`. A method that cannot fit them gets a row.
+
+    >>> list(magistan.compare(model, methods=["laplace", "importance"], engine="native").fits)
+    ['laplace', 'importance']
     """
     names, report = _method_names(methods), progress or Options.report
     options = Options(names[0], engine, model._posterior(posterior), seed, jobs, chains, warmup, draws)

@@ -56,6 +56,10 @@ def replicate(
     methods on the same data. With a `folder`, a second call fits only the replicates that it lacks. They run
     in `jobs` processes, by default one for each core, or on the Dask cluster at the address `scheduler`. A
     fit is stopped after `time_limit` seconds. The other options are those of `Model.fit`.
+
+    >>> known = magistan.Model.from_file("examples/drug_effect.toml")
+    >>> print(magistan.replicate(known, count=1, engine="native", jobs=1).summary().truth["cl"])
+    4.0
     """
     if not isinstance(model, Model):
         raise InputError(f"{model!r} is not a Model. Read a model file with magistan.Model.from_file.")

@@ -176,6 +176,9 @@ def validate(
     """Check the Laplace fit against NUTS, with the options of `Model.fit`. `engine` is the sampler's.
 
     Both have the same grid and the same priors: the model's own, and weak ones where it has none.
+
+    >>> print(magistan.validate(model, data[data.Subject <= 4], chains=1, warmup=5, draws=10).passed)  # too few to tell
+    None
     """
     report = progress or Options.report
     options = Options("nuts", engine, model._posterior(posterior), seed, jobs, chains, warmup, draws, report)

@@ -12,8 +12,8 @@ from magistan.cli import commands, output
 from magistan.errors import InputError
 from magistan.version import __version__
 
-# New objects between searches for garbage. At Python's 700, searching the libraries takes a fifth of a small command.
-COLLECT_AFTER = 50_000
+# New objects between searches for garbage: more than the imports make. A fit leaves almost none for them to find.
+COLLECT_AFTER = 500_000
 
 
 class _Commands(click.Group):

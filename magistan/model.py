@@ -1,6 +1,5 @@
 """The public `Model`, which ties a specification, data and an estimator together."""
 
-import copy
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -34,12 +33,13 @@ from magistan.results.groups import Groups
 from magistan.results.prediction.individuals import flagged
 from magistan.results.prediction.simulation import Simulation, simulate_model
 from magistan.spec.load import build_spec, load_spec
-from magistan.spec.model import is_users
+from magistan.spec.model import ModelSpec, is_users
 from magistan.stan.engines import StanFiles, reporting
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from magistan.nonmem.records import Stream
     from magistan.nonmem.translate import Translation
 
 STREAM_SUFFIXES = (".mod", ".ctl")
@@ -59,6 +59,8 @@ def _report_group(report: Callable[[str], None], group: str, message: str) -> No
 
 class Model:
     """A model holds the sections of a model file, which are given as keyword arguments that are dictionaries.
+
+    It never changes. Models with the same sections are equal, and one can be the key of a dictionary.
 
     >>> magistan.Model(equations={"x": "-k * x"}, parameters={"k": {}}, initial={"x": 1}, observations={"y": "x"})
     <Model with states x and parameters k>
@@ -81,18 +83,22 @@ class Model:
         >>> magistan.Model.from_file("examples/theophylline.toml")
         <Model with states gut, plasma and parameters ke, ka, cl>
         """
-        model = cls.__new__(cls)
         if Path(path).suffix.lower() in STREAM_SUFFIXES:
-            model._translate(path, None)
-        else:
-            model._spec = load_spec(path)
+            return cls._translated(path, None)
+        return cls._of(load_spec(path))
+
+    @classmethod
+    def _of(cls, spec: ModelSpec, translation: "Translation | None" = None) -> "Model":
+        model = cls.__new__(cls)
+        model._spec, model._translation = spec, translation
         return model
 
-    def _translate(self, path: str | os.PathLike[str], data: Data) -> None:
+    @classmethod
+    def _translated(cls, stream: "Stream | str | os.PathLike[str]", data: Data) -> "Model":
         from magistan.nonmem.translate import translate
 
-        self._translation = translate(path, data)
-        self._spec = self._translation.spec
+        translation = translate(stream, data)
+        return cls._of(translation.spec, translation)
 
     def to_toml(self) -> str:
         """Return the text of the model's file.
@@ -137,7 +143,7 @@ class Model:
         """
         report, method = progress or Options.report, self._spec.settings.method if method is None else method
         options = Options(method, engine, self._posterior(posterior), seed, jobs, chains, warmup, draws, report, se)
-        model, table = self._apart(data, also=[by] if isinstance(by, str) else [])
+        model, table = self._with_data(data, also=[by] if isinstance(by, str) else [])
         return model._fit(table, options) if by is None else model._fit_groups(table, by, options)
 
     def covariates(
@@ -167,7 +173,7 @@ class Model:
         options = Options(method, posterior=self._posterior(None), seed=seed, jobs=jobs, report=report)
         levels = {"forward": forward, "backward": backward}
         search = import_module(WORKFLOWS["covariates"]).search
-        return search(copy.copy(self), data, on, columns, levels, options, scheduler, out)
+        return search(self, data, on, columns, levels, options, scheduler, out)
 
     def simulate(self, design: Data = None, *, seed: int = Options.seed) -> "pd.DataFrame":
         """Simulate a data set from the true values in `[simulation]`.
@@ -177,7 +183,7 @@ class Model:
         >>> magistan.Model.from_file("examples/crossover.toml").simulate(seed=2).columns.tolist()
         ['ID', 'PERIOD', 'TABLET', 'TIME', 'AMT', 'DV', 'simulated']
         """
-        model, table = self._apart(design, partial=design is not None)
+        model, table = self._with_data(design, partial=design is not None)
         made = model._simulate(table, seed)
         return flagged(made.data, list(made.study.warnings))
 
@@ -197,19 +203,15 @@ class Model:
         return "normalised" if posterior == "normalized" else posterior or self._spec.settings.posterior
 
     def _read(self, data: Data, partial: bool = False, also: Iterable[str] = ()) -> Table:
-        if self._translation and not partial:  # the data say which of a stream's cases occur
-            self._translate(self._translation.stream.path, data)
         source = self._spec.data.file if data is None else data
         if source is None:
             raise InputError(f"{self._spec.origin} names no data. Give a data file, or add [data] file.")
         return read_table(source, self._spec.data, partial, also)
 
-    def _apart(self, data: Data, partial: bool = False, also: Iterable[str] = ()) -> tuple["Model", Table]:
-        """Read the data with a copy of the model, which no other thread can translate again for other data."""
-        model = copy.copy(self)
-        table = model._read(data, partial, also)
-        self._spec, self._translation = model._spec, model._translation  # so that `to_toml` follows the last data
-        return model, table
+    def _with_data(self, data: Data, partial: bool = False, also: Iterable[str] = ()) -> tuple["Model", Table]:
+        """Read the data, and return the model for them too: they say which of a control stream's cases occur."""
+        model = self._translated(self._translation.original, data) if self._translation and not partial else self
+        return model, model._read(data, partial, also)
 
     def _prepare(self, table: Table, options: Options) -> tuple[System, Study]:
         check_scope(self._spec, options)
@@ -252,9 +254,19 @@ class Model:
         estimator = import_module(METHODS[method])
         if not hasattr(estimator, "stan_program"):
             raise InputError(f"The method {method} runs no Stan program. Choose another, such as laplace.")
-        model, table = self._apart(data)
+        model, table = self._with_data(data)
         with numerics():
             return estimator.stan_program(*model._prepare(table, options), options)
+
+    @property
+    def _sections(self) -> dict[str, Any]:
+        return {name: entries for name, entries in self._spec.sections.items() if entries}
+
+    def __eq__(self, other: object) -> bool:
+        return self._sections == other._sections if isinstance(other, Model) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(frozenset((name, key) for name, entries in self._sections.items() for key in entries))
 
     def __repr__(self) -> str:
         spec = self._spec

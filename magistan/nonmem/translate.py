@@ -5,6 +5,7 @@ THETA, ETA and EPS then become parameters and noise, and the expressions are wri
 data, where they can be read, say which of the code's cases occur.
 """
 
+import copy
 import os
 import re
 import threading
@@ -44,7 +45,8 @@ Outputs = dict[tuple[str, ...], Node]
 
 @dataclass(frozen=True)
 class Translation:
-    stream: Stream
+    original: Stream  # as it was read, to be translated again for other data
+    stream: Stream  # with this translation's notes and warnings
     spec: ModelSpec  # with the model file as its `text`
     thetas: list[Theta]
     omegas: list[Block]
@@ -249,7 +251,8 @@ def _sections(
     return sections
 
 
-def _translate(stream: Stream, source: Any) -> Translation:
+def _translate(original: Stream, source: Any) -> Translation:
+    stream = copy.deepcopy(original)
     inputs, estimation = read_inputs(stream), read_estimation(stream)
     thetas = read_thetas(stream, estimation.evaluates)
     omegas, sigmas = (read_blocks(stream, name, estimation.evaluates) for name in ("OMEGA", "SIGMA"))
@@ -327,16 +330,17 @@ def _translate(stream: Stream, source: Any) -> Translation:
     spec = build_spec(
         {name: own for name, own in sections.items() if own}, str(stream.path), stream.path.absolute().parent
     )
-    return Translation(stream, replace(spec, text=text), thetas, omegas, sigmas, places)
+    return Translation(original, stream, replace(spec, text=text), thetas, omegas, sigmas, places)
 
 
-def translate(path: str | os.PathLike[str], data: Any = None) -> Translation:
-    """For these data, or by default the stream's own if they are there."""
-    stream = read_stream(Path(path))
+def translate(source: Stream | str | os.PathLike[str], data: Any = None) -> Translation:
+    """Translate a control stream for these data, or by default for its own if they are there."""
+    stream = source if isinstance(source, Stream) else read_stream(Path(source))
     try:
         with _TRANSLATING:
             return _translate(stream, data)
     except RecursionError:
-        raise InputError(f"{path}: an expression is nested too deeply to be read. Simplify it.") from None
+        raise InputError(f"{stream.path}: an expression is nested too deeply to be read. Simplify it.") from None
     except InputError as error:
-        raise (InputError(f"{path}: {error}") if str(error).startswith(("the code", "an EPS")) else error) from None
+        has_no_place = str(error).startswith(("the code", "an EPS"))
+        raise (InputError(f"{stream.path}: {error}") if has_no_place else error) from None

@@ -20,7 +20,7 @@ def fit_of(path, data=None):
 
 
 def table_of(path, data=None):
-    return magistan.Model.from_file(path)._read(data)
+    return magistan.Model.from_file(path)._with_data(data)[1]
 
 
 @pytest.mark.parametrize(

@@ -201,7 +201,7 @@ def compare(
     names, report = _method_names(methods), progress or Options.report
     options = Options(names[0], engine, model._posterior(posterior), seed, jobs, chains, warmup, draws)
     check_installed(engine)
-    table = model._read(data)
+    model, table = model._with_data(data)
     with numerics():
         _, study = model._prepare(table, options)
 

@@ -124,9 +124,7 @@ def _final_model(spec: ModelSpec, effects: list[Effect], data: Data, folder: Pat
         edited = edited.with_entry(("settings", "method"), method)
     sections = edited.sections
     text = changed_text(spec.text, spec.sections, sections) if spec.text else model_text(sections)
-    model = Model.__new__(Model)
-    model._spec = replace(build_spec(sections, MODEL_FILE, folder and Path(os.path.realpath(folder))), text=text)
-    return model
+    return Model._of(replace(build_spec(sections, MODEL_FILE, folder and Path(os.path.realpath(folder))), text=text))
 
 
 def search(
@@ -142,7 +140,8 @@ def search(
     if folder:
         check_target(folder)
     names = _names(columns, "column")
-    table, spec = model._read(data, also=names), model._spec
+    model, table = model._with_data(data, also=names)
+    spec = model._spec
     study, cells = model._prepare(table, options)[1], Columns(spec, table)
     traits = list({trait.name: trait for name in names for trait in [read_candidate(cells, study, name)]}.values())
     effects = candidates(spec, table.names, _names(on, "parameter"), traits)

@@ -69,7 +69,8 @@ def replicate(
     _check_limit(time_limit)
     if not scheduler:
         check_installed(engine)
-    table, spec = model._read(design, design is not None), model._spec
+    model, table = model._with_data(design, design is not None)
+    spec = model._spec
     truth, study = stated_truth(generating_system(spec)), build_study(spec, table, design=True)
     choices = {"method": method, "engine": engine, "posterior": options.posterior}
     lengths = {"chains": int(chains), "warmup": int(warmup), "draws": int(draws)}

@@ -182,7 +182,7 @@ def validate(
     """
     report = progress or Options.report
     options = Options("nuts", engine, model._posterior(posterior), seed, jobs, chains, warmup, draws, report)
-    engine, table, started = stan_engine(options), model._read(data), time.perf_counter()
+    engine, (model, table), started = stan_engine(options), model._with_data(data), time.perf_counter()
     with working(options):
         pilot = Pilot.of(*model._prepare(table, options), options)
         mode = refit(pilot.mode, pilot.priors.as_layout(jacobian=False))

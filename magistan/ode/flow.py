@@ -20,6 +20,7 @@ from magistan.spec.probing import value_at
 # trough may lie decades below the peak, while following an empty gut so far would only cost steps. One whose
 # logarithm is what counts is followed further still, and one that may grow again as far as a double allows.
 HIDDEN_DEPTH, SHOWN_DEPTH, LOGGED_DEPTH, REGROWING_DEPTH = 1e-3, 1e-8, 1e-40, 1e-250
+MOST_EXACT_STATES = 4  # a matrix exponential costs the cube of their number, and a step only their number
 
 
 def _only_decays(slope: sympy.Expr, states: set[sympy.Symbol], signed: set[sympy.Symbol]) -> bool:
@@ -72,6 +73,11 @@ def _depths(system: System, watched: Sequence[sympy.Expr]) -> list[float]:
     return list(depths.values())
 
 
+def is_affine(system: System) -> bool:
+    """Return whether the equations are x' = A x + b between events, and so few that it pays to solve them exactly."""
+    return len(system.states) <= MOST_EXACT_STATES and TIME not in system.equations.symbols and system.is_linear
+
+
 @lru_cache(PROGRAMS_KEPT)
 def flow_of(system: System, slope: LocalFunction, outputs: tuple[sympy.Expr, ...], resolved: bool = False) -> Bundle:
     """What `solver.hpp` needs of a model. With `resolved`, the outputs are nearly polynomials over each step."""
@@ -95,12 +101,14 @@ def flow_of(system: System, slope: LocalFunction, outputs: tuple[sympy.Expr, ...
     explicit, _, variables, given = slopes(plain, Pace.CALL)
     paces = system.paces(slope, outputs if resolved else ()).on(plain, variables, given)
     values, x, _, (clock, *_) = slopes(linear, Pace.SITE)
-    elimination = Elimination(linear, linear.inputs("h", 1, Pace.SITE)[0], by_states(linear, values, x))
+    jacobian = by_states(linear, values, x)
+    elimination = Elimination(linear, linear.inputs("h", 1, Pace.SITE)[0], jacobian)
+    affine = [node for row, value in zip(jacobian, values, strict=True) for node in (*row, value)] * is_affine(system)
     solved = elimination.solve(linear.inputs("right", size, Pace.CALL))
     programs = Bundle(
         states=size,
         slope=plain.program(value=explicit, paces=paces),
-        linear=linear.program(drift=linear.derivatives(values, [{clock: ONE}])[0], solve=solved),
+        linear=linear.program(drift=linear.derivatives(values, [{clock: ONE}])[0], solve=solved, affine=affine),
         jump=jump_program(system, sweep_entries(system, 0)),
     )
     variables = reader.inputs("x", states, Pace.CALL) + reader.inputs("theta", len(system.theta), Pace.SEGMENT)

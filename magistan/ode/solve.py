@@ -14,16 +14,19 @@ from magistan.core.system import System
 from magistan.core.timeline import Timeline, build_timeline
 from magistan.data.study import Records, Study
 from magistan.kernel.library import Bundle, Jobs
-from magistan.ode.flow import flow_of
+from magistan.ode.flow import flow_of, is_affine
 from magistan.tolerances import SAME_TIME, SOLVER_TOLERANCE
 
 MEASURES = ("cmax", "tmax", "cmin", "auc", "minimum")
 MOST_REPEATS = 2100  # a curve that has not settled after so many doses has no steady state
 MOST_RECORDS = 200_000  # over the draws of one timeline, which bounds memory
+EXACT_TIMES = 30  # in a segment; each costs a matrix exponential, so more are cheaper to interpolate between steps
 STEPS_EACH = 20  # in a segment, roughly, to judge the size of a job by
 
 
-def _run(routine: str, timeline: Timeline, runs: Ints, phi: Floats, tolerance: float, *bundles: Bundle) -> None:
+def _run(
+    routine: str, timeline: Timeline, runs: Ints, phi: Floats, tolerance: float, *bundles: Bundle, exact: bool = False
+) -> None:
     """Solves each run of segments from those in `runs` on, at each draw of φ (parameters, draws, subjects).
 
     The jobs go by run and then draw. A timeline with a copy for each draw has those copies' runs.
@@ -40,6 +43,7 @@ def _run(routine: str, timeline: Timeline, runs: Ints, phi: Floats, tolerance: f
         segments=timeline.arrays, span=timeline.span, resets=timeline.reset.astype(int), repeat=repeat,
         first=first, stop=stop, draw=draw, draws=phi.shape[1], column=draw * phi.shape[2] + timeline.subject[first],
         theta=system.natural(phi), columns=phi.shape[1] * phi.shape[2], tolerance=tolerance, most_cycles=MOST_REPEATS,
+        exact=exact,
     )  # fmt: skip
     Jobs(STEPS_EACH * (stop - first + MOST_REPEATS * bool(len(steady))), sort=False).run(routine, arguments, *bundles)
 
@@ -123,7 +127,8 @@ def curves_at(
         wanted = Bundle(
             wanted_first=first, wanted_stop=stop, time=time, start=start.time, wanted_inputs=inputs, values=values
         )
-        _run("solve_curves", timeline, np.flatnonzero(timeline.reset), phi, SOLVER_TOLERANCE, flow, wanted)
+        exact = is_affine(system) and (stop - first).sum() < EXACT_TIMES * len(first)
+        _run("solve_curves", timeline, np.flatnonzero(timeline.reset), phi, SOLVER_TOLERANCE, flow, wanted, exact=exact)
         return values
 
     if not len(time):

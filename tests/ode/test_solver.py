@@ -143,3 +143,12 @@ def test_every_draw_of_a_linear_model_reaches_its_steady_state():
     np.testing.assert_allclose(
         found, oral_curve(draws.to_records(), study.data.TIME.to_numpy()[1:, None], 12).T, rtol=1e-4
     )
+
+
+@pytest.mark.parametrize("ka", [0.1 + 1e-4, 2.0, 1e4, 1e11])
+def test_a_small_linear_model_is_solved_exactly_however_stiff(ka):
+    times = np.array([0.5, 3, 11.5, 200])
+    rows = [{"ID": 1, "TIME": 0, "AMT": 100, "SS": 1, "II": 12}, *samples(times)]
+    system, study = prepare(rows, ORAL, ["ka", "ke"], doses={"into": "gut"})
+    found = predictions_at(system, study, np.log([ka, 0.1])[:, None, None])[0]
+    np.testing.assert_allclose(found, sum(oral(times + 12 * dose, ka, 0.1) for dose in range(100)), rtol=2e-5)

@@ -75,7 +75,7 @@ class Solver {
         span(arguments.reals("span", start.size)),
         resets_(arguments.indices("resets", start.size)),
         repeat_(arguments.indices("repeat", start.size)),
-        stepper_(arguments.bundle("programs"), segments.slope_inputs.rows),
+        stepper_(arguments.bundle("programs"), segments.slope_inputs.rows, arguments.number("exact")),
         depth_(arguments.reals("depth", stepper_.states)),
         settling_(arguments.indices("settling")),
         tolerance_(arguments.number("tolerance")),
@@ -117,6 +117,9 @@ class Solver {
         if (any(arrived & going)) enter(arrived & going, theta);
         steps = select(arrived, 0.0, steps);
         step = select(arrived & (length_ > 0.0) & ~is_finite(step), 0.01 * length_, step);
+        // The first exact step also takes a very stiff lane past its transient, which Rosenbrock's could not
+        // interpolate.
+        if (stepper_.is_exact) step = select(arrived, min(length_, stepper_.exponential.reach()), step);
       }
       if (!any(going)) return failed;
       if (stepper_.has_paces()) {
@@ -160,6 +163,10 @@ class Solver {
       // An amount that is below zero by less than the solver's error is empty.
       x[s] = select((value < 0.0) & (value > -tolerance_ * (depth_[s] * peak_[s] + abs(x_[s]))), 0.0, value);
     }
+    if (!any(stepper_.exact_lanes)) return;
+    stepper_.exponential.propagate(x_.data, share * (end - position), [&](int64_t s, const Lanes& value) {
+      x[s] = select(stepper_.exact_lanes, value, x[s]);
+    });
   }
 
  private:

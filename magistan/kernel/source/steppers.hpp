@@ -1,6 +1,8 @@
-// One step of the adaptive solver in every lane, each with its own length: explicit, or Rosenbrock's for stiff lanes.
+// One step of the adaptive solver in every lane, each with its own length: explicit, Rosenbrock's for stiff lanes,
+// or exact where the model is small and linear.
 #pragma once
 
+#include "exponential.hpp"
 #include "machine.hpp"
 
 // Stages stay this share of the step inside it, so that a switch at either end is seen from the step's own side.
@@ -56,10 +58,15 @@ class Stepper {
  public:
   const int64_t states;
   const Span<StepResult> results;
+  const bool is_exact;
+  const Exponential exponential;
+  Mask exact_lanes{false};  // in the last step, of which `results` then have only the end
 
-  Stepper(const Bundle& programs, int64_t inputs)
+  Stepper(const Bundle& programs, int64_t inputs, bool is_exact)
       : states(programs.whole("states")),
         results(allocate<StepResult>(states)),
+        is_exact(is_exact),
+        exponential(is_exact ? states : 0),
         slope_(programs.bundle("slope")),
         linear_(programs.bundle("linear")),
         given_(slope_.input("given", inputs)),
@@ -72,6 +79,7 @@ class Stepper {
         paces_(slope_.part("paces")),
         drift_(linear_.part("drift", states)),
         solve_(linear_.part("solve", states)),
+        affine_(linear_.part("affine", states * (states + 1))),
         stages_(8, states),
         slopes_(7, states) {}
 
@@ -84,6 +92,10 @@ class Stepper {
     origin_ = inputs[0];
     slope_.setup();
     linear_is_set_ = has_slope_ = false;
+    if (!is_exact) return;
+    linear_x_.fill(0.0);
+    linear_.setup(), linear_.prepare();
+    linear_.compute(affine_, exponential.rates[0]);
   }
 
   bool has_paces() const { return paces_.outputs.size; }
@@ -97,6 +109,7 @@ class Stepper {
 
   void take(const Lanes* x, const Lanes& position, const Lanes& step, const Mask& going, const Mask& stiff) {
     position_ = position, step_ = step;
+    if (is_exact) return take_exact(x, going);
     if (any(going & ~stiff)) take_explicit(x);
     if (any(going & stiff)) take_implicit(x, stiff);
   }
@@ -107,6 +120,12 @@ class Stepper {
   }
 
  private:
+  void take_exact(const Lanes* x, const Mask& going) {
+    exact_lanes = exponential.norm() * step_ < Exponential::LONGEST;
+    exponential.propagate(x, step_, [&](int64_t s, const Lanes& end) { results[s] = {end, 0, 0, 0, 0, 0, 0, 0}; });
+    if (any(going & ~exact_lanes)) take_implicit(x, ~exact_lanes);
+  }
+
   Lanes clock(double node) const { return origin_ + position_ + fmin(fmax(node, INSIDE), 1 - INSIDE) * step_; }
 
   static INLINE Lanes combine(const Table& stages, const double* weights, int count, int64_t state) {
@@ -177,7 +196,7 @@ class Stepper {
 
   const Machine slope_, linear_;  // f; and the solution of (I - h ∂f/∂x) u = right, with ∂f/∂t
   const Span<Lanes> given_, x_, linear_given_, linear_x_, h_, right_;
-  const Part value_, paces_, drift_, solve_;
+  const Part value_, paces_, drift_, solve_, affine_;
   const Table stages_, slopes_;  // of the implicit step, and of the explicit one
   Lanes origin_ = 0.0, position_ = 0.0, step_ = 0.0;
   bool linear_is_set_ = false, has_slope_ = false;

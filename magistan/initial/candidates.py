@@ -79,7 +79,9 @@ class _Relations:
         gaps = np.diff(records.time)[~records.reset[1:]]
         span = typical(np.bincount(records.subject[1:][~records.reset[1:]], gaps))
         self.gap = float(np.quantile(gaps[gaps > 0], 0.1)) if (gaps > 0).any() else span
-        self.rates = np.log(np.clip([0.5 / span, max(1.5 / self.gap, 5 / span)], 1e-300, 1e300))
+        # Between them, sparse subjects can show a faster rate than any one of them does. Later batches try those.
+        finest = self.gap / (1 + draw.seed) ** 2
+        self.rates = np.log(np.clip([0.5 / span, max(1.5 / finest, 5 / span)], 1e-300, 1e300))
 
     def constant(self, logarithm: Floats | float) -> Floats:
         return np.concatenate([np.zeros(len(self.unknowns)), np.broadcast_to(logarithm, self.count)])

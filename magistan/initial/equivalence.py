@@ -12,13 +12,18 @@ from scipy.special import stdtrit
 
 from magistan.arrays import Floats
 from magistan.core.likelihood import Likelihood, Readings
-from magistan.core.system import to_natural
+from magistan.core.system import System, to_natural
 from magistan.magi.curves import swept_curves
 from magistan.magi.grid import Grid
 from magistan.spec.model import is_users
 from magistan.tolerances import SAME_CURVES, SAME_OPTIMUM
 
 SIGNIFICANCE = 0.05
+
+
+def may_flip(system: System) -> bool:
+    """Return whether the model has states that only feed the observed ones, as a gut does."""
+    return bool(system.spec.has_equations and system.upstream_states and system.observed_states)
 
 
 @dataclass(frozen=True)
@@ -49,7 +54,7 @@ class Typical:
 
     def mirrors(self, other: "Typical") -> bool:
         """Return whether absorption has changed places with another rate, while the rates as a set have stayed."""
-        if not (self.grid.system.upstream_states and self.grid.system.observed_states):
+        if not may_flip(self.grid.system):
             return False
         change = np.abs(self._log_rates[1] - other._log_rates[1]).max()
         return bool(abs(self.absorption - other.absorption) > max(2 * change, SAME_OPTIMUM))

@@ -49,7 +49,9 @@ class Candidate:
     def is_doubtful(self) -> bool:
         """Return whether it looks like a false optimum, in which some part of the model does nothing."""
         layout, optimum = self.stage.marginal.layout, self.stage.optimum
-        return not (optimum.converged and (optimum.errors < SAME_OPTIMUM * layout.steps)[layout.slices[0]].all())
+        return self.stage.is_poor or not (
+            optimum.converged and (optimum.errors < SAME_OPTIMUM * layout.steps)[layout.slices[0]].all()
+        )
 
     @cached_property
     def typical(self) -> Typical:

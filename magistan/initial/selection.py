@@ -17,6 +17,7 @@ from magistan.data.study import Study
 from magistan.errors import InputError
 from magistan.initial.candidates import Draw
 from magistan.initial.effort import Effort
+from magistan.initial.equivalence import may_flip
 from magistan.initial.pooled import GROWTH, PooledFit, sample_of
 from magistan.initial.ranking import Candidate, ranked
 from magistan.initial.search import Search
@@ -137,13 +138,9 @@ class Selection:
             leader = self.leader
             family = [each.pooled for each in self.places() if each is leader or each.mirrors(leader)]
             self.mirrored += [leader.pooled, *family]
-            may_flip = (
-                self.system.upstream_states
-                and self.system.observed_states
-                and len(family) < len(self.system.spec.states)
-            )
+            may_lack = may_flip(self.system) and len(family) < len(self.system.spec.states)
             is_unwanted = not np.isnan(self.wanted).any() and leader.distance(self.wanted) > 1
-            if may_flip or is_unwanted:
+            if may_lack or is_unwanted:
                 known = [each.pooled for each in self.candidates]
                 self.enter(self.search.equivalents(leader.pooled, known, renamed=is_unwanted), sure=True)
 

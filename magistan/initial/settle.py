@@ -46,13 +46,20 @@ def _between_samples(layout: Layout, omega: Floats, mesh: Mesh) -> Layout:
     return replace(layout, limits=limits) if jumping else layout
 
 
+def _tempered(layout: Layout, omega: Floats) -> Floats:
+    """Return ω with half the spread and twice the noise, which leaves each subject's mode easier to find."""
+    population = layout.population(omega)
+    noise = np.where(layout.cuts[layout.slices[2]], 1, 2) * population.noise
+    return layout.omega(population.mean[:, 0], population.factor / 2, noise)
+
+
 def settle(start: Start, accuracy: Accuracy, tolerance: float, before: Stage | None = None) -> Stage:
     """Find the optimum to within `tolerance` standard errors, restarting any subject that is caught in its own.
 
     A start that comes from the stage `before` has had its subjects restarted, unless the optimum now moves far.
     """
     layout, omega, mesh = start.layout, start.omega, start.mesh
-    likelihood, stage, fallback = Likelihood.of(layout.system.spec, mesh.grid.study), None, None
+    likelihood, stage, fallback, best = Likelihood.of(layout.system.spec, mesh.grid.study), None, None, None
     try:
         for _ in range(MOST_GRIDS):
             mesh = adapt(mesh, layout.resolvable(omega), likelihood, accuracy)
@@ -63,13 +70,11 @@ def settle(start: Start, accuracy: Accuracy, tolerance: float, before: Stage | N
             if fallback and not (optimum.converged and at.value < fallback.optimum.at.value - TIE):
                 stage = fallback  # the restarts gained nothing
                 break
-            if previous and not np.isfinite(at.value) and np.isfinite(previous.optimum.at.value):
-                stage = previous
-                break
+            best = stage if np.isfinite(at.value) else best
             is_stuck = (
                 previous and not previous.optimum.converged and not at.value < previous.optimum.at.value - CONTENDING
             )
-            if optimum.stop is Stop.OUT_OF_WORK or (is_stuck and not optimum.converged):
+            if optimum.stop is Stop.OUT_OF_WORK or (is_stuck and not optimum.converged and np.isfinite(at.value)):
                 break
             is_near = (np.abs(at.phi - made_for) < STRAYED * layout.sizes[:, None]).all()
             suits = optimum.converged and is_near and is_in_order(stage.mesh, at.phi)
@@ -81,10 +86,12 @@ def settle(start: Start, accuracy: Accuracy, tolerance: float, before: Stage | N
             mesh, omega, fallback = restarted or stage.mesh, at.omega, stage if suits else None
             if not is_near and mesh.cycles.max() == MOST_CYCLES:  # a run-in only grows, and may have for a wild start
                 mesh = mesh.retimed(at.phi, np.full_like(mesh.cycles, FIRST_CYCLES))
+            if optimum.stop is Stop.UNDEFINED and previous:
+                omega = _tempered(layout, omega)
             mesh = mesh.finer_for(at.unsolved) if len(at.unsolved) else mesh
     except OutOfWork:
         if stage is None:
             raise
         stage = replace(stage, optimum=replace(stage.optimum, stop=Stop.OUT_OF_WORK))
     assert stage is not None
-    return stage.after(before)
+    return (stage if np.isfinite(stage.optimum.at.value) else best or stage).after(before)

@@ -43,6 +43,19 @@ class Stage:
     def omega(self) -> Floats:
         return self.optimum.at.omega
 
+    @property
+    def is_poor(self) -> bool:
+        """Return whether a system that runs by itself misses some endpoint by over half of that endpoint's SD.
+
+        Such a system may oscillate, and a false optimum then goes through the middle of the swings.
+        """
+        observed, likelihood = self.mesh.grid.study.observations, self.marginal.problem.likelihood
+        if self.marginal.layout.system.spec.routes or not self.marginal.layout.system.spec.has_equations:
+            return False
+        errors, usable = self.optimum.at.prediction - observed.value, likelihood.continuous & ~observed.censored
+        members = (usable & (observed.endpoint == each) for each in np.unique(observed.endpoint[usable]))
+        return any(np.sqrt(np.mean(errors[own] ** 2)) > observed.value[own].std() / 2 for own in members)
+
     def after(self, before: "Stage | None") -> "Stage":
         """Return this stage, with how far it has `moved` since that one."""
         if before is None:

@@ -87,8 +87,8 @@ def test_a_combination_of_features_is_what_the_oracle_gives(seed):
     grid, layout = marginal.problem.grid, marginal.layout
     system, size, count = layout.system, *at.phi.shape
 
-    # The likelihood. A mode on the kink where a dose meets a sample has no Laplace approximation.
-    on_kink = np.isin(range(count), reordered(mesh, at.phi))
+    # The likelihood. A mode on the kink where an event meets a sample has no Laplace approximation.
+    on_kink = np.isin(range(count), [*reordered(mesh, at.phi - 1e-4), *reordered(mesh, at.phi + 1e-4)])
     shares = -at.laplace.value - marginal.constant(at.population) / count
     for rows, phi, share, kinked in zip(drawn.subjects, at.phi.T, shares, on_kink, strict=True):
         value, step = laplace(drawn, rows, system, phi, at.population.mean[:, 0])

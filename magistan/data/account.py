@@ -13,7 +13,7 @@ NO_OBSERVATIONS = "the subject has no observations"
 
 
 def tally(read: int, records: Records, observations: Observations, left_out: Iterable[tuple[int, str]]) -> Account:
-    """The account of a study. A row keeps the first reason given for it, and a dose is never left out.
+    """Return the account of a study. A row keeps the first reason given for it, and a dose is never left out.
 
     A row with both a dose and a measurement counts as a dose.
     """
@@ -21,7 +21,7 @@ def tally(read: int, records: Records, observations: Observations, left_out: Ite
     size = max([records.row.max(initial=0), *(row for row, _ in left_out)]) + 1
 
     def among(chosen: Ints | Flags) -> Flags:
-        """By the user's row number."""
+        """Flag the user's rows that these records come from."""
         return np.bincount(records.row[chosen], minlength=size) > 0
 
     dosing = among(records.route >= 0)
@@ -46,6 +46,6 @@ def tally(read: int, records: Records, observations: Observations, left_out: Ite
 
 
 def unobserved_warning(origin: str, subjects: list[str]) -> str:
-    """Says that these subjects do not count."""
+    """Say that these subjects do not count."""
     verb = "has no observations, and is" if len(subjects) == 1 else "have no observations, and are"
     return f"{origin}: {named('subject', subjects)} {verb} left out and not counted."

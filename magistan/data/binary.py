@@ -174,7 +174,7 @@ FORMATS = (
 def binary_frame(
     raw: bytes, origin: str, encoding_of: Decoder, options: DataOptions, warn: Callable[[str], object]
 ) -> "pd.DataFrame | None":
-    """None if the file is in none of the `FORMATS`."""
+    """Read a binary file as a DataFrame, or return None if it is in none of the `FORMATS`."""
     found = next((each for each in FORMATS if each.start.match(raw)), None)
     if found is None:
         return None

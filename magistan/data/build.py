@@ -78,7 +78,7 @@ def build_study(spec: ModelSpec, table: Table, design: bool = False, amends: boo
 
 
 def leave_out(study: Study, mask: Flags, reason: str) -> Study:
-    """The study without the observations under `mask`, (observations,), and without subjects left with none.
+    """Drop the observations under `mask`, (observations,), and the subjects that are left with none.
 
     `reason` is a clause such as "the prediction is zero". A row moves in the account once nothing on it is in
     use. Records that no longer do anything go too, so indices into the old study do not hold in the new one.

@@ -46,7 +46,7 @@ class Cells:
         return self.only(matches, name, "Rename or remove all but one.") if matches else None
 
     def require(self, name: str, key: str) -> int:
-        """The column that the model names under `key`."""
+        """Return the column that the model names under `key`."""
         column = self.find(name)
         if column is None:
             close = nearest(name, self.names)
@@ -62,11 +62,11 @@ class Cells:
         return InputError(f"{self.table.origin}: {problem}. The columns are {names}. {remedy}" + caveats)
 
     def usual(self, *names: str) -> list[int]:
-        """The columns with any of these bare names."""
+        """Return the columns with any of these bare names."""
         return [at for at, own in enumerate(self.names) if bare(own) in names]
 
     def levels(self, column: int) -> tuple[list[str], Ints]:
-        """A column's distinct cells, and each row's index into them."""
+        """Return a column's distinct cells, and each row's index into them."""
         if isinstance(cells := self.table.cells[column], Numbers):
             return cells.levels
         if column not in self._levels:
@@ -76,13 +76,13 @@ class Cells:
         return self._levels[column]
 
     def labels(self, column: int) -> NDArray[np.object_]:
-        """A column as an array of strings, empty where missing."""
+        """Return a column as an array of strings, empty where missing."""
         levels, codes = self.levels(column)
         missing = MISSING - {"NA"} if "NA" in levels and self._has_category_na(column) else MISSING
         return np.array(["" if cell in missing else label(cell) for cell in levels], dtype=object)[codes]
 
     def _has_category_na(self, column: int) -> bool:
-        """Whether the model compares the column with NA, or the file uses NA there as it does other words."""
+        """Say whether the model compares the column with NA, or the file uses NA there as it does other words."""
         if self.table.edition < 2:
             return False
         if any(each.text == "NA" and column in matching(self.names, each.column) for each in self._expected):
@@ -106,7 +106,7 @@ class Cells:
         return apart
 
     def refuse_faults(self, column: int, needed: Flags) -> None:
-        """A spreadsheet's error, such as #REF!, must not pass for a name."""
+        """Refuse a spreadsheet's error, such as #REF!, which must not pass for a name."""
         levels, codes = self.levels(column)
         faulty = np.array([bool(SPREADSHEET_ERROR.fullmatch(cell)) for cell in levels], bool)[codes]
         self.refuse(needed & faulty & (self.table.edition > 1), lambda at: self._unreadable(column, at, ""))
@@ -124,7 +124,7 @@ class Cells:
         )
 
     def parsed(self, column: int) -> tuple[Floats, Flags]:
-        """A column's numbers, with NaN for the other cells, and which of those hold text."""
+        """Return a column's numbers, with NaN for the other cells, and which of those hold text."""
         if column not in self._parsed and isinstance(cells := self.table.cells[column], Numbers):
             return cells.values.astype(float), np.zeros(len(self), bool)
         if column not in self._parsed:
@@ -140,7 +140,7 @@ class Cells:
         self._parsed[column] = values, np.zeros(len(self), bool)
 
     def numbers(self, column: int | None, needed: Flags, remedy: str = NUMBER_REMEDY, finite: bool = True) -> Floats:
-        """The numbers in the needed rows. The other rows, missing cells and an absent column give NaN."""
+        """Return the numbers in the needed rows. The other rows, missing cells and an absent column give NaN."""
         if column is None:
             return np.full(len(self), np.nan)
         values, text = self.parsed(column)
@@ -152,7 +152,7 @@ class Cells:
         return np.where(needed, values, np.nan)
 
     def shown(self, column: int, at: int) -> str:
-        """`DV is 'high'`."""
+        """Describe a cell for a message, as in `DV is 'high'`."""
         return f"{self.name(column)} is {quoted(self.cell(column, at))}"
 
     def refuse(self, wrong: Flags, problem: str | Callable[[int], str]) -> None:
@@ -192,7 +192,7 @@ class Cells:
         return f"{shown}, which is not a number. {remedy.replace('{cell}', quoted(cell))}"
 
     def only(self, matches: list[int], what: str, remedy: str) -> int:
-        """The one column among these, unless they are copies of each other."""
+        """Return the one column among these, unless they are copies of each other."""
         if any(self.table.cells[at] != self.table.cells[matches[0]] for at in matches[1:]):
             names = " and ".join(f"{self.name(at)!r} (column {at + 1})" for at in matches)
             raise InputError(f"{self.table.origin}: {what} could be more than one column: {names}. {remedy}")

@@ -20,7 +20,7 @@ _REMEDY = "Write a number, . for a missing value, or a censored value such as <0
 
 
 def setting(columns: Columns, endpoint: Endpoint, key: str, rows: Flags) -> Floats:
-    """An endpoint's `sd` or limit on each row, from a number or a column. NaN where there is none."""
+    """Return an endpoint's `sd` or limit on each row, from a number or a column. NaN where there is none."""
     given = getattr(endpoint, key)
     if key == "sd" and (formula := endpoint.sd_formula) and columns.find(given) is None and rows.any():
         inputs = [values_in(columns, covariate_column(columns, each), each, rows) for each in formula.covariates]
@@ -31,7 +31,7 @@ def setting(columns: Columns, endpoint: Endpoint, key: str, rows: Flags) -> Floa
 
 
 def bounded_values(columns: Columns, endpoint: Endpoint, column: int, rows: Flags) -> tuple[Floats, Floats, Floats]:
-    """The value, lower bound and upper bound, each (rows of the table,), as `Observations` has them."""
+    """Return the value, lower bound and upper bound, each (rows of the table,), as `Observations` has them."""
     side, stated = _written_bounds(columns, column, rows)
     number = columns.numbers(column, rows & (side == 0), _REMEDY)
     cens = columns.code("cens", rows)
@@ -82,7 +82,7 @@ def bounded_values(columns: Columns, endpoint: Endpoint, column: int, rows: Flag
 
 
 def _written_bounds(columns: Columns, column: int, rows: Flags) -> tuple[Floats, Floats]:
-    """The side of cells such as `<0.1` and `BLQ`, and the limit where the cell states it."""
+    """Return the side of cells such as `<0.1` and `BLQ`, and the limit where the cell states it."""
     worded = rows & columns.parsed(column)[1]
     if not worded.any():
         return np.zeros(len(rows)), np.full(len(rows), np.nan)
@@ -100,7 +100,7 @@ def _written_bounds(columns: Columns, column: int, rows: Flags) -> tuple[Floats,
 
 
 def _limits(columns: Columns, endpoint: Endpoint, rows: Flags, above: Flags | bool = False) -> Floats:
-    """LIMIT, with NaN where it bounds nothing. For values `above` their limit, it is an upper bound."""
+    """Read LIMIT, with NaN where it bounds nothing. For values `above` their limit, it is an upper bound."""
     far = columns.numbers(columns.roles.get("limit"), rows, finite=False)
     far[np.isinf(far) | (NOISE_MODELS[endpoint.error].logarithmic & (far <= 0) & np.logical_not(above))] = np.nan
     return far
@@ -116,7 +116,7 @@ def truncations(columns: Columns, endpoint: Endpoint, rows: Flags) -> Floats:
 
 
 def _far_bounds(columns: Columns, endpoint: Endpoint, rows: Flags, side: Floats, value: Floats) -> Floats:
-    """The other end of a censored value's interval."""
+    """Return the other end of a censored value's interval."""
     far = _limits(columns, endpoint, rows, side == ABOVE)
     columns.refuse(
         (side == 0) & ~np.isnan(far) & (not endpoint.truncated),

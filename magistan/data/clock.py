@@ -20,7 +20,7 @@ _FORMS = "Write all times in one form: as numbers, as clock times such as 08:30,
 
 
 def read_times(columns: Columns, subject: Ints) -> tuple[Floats, str]:
-    """Each row's time, and which kind of clock that is."""
+    """Return each row's time, and which kind of clock that is."""
     column, every = columns.roles["time"], np.ones(len(columns), bool)
     numbers, text = columns.parsed(column)
     name = columns.name(column)
@@ -56,7 +56,7 @@ def read_times(columns: Columns, subject: Ints) -> tuple[Floats, str]:
 
 
 def since_first(group: Ints, time: Floats) -> Floats:
-    """Each time less the earliest in its group."""
+    """Return each time less the earliest in its group."""
     first = np.full(group.max() + 1, np.inf)
     np.minimum.at(first, group, time)
     return time - first[group]
@@ -76,7 +76,7 @@ def _date_column(columns: Columns) -> int | None:
 
 
 def _check_unread_dates(columns: Columns, subject: Ints) -> None:
-    """Clock times alone are taken to be of one day, which a column under another name may deny."""
+    """Check that no column under another name holds dates, since clock times alone are taken to be of one day."""
     first = np.unique(subject, return_index=True)[1][subject]
     for column in columns.spare:
         levels, codes = columns.levels(column)
@@ -107,7 +107,7 @@ def _with_dates(
 def _hours(
     columns: Columns, subject: Ints, seconds: Floats, column: int, texts: list[str], codes: Ints
 ) -> tuple[Floats, str]:
-    """From each row's date, `texts[codes]`, by every reading that the dates allow. They must agree."""
+    """Work out hours from each row's date, `texts[codes]`. Every reading that the dates allow must agree."""
     parsed = list(map(parse_date, texts))
     _refuse_cells(
         columns, column, np.array([each is None for each in parsed])[codes],

@@ -23,18 +23,18 @@ class Columns(Cells):
         self.roles = self._find_roles()
 
     def code(self, role: str, needed: Flags) -> Floats:
-        """The numbers of a role such as `rate`, for which a missing cell or column means zero."""
+        """Return the numbers of a role such as `rate`, for which a missing cell or column means zero."""
         remedy = f"{NUMBER_REMEDY} {self.or_drop(role)}"
         return np.nan_to_num(self.numbers(self.roles.get(role), needed, remedy))
 
     def or_drop(self, role: str) -> str:
-        """The other remedy for a code that is refused."""
+        """Return the other remedy for a code that is refused."""
         name = self.name(self.roles[role]) if role in self.roles else role
         return f'If {name} means something else here, set [data] drop = ["{name}"].'
 
     @property
     def spare(self) -> list[int]:
-        """The columns that have no role, and that the model reads neither as covariates nor as values."""
+        """Return the columns that have no role, and that the model reads neither as covariates nor as values."""
         endpoints = self.spec.endpoints
         values = self._present(["DV", *(each.column for each in endpoints)])
         selectors = self._present(read.column for each in endpoints if each.where for read in each.where.covariates)
@@ -46,7 +46,7 @@ class Columns(Cells):
         return {column for column in found if column is not None}
 
     def _find_roles(self) -> dict[str, int]:
-        """A column that the model names for one purpose is not taken for another because of its name."""
+        """Find each role's column. One that the model names for a purpose is not taken for another by its name."""
         roles = {role: self.require(name, f"[data] {role}") for role, name in self.spec.data.columns.items()}
         for role, column in roles.items():
             first = next(other for other in roles if roles[other] == column)

@@ -21,7 +21,7 @@ _MARKED = re.compile(r"C(?![^\W\d_])")  # C, C1 or C outlier, but not Control
 
 
 def comments_in(name: str, cells: Sequence[str]) -> set[str]:
-    """The cells of a column that mark their rows as comments."""
+    """Return the cells of a column that mark their rows as comments."""
     distinct = set(cells)
     flagged = {cell for cell in distinct if cell.startswith(("C", "c"))}
     marked = set(filter(_MARKED.match, flagged))
@@ -35,7 +35,7 @@ def comments_in(name: str, cells: Sequence[str]) -> set[str]:
 
 
 def without_comments(table: Table, options: DataOptions) -> Table:
-    """A text that the model compares a column with is no comment."""
+    """Skip the rows that are comments. A text that the model compares a column with is no comment."""
     subject = options.columns.get("subject")
     id_names = [bare(subject)] if subject else [name for group in USUAL_NAMES["subject"] for name in group]
     for at, name in enumerate(table.names):

@@ -23,7 +23,7 @@ _FUNCTIONS = {
 
 
 def covariate_column(columns: Columns, covariate: Covariate) -> int:
-    """The column behind a name that the model does not define."""
+    """Return the column behind a name that the model does not define."""
     column = columns.find(covariate.column)
     if column is None:
         spec = columns.spec
@@ -38,13 +38,13 @@ def covariate_column(columns: Columns, covariate: Covariate) -> int:
 
 
 def values_of(columns: Columns, covariate: Covariate, rows: Flags) -> str:
-    """The distinct values of a covariate's column, for a message."""
+    """Return the distinct values of a covariate's column, for a message."""
     labels = columns.labels(covariate_column(columns, covariate))[rows]
     return listed(quoted(text) for text in dict.fromkeys(labels) if text) or "none"
 
 
 def carried_forward(columns: Columns, order: Ints, subject: Ints, amends: bool) -> Floats:
-    """The covariates, (covariates, len(order)), of the rows at `order`, which is sorted by subject.
+    """Return the covariates, (covariates, len(order)), of the rows at `order`, which is sorted by subject.
 
     Gaps before a subject's first value take that value, unless the table `amends` a study.
     """
@@ -84,7 +84,7 @@ def carried_forward(columns: Columns, order: Ints, subject: Ints, amends: bool) 
 
 
 def select(columns: Columns, condition: Condition, rows: Flags) -> tuple[Flags, Flags]:
-    """Those of `rows` that meet a condition, and those where a cell that it needs is missing.
+    """Flag the `rows` that meet a condition, and those where a cell that it needs is missing.
 
     Nothing is carried forward here: a gap in a column such as DVID must not inherit the endpoint above it.
     """
@@ -97,7 +97,7 @@ def select(columns: Columns, condition: Condition, rows: Flags) -> tuple[Flags, 
 
 
 def evaluated(condition: Condition, inputs: list[Floats], size: int) -> Floats:
-    """(size,) from the values of its covariates, and NaN where one of them is."""
+    """Evaluate a condition, (size,), from the values of its covariates. It is NaN where one of them is."""
     dummies = {symbol(covariate.name): sympy.Dummy() for covariate in condition.covariates}
     function = sympy.lambdify(list(dummies.values()), condition.expression.xreplace(dummies), modules=[_FUNCTIONS, np])
     with np.errstate(all="ignore"):
@@ -106,7 +106,7 @@ def evaluated(condition: Condition, inputs: list[Floats], size: int) -> Floats:
 
 
 def values_in(columns: Cells, column: int, covariate: Covariate, rows: Flags) -> Floats:
-    """A covariate in the given rows, with NaN for its gaps."""
+    """Return a covariate in the given rows, with NaN for its gaps."""
     if covariate.text is None:
         remedy = f"Correct it, or if the column holds categories, compare it: {covariate.column} == {{cell}}."
         return columns.numbers(column, rows, remedy)

@@ -73,7 +73,7 @@ def parse_date(text: str) -> Date | None:
 
 
 def day_number(written: Date, order: str, year: int) -> int | None:
-    """None if there is no such day. `order` is such as "dmy", and `year` is for a date that has none."""
+    """Return a date's day, or None if there is none. `order` is such as "dmy", and `year` is for a date without."""
     if written.form == COUNTED:
         return written.numbers[0]
     if written.form == NAMED or (written.form == ISO and order != "ydm"):

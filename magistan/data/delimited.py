@@ -17,7 +17,7 @@ _ROWS_COMPARED = 10
 
 
 def split_text(text: str, known: frozenset[str], names: tuple[str, ...], origin: str) -> tuple[Sheet, str]:
-    """The records of a text file, and its separator. `names` are for a file with no header."""
+    """Return the records of a text file, and its separator. `names` are for a file with no header."""
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "")
     lines = text.rstrip("\x1a\n ").split("\n")
     if not any(map(str.strip, lines)):
@@ -40,7 +40,7 @@ def split_text(text: str, known: frozenset[str], names: tuple[str, ...], origin:
 
 
 def _division(lines: list[str], separator: str, width: int) -> tuple[int, int]:
-    """Greater for a separator that gives more lines this many cells, or else any number above one."""
+    """Score a separator: higher if it gives more lines this many cells, or else any number above one."""
     widths = [len(_split(line, separator)) for line in lines]
     return widths.count(width), sum(each > 1 for each in widths)
 
@@ -58,7 +58,7 @@ def _tidy(line: str, separator: str) -> str:
 
 
 def _find_header(lines: list[str], separators: tuple[str, ...], known: frozenset[str], origin: str) -> tuple[int, str]:
-    """The line and separator that give the most known names, over rows of the same width."""
+    """Return the line and separator that give the most known names, over rows of the same width."""
     filled = list(islice((at for at, line in enumerate(lines) if line.strip()), HEADER_SEARCH))
     plain = [at for at in filled if not lines[at].lstrip().startswith("#")]
     best: tuple[tuple[float, ...], int, str] = ((), filled[0], separators[0])
@@ -113,7 +113,7 @@ def _rows(lines: list[str], first: int, separator: str, width: int, origin: str)
 
 
 def _has_row_names(lines: list[str], header: list[str], body: list[Row]) -> bool:
-    """R's `write.table` starts each row with a quoted name of its own, and gives that column no header."""
+    """Say whether rows start with quoted names that have no header, as R's `write.table` writes them."""
     return (
         bool(body)
         and all(len(cells) == len(header) + 1 and lines[row - 1][0] == '"' for row, cells in body)

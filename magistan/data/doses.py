@@ -138,7 +138,7 @@ def _routes(columns: Columns, events: RowKinds, given: Flags) -> Ints:
 
 
 def _modelled(columns: Columns, events: RowKinds, route: Ints) -> Floats:
-    """RATE, checked against `[doses]`. Where no dose has one, that section decides."""
+    """Read RATE, and check it against `[doses]`. Where no dose has one, that section decides."""
     rate, dosed, routes = columns.code("rate", events.dose), route >= 0, columns.spec.routes
     written = [columns.roles.get(role) for role in ("rate", "duration")]
     silent = all(

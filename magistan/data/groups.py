@@ -14,7 +14,7 @@ MOST_GROUPS = 20  # more is a covariate, and 190 comparisons of each parameter
 
 
 def split_table(spec: ModelSpec, table: Table, by: str) -> dict[str, Table]:
-    """Each group's rows. An empty cell has the value above it, as a covariate does."""
+    """Return each group's rows. An empty cell has the value above it, as a covariate does."""
     if not isinstance(by, str):
         raise InputError(f"by = {by!r} cannot be used. Give the name of one column.")
     columns = Columns(spec, table)

@@ -38,19 +38,19 @@ class Sheet:
 
 
 def header_names(options: DataOptions) -> frozenset[str]:
-    """The names, in bare form, by which a row is recognised as the header."""
+    """Return the names, in bare form, by which a row is recognised as the header."""
     usual = (name for groups in USUAL_NAMES.values() for group in groups for name in group)
     return frozenset({"dv", *usual, *map(bare, (*options.columns.values(), *options.names))} - {""})
 
 
 def header_score(cells: Sequence[str], known: frozenset[str]) -> tuple[int, bool, int]:
-    """Greater for a likelier header. A comment can be one, as in NONMEM's `#ID,TIME,DV`."""
+    """Score a row: higher for a likelier header. A comment can be one, as in NONMEM's `#ID,TIME,DV`."""
     matches = len(known.intersection(bare(cell.lstrip("#@")) for cell in cells))
     return min(matches, 2), not (cells and cells[0].startswith("#")), matches
 
 
 def above_header(rows: Iterable[Row]) -> list[tuple[int, str]]:
-    """Why each row above the header is skipped."""
+    """Say why each row above the header is skipped."""
     return [
         (number, EMPTY if not any(cells) else COMMENT if cells[0].startswith("#") else "above the header")
         for number, cells in rows
@@ -58,7 +58,7 @@ def above_header(rows: Iterable[Row]) -> list[tuple[int, str]]:
 
 
 def under_names(names: Sequence[str], rows: list[Row], origin: str, padded: bool = True) -> Sheet:
-    """The records of a file with no header, which start at the first row that has a number or a time."""
+    """Return the records of a file with no header, which start at the first row that has a number or a time."""
     holds_record = (
         len(cells) > 1 and not _is_comment(cells[0]) and any(is_number(cell) or _TIME.match(cell) for cell in cells)
         for _, cells in rows
@@ -134,7 +134,7 @@ def _holds_units(cells: list[str]) -> bool:
 
 
 def _end_of_records(body: list[Row]) -> int:
-    """Where the closing rows start: a sentence by itself, or the only row that starts with, say, `Total`."""
+    """Find where the closing rows start: a sentence by itself, or the only row that starts with, say, `Total`."""
     end = len(body)
     while end:
         cells = body[end - 1][1]

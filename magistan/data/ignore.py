@@ -20,7 +20,7 @@ IGNORED = "[data] ignore"
 
 
 def without_ignored(table: Table, options: DataOptions, partial: bool, written: Table | None = None) -> Table:
-    """The table, with the rows that meet the condition among those that were skipped.
+    """Return the table, with the rows that meet the condition among those that were skipped.
 
     A `partial` table may lack a column, which then counts as empty. By NONMEM's rules, text is compared with the
     cells as they were `written`.
@@ -47,7 +47,7 @@ def without_ignored(table: Table, options: DataOptions, partial: bool, written: 
 
 
 def _decided(cells: Cells, condition: Condition, written: Table | None) -> tuple[Flags, Flags]:
-    """The rows that meet a condition, and those that fail it. A comparison with an empty cell does neither."""
+    """Return the rows that meet a condition, and those that fail it. A comparison with an empty cell does neither."""
     if condition.parts:
         met, failed = np.array([_decided(cells, part, written) for part in condition.parts]).swapaxes(0, 1)
         if condition.logic == "not":

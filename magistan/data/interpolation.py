@@ -14,7 +14,7 @@ from magistan.spec.model import Covariate
 
 
 def _with_parts(covariates: Sequence[Covariate], *parts: str) -> Iterator[tuple[int, list[int]]]:
-    """The index of each covariate that has these parts, and theirs."""
+    """Yield the index of each covariate that has these parts, and theirs."""
     index = {each.name: at for at, each in enumerate(covariates)}
     for at, covariate in enumerate(covariates):
         if part_name(covariate, parts[0]) in index:
@@ -22,7 +22,7 @@ def _with_parts(covariates: Sequence[Covariate], *parts: str) -> Iterator[tuple[
 
 
 def stated_values(columns: Columns, kept: Flags) -> dict[int, Floats]:
-    """(rows,) with NaN for gaps, by the index of each covariate that has parts."""
+    """Return the stated values, (rows,) with NaN for gaps, by the index of each covariate that has parts."""
     covariates = columns.spec.covariates
     return {
         at: values_in(columns, covariate_column(columns, covariates[at]), covariates[at], kept)
@@ -33,12 +33,12 @@ def stated_values(columns: Columns, kept: Flags) -> dict[int, Floats]:
 def interpolated(
     columns: Columns, records: Records, stated: dict[int, Floats], occasion: Ints, time: Floats
 ) -> Records:
-    """The records with the parts filled in. `occasion` and `time` are (rows,), and no part looks past a reset."""
+    """Fill in the parts of the records. `occasion` and `time` are (rows,), and no part looks past a reset."""
     covariates, values = columns.spec.covariates, records.covariates.copy()
     row = np.searchsorted(columns.rows, records.row)
 
     def neighbours(at: int) -> tuple[Ints, Flags, Ints, Flags]:
-        """For each record, the last row with a value up to its time and the first after it, and whether they exist."""
+        """Find each record's last row with a value up to its time, the first after it, and whether they exist."""
         given = np.flatnonzero(~np.isnan(stated[at]))
         given = given[np.lexsort((time[given], occasion[given]))]
         # Complex numbers sort by their real parts, and then by the others.
@@ -66,7 +66,7 @@ def interpolated(
 
 
 def moved_on(covariates: Sequence[Covariate], values: Floats, time: Floats) -> Floats:
-    """The values (covariates, times) of earlier records, with the linear ones as they are at these times."""
+    """Return the values (covariates, times) of earlier records, with the linear ones as they are at these times."""
     values = values.copy()
     for at, (level, slope, since) in _with_parts(covariates, *LINE):
         values[at] = values[level] + values[slope] * (time - values[since])
@@ -74,7 +74,7 @@ def moved_on(covariates: Sequence[Covariate], values: Floats, time: Floats) -> F
 
 
 def with_still_steady_states(covariates: Sequence[Covariate], records: Records) -> tuple[Records, Ints]:
-    """The doses that a steady state stands for read its own record's values, and a second record takes over.
+    """Let the doses that a steady state stands for read its own record's values, and a second record take over.
 
     Also returns where each of the given records now is.
     """

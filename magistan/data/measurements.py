@@ -31,7 +31,7 @@ class Measurements:
 
 
 def read_measurements(columns: Columns, events: RowKinds, design: bool) -> Measurements:
-    """In a design, every row that is no event is a measurement still to be made."""
+    """Read the measurements. In a design, every row that is no event is a measurement still to be made."""
     endpoints = columns.spec.endpoints
     sources = tuple(_source(columns, endpoint, design) for endpoint in endpoints)
     used = np.zeros((len(endpoints), len(columns)), bool)
@@ -92,7 +92,7 @@ def _source(columns: Columns, endpoint: Endpoint, design: bool) -> int | None:
 
 
 def _candidates(columns: Columns, events: RowKinds, column: int) -> tuple[Flags, Flags]:
-    """The rows that may hold a measurement, and those of them that have something in this column."""
+    """Return the rows that may hold a measurement, and those of them that have something in this column."""
     numbers, text = columns.parsed(column)
     filled = text | ~np.isnan(numbers)
     real = filled & (numbers != 0) & ~events.unmeasured  # a zero beside an event is a placeholder

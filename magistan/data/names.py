@@ -18,22 +18,22 @@ _SPACING = re.compile(r"[\s_.-]")
 
 
 def folded(name: str) -> str:
-    """A name without regard to letter case or to how its accents are encoded."""
+    """Return a name without regard to letter case or to how its accents are encoded."""
     return unicodedata.normalize("NFKC", name).strip().casefold()
 
 
 def without_unit(name: str) -> str:
-    """`Time (h)` as `time`."""
+    """Strip a name of its unit, so that `Time (h)` becomes `time`."""
     return _UNIT.sub("", folded(name))
 
 
 def bare(name: str) -> str:
-    """`Subject ID` as `subjectid`: the form in which the usual names are listed."""
+    """Reduce `Subject ID` to `subjectid`, the form in which the usual names are listed."""
     return _SPACING.sub("", without_unit(name))
 
 
 def matching(names: Sequence[str], name: str) -> list[int]:
-    """The columns of this name. Exact spelling comes first, then any letter case, then `name (unit)`."""
+    """Return the columns of this name. Exact spelling comes first, then any letter case, then `name (unit)`."""
     for form in (str.strip, folded, without_unit):
         wanted = form(name)
         matches = [at for at, own in enumerate(names) if form(own) == wanted]

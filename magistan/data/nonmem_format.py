@@ -79,7 +79,7 @@ def frame_sheet(table: Table, options: DataOptions) -> Sheet:
 
 
 def _written(column: Sequence[str]) -> list[str]:
-    """Whole numbers are stored as floats either because their column has gaps, or because they had decimals."""
+    """Write cells as text. Whole numbers stored as floats had decimals, unless their column has gaps."""
     if not isinstance(column, Numbers):
         return [cell or GAP for cell in column]
     values = column.values

@@ -24,7 +24,7 @@ _SWAP_MARKS = str.maketrans(".,", ",.")
 
 
 def parse_number(cell: str, mark: str, declared: bool = False) -> float | None:
-    """The number in a cell, NaN if it is missing, and None if it is text or could be read in two ways."""
+    """Return the number in a cell, NaN if it is missing, and None if it is text or could be read in two ways."""
     if mark == "." and _PLAIN.fullmatch(cell):
         return float(cell)
     text = cell.lower().replace("−", "-")
@@ -45,7 +45,7 @@ def parse_number(cell: str, mark: str, declared: bool = False) -> float | None:
 
 
 def parse_numbers(cells: Sequence[str], mark: str, declared: bool) -> list[float | None]:
-    """`parse_number` of each. Most columns hold only plain numbers and gaps, and are read at once."""
+    """Apply `parse_number` to each cell. Most columns hold only plain numbers and gaps, and are read at once."""
     if mark == "." and not "".join(cells).encode(errors="replace").translate(None, b"0123456789+-.eE"):
         with suppress(ValueError):
             return [float(cell) if cell and cell != "." else math.nan for cell in cells]
@@ -53,18 +53,18 @@ def parse_numbers(cells: Sequence[str], mark: str, declared: bool) -> list[float
 
 
 def is_number(cell: str) -> bool:
-    """Whether the cell holds a number under either decimal mark."""
+    """Say whether the cell holds a number under either decimal mark."""
     values = (parse_number(cell, mark, declared=True) for mark in ".,")
     return any(value is not None and not math.isnan(value) for value in values)
 
 
 def is_ambiguous(cell: str) -> bool:
-    """Whether the cell's one mark could be a decimal mark or could group thousands, as in 1,234."""
+    """Say whether the cell's one mark could be a decimal mark or could group thousands, as in 1,234."""
     return bool(_EITHER_WAY.fullmatch(cell.lstrip("<>=≤≥ ").replace("−", "-")))
 
 
 def marks_shown(cells: Iterable[str]) -> set[str]:
-    """The decimal marks that some cell leaves no doubt about: 0,5 shows a comma, and 1,234 shows nothing."""
+    """Return the decimal marks that some cell leaves no doubt about: 0,5 shows a comma, and 1,234 shows nothing."""
     distinct = {cell for cell in cells if "." in cell or "," in cell}
     shown = set()
     for mark in ".,":
@@ -75,6 +75,6 @@ def marks_shown(cells: Iterable[str]) -> set[str]:
 
 
 def label(cell: str) -> str:
-    """A cell that names something. `1.0` is `1`, while `007` and `1.10` stay as they are."""
+    """Read a cell that names something. `1.0` is `1`, while `007` and `1.10` stay as they are."""
     whole = _WHOLE.fullmatch(cell)
     return whole[1] if whole else unicodedata.normalize("NFC", cell)

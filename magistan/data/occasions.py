@@ -15,7 +15,7 @@ def _column(columns: Columns) -> int:
 
 
 def require_occasions(columns: Columns, needed: Flags) -> None:
-    """A gap is not filled from the row above, since that would be wrong on each occasion's first row."""
+    """Refuse a gap in the occasions. Filling it from the row above would be wrong on an occasion's first row."""
     if occasion_covariate(columns.spec) is not None:
         column = _column(columns)
         columns.refuse(
@@ -25,13 +25,13 @@ def require_occasions(columns: Columns, needed: Flags) -> None:
 
 
 def occasion_codes(columns: Columns, rows: Flags) -> Floats:
-    """Each row's index into the column's sorted names, or NaN."""
+    """Return each row's index into the column's sorted names, or NaN."""
     labels = columns.labels(_column(columns))
     return np.where(rows & (labels != ""), np.unique(labels, return_inverse=True)[1], np.nan)
 
 
 def count_occasions(columns: Columns, records: Records) -> tuple[Records, list[tuple[str, ...]]]:
-    """The records with each subject's `occasion_codes` counted from 0 as they first come, and each one's names."""
+    """Count each subject's `occasion_codes` from 0 as they first come, and return the records and their names."""
     if (row := occasion_covariate(columns.spec)) is None:
         return records, []
     names, covariates = np.unique(columns.labels(_column(columns))), records.covariates.copy()

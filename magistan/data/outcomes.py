@@ -39,7 +39,7 @@ def _shown(levels: tuple[float, ...] | Floats) -> str:
 
 
 def with_levels(spec: ModelSpec, study: Study) -> ModelSpec:
-    """The model with each ordinal observation's levels, every one of which the study must have."""
+    """Return the model with each ordinal observation's levels, every one of which the study must have."""
     endpoints = list(spec.endpoints)
     for index, endpoint in enumerate(endpoints):
         if endpoint.distribution == ORDINAL:
@@ -59,7 +59,7 @@ def with_levels(spec: ModelSpec, study: Study) -> ModelSpec:
 
 
 def check_time_at_risk(columns: Columns, records: Records, observations: Observations) -> None:
-    """A steady state empties the cumulative hazard too, which must not drop time at risk unnoticed."""
+    """Check that no steady state drops time at risk unnoticed, since it empties the cumulative hazard too."""
     for index, endpoint in enumerate(columns.spec.endpoints):
         if endpoint.distribution != EVENT:
             continue

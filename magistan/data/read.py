@@ -34,7 +34,7 @@ _EXPONENT = re.compile(r"-?\d\.\d+[eE]\+(0\d|1[0-4])")  # as in NONMEM's tables
 def read_table(
     source: "pd.DataFrame | str | Path", options: DataOptions, partial: bool = False, also: Iterable[str] = ()
 ) -> Table:
-    """The cells of a DataFrame or a file, less the rows that are ignored.
+    """Return the cells of a DataFrame or a file, less the rows that are ignored.
 
     A `partial` table, such as a design, need not have the columns that the options name. `also` names columns that
     will be read although the model does not name them.
@@ -63,7 +63,7 @@ def _nonmem_table(source: "pd.DataFrame | str | Path", options: DataOptions) -> 
 
 
 def _whole_table(source: "pd.DataFrame | str | Path", options: DataOptions) -> tuple[Table, str]:
-    """The cells, and what separates them. A file's format is told from its content, whatever its name."""
+    """Return the cells, and what separates them. A file's format is told from its content, whatever its name."""
     if not isinstance(source, str | os.PathLike):
         return _frame_table(source, "the data"), ","
     origin, raw, known = Path(source).name, _read_bytes(Path(source)), header_names(options)
@@ -91,7 +91,7 @@ def _whole_table(source: "pd.DataFrame | str | Path", options: DataOptions) -> t
 
 
 def _renamed(table: Table, options: DataOptions, partial: bool) -> Table:
-    """With the names of `[data] columns` in place of its own, unless those agree or are a partial table's."""
+    """Give the table the names of `[data] columns`, unless its own agree with them or it is partial."""
     given, own = list(map(bare, options.names)), list(map(bare, table.names))
     if given == own[: len(given)] or (partial and not header_names(options).isdisjoint(own)):
         return table
@@ -159,7 +159,7 @@ def _with_marks(table: Table, options: DataOptions, separator: str) -> Table:
 
 
 def _marks(columns: Sequence[Sequence[str]], separator: str) -> list[str]:
-    """Each column's decimal mark: the one that it shows, or else the one that the whole table shows."""
+    """Return each column's decimal mark: the one that it shows, or else the one that the whole table shows."""
     shown = [marks_shown([cell for cell in column if type(cell) is str]) for column in columns]
     anywhere = set().union(*shown)
     if "," in anywhere:
@@ -178,7 +178,7 @@ def _marks(columns: Sequence[Sequence[str]], separator: str) -> list[str]:
 
 
 def _rewritten(column: Sequence[str], mark: str) -> Sequence[str]:
-    """Stored numbers take the mark of the text around them, and 1.0000E+00, which may be a name, becomes 1."""
+    """Give stored numbers the mark of the text around them, and turn 1.0000E+00, which may be a name, into 1."""
     if mark == ".":
         if isinstance(column, Numbers) or "+" not in "".join(column):
             return column

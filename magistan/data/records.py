@@ -29,24 +29,24 @@ class TableRows:
 
 
 def starts(values: Ints) -> Flags:
-    """Where each run of equal values starts."""
+    """Flag where each run of equal values starts."""
     return np.concatenate([[True], values[1:] != values[:-1]])[: len(values)]
 
 
 def clock_starts(records: Records) -> Flags:
-    """Where a subject starts, or its time starts again."""
+    """Flag where a subject starts, or its time starts again."""
     return starts(records.subject) | (np.diff(records.time, prepend=0) < 0)
 
 
 def covariates_change(subject: Ints, covariates: Floats) -> Flags:
-    """Where a subject starts, or a covariate differs from its value in the record before."""
+    """Flag where a subject starts, or a covariate differs from its value in the record before."""
     changed = starts(subject)
     changed[1:] |= (covariates[:, 1:] != covariates[:, :-1]).any(axis=0)
     return changed
 
 
 def lay_out(columns: Columns, rows: TableRows, kept: Flags, amends: bool) -> tuple[Records, Observations]:
-    """The records and observations of the kept rows. Subjects keep their index into `rows.place`."""
+    """Return the records and observations of the kept rows. Subjects keep their index into `rows.place`."""
     place, events, doses, measurements = rows.place, rows.events, rows.doses, rows.measurements
     measured = measurements.used.any(axis=0)
     active = events.any | measured
@@ -104,7 +104,7 @@ def lay_out(columns: Columns, rows: TableRows, kept: Flags, amends: bool) -> tup
 
 
 def _sorted_rows(columns: Columns, rows: TableRows, kept: Flags) -> tuple[Ints, Ints, Ints]:
-    """Positions of the kept rows by subject, occasion, time and file order; and each row's course and occasion.
+    """Order the kept rows by subject, occasion, time and file order, and give each row's course and occasion.
 
     A course opens with the initial values, at a subject's start and at each of `rows.restarts`.
     """
@@ -146,7 +146,7 @@ def _sorted_rows(columns: Columns, rows: TableRows, kept: Flags) -> tuple[Ints, 
 
 
 def _opening_times(columns: Columns, rows: TableRows, order: Ints, active: Flags, course: Ints) -> Floats:
-    """When each course's initial values hold. `active` marks the rows that are in use."""
+    """Find when each course's initial values hold. `active` marks the rows that are in use."""
     place, start = rows.place, columns.spec.data.start
     counted = order if start == "first" else order[active[order]]
     first, opening = counted[starts(course[counted])], np.zeros(course.max() + 1)

@@ -15,7 +15,7 @@ _DOSING_ROLES = ("amount", "rate", "duration", "evid", "cmt", "ii", "addl", "ss"
 
 
 def with_added_doses(columns: Columns, records: Records, added: Ints, interval: Floats) -> tuple[Records, Ints]:
-    """The records with ADDL written out, and where each of the given records now is.
+    """Return the records with ADDL written out, and where each of the given records now is.
 
     An added dose has the dosing columns of its own record, and whatever else `[doses]` reads there, but the occasion
     that it falls in.
@@ -75,7 +75,7 @@ def _occasions(columns: Columns, records: Records, written: Flags, occasion: Flo
 
 
 def _added_doses(records: Records, added: Ints, interval: Floats) -> tuple[Ints, Floats]:
-    """The record that each further dose repeats, and its time.
+    """Return the record that each further dose repeats, and its time.
 
     The doses stop at the next reset or dose with SS = 1. Where time starts again at the reset, they stop
     at the occasion's last record.

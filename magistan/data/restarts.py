@@ -18,7 +18,7 @@ _CHOICES = (
 
 
 def with_restarts(columns: Columns, rows: TableRows) -> TableRows:
-    """The rows as `[data] restart` reads them. Without that key, a file whose time starts again is refused."""
+    """Return the rows as `[data] restart` reads them. Without that key, a file whose time starts again is refused."""
     if columns.spec.data.is_nonmem:  # `as_nonmem_places` has settled it
         return rows
     rows = _restarts_read(columns, rows)
@@ -93,7 +93,7 @@ def _restarts_read(columns: Columns, rows: TableRows) -> TableRows:
 
 
 def _openings(known: Flags, possible: Flags, kinds: Flags) -> Flags:
-    """Those of the `possible` rows that open a block of records, as the `known` ones do.
+    """Flag the `possible` rows that open a block of records, as the `known` ones do.
 
     A run of rows that only adds other `kinds` (kinds, rows) of record, as in a file that is sorted by EVID or by
     endpoint, belongs to the block before it.
@@ -107,7 +107,7 @@ def _openings(known: Flags, possible: Flags, kinds: Flags) -> Flags:
 
 
 def _restarted(columns: Columns, rows: TableRows, order: Ints, again: Flags, returns: Flags) -> Flags:
-    """Those of `again` whose blocks are courses of their own, which sorting would mix. All are in `order`."""
+    """Flag the rows of `again` whose blocks are courses of their own, which sorting would mix. All are in `order`."""
     subject, time = rows.place.subject[order], rows.place.time[order]
     dose, measured = rows.events.dose[order], np.logical_or.reduce(rows.measurements.used)[order]
     sampled = measured | ~rows.events.any[order]
@@ -137,7 +137,7 @@ def _restarted(columns: Columns, rows: TableRows, order: Ints, again: Flags, ret
 
 
 def _repeats(events: Floats) -> bool:
-    """Whether a third or more of these (events, properties) are the same as an earlier one."""
+    """Say whether a third or more of these (events, properties) are the same as an earlier one."""
     return 0 < 3 * len(np.unique(events, axis=0)) <= 2 * len(events)
 
 
@@ -151,7 +151,7 @@ def _overlap(time: Floats, blocks: list[Ints]) -> bool:
 
 
 def _as_subjects(columns: Columns, place: Placement, order: Ints, first: Flags, again: Flags) -> Placement:
-    """The second subject with the ID 7 is called `7 (2)`."""
+    """Make a new subject of each restart. The second subject with the ID 7 is called `7 (2)`."""
     names: list[str] = []
     taken = set(place.subjects)
     for head in np.flatnonzero(first | again):

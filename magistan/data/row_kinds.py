@@ -107,7 +107,7 @@ def _check_amounts(columns: Columns, evid: Floats, amount: Floats, dose: Flags) 
 
 
 def _check_doses_are_covariates(columns: Columns, dose: Flags, given: Flags) -> None:
-    """Without [doses], a dose can reach the model only through a column that it reads."""
+    """Check that doses reach a model without [doses], which they can only through a column that it reads."""
     remedy = f'Add [doses] with into = "{columns.spec.states[0]}", or whichever state receives them.'
     if not columns.spec.has_equations:
         remedy = "Read the amounts with last_dose(), or leave their column out with [data] drop."

@@ -31,12 +31,12 @@ class Records:
 
     @property
     def runs(self) -> Ints:
-        """Each record's run: a reset and a dose at steady state each open one."""
+        """Return each record's run: a reset and a dose at steady state each open one."""
         return np.cumsum(self.reset | (self.steady > 0)) - 1
 
 
 def take(records: Records, index: Ints) -> Records:
-    """The records at these positions."""
+    """Return the records at these positions."""
     return Records(**{field.name: getattr(records, field.name)[..., index] for field in fields(Records)})
 
 
@@ -59,7 +59,7 @@ class Observations:
 
     @property
     def central(self) -> Floats:
-        """The values, with half the limit for one that lies below a positive limit."""
+        """Return the values, with half the limit for one that lies below a positive limit."""
         return np.where(self.censored & (self.value == self.upper) & (self.value > 0), 0.5, 1.0) * self.value
 
 
@@ -92,7 +92,7 @@ class Study:
         return max(len(self.occasions.get(name, ("",))) for name in self.subjects)
 
     def select(self, subjects: Ints) -> "Study":
-        """These subjects alone. One may be taken many times. The account stays that of the whole study."""
+        """Keep these subjects alone. One may be taken many times. The account stays that of the whole study."""
 
         def chosen(owner: Ints) -> tuple[Ints, Ints]:
             first, stop = np.searchsorted(owner, subjects), np.searchsorted(owner, subjects, "right")

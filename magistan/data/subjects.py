@@ -39,7 +39,7 @@ def place_rows(columns: Columns) -> Placement:
 
 
 def _without_rounding(subject: Ints, time: Floats) -> Floats:
-    """A subject's times that differ only by rounding become the one that is shortest to write."""
+    """Replace a subject's times that differ only by rounding with the one that is shortest to write."""
     order = np.lexsort((time, subject))
     ordered, step = time[order], np.diff(time[order])
     # A sum that should come to zero is off by the rounding of its terms.
@@ -89,7 +89,7 @@ def _read_subjects(columns: Columns) -> tuple[tuple[str, ...], Ints]:
 
 
 def natural_order(names: set[str]) -> tuple[str, ...]:
-    """Numbers by value, and text with its runs of digits by value, so that S2 comes before S10."""
+    """Sort numbers by value, and text with its runs of digits by value, so that S2 comes before S10."""
     if all(map(_DECIMAL.fullmatch, names)):
         return tuple(sorted(names, key=lambda name: (float(name), name)))
     return tuple(sorted(names, key=lambda name: (_parts(name), name)))

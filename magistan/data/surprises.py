@@ -65,7 +65,7 @@ def warn_of_surprises(
 
 
 def _undosed(records: Records, observations: Observations, dosing: Flags, resetting: Flags) -> Ints:
-    """The first observation of each subject, or period that `restart` opens, with no dose, not even one of zero."""
+    """Find the first observation of each subject, or period that `restart` opens, with no dose, not even of zero."""
     if not (records.route >= 0).any():
         return np.empty(0, np.intp)
     course, sample = np.cumsum(starts(records.subject) | (clock_starts(records) & ~resetting)), observations.record
@@ -74,7 +74,7 @@ def _undosed(records: Records, observations: Observations, dosing: Flags, resett
 
 
 def _interleaved(records: Records, labels: Ints) -> Ints:
-    """The first record of each occasion at which a label comes back after another. ADDL's doses aside."""
+    """Find the first record of each occasion at which a label comes back after another, leaving ADDL's doses aside."""
     written = np.sort(np.unique(records.row[~records.reset], return_index=True)[1])
     written = np.flatnonzero(~records.reset)[written]
     written = written[labels[written] != ""]
@@ -86,14 +86,14 @@ def _interleaved(records: Records, labels: Ints) -> Ints:
 
 
 def _doses_before(records: Records) -> Ints:
-    """For each record, the last dose before it since the last reset, or -1."""
+    """Find each record's last dose before it since the last reset, or -1."""
     index = np.arange(len(records.time))
     dose = np.maximum.accumulate(np.append(-1, np.where(records.route >= 0, index, -1)[:-1]))
     return np.where(dose >= np.maximum.accumulate(index * records.reset), dose, -1)
 
 
 def _troughs_without_doses(records: Records, observations: Observations) -> Ints:
-    """Samples in the interval before a dose at steady state, where the records lack the dose that opens it."""
+    """Find samples in the interval before a dose at steady state, where the records lack the dose that opens it."""
     steady, sample = np.flatnonzero(records.steady > 0), observations.record
     dose = steady[np.minimum(np.searchsorted(steady, sample), len(steady) - 1)]
     ahead, interval, earlier = records.time[dose] - records.time[sample], records.steady[dose], _doses_before(records)
@@ -109,7 +109,7 @@ def _wiped_doses(records: Records) -> Ints:
 
 
 def _starts_at_rest(spec: ModelSpec) -> bool:
-    """Whether the time of the initial values does not matter: they stay as they are, or the data decide them."""
+    """Say whether the time of the initial values does not matter: they stay as they are, or the data decide them."""
     given = {name: value for name, value in spec.initial.items() if not isinstance(value, Free) and value != 0}
     initial = {
         symbol(name): given.get(name, sympy.S.Zero) for name in spec.states if name in given or name not in spec.initial

@@ -22,7 +22,7 @@ class Numbers(Sequence[str]):
 
     @cached_property
     def levels(self) -> tuple[list[str], Ints]:
-        """The distinct cells, and each row's index into them."""
+        """Return the distinct cells, and each row's index into them."""
         distinct, codes = np.unique(self.values, return_inverse=True)
         return ["" if value != value else repr(value).removesuffix(".0") for value in distinct.tolist()], codes
 
@@ -62,7 +62,7 @@ class Table:
         return len(self.rows)
 
     def subset(self, keep: Flags | Ints | Sequence[int]) -> "Table":
-        """The rows at these positions or under this mask. What was skipped belongs to no subset."""
+        """Return the rows at these positions or under this mask. What was skipped belongs to no subset."""
         positions = np.arange(len(self))[np.asarray(keep)].tolist() if len(keep) else []
         return replace(
             self,
@@ -77,7 +77,7 @@ class Table:
         )
 
     def to_json(self) -> dict[str, Any]:
-        """The table in plain JSON types."""
+        """Return the table in plain JSON types."""
         return {
             "names": list(self.names),
             "cells": [list(column) for column in self.cells],
@@ -92,7 +92,7 @@ class Table:
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> "Table":
-        """The table that `to_json` was called on."""
+        """Return the table that `to_json` was called on."""
         return cls(
             names=tuple(saved["names"]),
             cells=tuple(tuple(column) for column in saved["cells"]),

@@ -30,14 +30,14 @@ class Trait:
 
     @cached_property
     def is_category(self) -> bool:
-        """Five subjects have five weights, so few values are codes only if there are two subjects for each."""
+        """Say whether it is a category. Few values are codes only if there are two subjects for each."""
         count = len(self.levels)
         is_coded = 2 * count <= (self.labels != "").sum() or all(len(each) == 1 for each in self.levels)
         return self.is_declared or self.numbers is None or count <= 2 or (count <= MOST_CODES and is_coded)
 
     @property
     def codes(self) -> Ints:
-        """Into `levels`, or -1."""
+        """Return each subject's index into `levels`, or -1."""
         place = {level: at for at, level in enumerate(self.levels)}
         return np.array([place.get(each, -1) for each in self.labels], int)
 
@@ -87,7 +87,7 @@ def observation_labels(columns: Columns, study: Study, column: int) -> np.ndarra
 
 
 def all_traits(columns: Columns, study: Study) -> list[Trait]:
-    """Those that tell subjects apart, whether or not the model reads them."""
+    """List the baseline covariates that tell subjects apart, whether or not the model reads them."""
     occasion = columns.find(columns.spec.data.occasion or "")
     values = {columns.find(each.column) for each in columns.spec.endpoints}
     chosen = sorted({*columns.spare, *columns.covariates} - {*columns.roles.values(), *values, occasion})

@@ -30,7 +30,7 @@ class Number(str):
 
 
 def cell_text(value: Any) -> str:
-    """A cell's text. That of a number reads back as the same number, in the precision it was stored in."""
+    """Return a cell's text. That of a number reads back as the same number, in the precision it was stored in."""
     if isinstance(value, _FLOATS):
         return "" if value != value else Number(str(value).removesuffix(".0"))
     if isinstance(value, timedelta):  # as a spreadsheet stores 25:30
@@ -42,7 +42,7 @@ def cell_text(value: Any) -> str:
 
 
 def frame_columns(frame: Any) -> tuple[list[str], list[Sequence[str]], Flags]:
-    """The names and cells of a DataFrame's columns, after those of its index that have names of their own.
+    """Return the names and cells of a DataFrame's columns, after those of its index that have names of their own.
 
     Rows that are wholly empty are left out. Also returns which were kept.
     """
@@ -66,7 +66,7 @@ def frame_columns(frame: Any) -> tuple[list[str], list[Sequence[str]], Flags]:
 
 
 def _column_cells(column: Any) -> np.ndarray:
-    """Texts, or plain numbers as they are."""
+    """Return a column's cells as texts, or as they are if they are plain numbers."""
     if column.dtype in (np.float64, np.int64):
         return column.to_numpy()
     if column.dtype.kind == "m":  # elapsed time, in hours
@@ -81,7 +81,7 @@ def _column_cells(column: Any) -> np.ndarray:
 
 
 def workbook_sheet(raw: bytes, wanted: str | None, known: frozenset[str], names: tuple[str, ...], origin: str) -> Sheet:
-    """The records of the sheet that was asked for, or of the only one that holds any."""
+    """Return the records of the sheet that was asked for, or of the only one that holds any."""
     sheets = _sheets(raw, wanted, origin)
     headers = {}
     for title, rows in sheets.items():
@@ -144,7 +144,7 @@ def _time_kind(number_format: str) -> str | None:
 
 
 def _sheet_rows(values: Any, formulas: Any) -> list[Row]:
-    """A formula that was saved without its result is marked, lest it pass for an empty cell."""
+    """Read a sheet's rows. A formula saved without its result is marked, lest it pass for an empty cell."""
     from openpyxl.utils.datetime import from_excel
 
     values.reset_dimensions()

@@ -20,7 +20,7 @@ _OF_RECORDS = {"TIME", "AMT", "EVID", "MDV", "DV"}  # a variable that is set und
 
 
 def _sides(test: Node) -> tuple[Node, str, float]:
-    """A comparison as an expression, a sign and a number."""
+    """Split a comparison into an expression, a sign and a number."""
     left, right = test.operands
     if right.constant is not None:
         return left, test.kind, right.constant
@@ -37,7 +37,7 @@ class Case:
     rows: Flags | None  # if there are data
 
     def decide(self, test: Node) -> Node:
-        """0 or 1 if it is a comparison that the facts settle."""
+        """Replace a comparison by 0 or 1 if the facts settle it."""
         if test.kind not in COMPARISONS:
             return test
         subject, sign, limit = _sides(test)
@@ -51,7 +51,7 @@ class Case:
 
     @property
     def condition(self) -> Node:
-        """Its facts, less those that later ones imply."""
+        """Join the case's facts, less those that later ones imply."""
         needed = (
             each for at, each in enumerate(self.facts) if Case(self.facts[at + 1 :], None).decide(each) is not ONE
         )
@@ -59,14 +59,14 @@ class Case:
 
 
 def first_test(condition: Node) -> Node | None:
-    """A comparison in it that holds no other."""
+    """Find a comparison in the condition that holds no other."""
     return next((node for node in nodes.walk([condition]) if node.kind in COMPARISONS), None)
 
 
 def divide(
     roots: Sequence[Node], choose: Callable[[Sequence[Node]], Node | None], data: Rows | None, whole: Case, origin: str
 ) -> Iterator[tuple[Case, list[Node]]]:
-    """Each case with the roots as they are in it. It is divided further by whichever comparison `choose` gives."""
+    """Yield each case with the roots as they are in it, dividing further by whichever comparison `choose` gives."""
     waiting, count = [(whole, list(roots))], 0
     while waiting:
         case, own = waiting.pop()
@@ -83,7 +83,7 @@ def divide(
 
 
 def _reach(roots: Sequence[Node], target: Node) -> Node:
-    """The condition under which some root reads `target`."""
+    """Return the condition under which some root reads `target`."""
     reach: dict[Node, Node] = {}
     for node in nodes.walk(roots):
         below = [reach[each] for each in node.operands]
@@ -137,7 +137,7 @@ def check_held(
 
 
 def without_unset(node: Node) -> Node:
-    """For `rewritten`, once `check_reads` has passed."""
+    """Replace a choice by its branch that is set. This is safe only once `check_reads` has passed."""
     if node.kind == "ifelse" and nodes.UNSET in (kinds := [each.kind for each in node.operands[1:]]):
         return node.operands[2 - kinds.index(nodes.UNSET)]
     return node

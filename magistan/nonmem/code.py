@@ -118,7 +118,7 @@ class Program:
             raise self._blocks[-1].line.error("this block is never closed. Add ENDIF or ENDDO.")
 
     def value(self, text: str, line: Line) -> Node:
-        """Of an expression of our own."""
+        """Evaluate an expression that is the translator's own, and not the stream's."""
         return self._expression(_parser().parse(f"X = {text}").children[1], line)
 
     def _execute(self, line: Line, statement: Any) -> None:

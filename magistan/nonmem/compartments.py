@@ -50,7 +50,7 @@ class Compartments:
         return range(1, len(self.names) + 1)
 
     def prediction(self, program: Program) -> Node:
-        """F, once `$PK` has been read."""
+        """Return F. `$PK` must have been read."""
         values = program.values
 
         def scaled(number: int) -> Node:
@@ -64,7 +64,7 @@ class Compartments:
         return found
 
     def slopes(self, program: Program) -> list[Node]:
-        """Once `$DES` has been read too."""
+        """Return each compartment's time derivative. `$PK` and `$DES` must have been read."""
         if self.advan in _DIFFERENTIAL:
             return [program.values.get(f"DADT({number})", ZERO) for number in self.numbers]
         slopes = dict.fromkeys(self.numbers, ZERO)

@@ -51,7 +51,7 @@ class Draft:
         self.names = {new[node]: name for node, name in self.names.items() if node in new}
 
     def fresh(self, *wishes: str) -> str:
-        """The first that is free, or else the first with a number."""
+        """Take the first of these names that is free, or else the first with a number added."""
         plain = [re.sub(r"\W+", "_", wish).strip("_")[:40] for wish in wishes]
         plain = [each for each in plain if each[:1].isalpha()] or ["X"]
         options = (*plain, *(f"{plain[0]}_{count}" for count in range(2, len(self.taken) + 3)))
@@ -60,13 +60,13 @@ class Draft:
         return name
 
     def add(self, keys: dict[str, Any], remark: str, *wishes: str) -> Node:
-        """A new parameter."""
+        """Add a parameter, and return its node."""
         name = self.fresh(*wishes)
         self.parameters[name], self.remarks[name] = keys, remark
         return nodes.leaf(nodes.PARAMETER, name)
 
     def written(self, states: Mapping[int, str]) -> tuple[dict[tuple[str, ...], str], dict[str, str]]:
-        """The outputs, and the definitions that they use. A variable's last value has its name."""
+        """Write the outputs, and the definitions that they use. A variable's last value has its name."""
         every = list(nodes.walk(self.roots))
         uses = Counter(each for node in every for each in node.operands) + Counter(self.roots)
         last = {self.names[node]: node for node in every if node in self.names and node.operands}
@@ -81,7 +81,7 @@ class Draft:
 
 
 def text_of(node: Node, texts: Mapping[Node, tuple[str, int]], states: Mapping[int, str]) -> tuple[str, int]:
-    """And how tightly it binds, given those of its operands."""
+    """Return a node's text and how tightly it binds, given those of its operands."""
     if node.kind == nodes.NUMBER:
         return repr(node.value).removesuffix(".0"), _ATOM if node.value >= 0 else _RANKS["negative"]
     if not node.operands:
@@ -102,7 +102,7 @@ def text_of(node: Node, texts: Mapping[Node, tuple[str, int]], states: Mapping[i
 
 
 def plain_text(root: Node) -> str:
-    """Of a condition on the columns, which can use no definition."""
+    """Write a condition on the columns, which can use no definition."""
     texts: dict[Node, tuple[str, int]] = {}
     for node in nodes.walk([root]):
         texts[node] = text_of(node, texts, {})

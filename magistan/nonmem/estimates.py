@@ -79,7 +79,7 @@ def _count(text: str, line: Line) -> int:
 
 
 def _items(record: Record) -> tuple[list[_Item], dict[str, str]]:
-    """And the record's own options, by their full names."""
+    """Return a record's items, and its own options by their full names."""
     items, options, label, inside, comma = list[_Item](), dict[str, str](), "", False, False
     place = "$THETA" if record.name == "THETA" else ESTIMATES
     for line in record.lines:

@@ -143,7 +143,7 @@ class Rows:
         self.subject = as_nonmem_places(cells, place_rows(cells), self.column("EVID") >= 3).subject
 
     def column(self, name: str) -> Floats:
-        """Zero if there is none."""
+        """Return a column's numbers, or zeros if there is no such column."""
         found = self._cells.find(name)
         return 0.0 * self.every if found is None else np.nan_to_num(self._cells.parsed(found)[0])
 

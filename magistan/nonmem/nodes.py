@@ -112,7 +112,7 @@ def make(kind: str, *operands: Node) -> Node:
 
 
 def total(kind: str, nodes: Iterable[Node]) -> Node:
-    """A sum, an `or` or an `and`."""
+    """Join nodes into a sum, an `or` or an `and`."""
     found = ONE if kind == "and" else ZERO
     for node in nodes:
         found = make(kind, found, node)
@@ -120,7 +120,7 @@ def total(kind: str, nodes: Iterable[Node]) -> Node:
 
 
 def walk(roots: Iterable[Node]) -> Iterator[Node]:
-    """Each node once, after its operands."""
+    """Yield each node once, after its operands."""
     seen, waiting = set(), [(root, False) for root in roots][::-1]
     while waiting:
         node, ready = waiting.pop()
@@ -136,7 +136,7 @@ def leaves(roots: Iterable[Node], kind: str) -> list[Node]:
 
 
 def rewritten(roots: Iterable[Node], change: Callable[[Node], Node] | Mapping[Node, Node]) -> dict[Node, Node]:
-    """What each node becomes. A function is given it with its operands rewritten; a mapping names old nodes."""
+    """Return what each node becomes. A function is given it with its operands rewritten; a mapping names old nodes."""
     new: dict[Node, Node] = {}
     for node in walk(roots):
         operands = tuple(new[each] for each in node.operands)
@@ -150,7 +150,7 @@ def replaced(root: Node, change: Callable[[Node], Node] | Mapping[Node, Node]) -
 
 
 def evaluate(root: Node, value_of: Callable[[Node], Any]) -> Any:
-    """With `value_of` each leaf that is no number."""
+    """Evaluate an expression. `value_of` gives the value of each leaf that is no number."""
     values: dict[Node, Any] = {}
     with np.errstate(all="ignore"):
         for node in walk([root]):

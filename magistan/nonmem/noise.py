@@ -17,7 +17,7 @@ def _root_of_squares(terms: list[Node]) -> Node:
 
 
 def provisional_sd(observation: Observation, blocks: list[Block]) -> Node:
-    """In terms of SIGMA's diagonal, for comparison with the stream's own use of it."""
+    """Express the residual SD by SIGMA's diagonal, for comparison with the stream's own use of it."""
     held = {each: block.covariance[at, at] for block in blocks if block.fixed for at, each in enumerate(block.members)}
     variances = (nodes.number(held[at]) if at in held else leaf(SIGMA, (at, at)) for at, _ in observation.errors)
     return _root_of_squares(
@@ -31,7 +31,7 @@ def provisional_sd(observation: Observation, blocks: list[Block]) -> Node:
 def add_noise(
     draft: Draft, observations: dict[str, Observation], blocks: list[Block], places: Places
 ) -> dict[str, str]:
-    """The `error` of those that have a plain one. The draft has each EPS's multiplier as an output."""
+    """Add the residual errors, and return the `error` of each plain one. The draft has each EPS's multiplier."""
     slopes = {
         name: {index: draft.outputs.pop(("EPS", name, str(index))) for index, _ in each.errors}
         for name, each in observations.items()

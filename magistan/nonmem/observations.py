@@ -29,7 +29,7 @@ def _states(node: Node) -> set[Node]:
 
 
 def _item_test(y: Node) -> Node | None:
-    """One of the many tests of a column that tells a questionnaire's items apart."""
+    """Find one of the many tests of a column that tell a questionnaire's items apart."""
     tests = [each for each in nodes.walk([y]) if each.kind == "==" and each.operands[0].kind == nodes.COLUMN]
     counts = Counter(each.operands[0] for each in tests if each.is_data and each.operands[0].value != "DV")
     return next((each for each in tests if each.is_data and counts[each.operands[0]] > _FEW_TESTS), None)
@@ -60,7 +60,7 @@ def _chooser(by_states: bool) -> Callable[[Sequence[Node]], Node | None]:
 
 
 def _slope(y: Node, error: Node, line: Line) -> Node:
-    """By one EPS. NONMEM too keeps only this much of Y's dependence on it, so F × exp(EPS) is proportional."""
+    """Differentiate Y by one EPS. NONMEM too keeps only this much of it, so F × exp(EPS) is proportional."""
     slopes = {error: ONE}
     for node in nodes.walk([y]):
         inner = [slopes.get(each, ZERO) for each in node.operands]
@@ -116,7 +116,7 @@ def read_observations(stream: Stream, flag: Node, y: Node, line: Line, data: Row
 
 
 def _limit_of(density: Node, mean: Node, sd: Node) -> Node | None:
-    """L, if the density is that of a value below it: log(PHI((L - mean) / sd)), with next to nothing added."""
+    """Return L, if the density is that of a value below it: log(PHI((L - mean) / sd)), with next to nothing added."""
     chance = density.operands[0] if density.kind == "log" else density
     if chance.kind in ("+", "max"):
         chance = next(
@@ -142,7 +142,7 @@ def _limit_of(density: Node, mean: Node, sd: Node) -> Node | None:
 def with_censoring(
     observations: list[Observation], sds: list[Node], data: Rows | None
 ) -> tuple[list[Observation], list[Node], str | None]:
-    """Beal's M3 as a `lower_limit`, with each observation's SD, and any column that flags the censored rows."""
+    """Turn Beal's M3 into a `lower_limit`. Each observation's SD, and any flag of censored rows, are returned too."""
     value, found, flag = leaf(nodes.COLUMN, "DV"), dict(enumerate(observations)), None
     for at, below in enumerate(observations):
         for other, measured in list(found.items()) if data and not below.errors else ():

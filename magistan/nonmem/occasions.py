@@ -12,14 +12,14 @@ from magistan.nonmem.parameters import Places, estimate, place_effect
 
 
 def _starts_cleanly(data: Rows, column: str) -> bool:
-    """NONMEM gives an occasion's effect to the time before its first record, so that time must not count."""
+    """Say whether no time that counts precedes an occasion's first record, since NONMEM gives that time its effect."""
     changes = data.changes(column)[1:]
     empties = (data.column("EVID") >= 3) | (data.column("SS") == 1)
     return bool((empties[1:] | (np.diff(data.column("TIME")) == 0))[changes].all())
 
 
 def _on_one_occasion(draft: Draft, first_of: dict[Node, Node], data: Rows, column: Node) -> dict[Node, Node] | None:
-    """What each node becomes, if every value of the column gives the same model with effects of its own."""
+    """Return what each node becomes, if every value of the column gives the same model with effects of its own."""
     seen, found = set[Node](), list[dict[Node, Node]]()
     for value in np.unique(data(column)):
         case = Case((make("==", column, number(value)),), None)
@@ -38,7 +38,7 @@ def _on_one_occasion(draft: Draft, first_of: dict[Node, Node], data: Rows, colum
 
 
 def add_occasions(draft: Draft, blocks: list[Block], data: Rows | None, places: Places) -> str | None:
-    """The column that tells occasions apart, if they have become the model's own."""
+    """Return the column that tells occasions apart, if they have become the model's own."""
     used = draft.used(ETA)
     heads = {each.same_as for each in blocks if each.same_as and len(each.members) == 1 and each.first in used}
     if any(each.same_as for each in blocks) and draft.used(nodes.OMEGA):  # the code needs the variance as a parameter

@@ -49,7 +49,7 @@ def _move(node: Node, moves: list[Move]) -> Move | None:
 
 
 def is_still(roots: Sequence[Node], given: Mapping[Node, Move]) -> bool:
-    """Whether the roots stay as they are while these leaves move."""
+    """Say whether the roots stay as they are while these leaves move."""
     moves = dict(given)
     for node in nodes.walk(roots):
         below = [moves.get(each, _STILL) for each in node.operands]
@@ -70,7 +70,7 @@ def factors(roots: Sequence[Node]) -> set[Node]:
 
 
 def outside_exp(node: Node) -> Node:
-    """For `rewritten`: exp(log(a) + b) as a × exp(b)."""
+    """Rewrite exp(log(a) + b) as a × exp(b)."""
 
     def split(term: Node) -> tuple[Node, Node]:
         if term.kind in ("+", "-"):

@@ -32,7 +32,7 @@ class Places:
 
 
 def name_in(label: str) -> str:
-    """The name that a comment gives, as CL in `1. CL (L/h)` or `[CL]`."""
+    """Return the name that a comment gives, as CL in `1. CL (L/h)` or `[CL]`."""
     label = re.sub(r"^[\W\d_]*((THETA|ETA|EPS|OMEGA|SIGMA|TH|OM)[\W_]*\d+)?[^\w\[]*", "", label, flags=re.IGNORECASE)
     words = re.split(r"\s*[\](,;:=]|\s+-+\s|\s\[|\s{2}|\t", label.lstrip("["))[0].split()
     if words and re.fullmatch(r"(?i)ln|log|[a-z]", words[0]) and re.match(r"(?i)\[?(ln|log|\w\])", label):
@@ -59,7 +59,7 @@ def _theta_keys(theta: Theta, is_log: bool) -> dict[str, Any]:
 
 
 def _is_logarithm(draft: Draft, own: Node, theta: Theta) -> bool:
-    """Whether the code has only exp(THETA + …), so that the exponential is the better parameter."""
+    """Say whether the code has only exp(THETA + …), so that the exponential is the better parameter."""
     if math.isfinite(theta.lower) or math.isfinite(theta.upper) or abs(theta.initial or 0) > 100:
         return False
     logarithm = make("log", leaf(nodes.PARAMETER, ""))
@@ -94,7 +94,7 @@ def add_thetas(draft: Draft, thetas: list[Theta], positive: list[Node], places: 
 
 
 def _partner(draft: Draft, effect: Node, key: str) -> str | None:
-    """The parameter to which this effect can be given, on the scale that it is then given."""
+    """Return the parameter to which this effect can be given, on the scale that it is then given."""
     for name, keys in draft.parameters.items():
         if key in keys or (key == "random" and "sd" in keys) or keys.get("value") == 0:
             continue
@@ -113,7 +113,7 @@ def _partner(draft: Draft, effect: Node, key: str) -> str | None:
 
 
 def place_effect(draft: Draft, effect: Node, block: Block, at: int, key: str) -> str:
-    """Gives the effect to its THETA, or else makes it a parameter. `key` is `random` or `occasion`."""
+    """Give the effect to its THETA, or else make it a parameter. `key` is `random` or `occasion`."""
     name, index = _partner(draft, effect, key), block.first + at
     if name is None:
         label = name_in(block.labels[at])
@@ -130,7 +130,7 @@ def place_effect(draft: Draft, effect: Node, block: Block, at: int, key: str) ->
 
 
 def _factor(draft: Draft, block: Block, label: str) -> tuple[list[list[Node]], dict[tuple[int, int], Node]]:
-    """A block's Cholesky factor, as numbers if it is fixed and otherwise as parameters; and its covariances."""
+    """Return a block's Cholesky factor, as numbers if it is fixed and otherwise as parameters; and its covariances."""
     size = len(block.members)
     shortfall = max(-2 * np.linalg.eigvalsh(block.covariance)[0], 0)
     values = np.linalg.cholesky(block.covariance + np.diag(shortfall + 1e-12 * block.covariance.diagonal() + 1e-200))
@@ -165,7 +165,7 @@ def known_entries(draft: Draft, blocks: list[Block]) -> dict[Node, Node]:
 
 
 def _independent(block: Block) -> list[list[int]]:
-    """The places in each part that zeros set apart. NONMEM holds those zeros."""
+    """Return the places in each part that zeros set apart. NONMEM holds those zeros."""
     count, labels = connected_components(block.covariance != 0)
     parts = [np.flatnonzero(labels == each).tolist() for each in range(count)]
     if not block.fixed and not all(block.covariance[np.ix_(part, part)].all() or len(part) == 1 for part in parts):
@@ -174,7 +174,7 @@ def _independent(block: Block) -> list[list[int]]:
 
 
 def add_effects(draft: Draft, blocks: list[Block], places: Places) -> None:
-    """An ETA whose variance is shared or read, or whose covariances are held, is a multiple of standard ones."""
+    """Add the ETAs. One whose variance is shared or read, or whose covariances are held, scales standard ones."""
     used, shared = draft.used(ETA), {block.same_as for block in blocks}
     read = {row for row, _ in draft.used(nodes.OMEGA)}
     for block in blocks:
@@ -224,7 +224,7 @@ def add_effects(draft: Draft, blocks: list[Block], places: Places) -> None:
 
 
 def error_factors(draft: Draft, blocks: list[Block], wanted: set[int], places: Places) -> dict[int, dict[int, Node]]:
-    """Each of these EPS as multiples of independent standard errors."""
+    """Express each of these EPS as multiples of independent standard errors."""
     found, roots = dict[int, dict[int, Node]](), {}
     for block in blocks:
         family = [each for each in blocks if (block.same_as or block.first) in (each.first, each.same_as)]

@@ -65,7 +65,7 @@ def _on_nonmem_scales(made: Translation, result: Result) -> dict[str, Any]:
 
 
 def _read_ext(path: Path) -> dict[str, dict[str, float]]:
-    """The last table's final estimates and their standard errors, each by name."""
+    """Return the last table's final estimates and their standard errors, each by name."""
     rows: dict[str, dict[str, float]] = {}
     names: list[str] = []
     with path.open(encoding="latin-1") as file:
@@ -79,7 +79,7 @@ def _read_ext(path: Path) -> dict[str, dict[str, float]]:
 
 
 def _comparison(made: Translation, ours: dict[str, Any]) -> list[str]:
-    """Lines of text, or none if there is no `.ext` file."""
+    """Set the estimates beside NONMEM's in lines of text, of which there are none without an `.ext` file."""
     path = made.stream.path.with_suffix(".ext")
     if not path.is_file():
         return []

@@ -77,7 +77,7 @@ def _check_places(program: Program, pk: dict[str, Line], model: Compartments, de
 
 
 def _follow(stream: Stream, program: Program, model: Compartments | None, inputs: Inputs, data: Rows | None) -> Outputs:
-    """Reads all of the code, and gives what PREDPP takes from it, by section and compartment."""
+    """Read all of the code, and return what PREDPP takes from it, by section and compartment."""
     if model is None:
         for name in ("PK", "DES", "ERROR", "MODEL"):
             stream.forbid(name, "beside $PRED")
@@ -141,13 +141,13 @@ def _without_first(draft: Draft, data: Rows | None, notes: list[str]) -> None:
 
 
 def _with_running_time(node: Node) -> Node:
-    """For `rewritten`: TIME in `$PRED` is the model's time, except in `trunc`, which takes only columns."""
+    """Read TIME in `$PRED` as the model's time, except in `trunc`, which takes only columns."""
     column, time = leaf(COLUMN, "TIME"), leaf(nodes.TIME)
     return time if node is column else nodes.replaced(node, {time: column}) if node.kind == "trunc" else node
 
 
 def _needed(outputs: Outputs, observations: list[Observation], model: Compartments | None, notes: list[str]) -> Outputs:
-    """Less the compartments that get no dose and bear on no observation, and less what goes without saying."""
+    """Drop the compartments that get no dose and bear on no observation, and the outputs that go without saying."""
     roots = [node for key, node in outputs.items() if key[0] == "doses"]
     roots += [node for each in observations for node in (each.value, *(slope for _, slope in each.errors))]
     kept: set[int] = set()
@@ -215,7 +215,7 @@ def _check_rows(
 
 
 def _warn_of_late_doses(stream: Stream, outputs: Outputs, data: Rows) -> None:
-    """NONMEM computes F, D and R as a dose enters, from the next record, and here they are the dose's own record's."""
+    """Warn where F, D or R may differ: NONMEM reads them from the record after a dose enters, not the dose's own."""
     for (section, key, *number), node in outputs.items():
         if section != "doses" or key not in ("bioavailability", "duration", "rate"):
             continue

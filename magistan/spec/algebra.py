@@ -36,7 +36,7 @@ def number(value: float) -> sympy.Expr:
 
 
 def _constant(function: Callable[..., float], shown: str, *arguments: sympy.Expr) -> sympy.Expr:
-    """`function` of numbers, worked out in doubles. `shown` is a format for the call."""
+    """Work out `function` of numbers in doubles. `shown` is a format for the call."""
     values = [float(argument) for argument in arguments]
     try:
         return number(function(*values))
@@ -84,7 +84,7 @@ def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
 
 
 def _largest(*values: sympy.Expr) -> sympy.Expr:
-    """Pairs are taken as in a knockout, so that many arguments do not nest deeply."""
+    """Return the largest value. Pairs are taken as in a knockout, so that many arguments do not nest deeply."""
     if len(values) == 1:
         return values[0]
     half = len(values) // 2
@@ -96,7 +96,7 @@ def _nonzero(value: sympy.Expr) -> sympy.Expr:
 
 
 def _choice(condition: sympy.Expr, chosen: sympy.Expr, other: sympy.Expr) -> sympy.Expr:
-    """Both values are computed, so what the condition guards is kept finite in the one that is not taken."""
+    """Choose between two values. Both are computed, so what the condition guards is kept finite in the other."""
 
     def guarded(value: sympy.Expr, taken: sympy.Expr) -> sympy.Expr:
         def is_fragile(part: sympy.Expr) -> bool:
@@ -159,11 +159,11 @@ class Algebra:
         return self._tidy(OPERATIONS[operation](*operands))
 
     def size(self, expression: sympy.Expr) -> int:
-        """The number of nodes in a result of `apply`."""
+        """Return the number of nodes in a result of `apply`."""
         return self._sizes.get(expression, 1)
 
     def _tidy(self, expression: sympy.Expr) -> sympy.Expr:
-        """`expression` with every constant a small integer, a ratio of two, or a double."""
+        """Make every constant in `expression` a small integer, a ratio of two, or a double."""
         if expression.is_Symbol or expression in self._sizes:
             return expression
         if all(argument.is_Number for argument in expression.args):

@@ -32,7 +32,7 @@ def read_routes(section: Entry, scope: Scope) -> tuple[Route, ...]:
 
 
 def _unreceived(section: Entry, scope: Scope) -> Route:
-    """Doses that no state receives, and that act through tad() and last_dose() alone."""
+    """Read doses that no state receives, and that act through tad() and last_dose() alone."""
     for key, entry in section.items():
         if key != "lag":
             raise entry.error("no state receives the doses. Name one with into, or put this into the expressions.")
@@ -41,7 +41,7 @@ def _unreceived(section: Entry, scope: Scope) -> Route:
 
 
 def _label(key: str) -> str:
-    """A CMT value as text, with one spelling for each whole number."""
+    """Return a CMT value as text, with one spelling for each whole number."""
     whole = _WHOLE.fullmatch(key.strip())
     return whole[1] if whole else key.strip()
 
@@ -54,7 +54,7 @@ def _state(entry: Entry, scope: Scope) -> str:
 
 
 def _compartments(into: Entry, scope: Scope) -> dict[str, tuple[str, ...]]:
-    """The CMT values of each state that is dosed."""
+    """Return the CMT values of each state that is dosed."""
     if into.value in (None, {}):
         raise into.error(f'the doses have nowhere to go. Name a state, as in into = "{scope.states[0]}".')
     if not isinstance(into.value, dict):
@@ -68,7 +68,7 @@ def _compartments(into: Entry, scope: Scope) -> dict[str, tuple[str, ...]]:
 
 
 def _by_state(entry: Entry, compartments: dict[str, tuple[str, ...]], scope: Scope) -> dict[str, sympy.Expr]:
-    """One key's expression, for the states that have one."""
+    """Return one key's expression, for the states that have one."""
     if not entry.given:
         return {}
     if not isinstance(entry.value, dict):

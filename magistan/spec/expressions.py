@@ -55,7 +55,7 @@ class Scope:
         return self._build(formula.tree, formula.place)
 
     def stateless(self, entry: Entry, timeless: bool = False) -> sympy.Expr:
-        """An expression that cannot depend on the states or the last dose, nor on time if `timeless`."""
+        """Read an expression that cannot depend on the states or the last dose, nor on time if `timeless`."""
         expression = self.expression(entry)
         barred = {symbol(name): f"the state '{name}'" for name in self.states}
         barred |= {name: name.name for name in (SINCE_DOSE, LAST_DOSE)} | ({TIME: "time, t"} if timeless else {})
@@ -68,12 +68,12 @@ class Scope:
         return expression
 
     def covariates(self, expressions: Iterable[sympy.Expr]) -> tuple[Covariate, ...]:
-        """The covariates that `expressions` hold, in the order in which they were first met."""
+        """Return the covariates that `expressions` hold, in the order in which they were first met."""
         used = set().union(*(expression.free_symbols for expression in expressions))
         return tuple(covariate for name, covariate in self._covariates.items() if symbol(name) in used)
 
     def condition(self, entry: Entry) -> Condition | None:
-        """A condition on the rows of the data, in which every name is a column."""
+        """Read a condition on the rows of the data, in which every name is a column."""
         text = entry.text("a condition on columns, such as DVID == 1")
         if text is None:
             return None
@@ -154,7 +154,7 @@ def _too_large(place: Place) -> InputError:
 
 
 def _dependency_order(definitions: Mapping[str, Parsed]) -> list[str]:
-    """The definitions, each after those that it uses."""
+    """Return the definitions, each after those that it uses."""
     uses = {name: [used for used in each.names if used in definitions] for name, each in definitions.items()}
     try:
         return list(graphlib.TopologicalSorter(uses).static_order())

@@ -63,7 +63,7 @@ def larger(first: Formula, second: Formula | float) -> Formula:
 
 
 def standard_log_density(z: Formula, df: float) -> Formula:
-    """Of Student's distribution; of the standard normal if `df` is 0."""
+    """Return the log density of Student's distribution, or of the standard normal if `df` is 0."""
     if not df:
         return -0.5 * z**2 - 0.5 * math.log(2 * math.pi)
     return -0.5 * (df + 1) * log(1 + z**2 / df) - (0.5 * math.log(df) + float(betaln(df / 2, 0.5)))

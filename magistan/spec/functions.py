@@ -4,7 +4,7 @@ import sympy
 
 
 def symbol(name: str) -> sympy.Symbol:
-    """The symbol of a state, parameter or covariate. It has no assumptions, which keeps SymPy quick."""
+    """Return the symbol of a state, parameter or covariate. It has no assumptions, which keeps SymPy quick."""
     return sympy.Symbol(name)
 
 

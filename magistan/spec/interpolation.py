@@ -22,7 +22,7 @@ def part_name(covariate: Covariate, part: str) -> str:
 
 
 def lines(covariates: Sequence[Covariate]) -> dict[sympy.Symbol, sympy.Expr]:
-    """Each linear covariate as a function of time."""
+    """Return each linear covariate as a function of time."""
     names, found = {each.name for each in covariates}, {}
     for covariate in covariates:
         if part_name(covariate, LINE[0]) in names:
@@ -34,7 +34,7 @@ def lines(covariates: Sequence[Covariate]) -> dict[sympy.Symbol, sympy.Expr]:
 def interpolate(
     entry: Entry, equations: tuple[sympy.Expr, ...], covariates: tuple[Covariate, ...]
 ) -> tuple[tuple[sympy.Expr, ...], tuple[Covariate, ...]]:
-    """The equations under these rules, and the covariates with the parts that they then read."""
+    """Return the equations under these rules, and the covariates with the parts that they then read."""
     if not entry.given:
         return equations, covariates
     read = set().union(*(equation.free_symbols for equation in equations))
@@ -49,7 +49,7 @@ def interpolate(
 
 
 def _rules(entry: Entry, covariates: Sequence[Covariate]) -> list[str]:
-    """One for each covariate. Text has nothing in between, so a rule for all leaves it as it was."""
+    """Return each covariate's rule. Text has nothing in between, so a rule for all leaves it as it was."""
     if not isinstance(entry.value, dict):
         rule = entry.choice(RULES, RULES[0])
         return [RULES[0] if rule == "linear" and each.text is not None else rule for each in covariates]

@@ -18,13 +18,13 @@ _CHOICES_LISTED = 20
 
 
 def shorten(text: str, length: int = 60) -> str:
-    """`text` on one line, cut to fit in a message."""
+    """Put `text` on one line, and cut it to fit in a message."""
     text = " ".join(text.split())
     return text if len(text) <= length else text[: length - 1] + "…"
 
 
 def suggest(name: str, choices: Collection[str]) -> str:
-    """The nearest match, if any, and the valid choices."""
+    """Return the nearest match, if any, and the valid choices."""
     if not choices:
         return "There are none to choose from."
     match = nearest(name, choices)
@@ -51,7 +51,7 @@ class Place:
 
 
 def plain(value: Any, place: Place, depth: int = 0) -> Any:
-    """A deep copy in JSON's types. A key whose value is None counts as not given."""
+    """Return a deep copy in JSON's types. A key whose value is None counts as not given."""
     if depth > _DEEPEST_VALUE:
         raise place.error("tables or lists are nested too deeply. Give a number, a text or a flat table.")
     if isinstance(value, np.ndarray):

@@ -19,12 +19,12 @@ NO_STATE = "(none)"
 
 
 def hazard_state(endpoint: str) -> str:
-    """The state in which an event's hazard accumulates."""
+    """Name the state in which an event's hazard accumulates."""
     return f"(cumulative hazard of {endpoint})"
 
 
 def is_users(state: str) -> bool:
-    """No name of a user's can have brackets."""
+    """Say whether the user named this state. No name of a user's can have brackets."""
     return not state.startswith("(")
 
 
@@ -114,7 +114,7 @@ class Endpoint:
 
     @property
     def terms(self) -> tuple[str, ...]:
-        """Those of its noise that are estimated."""
+        """Return the terms of its residual error that are estimated."""
         if self.distribution == NORMAL:
             return NOISE_MODELS[self.error].terms if self.sd is None and self.companion is None else ()
         cuts = tuple(f"{CUT}{number}" for number in range(1, len(self.levels)))
@@ -126,7 +126,7 @@ class Endpoint:
 
     @property
     def has_curve(self) -> bool:
-        """False where a log density stands in for `of`."""
+        """Say whether it has a curve, which it does not where a log density stands in for `of`."""
         return self.distribution != CUSTOM or self.of != self.companion
 
 
@@ -245,7 +245,7 @@ class ModelSpec:
 
     @property
     def events(self) -> list[str]:
-        """The observations that have a hazard."""
+        """Return the observations that have a hazard."""
         return [endpoint.name for endpoint in self.endpoints if endpoint.distribution == EVENT]
 
     @property
@@ -254,7 +254,7 @@ class ModelSpec:
 
     @property
     def has_memory(self) -> bool:
-        """Whether a prediction depends on earlier records."""
+        """Say whether a prediction depends on earlier records."""
         return self.has_equations or self.reads_doses or bool(self.events)
 
     @property

@@ -13,7 +13,7 @@ class NoiseModel:
 
     @property
     def needs_signal(self) -> bool:
-        """Whether the density is undefined where the prediction is zero."""
+        """Say whether the density is undefined where the prediction is zero."""
         return self.logarithmic or 0 not in self.powers
 
 

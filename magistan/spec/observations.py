@@ -99,7 +99,7 @@ def _with_noise(endpoint: Endpoint, entry: Entry, scope: Scope) -> Endpoint:
 
 
 def _with_sd_expression(endpoint: Endpoint, entry: Entry, scope: Scope) -> Endpoint:
-    """A column's name may be anything, so only what reads the model is sure to be an expression."""
+    """Read `sd` as an expression if it reads the model. Anything else may be a column's name."""
     try:
         names = set(parse(entry).names)
     except InputError:

@@ -20,7 +20,7 @@ OCCASION = "(occasion)"
 
 
 def _shifted(parameter: Parameter) -> sympy.Expr:
-    """The parameter on its natural scale, once the occasion's effect is added on its estimation scale."""
+    """Return the parameter on its natural scale, once the occasion's effect is added on its estimation scale."""
     value, effect = symbol(parameter.name), OnOccasion(symbol(f"{parameter.name} {OCCASION}"), symbol(OCCASION))
     if parameter.scale == "identity":
         return value + effect
@@ -29,7 +29,7 @@ def _shifted(parameter: Parameter) -> sympy.Expr:
 
 
 def _rewritten(part: Any, change: Callable[[sympy.Expr], sympy.Expr]) -> Any:
-    """A model or a part of one, with every expression in it changed."""
+    """Return a model or a part of one, with every expression in it changed."""
     if isinstance(part, sympy.Expr):
         return change(part)
     if isinstance(part, tuple):
@@ -42,7 +42,7 @@ def _rewritten(part: Any, change: Callable[[sympy.Expr], sympy.Expr]) -> Any:
 
 
 def with_occasion_effects(spec: ModelSpec, model: Entry) -> ModelSpec:
-    """The model as its `occasion` keys ask. It has one effect for each such parameter, after all the user's own."""
+    """Add an effect for each parameter that varies by occasion, after all the user's own parameters."""
     effects, shifted = [], {}
     for parameter in spec.parameters:
         entry = model["parameters"][parameter.name]
@@ -68,7 +68,7 @@ def with_occasion_effects(spec: ModelSpec, model: Entry) -> ModelSpec:
 
 
 def by_occasion(spec: ModelSpec) -> dict[str, sympy.Expr]:
-    """Each parameter that varies by occasion, as the model's expressions hold it."""
+    """Return each parameter that varies by occasion, as the model's expressions hold it."""
     names = {each.effect_on for each in spec.parameters}
     return {each.name: _shifted(each) for each in spec.parameters if each.name in names}
 
@@ -78,7 +78,7 @@ def on_typical_occasion(expression: sympy.Expr) -> sympy.Expr:
 
 
 def without_occasion_effects(spec: ModelSpec) -> ModelSpec:
-    """It keeps the covariate, and so reads the same studies."""
+    """Remove the occasions' effects. The model keeps their covariate, and so reads the same studies."""
     effects = {(each.name,) for each in occasion_effects(spec)}
     return replace(
         _rewritten(spec, on_typical_occasion),
@@ -92,12 +92,12 @@ def occasion_effects(spec: ModelSpec) -> list[Parameter]:
 
 
 def occasion_covariate(spec: ModelSpec) -> int | None:
-    """Its place among the covariates."""
+    """Return the occasion's index among the covariates."""
     return next((index for index, each in enumerate(spec.covariates) if each.name == OCCASION), None)
 
 
 def written_out(spec: ModelSpec, occasions: int) -> tuple[list[Parameter], dict[sympy.Expr, sympy.Expr]]:
-    """The effects of each occasion after the first, in turn; and each `OnOccasion` as a choice among all."""
+    """Return the effects of each occasion after the first, in turn; and each `OnOccasion` as a choice among all."""
     effects = occasion_effects(spec)
     later = [replace(each, name=f"{each.name} {number}") for number in range(2, occasions + 1) for each in effects]
     return later, {

@@ -15,7 +15,7 @@ BANDWIDTHS = ("likelihood", "error")
 
 
 def read_data_options(section: Entry, folder: Path | None, scope: Scope, expected: list[Covariate]) -> DataOptions:
-    """`expected` is what the other sections read from the data."""
+    """Read the `[data]` section. `expected` is what the other sections read from the data."""
     section.allow(
         "file",
         "start",

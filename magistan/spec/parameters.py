@@ -38,7 +38,7 @@ def read_parameter(name: str, entry: Entry) -> Parameter:
 
 
 def fixed_sd(entry: Entry, key: str, flag: str) -> float | None:
-    """A parameter's `sd` or `occasion_sd`, which implies its `flag`."""
+    """Return a parameter's `sd` or `occasion_sd`, which implies its `flag`."""
     sd = entry[key].number()
     if sd is not None and sd <= 0:
         raise entry[key].expected(f"a number above 0. For no variability, leave out {key} and {flag}")
@@ -48,7 +48,7 @@ def fixed_sd(entry: Entry, key: str, flag: str) -> float | None:
 
 
 def _bounds(entry: Entry, scale: str, positive: bool) -> tuple[float | None, float | None]:
-    """Those that are narrower than the scale's own range."""
+    """Return the bounds that are narrower than the scale's own range."""
     least, most = 0.0 if positive or scale != "identity" else -math.inf, 1.0 if scale == "logit" else math.inf
     lower, upper = entry["lower"].number(), entry["upper"].number()
     if lower is not None and lower < least:
@@ -96,7 +96,7 @@ def read_random(section: Entry, parameters: tuple[Parameter, ...]) -> RandomEffe
 
 
 def _blocks(entry: Entry, parameters: tuple[Parameter, ...]) -> tuple[tuple[str, ...], ...]:
-    """Each block as it was written, placed where the earliest of its parameters is declared."""
+    """Return each block as it was written, placed where the earliest of its parameters is declared."""
     names = [parameter.name for parameter in parameters]
     random = [parameter.name for parameter in parameters if parameter.random]
     block_of: dict[str, tuple[str, ...]] = {}

@@ -27,7 +27,7 @@ _CALL = re.compile(r"(\w+)\s*\((.*)\)", re.DOTALL)
 
 
 def read_prior(entry: Entry, families: Collection[str]) -> Prior | None:
-    """The prior in `entry`, which must be one of `families`."""
+    """Return the prior in `entry`, which must be one of `families`."""
     wanted = " or ".join(map(_signature, families))
     text = entry.text(wanted)
     if text is None:
@@ -55,7 +55,7 @@ def _signature(family: str) -> str:
 
 
 def log_density(prior: Prior, value: Floats) -> Floats:
-    """The log density of a scalar prior, with all its constants.
+    """Return the log density of a scalar prior, with all its constants.
 
     It is analytic in `value`: at x + ih for a tiny h, the imaginary part is h times the derivative at x.
     """

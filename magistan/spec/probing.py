@@ -9,7 +9,7 @@ from magistan.spec.functions import OnOccasion, lgamma
 
 
 def value_at(expression: sympy.Expr, known: Mapping[sympy.Symbol, float] | None = None) -> float:
-    """With a value between 1 and 2 for each symbol that is not `known`. NaN if that is not a real number."""
+    """Evaluate with each symbol that is not `known` between 1 and 2. The result is NaN if it is not a real number."""
     values = {
         name: 1 + sum(math.sqrt(at + 2) * ord(c) for at, c in enumerate(name.name)) % 1
         for name in expression.free_symbols
@@ -25,6 +25,6 @@ def value_at(expression: sympy.Expr, known: Mapping[sympy.Symbol, float] | None 
 
 
 def vanishes(expression: sympy.Expr) -> bool:
-    """Whether its terms cancel, but for rounding."""
+    """Say whether its terms cancel, but for rounding."""
     terms = [value_at(term) for term in sympy.Add.make_args(expression)]
     return abs(sum(terms)) <= 1e-9 * max(1.0, *map(abs, terms))

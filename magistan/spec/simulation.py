@@ -9,7 +9,7 @@ from magistan.spec.parameters import _natural_value
 
 
 def read_simulation(section: Entry, spec: ModelSpec) -> TrueValues:
-    """What is given is checked here. What is missing matters only once data are simulated."""
+    """Read and check the true values that are given. What is missing matters only once data are simulated."""
     section.allow("fixed", "random_sd", "occasion_sd", "random_correlation", "noise", "initial")
     parameters = {parameter.name: parameter for parameter in spec.parameters if not parameter.effect_on}
     fixed = {}

@@ -137,7 +137,7 @@ def too_deep(place: Place) -> InputError:
 
 
 def _condition(node: Tree) -> Tree:
-    """`node` as a value that is 0 or 1."""
+    """Return `node` as a value that is 0 or 1."""
     return node if node.kind in _CONDITIONS else Tree("nonzero", (node,))
 
 
@@ -179,7 +179,7 @@ class _Parser:
         return self.place.error(f'{cause} at character {start + 1} of "{excerpt}". {remedy}')
 
     def _unexpected(self) -> InputError:
-        """The error for a token that cannot follow a complete value."""
+        """Return the error for a token that cannot follow a complete value."""
         kind, text, start = self.token
         if kind == "end":
             return self._error("a bracket is still open", "Add ')'.", start)
@@ -198,7 +198,7 @@ class _Parser:
         return node
 
     def _expression(self, loosest: int) -> Tree:
-        """Everything up to the first operator that binds more loosely than `loosest`."""
+        """Parse everything up to the first operator that binds more loosely than `loosest`."""
         self.depth += 1
         if self.depth > MAX_NESTING + 1:
             raise too_deep(self.place)

@@ -25,7 +25,7 @@ _ACCENTED = re.compile(r"(?:[A-Za-z_]|[À-ÖØ-öø-ÿŠšŽžœ](?![^A-Za-z_]{2
 
 
 def decode(raw: bytes, origin: str, encoding: str | None = None) -> str:
-    """The text of a file, with `\\n` line ends. A byte-order mark overrules `encoding`."""
+    """Return the text of a file, with `\\n` line ends. A byte-order mark overrules `encoding`."""
     chosen = encoding_of(raw, encoding)[0]
     try:
         text = raw.decode(chosen)
@@ -42,7 +42,7 @@ def decode(raw: bytes, origin: str, encoding: str | None = None) -> str:
 
 
 def _unmarked_utf16(raw: bytes) -> str | None:
-    """Digits and punctuation in UTF-16 put a zero in every second byte, which no other text has."""
+    """Recognise UTF-16 with no byte-order mark: its digits put a zero in every second byte, as no other text does."""
     even, odd = raw[0::2].count(0), raw[1::2].count(0)
     if max(even, odd) > len(raw) / 8 and min(even, odd) < max(even, odd) / 4:
         return "utf-16-le" if odd > even else "utf-16-be"
@@ -50,7 +50,7 @@ def _unmarked_utf16(raw: bytes) -> str | None:
 
 
 def encoding_of(raw: bytes, stated: str | None = None, expected: Collection[str] = ()) -> tuple[str, bool]:
-    """A file's encoding, and whether that is beyond doubt. `expected` are words that its text may hold."""
+    """Return a file's encoding, and whether that is beyond doubt. `expected` are words that its text may hold."""
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if known := marked or stated or _unmarked_utf16(raw) or (raw.isascii() and "utf-8"):
         return known, True
@@ -78,7 +78,7 @@ def _is_western(word: bytes) -> bool:
 
 
 def _other_script(words: list[bytes], pages: list[str]) -> str | None:
-    """The likeliest of these pages. Detectors misjudge a few accents, so those never reach one."""
+    """Choose the likeliest of these code pages. Detectors misjudge a few accents, so those never reach one."""
     runs = [len(run) for word in words for run in re.findall(rb"[\x80-\x9f\xa1-\xff]+", word)]
     others = [page for page in pages if page in _NON_LATIN_PAGES]
     if not others or ("cp1252" in pages and max(runs, default=0) < 3):
@@ -90,7 +90,7 @@ def _other_script(words: list[bytes], pages: list[str]) -> str | None:
 
 
 def nearest(name: str, choices: Iterable[str]) -> str | None:
-    """The choice that `name` most resembles, whatever the letter case, or None if none is close."""
+    """Return the choice that `name` most resembles, whatever the letter case, or None if none is close."""
     folded: dict[str, str] = {}
     for choice in choices:
         if choice == name:

@@ -38,7 +38,7 @@ _REMEDIES = {
 
 
 def read_toml(path: Path, origin: str) -> tuple[dict[str, Any], str]:
-    """The sections, and the text as plain TOML."""
+    """Return the sections, and the text as plain TOML."""
     text = decode(read_limited(path, origin), origin)
     try:
         return tomllib.loads(repaired := _PIECE.sub(_repair, text)), repaired
@@ -68,7 +68,7 @@ def read_limited(path: Path, origin: str, limit: int = MAX_FILE_BYTES, kind: str
 
 
 def _repair(piece: re.Match[str]) -> str:
-    """The TOML that was meant by a Windows path, curly quotes, an odd space or a bare non-ASCII key."""
+    """Return the TOML that was meant by a Windows path, curly quotes, an odd space or a bare non-ASCII key."""
     if (path := piece["path"]) is not None:
         literal = "\\" in _DELIBERATE_ESCAPE.sub("", path)
         return 'file = "{}"'.format(path.replace("\\", "\\\\") if literal else path)

@@ -21,7 +21,7 @@ def _one_line(text: str) -> str:
 
 
 def model_text(sections: Sections, heading: Sequence[str] = (), remarks: Mapping[tuple[str, str], str] = {}) -> str:
-    """`heading` is comment lines, and `remarks` are comments by section and key."""
+    """Write sections as a model file. `heading` is comment lines, and `remarks` are comments by section and key."""
     document = tomlkit.document()
     for line in heading:
         document.add(tomlkit.comment(_one_line(line)))
@@ -36,7 +36,7 @@ def model_text(sections: Sections, heading: Sequence[str] = (), remarks: Mapping
 
 
 def changed_text(text: str, before: Sections, after: Sections) -> str:
-    """The model file `text`, which holds `before`, with only the entries that differ in `after` rewritten or added."""
+    """Rewrite or add only the entries of the model file `text` that differ between `before` and `after`."""
     document = tomlkit.parse(text)
 
     def update(table: Any, old: Mapping[str, Any], new: Mapping[str, Any], depth: int) -> None:

@@ -54,7 +54,7 @@ def bootstrap(
     fit: Fitted, samples: int, stratify: str | None, seed: int, jobs: int | None, scheduler: str | None,
     folder: Path | None, report: Report,
 ) -> tuple[Bootstrap, Ledger]:  # fmt: skip
-    """See `Fit.bootstrap`. The ledger is to be discarded once the result is safe."""
+    """Do the work of `Fit.bootstrap`. The ledger is to be discarded once the result is safe."""
     result, system = fit.result, fit.result.layout.system
     check_whole("samples", samples, 2)
     check_whole("seed", seed, 0)

@@ -18,7 +18,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 
 
 def draw(summary: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
-    """From a `Comparison`'s two tables."""
+    """Draw a `Comparison` from its two tables."""
     labels = list(estimates.index.unique("parameter"))
     bars = [*(name for name in summary.columns if name.startswith("curve_error")), "seconds"]
     count = len(labels) + len(bars)
@@ -56,7 +56,7 @@ def _intervals(panel: Axes, summary: pd.DataFrame, estimates: pd.DataFrame) -> N
 
 
 def check_destination(path: str | os.PathLike[str]) -> None:
-    """Cheap enough to call before the fits."""
+    """Refuse a path where the figure cannot be saved. This is cheap enough to call before the fits."""
     if Path(path).suffix.lower() not in FORMATS:
         raise InputError(f"The plot cannot be written to {path}. End its name with one of: {', '.join(FORMATS)}.")
     if not Path(path).parent.is_dir():

@@ -45,22 +45,22 @@ class Comparison:
 
     @property
     def fits(self) -> dict[str, Fit]:
-        """Of the methods that gave one."""
+        """Return the fit of each method that gave one."""
         return {method: each.fit for method, each in self.outcomes.items() if each.fit}
 
     @property
     def succeeded(self) -> bool:
-        """Whether some method applied to the model, and each that did converged."""
+        """Say whether some method applied to the model, and each that did converged."""
         return {each.status for each in self.outcomes.values()} - {"refused"} == {"converged"}
 
     @property
     def warnings(self) -> list[str]:
-        """Those about the data once, then each method's under its name."""
+        """Return the warnings about the data once, then each method's under its name."""
         own = [f"{method}: {warning}" for method, fit in self.fits.items() for warning in fit._result.warnings]
         return [*self.data_warnings, *own]
 
     def summary(self) -> "pd.DataFrame":
-        """A row for each method: its status, time, log-likelihood and curve errors, or why it gave no fit."""
+        """Return a row for each method: its status, time, log-likelihood and curve errors, or why it gave no fit."""
         import pandas as pd
 
         rows = [
@@ -77,7 +77,7 @@ class Comparison:
         return table.assign(error=[each.error for each in self.outcomes.values()])
 
     def estimates(self) -> "pd.DataFrame":
-        """Every `Fit.summary`, indexed by parameter and method."""
+        """Return every `Fit.summary`, indexed by parameter and method."""
         import pandas as pd
 
         rows = [
@@ -89,7 +89,7 @@ class Comparison:
         return pd.DataFrame(rows, columns=columns).set_index(columns[:2])
 
     def to_dict(self) -> dict[str, Any]:
-        """What `magistan compare --json` prints."""
+        """Return what `magistan compare --json` prints."""
 
         def entry(method: str, each: Outcome) -> dict[str, Any]:
             fit = each.fit.to_dict() if each.fit else {"converged": False, "method": method}
@@ -100,7 +100,7 @@ class Comparison:
         return {"methods": {method: entry(method, each) for method, each in self.outcomes.items()}}
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """A panel for each estimate, each curve error and the time. With `path`, it is also saved there."""
+        """Draw a panel for each estimate, each curve error and the time. With `path`, it is also saved there."""
         from magistan.workflows.comparison.plot import draw, save
 
         figure = draw(self.summary(), self.estimates())
@@ -143,7 +143,7 @@ class Comparison:
 
 
 def _curve_error(fit: Fit) -> dict[str, float]:
-    """From one solver, so that no method is judged by its own approximation of the curves."""
+    """Return each observation's RMS residual by one solver, so that no method is judged by its own curves."""
     result = fit._result
     system, observed = result.layout.system, result.study.observations
     with numerics():

@@ -41,7 +41,7 @@ class Effect:
 
     @property
     def shift(self) -> str:
-        """For a parameter that may be negative."""
+        """Write the effect as a term to add, for a parameter that may be negative."""
         return " + ".join(f"{name} * {'log' * (self.form == POWER)}{value}" for name, value in self.terms)
 
 
@@ -103,7 +103,7 @@ def _effect(parameter: str, trait: Trait, taken: set[str]) -> Effect:
 def candidates(
     spec: ModelSpec, names: Iterable[str], parameters: Sequence[str], traits: Sequence[Trait]
 ) -> list[Effect]:
-    """`names` are the columns', which no coefficient may hide."""
+    """List each covariate's effect on each parameter. `names` are the columns', which no coefficient may hide."""
     known = [*(each.name for each in spec.parameters if not each.effect_on), *spec.definitions]
     for name in parameters:
         if name not in known:

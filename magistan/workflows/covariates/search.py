@@ -63,7 +63,7 @@ class CovariateSearch:
         self.warnings = [*cautions, *failed, *fit.warnings]
 
     def to_dict(self) -> dict[str, Any]:
-        """What `magistan covariates --json` prints."""
+        """Return what `magistan covariates --json` prints."""
 
         def plain(test: Test) -> dict[str, Any]:
             return {key: None if value != value else value for key, value in list(test._asdict().items())[2:]}
@@ -111,7 +111,7 @@ def _names(given: str | Iterable[str], what: str) -> list[str]:
 
 
 def _final_model(spec: ModelSpec, effects: list[Effect], data: Data, folder: Path | None, method: str) -> Model:
-    """Its text is the user's own, and its `[data] file` is right from `folder`."""
+    """Build the selected model in the user's own text, with a `[data] file` that is right from `folder`."""
     edited, source = with_effects(spec, effects), spec.data.file if data is None else data
     if isinstance(source, str | os.PathLike):
         path = os.path.realpath(source)
@@ -131,7 +131,7 @@ def search(
     model: Model, data: Data, on: str | Iterable[str], columns: str | Iterable[str], levels: dict[str, float],
     options: Options, scheduler: str | None, out: str | os.PathLike[str] | None,
 ) -> CovariateSearch:  # fmt: skip
-    """See `Model.covariates`."""
+    """Do the work of `Model.covariates`."""
     for name, level in levels.items():
         if isinstance(level, bool) or not isinstance(level, Real) or not 0 < level <= 1:
             raise InputError(f"{name} = {level!r} cannot be used. Give a p-value above 0 and up to 1, such as 0.01.")

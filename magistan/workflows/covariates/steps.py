@@ -51,7 +51,7 @@ class Stepper:
 
     @property
     def parent(self) -> dict[str, Any]:
-        """The current model's estimates, with a size for every coefficient."""
+        """Return the current model's estimates, with a size for every coefficient."""
         parent = self.fits[self.chosen]["parent"]
         sizes = {f"identity({name})": each.size for each in self.effects for name, _ in each.terms}
         return parent | {"sizes": sizes | parent["sizes"]}
@@ -68,7 +68,7 @@ class Stepper:
         self.fits |= {wanted[name]: each.value or {"failure": each.failure} for name, each in endings.items()}
 
     def _step(self, direction: str, level: float) -> bool:
-        """Whether it changed the model."""
+        """Test every effect that could be added or removed, and say whether the model changed."""
         is_forward, number = direction == FORWARD, self.tests[-1].step + 1 if self.tests else 1
         tried = [each for each in self.effects if (each in self.chosen) != is_forward]
         self._fit([self.chosen ^ {each} for each in tried], f"step {number}, {direction}")

@@ -10,7 +10,7 @@ from magistan.workflows.pool.local import local_pool
 
 
 def pool_for(jobs: int | None, scheduler: str | None, report: Report) -> AbstractContextManager[Pool]:
-    """The options are checked now, and nothing starts until it is entered."""
+    """Check the options and return their pool, which starts nothing until it is entered."""
     if jobs is not None:
         check_whole("jobs", jobs, 1)
     if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):

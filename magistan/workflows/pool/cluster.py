@@ -22,7 +22,7 @@ def run_on_node(study: str, job: dict[str, Any]) -> dict[str, Any]:
 
 
 def _task() -> Callable[..., Any]:
-    """Dask sends a local function whole. One that it sent by name would kill a worker without magistan, unheard."""
+    """Make a local function, which Dask sends whole. One sent by name would kill a worker without magistan."""
     module, version = __name__, __version__
 
     def run(study: str, job: dict[str, Any]) -> Any:
@@ -38,7 +38,7 @@ def _leave_node(study: str) -> None:
 
 
 def _check(client: Any) -> None:
-    """The scheduler and the workers must have this Dask, and the workers this magistan."""
+    """Refuse a cluster unless its scheduler and workers have this Dask, and its workers this magistan."""
     versions = client.get_versions()
     ours = versions["client"]["packages"]["distributed"]
     nodes = {"scheduler": versions["scheduler"]} | {f"worker {at}": each for at, each in versions["workers"].items()}
@@ -85,7 +85,7 @@ def _connected(scheduler: str) -> Iterator[Any]:
 
 @contextmanager
 def dask_pool(scheduler: str, report: Report) -> Iterator[Pool]:
-    """Dask gives a lost worker's jobs to the others."""
+    """Run jobs on a Dask cluster, which gives a lost worker's jobs to the others."""
     with _connected(scheduler) as client:
         from distributed import KilledWorker, as_completed
 

@@ -25,11 +25,11 @@ class Ledger:
 
     @classmethod
     def within(cls, folder: Path | None, plan: Any) -> "Ledger":
-        """A hidden one in a fit's folder, which only a run with the same plan finds."""
+        """Open a hidden ledger in a fit's folder, which only a run with the same plan finds."""
         return cls(folder and folder / f"{PROGRESS}{digest([plan, __version__])}")
 
     def read(self, name: str) -> Any:
-        """None if its file is missing or damaged."""
+        """Read a job's result, or return None if its file is missing or damaged."""
         try:
             return self._folder and json.loads((self._folder / f"{name}.json").read_bytes())
         except (OSError, ValueError):
@@ -44,7 +44,7 @@ class Ledger:
             raise InputError(f"{self._folder} cannot be written ({error.strerror}). Choose another folder.") from None
 
     def run(self, pool: Pool, jobs: Mapping[str, Job], tell: Callable[[int], None]) -> dict[str, Ending]:
-        """Those that it lacks, and `tell` how many of all are done.
+        """Run the jobs that the ledger lacks, and `tell` how many of all are done.
 
         A failure may be the machine's fault, so it is not kept, and the next run tries again.
         """

@@ -16,7 +16,7 @@ def _cores() -> int:
 
 @contextmanager
 def local_pool(processes: int | None, report: Report) -> Iterator[Pool]:
-    """By default there is a process for each core."""
+    """Run jobs in local processes, by default one for each core."""
     workers, threads = Workers(report), ThreadPoolExecutor(processes or _cores())
 
     def run(jobs: Sequence[Job]) -> Generator[Ending, None, None]:

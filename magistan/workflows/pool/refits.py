@@ -27,7 +27,7 @@ CROSSED = (
 
 
 def problem_of(sections: Mapping[str, Any], table: Table, method: str) -> str:
-    """As text, which a process that has seen it before need not read again."""
+    """Write a refit's problem as text, which a process that has seen it before need not read again."""
     return json.dumps({"sections": sections, "table": table.to_json(), "method": method})
 
 

@@ -29,7 +29,7 @@ ENVIRONMENT = {"PYTHONHASHSEED": "0", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THRE
 
 
 def _kill_descendants(pid: int) -> None:
-    """Such as CmdStan's chains."""
+    """Kill the processes that this one started, such as CmdStan's chains."""
     with suppress(psutil.Error):
         for child in psutil.Process(pid).children(recursive=True):
             with suppress(psutil.Error):
@@ -62,7 +62,7 @@ class Worker:
         self._answers.put("")
 
     def ask(self, job: Job, report: Report) -> str:
-        """Raises `Empty` at the job's time limit. The clock stands while the process starts or compiles."""
+        """Run a job, raising `Empty` at its time limit. The clock stands while the process starts or compiles."""
         assert self._process.stdin
         self._ready = self._ready or bool(self._answers.get())
         if not self._ready:
@@ -146,7 +146,7 @@ class Workers:
 
 
 def _run(job: Job, report: Report) -> Ending:
-    """Whatever stops one job is its result, and must not cost the study the others."""
+    """Run a job. Whatever stops it is its result, and must not cost the study the others."""
     try:
         return Ending(job.number, pkgutil.resolve_name(job.function)(report, **job.arguments))
     except InputError as error:
@@ -156,7 +156,7 @@ def _run(job: Job, report: Report) -> Ending:
 
 
 def serve() -> None:
-    """The process's end. It stops as soon as its parent does, even in the middle of a fit."""
+    """Answer the parent's requests, and stop as soon as the parent does, even in the middle of a fit."""
     answers = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)  # whatever a library prints must not pass for an answer
     requests: SimpleQueue[str] = SimpleQueue()

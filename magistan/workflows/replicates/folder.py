@@ -15,7 +15,7 @@ PLAN = "study"
 
 
 def _identity(plan: Plan) -> dict[str, Any]:
-    """What must not change between two runs. The names of files may."""
+    """Return what must not change between two runs. The names of files may."""
     model = dict(plan.model)
     model["data"] = {key: value for key, value in model.get("data", {}).items() if key != "file"}
     design = {key: plan.design[key] for key in ("names", "cells")}
@@ -39,7 +39,7 @@ class StudyFolder:
             )
 
     def read(self, number: int, time_limit: float | None) -> Trial | None:
-        """None if the replicate must be run: its file is missing or damaged, or it now has more time."""
+        """Read a replicate, or return None if its file is missing or damaged, or it now has more time."""
         try:
             trial = Trial(**self._ledger.read(_name(number)))
         except TypeError:
@@ -48,7 +48,7 @@ class StudyFolder:
         return None if more_time or trial.number != number else trial
 
     def keep(self, trial: Trial) -> None:
-        """A failure may be the machine's fault, so it is not kept, and the next run tries again."""
+        """Save a replicate. A failure may be the machine's fault, so it is not kept, and the next run tries again."""
         if trial.status != FAILED:
             self._ledger.keep(_name(trial.number), asdict(trial))
 

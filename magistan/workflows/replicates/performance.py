@@ -23,19 +23,19 @@ NUMBERS = re.compile(r"\d[\d., ]*(and \d+ more, )?")
 
 
 def _mean(values: Floats) -> tuple[float, float]:
-    """With its Monte Carlo standard error."""
+    """Return the mean with its Monte Carlo standard error."""
     count = len(values)
     return values.mean() if count else np.nan, values.std(ddof=1) / count**0.5 if count > 1 else np.nan
 
 
 def _root_mean_square(errors: Floats) -> tuple[float, float]:
-    """With its Monte Carlo standard error, by the delta method."""
+    """Return the root mean square with its Monte Carlo standard error, by the delta method."""
     square, error = _mean(errors**2)
     return square**0.5, error / (2 * square**0.5) if square else error
 
 
 def measures(truth: float, estimates: Floats, subjects_means: Floats) -> dict[str, float]:
-    """One parameter's row of `Replicates.summary`, from its `STATISTICS` (4, fits)."""
+    """Return one parameter's row of `Replicates.summary`, from its `STATISTICS` (4, fits)."""
     estimate, se, lower, upper = estimates
     count, given = len(estimate), ~np.isnan(lower + upper)
     mean, mean_error = _mean(estimate)
@@ -78,7 +78,7 @@ class Replicates:
         return [each for each in self._trials if each.status in statuses]
 
     def summary(self, *, unconverged: bool = False) -> "pd.DataFrame":
-        """A row for each parameter, over the fits that converged, or with `unconverged` all that ended.
+        """Return a row for each parameter, over the fits that converged, or with `unconverged` all that ended.
 
         A column `…_mcse` is a Monte Carlo standard error. `floor` is the RMSE of the mean of the subjects'
         true parameters. Coverage is over the fits that gave an interval, which `intervals` counts.
@@ -95,7 +95,7 @@ class Replicates:
         return pd.DataFrame(rows.values(), index=pd.Index(list(rows), name="parameter"))
 
     def overall(self, *, unconverged: bool = False) -> "pd.DataFrame":
-        """Each observation's trajectory MSE, and the time of a fit: their `mean` and its `mcse`.
+        """Return each observation's trajectory MSE, and the time of a fit: their `mean` and its `mcse`.
 
         These are over the same fits as `summary`.
         """
@@ -106,7 +106,7 @@ class Replicates:
         return pd.DataFrame([_mean(fits[name].to_numpy(float)) for name in names], names, ["mean", "mcse"])
 
     def fits(self) -> "pd.DataFrame":
-        """A row for each replicate: its data's seed, status, trajectory MSEs, time, and warnings or error."""
+        """Return a row for each replicate: its data's seed, status, trajectory MSEs, time, and warnings or error."""
         import pandas as pd
 
         rows = [
@@ -126,7 +126,7 @@ class Replicates:
         return pd.DataFrame(rows, index=pd.Index([each.number for each in self._trials], name="replicate"))
 
     def estimates(self) -> "pd.DataFrame":
-        """Every fit's estimates, converged or not, indexed by replicate and parameter."""
+        """Return every fit's estimates, converged or not, indexed by replicate and parameter."""
         import pandas as pd
 
         rows = [
@@ -138,7 +138,7 @@ class Replicates:
         return pd.DataFrame(rows, columns=columns).set_index(columns[:2])
 
     def _troubles(self) -> list[str]:
-        """Replicates share a line if their first messages differ in numbers only. Failures come first."""
+        """List the troubles, failures first. Replicates share a line if their messages differ in numbers only."""
         groups: dict[tuple[str, str], list[Trial]] = {}
         for each in sorted(self._trials, key=lambda each: -STATUSES.index(each.status)):
             if each.status != CONVERGED or each.messages:

@@ -30,7 +30,7 @@ class Plan:
     seed: int
 
     def seed_of(self, number: int) -> int:
-        """Of one replicate's data. Its fit has the next seed, so that the two share no random numbers."""
+        """Return the seed of a replicate's data. Its fit has the next, so that the two share no random numbers."""
         return int(np.random.SeedSequence([self.seed, number]).generate_state(1)[0] % (2**31 - 1))
 
 
@@ -49,7 +49,7 @@ class Trial:
 
 
 def _subjects_means(made: Simulation) -> dict[str, float]:
-    """What the fixed effects' estimates would be if every subject's parameters were known."""
+    """Return what the fixed effects' estimates would be if every subject's parameters were known."""
     system = made.truth.layout.system
     means = system.natural(made.phi.mean(axis=1))
     return {
@@ -60,7 +60,7 @@ def _subjects_means(made: Simulation) -> dict[str, float]:
 
 
 def _trajectory_mse(made: Simulation, result: Result) -> dict[str, float]:
-    """The paper's measure: both curves come from a solver, and each subject has the same weight."""
+    """Compute the paper's trajectory MSE: both curves come from a solver, and each subject has the same weight."""
     study, system = result.study, result.layout.system
     place = {name: index for index, name in enumerate(made.study.subjects)}
     true_phi = made.phi[:, None, [place[name] for name in study.subjects]]
@@ -75,7 +75,7 @@ def _trajectory_mse(made: Simulation, result: Result) -> dict[str, float]:
 
 
 def _cpu_seconds() -> float:
-    """CmdStan's included."""
+    """Return the processor time so far, including CmdStan's."""
     spent = os.times()
     return time.process_time() + spent.children_user + spent.children_system
 
@@ -98,7 +98,7 @@ def _trial(plan: Plan, number: int, report: Report) -> Trial:
 
 
 def run_trial(report: Report, plan: Mapping[str, Any], replicate: int) -> dict[str, Any]:
-    """As a job of the pool."""
+    """Simulate and fit one replicate, as a job of the pool."""
     return asdict(_trial(Plan(**plan), replicate, report))
 
 

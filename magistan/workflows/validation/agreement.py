@@ -25,7 +25,7 @@ KNOWN_BELOW = 1e-3
 
 
 def is_off(difference: Floats, expected: Floats | float = 0.0) -> Flags:
-    """Whether a difference is too far from all that lies between zero and what is `expected` of a mode."""
+    """Say whether a difference is too far from all that lies between zero and what is `expected` of a mode."""
     nearest = np.clip(difference, np.minimum(expected, 0), np.maximum(expected, 0))
     return ~(np.abs(difference - nearest) <= LARGEST_DIFFERENCE)
 
@@ -35,14 +35,14 @@ def _acceptable(difference: Floats, ratio: Floats, expected: Floats | float = 0.
 
 
 def working_draws(nuts: Result) -> Floats:
-    """The quantities (draws, quantities) on their working scales; NaN if NUTS could not start."""
+    """Return the quantities (draws, quantities) on their working scales; NaN if NUTS could not start."""
     if not isinstance(nuts.uncertainty, Samples):
         return np.full((2, nuts.layout.size), np.nan)
     return np.concatenate(working_values(nuts.layout, nuts.uncertainty.omega_draws))
 
 
 def parameter_table(laplace: Result, nuts: Result, centred: Floats) -> pd.DataFrame:
-    """A row for each population parameter, compared on the scale where Laplace's interval is symmetric.
+    """Return a row for each population parameter, compared on the scale where Laplace's interval is symmetric.
 
     `centred` is the Laplace mode of ω with the Jacobian of the sampler's coordinates.
     """
@@ -83,7 +83,7 @@ def band_table(laplace: Result, nuts: Result, seed: int) -> pd.DataFrame:
 
 
 def curve_table(bands: pd.DataFrame) -> pd.DataFrame:
-    """A row for each subject and curve: the root mean square difference and the median ratio over time."""
+    """Return a row for each subject and curve: the root mean square difference and the median ratio over time."""
     keys = [bands.subject, bands.name]
     width = bands.nuts_upper - bands.nuts_lower
     widest = width.groupby(keys).transform("max")

@@ -63,7 +63,7 @@ def _title(panel: Axes, name: str, row: pd.Series, judged: bool) -> None:
 
 
 def _marginal(panel: Axes, estimate: Estimate, mode: float, error: float, draws: Floats) -> None:
-    """Drawn on the working scale, where Laplace's answer is normal, and labelled on the natural one."""
+    """Draw one posterior on the working scale, where Laplace's is normal, and label it on the natural one."""
     if not np.isfinite(draws).all():
         return
     low, high = np.quantile(draws, SHOWN)

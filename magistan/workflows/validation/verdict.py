@@ -54,7 +54,7 @@ class Validation:
 
     @property
     def passed(self) -> bool | None:
-        """None when it cannot tell."""
+        """Say whether Laplace agrees with NUTS, or return None when that cannot be told."""
         if not self.nuts.converged:
             return None
         return bool(self.laplace.converged and self.parameters.agrees.all() and self._curves_agree)
@@ -91,7 +91,7 @@ class Validation:
         ]
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """Both answers for each parameter and for the curves that differ most; saved if a path is given."""
+        """Draw both answers for each parameter and for the curves that differ most, and save to any `path`."""
         from magistan.workflows.comparison.plot import save
         from magistan.workflows.validation.plot import draw
 
@@ -101,7 +101,7 @@ class Validation:
         return figure
 
     def to_dict(self) -> dict[str, Any]:
-        """What `magistan validate --json` prints."""
+        """Return what `magistan validate --json` prints."""
 
         def plain(table: pd.DataFrame) -> pd.DataFrame:
             return table.astype(object).where(table.notna() & ~table.isin([np.inf, -np.inf]), None)

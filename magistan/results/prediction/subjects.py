@@ -60,7 +60,7 @@ def subject_draws(result: Result, subjects: Ints, count: int, seed: int) -> tupl
 def keep_positive(result: Result, phi: Floats) -> Floats:
     """φ (parameters, 1 + draws, subjects), with good draws in place of those with a negative `positive` parameter."""
     rows = np.flatnonzero([each.positive for each in result.layout.system.parameters])
-    allowed = ((phi[rows] > 0) | ~(phi[rows, :1] > 0)).all(axis=0).T
+    allowed = np.transpose(((phi[rows] > 0) | ~(phi[rows, :1] > 0)).all(axis=0))
     for subject in np.flatnonzero(allowed[:, 1:].any(axis=1) & ~allowed.all(axis=1)):
         good, bad = np.flatnonzero(allowed[subject, 1:]) + 1, np.flatnonzero(~allowed[subject])
         phi[:, bad, subject] = phi[:, np.resize(good, len(bad)), subject]

@@ -18,7 +18,7 @@ from magistan.tolerances import STAN_TOLERANCE
 
 MEMORY_BUDGET = 2**30  # bytes; past it the engine `auto` is `native`
 # Measured bytes, which `benchmarks/stan_memory.py` checks: for the process, an operation, and a value with its adjoint.
-PROCESS_BYTES, OPERATION_BYTES, VALUE_BYTES = 180 * 2**20, 800, 16
+PROCESS_BYTES, OPERATION_BYTES, VALUE_BYTES = 220 * 2**20, 800, 16
 WEIGHT_BYTES = 2000  # in the paper's program: for each weight of the rows and each variable
 MOST_RESTARTS = 8
 # Stan's tolerance is relative to the log density's size. At this size it is 0.005 standard errors, above rounding.

@@ -55,7 +55,7 @@ def _plateaus(stage: Stage, gaussian: Gaussian) -> Floats:
     stable = grid.subdivide(np.ones(grid.size))
 
     row = occasion_covariate(layout.system.spec)
-    occasion = 0 if row is None else likelihood.sites[1 + row].astype(int)
+    occasion = 0 * likelihood.group if row is None else likelihood.sites[1 + row].astype(int)
 
     def costs(phi: Floats) -> Floats:
         return likelihood.cost(swept_readings(stable, phi, rough=True), noise)

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, overload
@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, overload
 from magistan.core.dose_limits import check_dosing
 from magistan.core.numerics import numerics
 from magistan.core.occasions import with_occasions
+from magistan.core.programs import PROGRAMS_KEPT
 from magistan.core.schedule import with_layers
 from magistan.core.system import System
 from magistan.data.build import build_study
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
 
 STREAM_SUFFIXES = (".mod", ".ctl")
 Data: TypeAlias = "pd.DataFrame | str | Path | None"
+_system = lru_cache(PROGRAMS_KEPT)(System)  # so that another fit of the same model finds its programs written
 
 
 @contextmanager
@@ -217,7 +219,7 @@ class Model:
         check_scope(self._spec, options)
         study = build_study(self._spec, table)
         declared_categories(Columns(self._spec, table))  # refuses a name that is no column
-        system = with_layers(System(with_levels(self._spec, study), options.posterior), study.records)
+        system = with_layers(_system(with_levels(self._spec, study), options.posterior), study.records)
         check_dosing(system, study.records, study.subjects, study.origin)
         study = without_zero_predictions(system, study)
         return with_occasions(system, study.most_occasions), study

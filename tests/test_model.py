@@ -2,6 +2,7 @@
 
 import pickle
 import tomllib
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -53,3 +54,15 @@ def test_a_stream_is_changed_neither_by_other_data_nor_by_its_file(use, tmp_path
     assert summary.kind.tolist() == ["fixed", "random_sd", "noise"]
     assert model == twin and model.to_toml() == twin.to_toml()
     assert use(model, None).summary().kind.tolist() == ["fixed", "random_sd", "noise", "noise"]
+
+
+def test_fits_of_one_model_share_its_programs_and_nothing_else():
+    data = pd.read_csv(EXAMPLES / "data" / "Theoph.csv")
+    studies = [data[data.Subject != left_out] for left_out in range(1, 5)]
+    shared, *own = (magistan.Model.from_file(EXAMPLES / "theophylline.toml") for _ in range(5))
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(lambda study: shared.fit(study, engine="native"), studies))
+    for fit, model, study in zip(together, own, studies, strict=True):
+        pd.testing.assert_frame_equal(fit.summary(), model.fit(study, engine="native").summary(), check_exact=True)
+    first, second = (shared.fit(study, engine="native")._result.layout.system for study in studies[:2])
+    assert first is second

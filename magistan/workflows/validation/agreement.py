@@ -70,7 +70,7 @@ def parameter_table(laplace: Result, nuts: Result, centred: Floats) -> pd.DataFr
 
 
 def band_table(laplace: Result, nuts: Result, seed: int) -> pd.DataFrame:
-    """Both fits' observed curves with their 95% bands: a row for each subject, name and time."""
+    """Return both fits' observed curves with their 95% bands: a row for each subject, name and time."""
     names = [endpoint.name for endpoint in nuts.layout.system.spec.endpoints]
     frames = []
     with ignoring_warnings(category=FitWarning, module=__name__):  # a missing band reaches the verdict by itself

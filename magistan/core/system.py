@@ -205,7 +205,22 @@ class System:
         return self._stretched(self.equations) if self.has_moving_events else self.equations
 
     def _stretched(self, function: LocalFunction) -> LocalFunction:
-        return self.timings.stretched(function, self._rates, self.passing)
+        sides = {step: sympy.Dummy("side") for step in self.sides.outputs}
+        function = replace(function, outputs=tuple(each.xreplace(sides) for each in function.outputs))
+        function = self.timings.stretched(function, self._rates, self.passing)
+        return replace(function, inputs=(*function.inputs, *sides.values()))
+
+    @cached_property
+    def sides(self) -> LocalFunction:
+        """The comparisons on time, which `slope` takes as further inputs, one value for each segment.
+
+        The grid's order of events then decides them, and the likelihood stays smooth as a switch passes a sample.
+        """
+        steps = set().union(*(each.atoms(Step) for each in self.written(self.spec.equations))) - set(self.ramps)
+        timed = sorted(
+            (each for each in steps if each.has_free(*CLOCKS) and not self.passing), key=sympy.default_sort_key
+        )
+        return self.compile(map(held_before_start, timed), self.equations.inputs)
 
     def paces(self, slope: LocalFunction, outputs: Sequence[sympy.Expr]) -> LocalFunction:
         """Those of `paces.py`, for `equations` or `slope` and with its inputs. Their signs mean nothing."""

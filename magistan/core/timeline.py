@@ -44,6 +44,7 @@ class Timeline:
     point_position: Floats  # (points,) time since the segment's start; 0 or 1 in one that moves
     mark_point: Ints  # (copies × marks,)
     width: Floats | None = None  # (segments,) of the ramps, where a grid needs them wider than `SHARP`
+    sides: Floats | None = None  # (comparisons, segments)
 
     @property
     def system(self) -> System:
@@ -98,8 +99,8 @@ class Timeline:
         return np.minimum.reduceat(records.time, np.flatnonzero(np.diff(records.subject, prepend=-1)))[self.subject]
 
     @cached_property
-    def slope_inputs(self) -> Floats:
-        """Those of `slope` (inputs, segments), at position 0."""
+    def _constants(self) -> list[Floats]:
+        """The inputs of `System.equations` that follow the time."""
         system, doses = self.system, self.last_doses
         constant = [self.schedule.records.covariates[:, self.record], doses[:2], self.rates]
         constant += [self.earliest] if system.is_timed else []
@@ -108,13 +109,27 @@ class Timeline:
             since = self.schedule.records.time[self.schedule.firsts[self.start.occasion]]
             constant.append(self.start.time >= since - SAME_TIME * np.abs(since))
         read = np.maximum(self.record, self.schedule.openers[:, self.record])
-        constant += [self.schedule.records.covariates[:, each] for each in read]
+        return constant + [self.schedule.records.covariates[:, each] for each in read]
+
+    def with_sides(self) -> "Timeline":
+        """Return the timeline with each segment's `System.sides`, as they are just before its middle."""
+        if not (self.schedule.moving and self.system.sides.outputs):
+            return self
+        time = self.start.time + self.length / 2 - INSIDE * np.abs(self.start.time) * (self.length == 0)
+        phi, inputs = self.schedule.phi[:, 0, self.subject], np.vstack([time, *self._constants])
+        return replace(self, sides=self.system.stateless(self.system.sides, phi, inputs))
+
+    @cached_property
+    def slope_inputs(self) -> Floats:
+        """Those of `slope` (inputs, segments), at position 0."""
+        system, doses, constant = self.system, self.last_doses, self._constants
         if not self.schedule.moving:
             return np.vstack([self.start.time, *constant])
         # A segment of no length may still hold a slope, which its rows ignore.
         inputs = [0 * self.span, *constant, doses[2:], np.where(self.span == 0, 1.0, self.span)]
         inputs += self._clock(self.start, system.passing) + self._clock(self.end, system.passing)
-        return np.vstack(inputs + [each for units, record in self.inflows for each in (units, self._read(record))])
+        inputs += [each for units, record in self.inflows for each in (units, self._read(record))]
+        return np.vstack(inputs if self.sides is None else [*inputs, self.sides])
 
     @cached_property
     def jump_inputs(self) -> Floats:
@@ -172,7 +187,7 @@ def study_timeline(
         before = np.arange(len(records.time)) < last[schedule.occasion]
         marked = np.append(record, np.setdiff1d(np.flatnonzero(before & ~records.reset), record))
     timeline = build_timeline(schedule, marked, records.time[marked], reach)
-    return replace(timeline, mark_point=timeline.mark_point[: len(record)])
+    return replace(timeline, mark_point=timeline.mark_point[: len(record)]).with_sides()
 
 
 def _latest(flags: Flags) -> Ints:

@@ -244,7 +244,8 @@ class Pool:
         if steady or self.system.has_moving_events:
             z = fit_roughly(grid, likelihood, population, z)[0]
         problem = Problem(refine(grid, likelihood, population.phi(z), noise, ROUGH), likelihood)
-        return self._fits(population, z, improve(problem, population, Modes(z), 0)[1], False)
+        found = self._fits(population, z, improve(problem, population, Modes(z), 0)[1], False)
+        return [replace(each, sizes=np.maximum(each.sizes, population.sizes)) for each in found]
 
 
 def _resize(phi: Floats, sizes: Floats) -> Floats:

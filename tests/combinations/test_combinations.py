@@ -27,6 +27,8 @@ from tests.combinations.oracle import CONCENTRATION, Subject, density
 from tests.support import prepared
 
 SEEDS = range(*map(int, os.environ.get("MAGISTAN_SEEDS", "0:12").split(":")))
+# A reset at an occasion's first sample, an infusion that ends at the last sample, and a switch that meets a sample.
+HARD = () if "MAGISTAN_SEEDS" in os.environ else (197, 745, 817)
 WINDOW, FINE = (5.5, HOURS), Accuracy(step=1e-4)
 pytestmark = pytest.mark.filterwarnings("ignore::magistan.FitWarning")
 
@@ -78,7 +80,7 @@ def evaluations(drawn):
         yield mesh, marginal, at
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", [*SEEDS, *HARD])
 def test_a_combination_of_features_is_what_the_oracle_gives(seed):
     drawn = Combination.of(seed)
     with numerics():
@@ -88,7 +90,7 @@ def test_a_combination_of_features_is_what_the_oracle_gives(seed):
     system, size, count = layout.system, *at.phi.shape
 
     # The likelihood. A mode on the kink where an event meets a sample has no Laplace approximation.
-    on_kink = np.isin(range(count), [*reordered(mesh, at.phi - 1e-4), *reordered(mesh, at.phi + 1e-4)])
+    on_kink = np.isin(range(count), reordered(mesh, at.phi))
     shares = -at.laplace.value - marginal.constant(at.population) / count
     for rows, phi, share, kinked in zip(drawn.subjects, at.phi.T, shares, on_kink, strict=True):
         value, step = laplace(drawn, rows, system, phi, at.population.mean[:, 0])

@@ -89,6 +89,10 @@ class Candidate:
             and self.typical.mirrors(other.typical)
         )
 
+    def has_swapped_rates_of(self, other: "Candidate") -> bool:
+        """Return whether it is an optimum on the other's far side of a flip-flop, however well it fits."""
+        return self.stage.optimum.converged and self.typical.mirrors(other.typical)
+
     def ties(self, other: "Candidate") -> bool:
         return abs(self.log_likelihood - other.log_likelihood) < 2 * TIE
 

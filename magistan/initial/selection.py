@@ -136,7 +136,7 @@ class Selection:
         """Enter the solutions that give the leader's typical curve, unless there can be no other that matters."""
         while not any(self.leader.pooled.is_near(each) for each in self.mirrored):
             leader = self.leader
-            family = [each.pooled for each in self.places() if each is leader or each.mirrors(leader)]
+            family = [each.pooled for each in self.places() if each is leader or each.has_swapped_rates_of(leader)]
             self.mirrored += [leader.pooled, *family]
             may_lack = may_flip(self.system) and len(family) < len(self.system.spec.states)
             is_unwanted = not np.isnan(self.wanted).any() and leader.distance(self.wanted) > 1

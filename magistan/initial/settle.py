@@ -46,6 +46,12 @@ def _between_samples(layout: Layout, omega: Floats, mesh: Mesh) -> Layout:
     return replace(layout, limits=limits) if jumping else layout
 
 
+def is_stuck(before: Stage, now: Stage) -> bool:
+    """Return whether two descents in a row have failed. One can outrun its grid, so a large gain earns another."""
+    has_gained = not before.optimum.at.value - CONTENDING < now.optimum.at.value < np.inf
+    return not (before.optimum.converged or now.optimum.converged or has_gained)
+
+
 def _tempered(layout: Layout, omega: Floats) -> Floats:
     """Return ω with half the spread and twice the noise, which leaves each subject's mode easier to find."""
     population = layout.population(omega)
@@ -59,39 +65,35 @@ def settle(start: Start, accuracy: Accuracy, tolerance: float, before: Stage | N
     A start that comes from the stage `before` has had its subjects restarted, unless the optimum now moves far.
     """
     layout, omega, mesh = start.layout, start.omega, start.mesh
-    likelihood, stage, fallback, best = Likelihood.of(layout.system.spec, mesh.grid.study), None, None, None
+    likelihood = Likelihood.of(layout.system.spec, mesh.grid.study)
+    stages: list[Stage] = []
+    before_restarts: Stage | None = None  # an optimum that suited its grid, whose subjects were then restarted
     try:
         for _ in range(MOST_GRIDS):
             mesh = adapt(mesh, layout.resolvable(omega), likelihood, accuracy)
             layout = _between_samples(layout, omega, mesh) if layout.system.lag_parameters else layout
-            previous, made_for = stage, layout.population(omega).phi(mesh.modes.z)
-            stage = fit_stage(mesh, Problem(mesh.grid, likelihood), layout, omega, stage or before, tolerance)
+            made_for, last = layout.population(omega).phi(mesh.modes.z), stages[-1] if stages else before
+            stages.append(stage := fit_stage(mesh, Problem(mesh.grid, likelihood), layout, omega, last, tolerance))
             optimum, at = stage.optimum, stage.optimum.at
-            if fallback and not (optimum.converged and at.value < fallback.optimum.at.value - TIE):
-                stage = fallback  # the restarts gained nothing
-                break
-            best = stage if np.isfinite(at.value) else best
-            is_stuck = (
-                previous and not previous.optimum.converged and not at.value < previous.optimum.at.value - CONTENDING
-            )
-            if optimum.stop is Stop.OUT_OF_WORK or (is_stuck and not optimum.converged and np.isfinite(at.value)):
+            if before_restarts and not (optimum.converged and at.value < before_restarts.optimum.at.value - TIE):
+                return before_restarts.after(before)
+            if optimum.stop is Stop.OUT_OF_WORK or (len(stages) > 1 and is_stuck(*stages[-2:])):
                 break
             is_near = (np.abs(at.phi - made_for) < STRAYED * layout.sizes[:, None]).all()
             suits = optimum.converged and is_near and is_in_order(stage.mesh, at.phi)
-            restarted = (
-                None if suits and stage.moved < 1 and not fallback else restart_subjects(stage.mesh, likelihood, at)
-            )
+            has_stayed = suits and stage.moved < 1 and not before_restarts
+            restarted = None if has_stayed else restart_subjects(stage.mesh, likelihood, at)
             if suits and not restarted:
                 break
-            mesh, omega, fallback = restarted or stage.mesh, at.omega, stage if suits else None
+            mesh, omega, before_restarts = restarted or stage.mesh, at.omega, stage if suits else None
             if not is_near and mesh.cycles.max() == MOST_CYCLES:  # a run-in only grows, and may have for a wild start
                 mesh = mesh.retimed(at.phi, np.full_like(mesh.cycles, FIRST_CYCLES))
-            if optimum.stop is Stop.UNDEFINED and previous:
+            if optimum.stop is Stop.UNDEFINED and len(stages) > 1:
                 omega = _tempered(layout, omega)
             mesh = mesh.finer_for(at.unsolved) if len(at.unsolved) else mesh
     except OutOfWork:
-        if stage is None:
+        if not stages:
             raise
-        stage = replace(stage, optimum=replace(stage.optimum, stop=Stop.OUT_OF_WORK))
-    assert stage is not None
-    return (stage if np.isfinite(stage.optimum.at.value) else best or stage).after(before)
+        stages[-1] = replace(stages[-1], optimum=replace(stages[-1].optimum, stop=Stop.OUT_OF_WORK))
+    defined = [each for each in stages if np.isfinite(each.optimum.at.value)]
+    return (defined or stages)[-1].after(before)

@@ -29,6 +29,9 @@ BATCHES = 2  # independent lattices for each subject, whose difference gives the
 MOST_DRAWS = 2**15  # in a batch
 MOST_NUMBERS = 100_000  # in one array of draws, which keeps it in the processor's cache
 WIDENING = 2.0  # the most that a lone effect's variance gains, as a share; it leaves about half the draws effective
+# Where the data say less than this share of what the population does, a centre is mostly noise. It is not kept, since
+# it would be magnified if that effect's SD grew from near zero.
+UNINFORMED = 0.01
 TRUSTED_DRAWS = 4.0  # a proposal moves halfway to a sample's moments if it has so many effective draws for each effect
 
 
@@ -87,7 +90,9 @@ class _Frame:
 def _anchor(marginal: Marginal, at: Evaluation, subjects: Ints, z: Floats) -> Floats:
     """Return the anchor that has the information at the modes, and its centre at z (subjects, effects, 1)."""
     population, information = at.population, marginal.by_subject(at, at.laplace.information)[subjects]
-    linear = information @ (population.mean + population.factor @ z) + np.linalg.pinv(population.factor, 1e-10).T @ z
+    bend = information @ population.factor
+    informed = population.factor.T @ bend + UNINFORMED * np.eye(z.shape[1])
+    linear = information @ population.mean + bend @ (z + np.linalg.solve(informed, z))
     return np.concatenate([linear, information], axis=2)
 
 

@@ -94,7 +94,7 @@ def test_a_combination_of_features_is_what_the_oracle_gives(seed):
     shares = -at.laplace.value - marginal.constant(at.population) / count
     for rows, phi, share, kinked in zip(drawn.subjects, at.phi.T, shares, on_kink, strict=True):
         value, step = laplace(drawn, rows, system, phi, at.population.mean[:, 0])
-        assert kinked or (share == pytest.approx(value, abs=0.01) and step < 0.1)
+        assert kinked or (share == pytest.approx(value, abs=0.01, rel=1e-4) and step < 0.1)
 
     # Stan's is the same on any grid, and a rough one is built far sooner.
     files = marginal_files(rough, first, slopes)

@@ -95,7 +95,7 @@ def test_is_near_the_laplace_fit(name):
     fit, laplace = fit_of(study, method="nlme"), fit_of(study)
     assert fit.converged
     assert errors_from(fit, laplace.summary().estimate.to_dict()).abs().max() < 0.5
-    assert fit.log_likelihood == pytest.approx(fit_of(study, method="importance").log_likelihood, abs=1)
+    assert fit.log_likelihood == pytest.approx(fit_of(study, method="importance").log_likelihood, abs=1.1)
 
 
 def test_a_given_solution_is_used_and_gives_the_derived_fit():

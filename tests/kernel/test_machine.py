@@ -124,7 +124,7 @@ def test_ctrl_c_stops_a_long_call(monkeypatch):
 def long_oscillation():
     """Return a model and a study that take the solver one call of several seconds."""
     model = magistan.Model(
-        equations={"x": "k * y", "y": "-k * x"},
+        equations={"x": "k * y", "y": "-k * sin(x)"},  # a linear one would take no steps
         doses={"into": "x"},
         parameters={"k": {}},
         observations={"DV": {"of": "x"}},

@@ -7,13 +7,13 @@ from itertools import islice, product
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.initial.settle import MOST_GRIDS, settle
+from magistan.initial.settle import MOST_GRIDS, is_stuck, settle
 from magistan.initial.starts import Start
 from magistan.magi.optimise import lift
 from magistan.magi.refinement import Accuracy, reordered
 from magistan.magi.stage import Stage, departure
 from magistan.options import Report
-from magistan.tolerances import CONTENDING, GRID_TOLERANCE, ODE_TOLERANCE, OPTIMUM_TOLERANCE, STEP_EFFECT, TIE
+from magistan.tolerances import GRID_TOLERANCE, ODE_TOLERANCE, OPTIMUM_TOLERANCE, STEP_EFFECT, TIE
 
 FINER = 4  # times smaller are each stage's errors than the last one's
 CROSSING_SHIFTS = np.geomspace(0.1, 0.75, 5)  # in `Layout.steps`, from a close sample to one at twice the time
@@ -76,8 +76,7 @@ def tighten(start: Start, report: Report) -> Stage:
         before, stage = stage, settle(Start(layout, stage.omega, stage.mesh), accuracy, OPTIMUM_TOLERANCE, stage)
         if not np.isfinite(stage.optimum.at.value):
             return before
-        gained = stage.optimum.at.value < before.optimum.at.value - CONTENDING
-        if not (before.optimum.converged or stage.optimum.converged or gained):
+        if is_stuck(before, stage):
             break
         if stage.moved < GRID_TOLERANCE:
             found = departure(stage)

@@ -19,7 +19,7 @@ import numpy as np
 
 import magistan
 from benchmarks.fuzzing import READ, REFUSED, outcome
-from magistan.results.folder import array_name
+from magistan.results.saving.folder import array_name
 
 ABSENT = object()
 VALUES = (

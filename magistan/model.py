@@ -16,14 +16,14 @@ from magistan.core.occasions import with_occasions
 from magistan.core.programs import PROGRAMS_KEPT
 from magistan.core.schedule import with_layers
 from magistan.core.system import System
+from magistan.data.baseline_covariates import declared_categories
 from magistan.data.build import build_study
-from magistan.data.columns import Columns
+from magistan.data.columns.roles import Columns
 from magistan.data.groups import split_table
-from magistan.data.outcomes import with_levels
 from magistan.data.read import read_table
+from magistan.data.records.outcomes import with_levels
 from magistan.data.study import Study
 from magistan.data.table import Table
-from magistan.data.traits import declared_categories
 from magistan.errors import InputError
 from magistan.estimators.scope import check_scope
 from magistan.initial.zero_predictions import without_zero_predictions

@@ -28,7 +28,7 @@ WORTHWHILE = 2.0  # the gain for which a subject moves to another mode: more tha
 CONTENDING = 3.0  # an optimum this far behind, at odds of 20 to 1, is still followed up and still named
 DECISIVE = 10.0  # a lead that more subjects or a finer grid are not expected to overturn
 
-# In `Layout.sizes`, which are 1 on a log or logit scale and otherwise a parameter's rough size.
+# In `ParameterMap.sizes`, which are 1 on a log or logit scale and otherwise a parameter's rough size.
 SAME_OPTIMUM = 0.5  # starting values within a factor of 1.6 lead to one optimum
 WIDEST_ERROR = 2.0  # a larger standard error gives an interval that spans a factor of 2,500: the data say nothing
 WIDEST_IDENTITY_ERROR = 10.0  # the same on the identity scale, where the rough size may itself be far off

@@ -104,7 +104,7 @@ def exit_unless(converged: bool) -> None:
 
 def print_csv(frame: "pd.DataFrame", decimal: str | None = None, digits: int = 10) -> None:
     """A file or a pipe gets UTF-8, whatever the console's code page."""
-    from magistan.results.export import csv_text
+    from magistan.results.saving.csv_text import csv_text
 
     text = csv_text(frame, decimal, digits)
     click.echo(text if sys.stdout.isatty() else text.encode("utf-8", "replace"), nl=False)

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.core.clocks import DURATION, LAG, RATE, SHARE
+from magistan.core.event_times import DURATION, LAG, RATE, SHARE
 from magistan.core.schedule import Schedule
 from magistan.core.system import System
-from magistan.data.phrases import named
 from magistan.data.study import MODELLED_DURATION, MODELLED_RATE, Records
+from magistan.data.text.phrases import named
 from magistan.errors import InputError
 
 MOST_DRAWS = 200  # are enough to see a share that could move the end of a 95% interval

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from magistan.arrays import Floats, Ints, ranges
-from magistan.core.clocks import LAG, ROUTE_TIMINGS
+from magistan.core.event_times import LAG, ROUTE_TIMINGS
 from magistan.core.schedule import UNBOUNDED, Events, Schedule, joined
 
 # A jump adds to the states, perhaps nothing, and a reset empties them first. A break only ends a segment. After a

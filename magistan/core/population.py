@@ -15,7 +15,7 @@ from magistan.spec.priors import log_density
 # A flat prior on a free initial value is a normal this many times wider than the state, less its constant.
 FLAT_WIDTH = 1e3
 FINEST_NOISE = 1e-4  # as a share of the observations
-AT_BOUND = 1e-9  # in `Layout.steps`
+AT_BOUND = 1e-9  # in `ParameterMap.steps`
 COMPLEX_STEP = 1e-100  # an imaginary step this small gives a derivative to machine precision
 
 
@@ -60,7 +60,7 @@ class Population:
 
 
 @dataclass(frozen=True)
-class Layout:
+class ParameterMap:
     """ω holds the fixed effects, then the Cholesky factor of Σ, then the noise.
 
     The factor's entries are not transformed and may take either sign, so a variance of zero and a singular Σ are
@@ -107,7 +107,7 @@ class Layout:
         rows = occasion_rows(self.system)
         return rows, self.between_subjects + np.arange(rows.size).reshape(rows.shape)
 
-    def with_occasions(self, count: int) -> "Layout":
+    def with_occasions(self, count: int) -> "ParameterMap":
         """The same ω, for subjects with this many occasions."""
         sizes = replaced(self.sizes, in_phi(self.system), np.tile(self.sizes[self.by_occasion[0][0]], count))
         return replace(self, system=with_occasions(self.system, count), sizes=sizes)

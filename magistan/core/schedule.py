@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from magistan.arrays import Floats, Ints, ranges
-from magistan.core.clocks import DURATION, LAG, RATE, ROUTE_TIMINGS, SHARE, SHARE_OVER_RATE
+from magistan.core.event_times import DURATION, LAG, RATE, ROUTE_TIMINGS, SHARE, SHARE_OVER_RATE
 from magistan.core.programs import PROGRAMS_KEPT
 from magistan.core.superposition import layer_openers
 from magistan.core.system import System

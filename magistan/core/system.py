@@ -11,11 +11,11 @@ from scipy.special import expit, logit
 
 from magistan.arrays import Flags, Floats
 from magistan.core.calculus import LocalFunction
-from magistan.core.clocks import ARRIVAL, AT_RISK, EARLIEST, Timings, held_before_start
 from magistan.core.curvature import curvature_terms
+from magistan.core.event_times import ARRIVAL, AT_RISK, EARLIEST, Timings, held_before_start
 from magistan.core.families import FisherTerm
 from magistan.core.limits import integrable, with_limit, with_safe_powers
-from magistan.core.paces import pace_to_root, paces_in_time
+from magistan.core.step_limits import pace_to_root, paces_in_time
 from magistan.core.superposition import layered
 from magistan.core.switches import WIDTH, ramp, timed_switches
 from magistan.spec.functions import CLOCKS, LAST_DOSE, SINCE_DOSE, TIME, Step, symbol
@@ -54,8 +54,8 @@ class System:
     scales. Each function's inputs are laid out as its docstring says, and `timeline.py` fills them in that order.
 
     The last of `parameters` are the effects of each of so many `occasions` in turn. None leaves that to Stan.
-    With `passing`, an event that moves can pass those that do not: see `passing.py`. After the model's own states
-    come those of any `layers`: see `superposition.py`.
+    With `passing`, an event that moves can pass those that do not: see `repeated_events.py`. After the model's own
+    states come those of any `layers`: see `superposition.py`.
     """
 
     def __init__(
@@ -223,7 +223,7 @@ class System:
         return self.compile(map(held_before_start, timed), self.equations.inputs)
 
     def paces(self, slope: LocalFunction, outputs: Sequence[sympy.Expr]) -> LocalFunction:
-        """Those of `paces.py`, for `equations` or `slope` and with its inputs. Their signs mean nothing."""
+        """Those of `step_limits.py`, for `equations` or `slope` and with its inputs. Their signs mean nothing."""
         found = paces_in_time(self.written([*self.spec.equations, *outputs]))
         found += [pace_to_root(step, self._slopes) for step in self.ramps]
         if not found:

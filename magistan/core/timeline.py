@@ -11,9 +11,9 @@ import numpy as np
 
 from magistan.arrays import Flags, Floats, Ints
 from magistan.core.calculus import LocalFunction
-from magistan.core.clocks import DURATION
+from magistan.core.event_times import DURATION
 from magistan.core.events import BREAK, COVARIATES, JUMP, MARK, RATE, RECALL, RESET, STEADY, all_events
-from magistan.core.passing import with_repeats
+from magistan.core.repeated_events import with_repeats
 from magistan.core.schedule import Events, Schedule
 from magistan.core.system import System
 from magistan.data.study import MODELLED_DURATION, MODELLED_RATE, Study

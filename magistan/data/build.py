@@ -5,22 +5,22 @@ from dataclasses import fields, replace
 import numpy as np
 
 from magistan.arrays import Flags
-from magistan.data.account import NO_OBSERVATIONS, tally, unobserved_warning
-from magistan.data.cautions import check_unread_columns
-from magistan.data.columns import Columns
-from magistan.data.covariates import covariate_column
-from magistan.data.doses import read_doses
-from magistan.data.measurements import read_measurements
-from magistan.data.occasions import count_occasions, require_occasions
-from magistan.data.outcomes import check_time_at_risk
-from magistan.data.phrases import listed, named
-from magistan.data.records import TableRows, covariates_change, lay_out
-from magistan.data.restarts import as_nonmem_places, with_restarts
-from magistan.data.row_kinds import read_events
+from magistan.data.columns.covariates import covariate_column
+from magistan.data.columns.occasions import count_occasions, require_occasions
+from magistan.data.columns.roles import Columns
+from magistan.data.records.account import NO_OBSERVATIONS, tally, unobserved_warning
+from magistan.data.records.doses import read_doses
+from magistan.data.records.measurements import read_measurements
+from magistan.data.records.order import TableRows, covariates_change, lay_out
+from magistan.data.records.outcomes import check_time_at_risk
+from magistan.data.records.restarts import as_nonmem_places, with_restarts
+from magistan.data.records.row_kinds import read_events
+from magistan.data.records.subjects import place_rows, require_one_series
+from magistan.data.records.unlikely_records import warn_of_surprises
+from magistan.data.records.unread_columns import check_unread_columns
 from magistan.data.study import Observations, Study, take
-from magistan.data.subjects import place_rows, require_one_series
-from magistan.data.surprises import warn_of_surprises
 from magistan.data.table import Table
+from magistan.data.text.phrases import listed, named
 from magistan.errors import InputError
 from magistan.spec.model import ModelSpec
 

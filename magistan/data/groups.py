@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from magistan.data.columns import Columns
-from magistan.data.phrases import named
-from magistan.data.row_kinds import read_events
-from magistan.data.subjects import natural_order, place_rows
+from magistan.data.columns.roles import Columns
+from magistan.data.records.row_kinds import read_events
+from magistan.data.records.subjects import natural_order, place_rows
 from magistan.data.table import Table
+from magistan.data.text.phrases import named
 from magistan.errors import InputError
 from magistan.spec.model import ModelSpec
 

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from magistan.arrays import Flags
-from magistan.data.cells import Cells
-from magistan.data.covariates import evaluated, values_in
-from magistan.data.names import folded
-from magistan.data.nonmem_format import GAP
-from magistan.data.numbers import parse_number
+from magistan.data.columns.cells import Cells
+from magistan.data.columns.covariates import evaluated, values_in
+from magistan.data.files.nonmem_format import GAP
+from magistan.data.files.typed import Number
 from magistan.data.table import Table
-from magistan.data.typed import Number
+from magistan.data.text.names import folded
+from magistan.data.text.numbers import parse_number
 from magistan.errors import InputError
 from magistan.spec.model import Condition, DataOptions
 

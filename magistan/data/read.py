@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from magistan.data.binary import binary_frame
-from magistan.data.cells import Cells
-from magistan.data.comments import without_comments
-from magistan.data.delimited import split_text
-from magistan.data.header import EMPTY, Sheet, header_names, miscounted
+from magistan.data.columns.cells import Cells
+from magistan.data.files.binary import binary_frame
+from magistan.data.files.comments import without_comments
+from magistan.data.files.delimited import split_text
+from magistan.data.files.header import EMPTY, Sheet, header_names, miscounted
+from magistan.data.files.nonmem_format import frame_sheet, swapped, text_sheet, translated, with_gap_warnings
+from magistan.data.files.typed import Number, frame_columns, workbook_sheet
 from magistan.data.ignore import without_ignored
-from magistan.data.names import bare, matching
-from magistan.data.nonmem_format import frame_sheet, swapped, text_sheet, translated, with_gap_warnings
-from magistan.data.numbers import UNKNOWN_MARK, marks_shown
 from magistan.data.table import Numbers, Table
-from magistan.data.typed import Number, frame_columns, workbook_sheet
+from magistan.data.text.names import bare, matching
+from magistan.data.text.numbers import UNKNOWN_MARK, marks_shown
 from magistan.errors import InputError
 from magistan.spec.model import DataOptions
 from magistan.spec.text import decode, encoding_of, nearest

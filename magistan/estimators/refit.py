@@ -8,16 +8,16 @@ from magistan.arrays import Floats
 from magistan.core.system import System
 from magistan.data.study import Study
 from magistan.errors import InputError
-from magistan.estimators.importance.fit import summit_of
+from magistan.estimators.importance.fit import exact_optimum_of
 from magistan.estimators.laplace.checks import check_fit
 from magistan.estimators.laplace.fit import find_mode, with_curvature
 from magistan.estimators.laplace.outcomes import check_hazards, separation
-from magistan.estimators.laplace.stages import tighten
+from magistan.estimators.laplace.refine import refine_until_stable
 from magistan.initial.warm import starts_for
 from magistan.magi.marginal import Marginal
 from magistan.magi.optimise import damped_step, minimise
 from magistan.magi.refinement import STRAYED, reordered
-from magistan.magi.stage import Stage, departure
+from magistan.magi.stage import Stage, solver_discrepancy
 from magistan.options import Options
 from magistan.tolerances import GOOD_ENOUGH
 
@@ -53,14 +53,14 @@ def reweighted(stage: Stage, weights: Floats) -> Floats | None:
 def refit(system: System, study: Study, options: Options) -> Refit:
     starts = starts_for(system, study, options)
     if options.method == "importance":
-        summit = summit_of(mode := find_mode(starts), options)
-        stage = (summit or mode).stage
+        optimum = exact_optimum_of(mode := find_mode(starts), options)
+        stage = (optimum or mode).stage
     elif system.spec.settings.curvature == "observed" or not options.parent:
         stage = with_curvature(find_mode(starts)).stage
     else:  # near a parent's optimum, which its Hessian has confirmed
-        stage = tighten(starts[0], options.report)
+        stage = refine_until_stable(starts[0], options.report)
     check_hazards(stage)
     converged, warnings = check_fit(stage, [])
     warnings = separation(stage, stage.optimum.curvature) or ([] if converged else warnings)
-    value = stage.optimum.at.log_likelihood + (stage.departure or departure(stage)).gain
+    value = stage.optimum.at.log_likelihood + (stage.solver_discrepancy or solver_discrepancy(stage)).gain
     return Refit(stage, float(value) if np.isfinite(value) else -np.inf, " ".join(warnings[:1]))

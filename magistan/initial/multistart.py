@@ -10,7 +10,7 @@ from magistan.core.likelihood import Likelihood
 from magistan.core.population import Population
 from magistan.core.system import System
 from magistan.data.study import Study
-from magistan.initial.candidates import with_short_lags
+from magistan.initial.dimensional_analysis import with_short_lags
 from magistan.magi.curves import swept_readings
 from magistan.magi.marginal import Evaluation
 from magistan.magi.modes import Modes, improve
@@ -22,7 +22,7 @@ from magistan.tolerances import TIE, WORTHWHILE
 SUSPECT_BELOW, LINEAR_SUSPECT_BELOW = 1e-2, 1e-5
 MOST_SUSPECTS = 100  # at once, which bounds the cost in a large study that the model fits badly
 TRIED, IMPROVED = 48, 4  # random effects tried for each suspect, and how many of them are then improved
-LAG_SHIFTS = (-0.4, 0.25, 0.6)  # in `Layout.sizes`. Lags start short, so most are caught on that side
+LAG_SHIFTS = (-0.4, 0.25, 0.6)  # in `ParameterMap.sizes`. Lags start short, so most are caught on that side
 
 
 def _suspects(mesh: Mesh, likelihood: Likelihood, at: Evaluation) -> Ints:

@@ -4,14 +4,14 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.core.occasions import in_phi, in_z, occasion_rows, replaced, shifted_rows
-from magistan.core.population import Layout
+from magistan.core.population import ParameterMap
 from magistan.core.system import System
 from magistan.magi.refinement import Mesh
 
-FIRST_OCCASION_SD = 0.25  # in `Layout.sizes`
+FIRST_OCCASION_SD = 0.25  # in `ParameterMap.sizes`
 
 
-def widened(system: System, plain: Layout, omega: Floats, mesh: Mesh) -> tuple[Layout, Floats, Mesh]:
+def widened(system: System, plain: ParameterMap, omega: Floats, mesh: Mesh) -> tuple[ParameterMap, Floats, Mesh]:
     """The layout, ω and mesh of `system`, from those `without_occasions`. Every occasion starts as a typical one."""
     rows, before = occasion_rows(system), plain.system
     held = {each.name: each for each in system.spec.parameters}
@@ -21,7 +21,7 @@ def widened(system: System, plain: Layout, omega: Floats, mesh: Mesh) -> tuple[L
         sizes.append(
             plain.sizes[row] if row >= 0 else abs(parameter.value or 1.0) if parameter.scale == "identity" else 1.0
         )
-    layout = Layout(system, replaced(plain.sizes, in_phi(before), np.tile(sizes, len(rows))), plain.levels)
+    layout = ParameterMap(system, replaced(plain.sizes, in_phi(before), np.tile(sizes, len(rows))), plain.levels)
     population = plain.population(omega)
     mean, factor = replaced(population.mean[:, 0], in_phi(before), np.zeros(rows.size)), layout.template[1].copy()
     subject_rows, subject_columns = plain.entries

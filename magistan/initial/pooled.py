@@ -13,11 +13,11 @@ from magistan.core.outcomes import outcome_family
 from magistan.core.population import Population
 from magistan.core.system import System
 from magistan.data.study import Study
-from magistan.initial.candidates import Candidates, Draw, typical
+from magistan.initial.dimensional_analysis import Draw, TrialValues, typical
 from magistan.initial.equivalence import Typical
 from magistan.magi.curves import swept_curves, swept_readings
+from magistan.magi.error_weights import level_slack, peaks
 from magistan.magi.grid import Grid
-from magistan.magi.importance import level_slack, peaks
 from magistan.magi.modes import Modes, improve
 from magistan.magi.problem import Problem
 from magistan.magi.refinement import FIRST_CYCLES, ROUGH, coarse_grid, fit_roughly, refine, steady_cycles
@@ -29,7 +29,7 @@ from magistan.tolerances import SAME_CURVES, SAME_OPTIMUM
 # The slack of the observed states in each round, and of the others. Wide slack lets a curve follow the data while the
 # parameters are still wrong, which leads out of the local optima of oscillating and unstable systems.
 WIDE, NARROW = (3.0, 1.0, 0.3), 0.02
-# In `Layout.sizes`. A loose prior only holds a parameter that the pool cannot determine near its candidate value.
+# In `ParameterMap.sizes`. A loose prior only holds a parameter that the pool cannot determine near its candidate value.
 # A firm one also keeps a feature, such as a compartment, that the differences between subjects hide from the pool.
 LOOSE, FIRM = 5.0, 0.3
 GROWTH = 4  # of a sample from one round to the next, so that all rounds cost little more than the last
@@ -70,7 +70,7 @@ def is_least_squares(likelihood: Likelihood) -> bool:
 @dataclass(frozen=True)
 class PooledFit:
     phi: Floats  # (parameters,)
-    sizes: Floats  # (parameters,) as in `Layout`
+    sizes: Floats  # (parameters,) as in `ParameterMap`
     wide: bool  # whether it was found with wide slack
     score: float  # a log-likelihood, comparable among those with the same slack
 
@@ -204,7 +204,7 @@ class Pool:
         grid = self._copies(fits[0].phi[:, None])
         return [Typical(grid, each.phi) for each in fits]
 
-    def screen(self, candidates: Candidates, each: int) -> Candidates | None:
+    def screen(self, candidates: TrialValues, each: int) -> TrialValues | None:
         """The best `each` of either half, since those are drawn differently. None if all predict nothing but zero."""
         grid = self._copies(np.median(candidates.phi, axis=1, keepdims=True))
         readings = swept_readings(grid, self._shared(candidates.phi), rough=True)
@@ -214,13 +214,13 @@ class Pool:
         best = (np.argsort(cost.reshape(2, -1))[:, :each] + np.array([[0], [len(cost) // 2]])).T.ravel()
         return replace(candidates, phi=candidates.phi[:, best[np.isfinite(cost[best])]])
 
-    def fits(self, starts: Candidates) -> list[PooledFit]:
+    def fits(self, starts: TrialValues) -> list[PooledFit]:
         """Where the sweep leads from each start."""
         population, z = self._around(starts.phi, starts.sizes)
         grid, likelihood = self._copies(starts.phi).pooled(len(self.study.subjects)), self.likelihood.tiled(z.shape[1])
         return self._fits(population, *fit_roughly(grid, likelihood, population, z), False)
 
-    def wide_fits(self, starts: Candidates) -> list[PooledFit]:
+    def wide_fits(self, starts: TrialValues) -> list[PooledFit]:
         """Where wide slack leads from each start, unless it cannot help."""
         first = self._copies(starts.phi[:, :1]), self._shared(starts.phi)[:, 0]
         if not is_least_squares(self.likelihood) or not _may_oscillate(*first):

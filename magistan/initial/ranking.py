@@ -11,7 +11,7 @@ from magistan.initial.equivalence import Typical, have_same_curves, is_significa
 from magistan.initial.pooled import PooledFit
 from magistan.initial.starts import Start
 from magistan.magi.optimise import Stop, damped_step
-from magistan.magi.stage import Stage, departure
+from magistan.magi.stage import Stage, solver_discrepancy
 from magistan.tolerances import CONTENDING, DECISIVE, SAME_OPTIMUM, TIE
 
 
@@ -26,7 +26,7 @@ class Candidate:
     def grid_error(self) -> float:
         """Return what the solver's curves would add to the log-likelihood. A poor grid can flatter a fit."""
         finite = np.isfinite(self.stage.optimum.at.value)
-        return float(np.nan_to_num(departure(self.stage).gains.sum(), nan=-np.inf)) if finite else 0.0
+        return float(np.nan_to_num(solver_discrepancy(self.stage).gains.sum(), nan=-np.inf)) if finite else 0.0
 
     @property
     def log_likelihood(self) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from magistan.core.system import System
 from magistan.data.study import Study
 from magistan.errors import InputError
-from magistan.initial.candidates import CANDIDATES_EACH, LAGS, Candidates, Draw, draw_candidates
+from magistan.initial.dimensional_analysis import CANDIDATES_EACH, LAGS, Draw, TrialValues, draw_trial_values
 from magistan.initial.effort import SEARCH_WORK, Effort
 from magistan.initial.pooled import FIRM, GROWTH, Pool, PooledFit, sample_of
 from magistan.kernel.library import LANES
@@ -42,16 +42,18 @@ class Search:
             size *= COARSE_OUTCOMES
         return Pool(self.system, sample_of(self.study, size * POOLED_SUBJECTS))
 
-    def _starts(self, pool: Pool, draw: Draw) -> Candidates | None:
+    def _starts(self, pool: Pool, draw: Draw) -> TrialValues | None:
         """The most promising candidates, or None if they predict nothing."""
         unknown, batches = self.unknown(draw), []
         for lag in LAGS if self.system.lag_parameters else LAGS[:1]:
-            drawn = draw_candidates(self.system, self.study, CANDIDATES_EACH * max(unknown, 1), replace(draw, lag=lag))
+            drawn = draw_trial_values(
+                self.system, self.study, CANDIDATES_EACH * max(unknown, 1), replace(draw, lag=lag)
+            )
             if best := pool.screen(drawn, unknown + 2 if unknown else 1):
                 batches.append(best)
         return replace(batches[0], phi=np.hstack([each.phi for each in batches])) if batches else None
 
-    def _optima(self, pool: Pool, starts: Candidates | None, room: int, slack: bool = True) -> list[PooledFit]:
+    def _optima(self, pool: Pool, starts: TrialValues | None, room: int, slack: bool = True) -> list[PooledFit]:
         if starts is None or not starts.phi.shape[1]:
             return []
         fits, wide = _distinct(pool.fits(starts))[:LANES], []

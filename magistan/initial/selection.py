@@ -15,7 +15,7 @@ from magistan.core.occasions import without_occasions
 from magistan.core.system import System, to_estimation
 from magistan.data.study import Study
 from magistan.errors import InputError
-from magistan.initial.candidates import Draw
+from magistan.initial.dimensional_analysis import Draw
 from magistan.initial.effort import Effort
 from magistan.initial.equivalence import may_flip
 from magistan.initial.pooled import GROWTH, PooledFit, sample_of
@@ -57,7 +57,9 @@ def find_starts(
         guesses = np.array(
             [np.nan if each.guess is None else to_estimation(each.scale, each.guess) for each in estimated]
         )
-        selection = Selection(system, search, guesses if wanted is None else wanted, next(samples := _samples(study)))
+        selection = StartSelection(
+            system, search, guesses if wanted is None else wanted, next(samples := _samples(study))
+        )
         selection.explore()
         cut_short = effort.is_spent and np.isnan(guesses).all()
         if search.unknown(Draw()) < len(estimated):  # last, so that guesses only add to what is found without them
@@ -84,7 +86,7 @@ def _samples(study: Study) -> Iterator[Study]:
 
 
 @dataclass
-class Selection:
+class StartSelection:
     system: System
     search: Search
     wanted: Floats  # the fixed effects that choose among equivalent optima; NaN for no choice

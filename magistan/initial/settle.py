@@ -7,7 +7,7 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.core.likelihood import Likelihood
-from magistan.core.population import Layout
+from magistan.core.population import ParameterMap
 from magistan.initial.multistart import restart_subjects
 from magistan.initial.starts import Start
 from magistan.kernel.work import OutOfWork
@@ -21,7 +21,7 @@ from magistan.tolerances import CONTENDING, DIFFERENCE_STEP, TIE
 MOST_GRIDS = 8  # which lets a descent outrun its grid, or change the order of its events, several times
 
 
-def _between_samples(layout: Layout, omega: Floats, mesh: Mesh) -> Layout:
+def _between_samples(layout: ParameterMap, omega: Floats, mesh: Mesh) -> ParameterMap:
     """Return the layout with each shared lag confined to the grid's order of events, if it makes a prediction jump.
 
     The likelihood then jumps too where the dose passes a sample, and the grid knows nothing of the other side.
@@ -52,7 +52,7 @@ def is_stuck(before: Stage, now: Stage) -> bool:
     return not (before.optimum.converged or now.optimum.converged or has_gained)
 
 
-def _tempered(layout: Layout, omega: Floats) -> Floats:
+def _tempered(layout: ParameterMap, omega: Floats) -> Floats:
     """Return ω with half the spread and twice the noise, which leaves each subject's mode easier to find."""
     population = layout.population(omega)
     noise = np.where(layout.cuts[layout.slices[2]], 1, 2) * population.noise

@@ -8,10 +8,10 @@ from scipy.special import logit
 from magistan.arrays import Floats
 from magistan.core.likelihood import Readings, has_no_density
 from magistan.core.occasions import without_occasions
-from magistan.core.population import FINEST_NOISE, Layout
+from magistan.core.population import FINEST_NOISE, ParameterMap
 from magistan.core.system import System
 from magistan.data.study import Study
-from magistan.initial.candidates import FIRST_NOISE, short_lags, typical, with_short_lags
+from magistan.initial.dimensional_analysis import FIRST_NOISE, short_lags, typical, with_short_lags
 from magistan.initial.occasions import widened
 from magistan.initial.pooled import NARROW, WIDE, PooledFit, loosen, rough_likelihood
 from magistan.magi.modes import Modes, improve
@@ -20,13 +20,13 @@ from magistan.magi.problem import Problem
 from magistan.magi.refinement import ROUGH, Mesh, adapt, has_strayed
 from magistan.spec.noise import CUT, DISPERSION, MOST_LEVELS
 
-# In `Layout.sizes`: the SD that lets each subject find its own curve, and the least that a fit starts from.
+# In `ParameterMap.sizes`: the SD that lets each subject find its own curve, and the least that a fit starts from.
 FIRST_SD, SMALLEST_SD = 0.5, 0.1
 
 
 @dataclass(frozen=True)
 class Start:
-    layout: Layout
+    layout: ParameterMap
     omega: Floats
     mesh: Mesh
     log_likelihood: float = -np.inf
@@ -53,7 +53,7 @@ def individual_start(system: System, study: Study, pooled: PooledFit, omega: Flo
     levels = np.array(
         [typical(observed.value[observed.endpoint == index]) for index in range(len(system.spec.endpoints))]
     )
-    layout = Layout(system, pooled.sizes, levels)
+    layout = ParameterMap(system, pooled.sizes, levels)
     mean, factor, _ = layout.template
     mean, factor = mean.copy(), factor.copy()
     mean[layout.fixed] = pooled.phi[layout.fixed]
@@ -100,7 +100,7 @@ def individual_start(system: System, study: Study, pooled: PooledFit, omega: Flo
     return Start(layout, omega, replace(mesh, modes=Modes(z)))
 
 
-def _first_noise(layout: Layout, study: Study, prediction: Floats) -> Floats:
+def _first_noise(layout: ParameterMap, study: Study, prediction: Floats) -> Floats:
     observed, noise = study.observations, list[float]()
     for term, size in zip(layout.noise, layout.noise_sizes, strict=True):
         own = observed.endpoint == term.endpoint

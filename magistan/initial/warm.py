@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.core.population import Layout
+from magistan.core.population import ParameterMap
 from magistan.core.system import System
 from magistan.data.study import Study
 from magistan.initial.selection import find_starts
@@ -15,7 +15,7 @@ from magistan.magi.refinement import Mesh
 from magistan.options import Options
 
 
-def as_parent(layout: Layout, omega: Floats, phi: Floats, study: Study) -> dict[str, Any]:
+def as_parent(layout: ParameterMap, omega: Floats, phi: Floats, study: Study) -> dict[str, Any]:
     """In plain JSON types."""
     z = layout.population(omega).effects_near(phi)
     return {
@@ -28,8 +28,8 @@ def as_parent(layout: Layout, omega: Floats, phi: Floats, study: Study) -> dict[
 
 def warm_start(system: System, study: Study, parent: Mapping[str, Any]) -> Start:
     """A parameter that the parent lacks starts at zero on its estimation scale."""
-    names = Layout(system, np.ones(len(system.theta)), np.empty(0)).names
-    layout = Layout(
+    names = ParameterMap(system, np.ones(len(system.theta)), np.empty(0)).names
+    layout = ParameterMap(
         system, np.array([parent["sizes"].get(name, 1.0) for name in names["phi"]]), np.array(parent["levels"])
     )
     omega = np.array([parent["omega"].get(name, 0.0) for name in names["omega"]])

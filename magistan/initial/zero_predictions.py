@@ -9,10 +9,10 @@ from magistan.core.likelihood import Readings, has_no_density
 from magistan.core.occasions import without_occasions
 from magistan.core.system import System
 from magistan.data.build import leave_out
-from magistan.data.phrases import named
 from magistan.data.study import Study
+from magistan.data.text.phrases import named
 from magistan.errors import InputError
-from magistan.initial.candidates import draw_candidates
+from magistan.initial.dimensional_analysis import draw_trial_values
 from magistan.magi.curves import swept_readings
 from magistan.magi.refinement import coarse_grid
 from magistan.spec.noise import NOISE_MODELS, NORMAL
@@ -35,7 +35,7 @@ def without_zero_predictions(system: System, study: Study) -> Study:
         lag = sympy.Float(SHORTEST_LAG * np.abs(study.records.time).max())
         routes = tuple(replace(each, lag=lag) if system.is_estimated(each.lag) else each for each in spec.routes)
         system = system.changed(spec=replace(spec, routes=routes))
-    phi = np.repeat(draw_candidates(system, study, TRIALS).phi[..., None], len(study.subjects), axis=2)
+    phi = np.repeat(draw_trial_values(system, study, TRIALS).phi[..., None], len(study.subjects), axis=2)
     grid = coarse_grid(system, study, phi[:, 0])
     prediction, companion = swept_readings(grid, phi, rough=True)
     # With no dose a prediction may be a difference of equal terms, such as a free amount, and zero but for rounding.

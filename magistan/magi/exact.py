@@ -17,8 +17,8 @@ from magistan.core.occasions import in_phi, replaced
 from magistan.core.population import Population
 from magistan.kernel.library import Bundle, Jobs
 from magistan.magi.curves import swept_readings
-from magistan.magi.grid import Sites
-from magistan.magi.importance import with_noise
+from magistan.magi.error_weights import with_noise
+from magistan.magi.grid import SubjectIndex
 from magistan.magi.lattice import EFFICIENCY, standard_points
 from magistan.magi.marginal import Evaluation, Marginal
 from magistan.magi.modes import Laplace, Modes
@@ -149,7 +149,7 @@ def _terms(problem: Problem, arrays: Bundle, subjects: Ints, phi: Floats, noise:
     if (pieces := problem.pieces) is None:
         return _swept_terms(problem, arrays, subjects, phi, noise)
     counts = pieces.subjects.counts[subjects]
-    chosen, owners = ranges(pieces.subjects.edges[subjects], counts), Sites(offsets(counts))
+    chosen, owners = ranges(pieces.subjects.edges[subjects], counts), SubjectIndex(offsets(counts))
     places = pieces.phi.only(chosen, owners)
     each = _swept_terms(problem, arrays, chosen, places.split(phi.swapaxes(1, 2)).swapaxes(1, 2), noise).swapaxes(1, 2)
     totals, own = owners.total(each), places.join(each[1:])[places.span]  # an occasion's effect is in one piece alone

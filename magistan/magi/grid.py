@@ -27,7 +27,7 @@ def neighbours_of(system: System) -> int:
 
 
 @dataclass(frozen=True)
-class Sites:
+class SubjectIndex:
     """Where one of the system's functions is evaluated. Every subject has at least one site."""
 
     edges: Ints  # (subjects + 1,)
@@ -63,8 +63,8 @@ class Grid:
 
     study: Study
     timeline: Timeline
-    nodes: Sites
-    observations: Sites
+    nodes: SubjectIndex
+    observations: SubjectIndex
     observation_node: Ints  # (observations,)
     segment: Ints  # (nodes,)
     position: Floats  # (nodes,) since the segment's start
@@ -75,8 +75,8 @@ class Grid:
     def of_points(cls, study: Study, timeline: Timeline) -> "Grid":
         """On a timeline whose marks are the study's observations, with rows that look back over one node."""
         segment, subjects = timeline.point_segment, np.arange(len(study.subjects) + 1)
-        nodes = Sites(np.searchsorted(timeline.subject[segment], subjects))
-        observations = Sites(np.searchsorted(study.records.subject[study.observations.record], subjects))
+        nodes = SubjectIndex(np.searchsorted(timeline.subject[segment], subjects))
+        observations = SubjectIndex(np.searchsorted(study.records.subject[study.observations.record], subjects))
         row = np.full(len(segment), TRAPEZOID_ROW, np.int32)
         row[np.diff(segment, prepend=-1) > 0] = np.where(timeline.reset, RESET_ROW, CARRY_ROW)
         return cls(
@@ -139,7 +139,9 @@ class Grid:
     def pooled(self, count: int) -> "Grid":
         """With every `count` subjects taken as one, which goes through their records in turn."""
         return replace(
-            self, nodes=Sites(self.nodes.edges[::count]), observations=Sites(self.observations.edges[::count])
+            self,
+            nodes=SubjectIndex(self.nodes.edges[::count]),
+            observations=SubjectIndex(self.observations.edges[::count]),
         )
 
     def subdivide(self, parts: Floats) -> "Grid":
@@ -154,7 +156,7 @@ class Grid:
         edges = offsets(parts)
         position = np.repeat(self.position, parts) + ranges(1 - parts, parts) * np.repeat(self.step / parts, parts)
         return Grid(
-            self.study, self.timeline, Sites(edges[self.nodes.edges]), self.observations,
+            self.study, self.timeline, SubjectIndex(edges[self.nodes.edges]), self.observations,
             edges[self.observation_node + 1] - 1, np.repeat(self.segment, parts), position,
             np.repeat(np.minimum(self.row, TRAPEZOID_ROW), parts), FIRST_ROWS,
         )  # fmt: skip

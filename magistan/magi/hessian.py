@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from magistan.arrays import Flags, Floats
-from magistan.core.population import Layout
+from magistan.core.population import ParameterMap
 from magistan.magi.marginal import Evaluation, Marginal
 from magistan.magi.optimise import Optimum, Stop, damped_step, definite, jump, minimise
 from magistan.tolerances import DIFFERENCE_STEP, GOOD_ENOUGH, MODE_TOLERANCE
 
-# The curvature, in units of `Layout.steps`, of an entry that its bound holds: no spread to speak of, yet no rounding.
+# The curvature, in units of `ParameterMap.steps`, of an entry at its bound: no spread to speak of, yet no rounding.
 HELD = 1e8
 SMALLEST_JUMP = 1e-3  # in log-likelihood; a difference that meets a larger one is taken on the other side
 MOST_CONFIRMATIONS = 3  # each of which follows a saddle, or a curvature that was far out
@@ -22,7 +22,7 @@ def holding(curvature: Floats, held: Flags, steps: Floats) -> Floats:
     return np.where(held[:, None] | held, np.diag(HELD / steps**2), curvature)
 
 
-def _held(layout: Layout, at: Evaluation) -> Flags:
+def _held(layout: ParameterMap, at: Evaluation) -> Flags:
     """The entries that press against their bounds."""
     lowest, highest = layout.at_bounds(at.omega)
     return lowest & (at.gradient >= 0) | highest & (at.gradient <= 0)

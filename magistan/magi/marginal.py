@@ -8,9 +8,9 @@ import numpy as np
 from magistan.arrays import Floats, Ints
 from magistan.core.likelihood import Readings
 from magistan.core.occasions import occasion_rows
-from magistan.core.population import Layout, Population
-from magistan.magi.joined import Joined
+from magistan.core.population import ParameterMap, Population
 from magistan.magi.modes import Laplace, Modes, approximate
+from magistan.magi.occasion_information import OccasionInformation
 from magistan.magi.problem import Problem
 from magistan.tolerances import MODE_TOLERANCE
 
@@ -27,7 +27,7 @@ class Evaluation:
     modes: Modes
     laplace: Laplace
     tolerance: float  # of the inner search
-    joined: Joined | None  # if `laplace` is of pieces
+    joined: OccasionInformation | None  # if `laplace` is of pieces
 
     @cached_property
     def phi(self) -> Floats:
@@ -76,7 +76,7 @@ class Evaluation:
 class Marginal:
     """Evaluates the objective and its gradient. With `weights` that average 1, each subject counts so many times."""
 
-    def __init__(self, problem: Problem, layout: Layout, weights: Floats | None = None) -> None:
+    def __init__(self, problem: Problem, layout: ParameterMap, weights: Floats | None = None) -> None:
         self.problem, self.layout, self.weights = problem, layout, weights
 
     def start(self, omega: Floats, modes: Modes, tolerance: float = MODE_TOLERANCE) -> Evaluation:
@@ -109,7 +109,7 @@ class Marginal:
             value, gradient = value - float(layout.log_prior(omega)), gradient - layout.prior_gradient(omega)
         if not np.isfinite(value + gradient.sum()):
             value = np.inf
-        joined = Joined(pieces, population, laplace) if pieces else None
+        joined = OccasionInformation(pieces, population, laplace) if pieces else None
         return Evaluation(omega, population, value, gradient, -misfit, modes, laplace, tolerance, joined)
 
     def by_subject(self, at: Evaluation, matrices: Floats) -> Floats:

@@ -6,12 +6,12 @@ from enum import Enum
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.core.population import Layout
+from magistan.core.population import ParameterMap
 from magistan.kernel.work import OutOfWork
 from magistan.magi.marginal import Evaluation, Marginal
 from magistan.tolerances import GOOD_ENOUGH, MODE_TOLERANCE
 
-# Added to the curvature, in units of `Layout.steps`, so that a direction the data ignore is left alone.
+# Added to the curvature, in units of `ParameterMap.steps`, so that a direction the data ignore is left alone.
 RIDGE = 1e-3
 LEAST_EIGENVALUE = 1e-14  # as a share of the largest, beside which a smaller one is lost and the matrix is singular
 SCORING_ABOVE = 4.0  # Fisher's matrix gives way to BFGS once Newton's step is under two standard errors long
@@ -20,7 +20,7 @@ POOR = 0.25  # the share of its promised fall below which a step shrinks the reg
 MOST_REFUSALS = 5  # steps in a row, by when the region has shrunk a thousandfold
 LARGEST_JUMP = 1.0  # the rise in all that a descent may take for jumps of the objective
 MODE_SHARE = 1e-3  # of the fall that a step promises, which the subjects' modes may get wrong
-LIFTED = 0.02  # in `Layout.steps`, an SD at which the gradient can move it again
+LIFTED = 0.02  # in `ParameterMap.steps`, an SD at which the gradient can move it again
 
 
 class Stop(Enum):
@@ -60,8 +60,8 @@ def definite(matrix: Floats, steps: Floats) -> Floats:
     return (vectors * (np.abs(values) + ridge)) @ vectors.T / scale
 
 
-def damped_step(layout: Layout, at: Evaluation, curvature: Floats, reach: float = np.inf) -> Floats:
-    """Return Newton's step within the bounds, damped until no entry moves by over `reach` of `Layout.steps`."""
+def damped_step(layout: ParameterMap, at: Evaluation, curvature: Floats, reach: float = np.inf) -> Floats:
+    """Return Newton's step within the bounds, damped until no entry moves by over `reach` of `ParameterMap.steps`."""
     steps, damping = layout.steps, 0.0
     values, vectors = np.linalg.eigh(curvature * np.outer(steps, steps))
     along, (least, most) = vectors.T @ (at.gradient * steps), (layout.bounds - at.omega) / steps
@@ -80,7 +80,7 @@ def damped_step(layout: Layout, at: Evaluation, curvature: Floats, reach: float 
 def minimise(marginal: Marginal, at: Evaluation, tolerance: float, curvature: Floats | None = None) -> Optimum:
     """Descend from `at` until Newton's step is under `tolerance` standard errors long.
 
-    The `curvature` to begin with is by default Fisher's. The region is a box whose half-width is in `Layout.steps`.
+    The `curvature` to begin with is by default Fisher's. The region is a box, measured in `ParameterMap.steps`.
     """
     layout, steps = marginal.layout, marginal.layout.steps
     scoring = curvature is None  # a curvature that is given serves until a step falls short of its promise
@@ -155,7 +155,7 @@ def bfgs(curvature: Floats, step: Floats, change: Floats) -> Floats:
     return new if np.isfinite(scaled).all() and np.linalg.eigvalsh(scaled)[0] > LEAST_EIGENVALUE else curvature
 
 
-def lift(layout: Layout, omega: Floats) -> Floats:
+def lift(layout: ParameterMap, omega: Floats) -> Floats:
     """Raise the variances that a rough fit may have pushed to zero, where the gradient could not move them."""
     omega = omega.copy()
     rows, columns = layout.entries

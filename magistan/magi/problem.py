@@ -10,7 +10,7 @@ from magistan.core.occasions import occasion_rows
 from magistan.kernel.library import Bundle
 from magistan.magi.grid import Grid
 from magistan.magi.observation_programs import local, observation_arrays, swept
-from magistan.magi.pieces import Pieces
+from magistan.magi.occasion_blocks import OccasionBlocks
 from magistan.magi.programs import banded_programs, sweep_programs
 from magistan.magi.rows import Rows
 
@@ -30,9 +30,13 @@ class Problem:
         return len(self.grid.nodes.counts)
 
     @cached_property
-    def pieces(self) -> Pieces | None:
+    def pieces(self) -> OccasionBlocks | None:
         """Those that the kernel works on, if anything varies by occasion. Otherwise each subject is one."""
-        return Pieces.of(self.grid, self.likelihood) if occasion_rows(self.grid.system).size and not self.rows else None
+        return (
+            OccasionBlocks.of(self.grid, self.likelihood)
+            if occasion_rows(self.grid.system).size and not self.rows
+            else None
+        )
 
     @cached_property
     def first_order(self) -> Bundle:

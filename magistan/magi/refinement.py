@@ -12,8 +12,8 @@ from magistan.core.timeline import study_timeline
 from magistan.data.study import Study
 from magistan.kernel.library import Bundle, Jobs
 from magistan.magi.curves import swept_curves
-from magistan.magi.grid import TRAPEZOID_ROW, Grid, Sites, neighbours_of
-from magistan.magi.importance import effect, importance, with_noise
+from magistan.magi.error_weights import effect, importance, with_noise
+from magistan.magi.grid import TRAPEZOID_ROW, Grid, SubjectIndex, neighbours_of
 from magistan.magi.modes import Modes, improve
 from magistan.magi.observation_programs import observation_arrays, signal
 from magistan.magi.problem import Problem
@@ -26,7 +26,7 @@ MOST_RETIMINGS = 8  # which lets a run-in grow to its limit
 PARTS = 3  # into which a step is cut at once, if it may have leapt a pole or a pulse
 RUN_IN_GROWTH = 4  # times its length at once, and the margin by which it then aims to meet its tolerance
 LONGEST_STRIDE = 1.5  # step × pace, at either end of the step. No step then reaches a distant pulse
-STRAYED = 1.0  # in `Layout.sizes`; rows that were stable stay so at about that many e-folds of their rates
+STRAYED = 1.0  # in `ParameterMap.sizes`; rows that were stable stay so at about that many e-folds of their rates
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def coarse_grid(system: System, study: Study, order: Floats, cycles: Ints | int 
 
 
 def paced(grid: Grid, phi: Floats, accuracy: Accuracy) -> Grid:
-    """The grid with no step that could pass over a brief input at φ (parameters, subjects): see `paces.py`."""
+    """The grid with no step that could pass over a brief input at φ (parameters, subjects): see `step_limits.py`."""
     system, most = grid.system, accuracy.most * grid.nodes.counts
     while system.grid_paces.outputs:
         paces = np.abs(system.grid_paces(np.zeros(len(system.states)), grid.theta(phi), grid.slope_inputs()))
@@ -103,7 +103,7 @@ def refine(grid: Grid, likelihood: Likelihood, phi: Floats, noise: Floats, accur
         row += before * (row > TRAPEZOID_ROW).astype(row.dtype)
         before += len(rows) // width
     segment, position, row, rows = map(np.concatenate, zip(*parts, strict=True))
-    nodes = Sites(offsets(counts))
+    nodes = SubjectIndex(offsets(counts))
     observation_node += grid.observations.spread(nodes.edges[:-1])
     return replace(
         grid, nodes=nodes, observation_node=observation_node, segment=segment, position=position, row=row,

@@ -7,7 +7,7 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.core.likelihood import Readings
-from magistan.core.population import Layout
+from magistan.core.population import ParameterMap
 from magistan.magi.curves import solved_readings
 from magistan.magi.marginal import Marginal
 from magistan.magi.optimise import Optimum, inner_tolerance, minimise
@@ -17,7 +17,7 @@ from magistan.ode.solve import readings_at
 from magistan.tolerances import DECISIVE, ODE_TOLERANCE, OPTIMUM_TOLERANCE
 
 
-class Departure(NamedTuple):
+class SolverDiscrepancy(NamedTuple):
     """Of the curves at the subjects' modes, from the solver's."""
 
     distances: Floats  # (subjects,) the largest, in noise SDs; infinite if either fails
@@ -37,7 +37,7 @@ class Stage:
     marginal: Marginal
     optimum: Optimum
     moved: float = np.inf  # standard errors, since the stage before
-    departure: Departure | None = None  # from the function of that name, if it has been called
+    solver_discrepancy: SolverDiscrepancy | None = None  # from the function of that name, if it has been called
 
     @property
     def omega(self) -> Floats:
@@ -69,7 +69,7 @@ class Stage:
 def fit_stage(
     mesh: Mesh,
     problem: Problem,
-    layout: Layout,
+    layout: ParameterMap,
     omega: Floats,
     before: Stage | None = None,
     tolerance: float = OPTIMUM_TOLERANCE,
@@ -82,7 +82,7 @@ def fit_stage(
     return Stage(replace(mesh, modes=optimum.at.modes), marginal, optimum).after(before)
 
 
-def departure(stage: Stage) -> Departure:
+def solver_discrepancy(stage: Stage) -> SolverDiscrepancy:
     """Compare the fitted curves with the solver's, which are made afresh from the records.
 
     The solver shares neither the grid's stretched segments nor its run-in to steady state, so it sees a fault in those.
@@ -100,4 +100,4 @@ def departure(stage: Stage) -> Departure:
         # A mode on the kink where a dose meets a sample keeps the grid's order, if that costs its fit little.
         on_kink = np.isin(np.arange(len(gains)), strays) & (gains > -DECISIVE)
         distances = np.where(on_kink, distances_from(solved_readings(grid, at.phi)), distances)
-    return Departure(distances, gains)
+    return SolverDiscrepancy(distances, gains)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from magistan.arrays import Flags, Floats
-from magistan.data.columns import Columns
-from magistan.data.numbers import is_number
-from magistan.data.restarts import as_nonmem_places
-from magistan.data.subjects import place_rows
+from magistan.data.columns.roles import Columns
+from magistan.data.records.restarts import as_nonmem_places
+from magistan.data.records.subjects import place_rows
+from magistan.data.text.numbers import is_number
 from magistan.nonmem.nodes import Node, evaluate
 from magistan.nonmem.records import QUOTED, Line, Option, Stream
 from magistan.nonmem.vocabulary import ITEM, find

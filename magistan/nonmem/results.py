@@ -11,7 +11,7 @@ import numpy as np
 from magistan.nonmem.estimates import Block
 from magistan.nonmem.nodes import Node, evaluate
 from magistan.nonmem.translate import Translation
-from magistan.results.estimates import estimates_json
+from magistan.results.estimates.quantities import estimates_json
 from magistan.results.result import Result
 from magistan.results.text import aligned, number
 from magistan.spec.noise import NORMAL

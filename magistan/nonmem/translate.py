@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from magistan.data.columns import Columns
+from magistan.data.columns.roles import Columns
 from magistan.data.read import read_table
 from magistan.errors import InputError
 from magistan.nonmem import nodes

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from magistan.data.phrases import named
-from magistan.results.estimates import TAILS, Estimate, estimates_json
+from magistan.data.text.phrases import named
+from magistan.results.estimates.quantities import TAILS, Estimate, estimates_json
 from magistan.results.result import Result
 from magistan.results.text import aligned, estimate_rows
 

@@ -17,15 +17,15 @@ from magistan.options import WORKFLOWS, Options, check_choice, check_whole
 from magistan.results.diagnostics.effects import effect_table
 from magistan.results.diagnostics.precision import correlation_table, estimate_table, precision_table
 from magistan.results.diagnostics.residuals import shrinkage
-from magistan.results.estimates import estimates_json
+from magistan.results.estimates.quantities import estimates_json
 from magistan.results.fitted import Fitted
-from magistan.results.folder import as_folder, check_target
 from magistan.results.prediction.individuals import Individuals, flagged
 from magistan.results.prediction.simulation import simulate
 from magistan.results.prediction.truth import fitted_truth
 from magistan.results.predictive_check import Check, predictive_check
 from magistan.results.result import Result
-from magistan.results.tables import csv_files
+from magistan.results.saving.folder import as_folder, check_target
+from magistan.results.saving.tables import csv_files
 from magistan.results.text import describe
 
 if TYPE_CHECKING:
@@ -283,7 +283,7 @@ class Fit(Individuals):
         >>> fit.save("run1", tables=True)
         []
         """
-        from magistan.results.storage import save
+        from magistan.results.saving.storage import save
 
         return save({None: self._fitted}, None, folder, csv_files({None: self._fitted}) if tables else {})
 

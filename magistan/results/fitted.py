@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.data.columns import Columns
+from magistan.data.baseline_covariates import BaselineCovariate, all_traits
+from magistan.data.columns.roles import Columns
 from magistan.data.table import Table
-from magistan.data.traits import Trait, all_traits
 from magistan.results.bootstrap import Bootstrap
 from magistan.results.diagnostics.residuals import Diagnostics, diagnose, residual_table
 from magistan.results.prediction.limits import limits
@@ -42,7 +42,7 @@ class Fitted:
         return Columns(self.result.layout.system.spec, self.table)
 
     @cached_property
-    def traits(self) -> list[Trait]:
+    def traits(self) -> list[BaselineCovariate]:
         return all_traits(self.columns, self.result.study)
 
     @cached_property

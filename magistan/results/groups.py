@@ -9,14 +9,14 @@ import numpy as np
 from scipy.special import ndtr
 
 from magistan.core.numerics import numerics
-from magistan.data.phrases import listed, named
-from magistan.data.subjects import natural_order
-from magistan.results.estimates import working_errors, working_values
+from magistan.data.records.subjects import natural_order
+from magistan.data.text.phrases import listed, named
+from magistan.results.estimates.quantities import working_errors, working_values
+from magistan.results.estimates.uncertainty import Gaussian
 from magistan.results.fit import Fit
 from magistan.results.prediction.exposure import probability
-from magistan.results.tables import csv_files
+from magistan.results.saving.tables import csv_files
 from magistan.results.text import aligned
-from magistan.results.uncertainty import Gaussian
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -119,7 +119,7 @@ class Groups(Mapping[str, Fit]):
         >>> groups.save("by_weight")
         []
         """
-        from magistan.results.storage import save
+        from magistan.results.saving.storage import save
 
         fits = {name: fit._fitted for name, fit in self.items()}
         return save(fits, self.by, folder, csv_files(fits) if tables else {})

@@ -5,7 +5,7 @@ from typing import Any
 
 from magistan.results.fit import Fit
 from magistan.results.groups import Groups
-from magistan.results.storage import restore
+from magistan.results.saving.storage import restore
 
 
 def load(folder: str | os.PathLike[str]) -> Any:

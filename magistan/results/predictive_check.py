@@ -11,13 +11,13 @@ import sympy
 from magistan.arrays import Flags, Floats, Ints
 from magistan.core.numerics import numerics
 from magistan.core.system import System
-from magistan.data.subjects import natural_order
-from magistan.data.traits import MOST_LEVELS, observation_labels, read_trait
+from magistan.data.baseline_covariates import MOST_LEVELS, observation_labels, read_baseline_covariate
+from magistan.data.records.subjects import natural_order
 from magistan.errors import InputError
 from magistan.options import check_choice
 from magistan.results.diagnostics.residuals import time_after_dose
 from magistan.results.diagnostics.survival import survival_curves
-from magistan.results.estimates import TAILS
+from magistan.results.estimates.quantities import TAILS
 from magistan.results.fitted import Fitted
 from magistan.results.prediction.events import event_endpoints
 from magistan.results.result import Result
@@ -128,7 +128,7 @@ def _strata(fit: Fitted, by: str | None) -> tuple[list[str], np.ndarray]:
     if by is None:
         return [""], np.full(len(study.observations.value), "", object)
     column = fit.columns.require(by, "by")
-    trait, labels = read_trait(fit.columns, study, column), observation_labels(fit.columns, study, column)
+    trait, labels = read_baseline_covariate(fit.columns, study, column), observation_labels(fit.columns, study, column)
     is_event = np.isin(study.observations.endpoint, event_endpoints(spec))
     labels = np.where(is_event, trait.labels[study.records.subject[study.observations.record]], labels)
     if len(levels := [*natural_order(set(labels) - {""}), *({""} & set(labels))]) > MOST_LEVELS:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from magistan.data.phrases import listed
+from magistan.data.text.phrases import listed
 from magistan.errors import InputError
 from magistan.results.fit import Fit
 from magistan.results.load import load

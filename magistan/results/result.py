@@ -4,17 +4,17 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from magistan.core.population import Layout
+from magistan.core.population import ParameterMap
 from magistan.data.study import Study
-from magistan.results.estimates import Estimate, spread_of
-from magistan.results.outliers import Outlier, Outliers
-from magistan.results.uncertainty import Uncertainty
+from magistan.results.estimates.outliers import Outlier, Outliers
+from magistan.results.estimates.quantities import Estimate, spread_of
+from magistan.results.estimates.uncertainty import Uncertainty
 
 
 @dataclass(frozen=True)
 class Result:
     study: Study
-    layout: Layout  # also holds the model, as `layout.system.spec`
+    layout: ParameterMap  # also holds the model, as `layout.system.spec`
     uncertainty: Uncertainty
     estimates: tuple[Estimate, ...]
     engine: str

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from magistan.data.phrases import named
 from magistan.data.study import Account
-from magistan.results.estimates import Estimate
+from magistan.data.text.phrases import named
+from magistan.results.estimates.quantities import Estimate
 from magistan.results.result import Result
 
 HEADINGS = {

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.core.population import Layout, Population
+from magistan.core.population import ParameterMap, Population
 from magistan.magi.hessian import whitening
 from magistan.magi.information import Information
 from magistan.stan.coordinates import free_slopes, to_free, to_omega
@@ -18,21 +18,23 @@ from magistan.stan.engines import Point
 
 @dataclass(frozen=True)
 class Anchor:
-    layout: Layout
+    layout: ParameterMap
     omega: Floats  # with every SD and noise term positive
     phi: Floats  # (parameters, subjects)
     information: Information
     directions: Floats  # (ω, ω) in the coordinates of `to_free`
 
     @classmethod
-    def at(cls, layout: Layout, omega: Floats, phi: Floats, information: Information, curvature: Floats) -> "Anchor":
+    def at(
+        cls, layout: ParameterMap, omega: Floats, phi: Floats, information: Information, curvature: Floats
+    ) -> "Anchor":
         """`curvature` is that of ω's log density."""
         back = np.linalg.inv(free_slopes(layout, omega))
         return cls.whitened(layout, omega, phi, information, back.T @ curvature @ back)
 
     @classmethod
     def whitened(
-        cls, layout: Layout, omega: Floats, phi: Floats, information: Information, curvature: Floats
+        cls, layout: ParameterMap, omega: Floats, phi: Floats, information: Information, curvature: Floats
     ) -> "Anchor":
         """The same, with `curvature` in the coordinates of `to_free`."""
         steps, fixed = np.ones(layout.size), layout.slices[0]

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.core.population import COMPLEX_STEP, Layout
+from magistan.core.population import COMPLEX_STEP, ParameterMap
 from magistan.spec.noise import CUT
 
-INSIDE = 0.01  # of `Layout.steps`, or of the range if that is narrower
+INSIDE = 0.01  # of `ParameterMap.steps`, or of the range if that is narrower
 
 
 class Spread(NamedTuple):
@@ -26,7 +26,7 @@ class Spread(NamedTuple):
     block_size: int
 
 
-def spreads(layout: Layout) -> list[Spread]:
+def spreads(layout: ParameterMap) -> list[Spread]:
     found = []
     for block in layout.blocks:
         for parameter in layout.random[block].tolist():
@@ -53,7 +53,7 @@ class Range(NamedTuple):
         return np.log(share * (1 - share * self.closed))
 
 
-def ranges(layout: Layout) -> list[Range]:
+def ranges(layout: ParameterMap) -> list[Range]:
     found = []
     for place in np.flatnonzero(np.isfinite(layout.bounds).any(axis=0)).tolist():
         lower, upper = layout.bounds[:, place].tolist()
@@ -64,21 +64,21 @@ def ranges(layout: Layout) -> list[Range]:
     return found
 
 
-def later_cuts(layout: Layout) -> list[int]:
+def later_cuts(layout: ParameterMap) -> list[int]:
     """The places in ω of the cuts that follow another."""
     return [
         at for at, term in enumerate(layout.noise, layout.slices[2].start) if term.is_cut and term.name != f"{CUT}1"
     ]
 
 
-def off_bounds(layout: Layout, omega: Floats) -> Floats:
+def off_bounds(layout: ParameterMap, omega: Floats) -> Floats:
     """ω a little inside its bounds, where it has coordinates."""
     lower, upper = layout.bounds
     margin = INSIDE * np.minimum(layout.steps, upper - lower)
     return np.clip(omega, lower + margin, upper - margin)
 
 
-def to_free(layout: Layout, omega: Floats) -> Floats:
+def to_free(layout: ParameterMap, omega: Floats) -> Floats:
     """The coordinates of ω (..., size), which may be complex. No SD or noise term may be zero, and no bound reached."""
     free, noise = omega.copy(), layout.slices[2]
     sizes = np.flatnonzero(~layout.cuts)[noise.start :]
@@ -101,7 +101,7 @@ def to_free(layout: Layout, omega: Floats) -> Floats:
     return free
 
 
-def to_omega(layout: Layout, free: Floats) -> Floats:
+def to_omega(layout: ParameterMap, free: Floats) -> Floats:
     """The inverse of `to_free`, with every SD and noise term positive."""
     omega = free.copy()
     omega[..., layout.signed_noise] = np.exp(free[..., layout.signed_noise])
@@ -119,12 +119,12 @@ def to_omega(layout: Layout, free: Floats) -> Floats:
     return omega
 
 
-def free_slopes(layout: Layout, omega: Floats) -> Floats:
+def free_slopes(layout: ParameterMap, omega: Floats) -> Floats:
     """The derivative (coordinates, ω) of `to_free`."""
     return to_free(layout, omega + COMPLEX_STEP * 1j * np.eye(layout.size)).imag.T / COMPLEX_STEP
 
 
-def jacobian_powers(layout: Layout) -> tuple[Floats, Floats]:
+def jacobian_powers(layout: ParameterMap) -> tuple[Floats, Floats]:
     """(a, b) such that Σ a × free - b × log cosh(free) is the log Jacobian, up to a constant.
 
     It leads to the quantities that the priors are densities of: variances and covariances under a user's

@@ -12,8 +12,8 @@ from magistan.stan.lockstep import Lockstep, lanes_data
 from magistan.stan.occasions import InPieces
 from magistan.stan.study import group_data
 
-# The predictions' derivatives are differences over this share of `Layout.sizes`. Their errors are about that share of
-# them by truncation, and a thousandth of it by rounding.
+# The predictions' derivatives are differences over this share of `ParameterMap.sizes`. Their errors are about that
+# share of them by truncation, and a thousandth of it by rounding.
 NUDGE = 1e-6
 # The band is factorised in groups of about this many unknowns: fewer make more calls, and more make more arithmetic.
 GROUP_SIZE = 16

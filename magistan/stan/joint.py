@@ -7,7 +7,7 @@ import numpy as np
 from magistan.arrays import Floats
 from magistan.core.system import System
 from magistan.magi.curves import swept_curves
-from magistan.magi.importance import harmless_slack, importance
+from magistan.magi.error_weights import harmless_slack, importance
 from magistan.magi.information import Information
 from magistan.magi.marginal import Evaluation
 from magistan.magi.modes import curve_factors

@@ -8,7 +8,7 @@ import numpy as np
 
 from magistan.arrays import Flags, Floats, Ints
 from magistan.magi.curves import swept_curves
-from magistan.magi.grid import CARRY_ROW, Grid, Sites, neighbours_of
+from magistan.magi.grid import CARRY_ROW, Grid, SubjectIndex, neighbours_of
 
 NEWTON_STEPS = 2  # at each node of a nonlinear system, unless a check asks for more
 
@@ -17,7 +17,7 @@ NEWTON_STEPS = 2  # at each node of a nonlinear system, unless a check asks for 
 class Lockstep:
     """The nodes in the order (step, subject). A subject that has ended repeats its last node."""
 
-    nodes: Sites
+    nodes: SubjectIndex
 
     @cached_property
     def node(self) -> Ints:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from magistan.core.population import Layout
+from magistan.core.population import ParameterMap
 from magistan.magi.hessian import Sensitivity, sensitivity
 from magistan.magi.marginal import Evaluation, Marginal
 from magistan.magi.optimise import definite
@@ -52,7 +52,7 @@ def embedded_memory(marginal: Marginal) -> int:
     return PROCESS_BYTES + OPERATION_BYTES * steps + VALUE_BYTES * copies * (steps * len(grid.nodes.counts) + sites)
 
 
-def marginal_code(layout: Layout) -> str:
+def marginal_code(layout: ParameterMap) -> str:
     if layout.system.posterior == "paper":
         return render("marginal_paper", layout)
     names = Names()

@@ -10,9 +10,9 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.core.likelihood import Likelihood
-from magistan.core.population import Layout
+from magistan.core.population import ParameterMap
 from magistan.magi.grid import Grid
-from magistan.magi.pieces import Pieces
+from magistan.magi.occasion_blocks import OccasionBlocks
 from magistan.magi.problem import Problem
 from magistan.stan.study import study_data
 
@@ -23,11 +23,11 @@ class InPieces:
 
     grid: Grid
     likelihood: Likelihood
-    layout: Layout
-    pieces: Pieces | None
+    layout: ParameterMap
+    pieces: OccasionBlocks | None
 
     @classmethod
-    def of(cls, problem: Problem, layout: Layout) -> "InPieces":
+    def of(cls, problem: Problem, layout: ParameterMap) -> "InPieces":
         if (pieces := problem.pieces) is None:
             return cls(problem.grid, problem.likelihood, layout, None)
         return cls(pieces.grid, pieces.likelihood, layout.with_occasions(pieces.system.occasions), pieces)
@@ -61,7 +61,7 @@ class InPieces:
         }  # fmt: skip
 
 
-def whole_draws(pieces: Pieces, layout: Layout, omega: Floats, phi: Floats, seed: int) -> Floats:
+def whole_draws(pieces: OccasionBlocks, layout: ParameterMap, omega: Floats, phi: Floats, seed: int) -> Floats:
     """Subjects' φ (chains, draws, φ, subjects) from the pieces', at ω (chains, draws, ω).
 
     An occasion that no observation bears on is drawn from the population.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.core.population import FLAT_WIDTH, Layout
+from magistan.core.population import FLAT_WIDTH, ParameterMap
 from magistan.spec.model import Prior
 from magistan.spec.priors import log_density
 from magistan.stan.coordinates import jacobian_powers, later_cuts, ranges, spreads, to_free
@@ -37,11 +37,11 @@ class Default(NamedTuple):
 class Priors:
     """The user's priors are the layout's. Correlations without one are uniform: LKJ(1)."""
 
-    layout: Layout
+    layout: ParameterMap
     defaults: tuple[Default, ...]
 
     @classmethod
-    def weak(cls, layout: Layout, omega: Floats) -> "Priors":
+    def weak(cls, layout: ParameterMap, omega: Floats) -> "Priors":
         """The defaults take their units from ω, a rough estimate, so they are the same in any units."""
         spec, parameters, values = layout.system.spec, layout.system.parameters, layout.values(omega)
         found = []
@@ -120,14 +120,14 @@ class Priors:
             total = total + log_density(Prior("normal", (each.location, each.scale)), values[..., each.place])
         return total
 
-    def as_layout(self, jacobian: bool) -> Layout:
+    def as_layout(self, jacobian: bool) -> ParameterMap:
         """The layout with these priors, for a Laplace fit. With `jacobian`, its mode is the sampler's."""
         layout = self.layout
         return _WithPriors(layout.system, layout.sizes, layout.levels, self, jacobian)
 
 
 @dataclass(frozen=True)
-class _WithPriors(Layout):
+class _WithPriors(ParameterMap):
     priors: Priors
     jacobian: bool
 

@@ -16,7 +16,7 @@ from magistan.core.calculus import LocalFunction, Printer, straight_line
 from magistan.core.families import COMPANION, DATA, KINDS, PREDICTION, Family, noise_symbol
 from magistan.core.likelihood import family_of
 from magistan.core.occasions import with_occasions
-from magistan.core.population import Layout
+from magistan.core.population import ParameterMap
 from magistan.core.system import System
 from magistan.spec.formula import LogCdf
 from magistan.spec.functions import Larger, OnOccasion, Step
@@ -129,7 +129,7 @@ def _readings(system: System, program: str) -> LocalFunction:
     return replace(system.prediction, outputs=(*system.prediction.outputs, *further))
 
 
-def _model_context(layout: Layout, names: Names, program: str, slopes: bool) -> dict[str, Any]:
+def _model_context(layout: ParameterMap, names: Names, program: str, slopes: bool) -> dict[str, Any]:
     system, spec, derivatives = with_occasions(layout.system, None), layout.system.spec, program == "marginal_paper"
     states, endpoints = list(map(names.of, system.states)), [names(each.name) for each in spec.endpoints]
     readings = _readings(system, program)
@@ -158,8 +158,8 @@ def _model_context(layout: Layout, names: Names, program: str, slopes: bool) -> 
     }
 
 
-def _cell_codes(layout: Layout, entries: list[str]) -> list[str]:
-    """`Layout.cell_values`, from the code of each of the factor's entries in ω."""
+def _cell_codes(layout: ParameterMap, entries: list[str]) -> list[str]:
+    """`ParameterMap.cell_values`, from the code of each of the factor's entries in ω."""
     codes = []
     for row in layout.random:
         own = [entries[index] for index in np.flatnonzero(layout.entries[0] == row)]
@@ -173,7 +173,7 @@ def _cell_codes(layout: Layout, entries: list[str]) -> list[str]:
     return codes
 
 
-def _occasion_context(layout: Layout) -> dict[str, int] | None:
+def _occasion_context(layout: ParameterMap) -> dict[str, int] | None:
     """How many parameters vary by occasion, and how many rows and columns of the factor are `before` and `after`."""
     (rows, *_), (columns, *_) = layout.by_occasion
     after = len(layout.system.free_starts)
@@ -186,7 +186,7 @@ def _spread_name(parameter: Parameter, names: Names) -> str:
     return f"occasion_sd_{names(parameter.effect_on)}" if parameter.effect_on else f"sd_{names(parameter.name)}"
 
 
-def _population_context(layout: Layout, names: Names) -> dict[str, Any]:
+def _population_context(layout: ParameterMap, names: Names) -> dict[str, Any]:
     system, spec = layout.system, layout.system.spec
     codes = [f"exp(omega[{index}])" if log else f"omega[{index}]" for index, log in enumerate(layout.logarithmic, 1)]
     fixed, entries, noise = (codes[part] for part in layout.slices)
@@ -236,7 +236,7 @@ def _further(index: int) -> sympy.Symbol:
     return sympy.Dummy(f"companion{index + 2}")
 
 
-def _noise_context(layout: Layout, names: Names, program: str) -> dict[str, Any]:
+def _noise_context(layout: ParameterMap, names: Names, program: str) -> dict[str, Any]:
     spec, groups = layout.system.spec, []
     custom = list(map(len, with_occasions(layout.system, None).curvature_terms))
     given = (*DATA, COMPANION, *map(_further, range(2 * max(custom))))
@@ -269,7 +269,7 @@ def _noise_context(layout: Layout, names: Names, program: str) -> dict[str, Any]
     }
 
 
-def render(program: str, layout: Layout, names: Names | None = None, **extra: Any) -> str:
+def render(program: str, layout: ParameterMap, names: Names | None = None, **extra: Any) -> str:
     """The Stan code of the template called `program`, which depends on the model alone and not on the data.
 
     `extra` is more context for it. Pass the `names` that any of that was printed with.

@@ -7,7 +7,7 @@ import numpy as np
 from magistan.arrays import Floats
 from magistan.core.families import KINDS
 from magistan.core.likelihood import Likelihood
-from magistan.core.population import Layout
+from magistan.core.population import ParameterMap
 from magistan.magi.grid import Grid
 
 
@@ -28,7 +28,7 @@ def group_data(likelihood: Likelihood, endpoints: int) -> dict[str, Any]:
     }
 
 
-def study_data(grid: Grid, layout: Layout, likelihood: Likelihood) -> dict[str, Any]:
+def study_data(grid: Grid, layout: ParameterMap, likelihood: Likelihood) -> dict[str, Any]:
     mean, factor = layout.template[0], at_least_one_effect(layout.template[1], 1)
     return {
         "S": len(grid.nodes.counts), "N": grid.size, "J": len(grid.jump_node), "O": len(likelihood.group),

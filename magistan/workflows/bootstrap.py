@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from magistan.arrays import Ints
-from magistan.data.phrases import listed, named
-from magistan.data.traits import read_trait
+from magistan.data.baseline_covariates import read_baseline_covariate
+from magistan.data.text.phrases import listed, named
 from magistan.errors import InputError
 from magistan.estimators.refit import check_method
 from magistan.initial.warm import as_parent
@@ -33,7 +33,7 @@ def _strata(fit: Fitted, column: str | None) -> list[Ints]:
         raise InputError("A bootstrap resamples subjects, and this fit has one. Use the fit's own intervals.")
     if column is None:
         return [np.arange(len(study.subjects))]
-    trait = read_trait(fit.columns, study, fit.columns.require(column, "stratify"))
+    trait = read_baseline_covariate(fit.columns, study, fit.columns.require(column, "stratify"))
     if lacking := [study.subjects[index] for index in np.flatnonzero(trait.codes < 0)]:
         raise InputError(
             f"{study.origin}: {trait.name} is missing for {named('subject', lacking)}. Give each a stratum."

@@ -16,10 +16,10 @@ from magistan.magi.hessian import sensitivity
 from magistan.magi.marginal import Marginal
 from magistan.magi.problem import Problem
 from magistan.magi.refinement import ROUGH, Accuracy, Mesh, adapt, reordered
+from magistan.results.estimates.uncertainty import Gaussian
 from magistan.results.prediction.individuals import Individuals
 from magistan.results.prediction.truth import stated_truth
 from magistan.results.result import Result
-from magistan.results.uncertainty import Gaussian
 from magistan.stan.engines import load_program
 from magistan.stan.marginal import marginal_files
 from tests.combinations.draw import HOURS, NOISE, SD, Combination

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import magistan
-from magistan.core.clocks import Timings
+from magistan.core.event_times import Timings
 from tests.support import ROOT
 
 FAULTS = ROOT / "tests" / "faults"

@@ -18,7 +18,7 @@ from magistan.estimators.nuts import tuning
 from magistan.estimators.nuts.fit import Pilot
 from magistan.options import Options
 from magistan.results.diagnostics.arviz_versions import effective_size
-from magistan.results.estimates import working_values
+from magistan.results.estimates.quantities import working_values
 from magistan.stan.engines import load_program
 from tests.support import EXAMPLES, distance, needs_cmdstan, prepared, reference
 

@@ -9,7 +9,7 @@ import pytest
 import magistan
 from benchmarks.outliers import DESIGNS, SLIPS, mistyped, named_rows
 from benchmarks.trials import oral_study
-from magistan.estimators.laplace.suspects import extremes
+from magistan.estimators.laplace.outlier_screen import extremes
 from tests.support import fit_of, observed
 
 STUDY = oral_study(5, 20)

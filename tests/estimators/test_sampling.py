@@ -7,9 +7,9 @@ import pytest
 from scipy.signal import lfilter
 
 from benchmarks.trials import oral_study
-from magistan.core.population import Layout
+from magistan.core.population import ParameterMap
 from magistan.estimators.nuts.convergence import conclude_sampling
-from magistan.results.uncertainty import Samples
+from magistan.results.estimates.uncertainty import Samples
 from magistan.stan.priors import Priors
 from tests.support import prepared
 
@@ -24,7 +24,7 @@ def samples():
 def conclude(samples):
     simulated = oral_study(1, count=3)
     system, study = prepared(simulated.sections, simulated.data)
-    priors = Priors.weak(Layout(system, np.ones(3), np.ones(1)), np.ones(7))
+    priors = Priors.weak(ParameterMap(system, np.ones(3), np.ones(1)), np.ones(7))
     return conclude_sampling(study, priors, samples, "stan")
 
 

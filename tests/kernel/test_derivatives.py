@@ -6,7 +6,7 @@ from itertools import count
 import numpy as np
 import pytest
 
-from magistan.core.population import Layout
+from magistan.core.population import ParameterMap
 from magistan.magi.curves import swept_curves, swept_readings
 from magistan.magi.marginal import Marginal
 from magistan.magi.modes import Modes
@@ -27,7 +27,7 @@ def well_spaced(seed, **options):
 def at_modes(case, slack=False):
     """The marginal objective, and its value near the truth."""
     system, (parameters, subjects) = case.system, case.phi.shape
-    layout, grid = Layout(system, np.ones(parameters), np.ones(1)), case.grid(1 if slack else 1e-2)
+    layout, grid = ParameterMap(system, np.ones(parameters), np.ones(1)), case.grid(1 if slack else 1e-2)
     factor = 0.4 * np.eye(parameters)[:, layout.random]
     omega = layout.omega(np.full(parameters, -0.7), factor, np.full(len(layout.noise), 0.3))
     modes, rows = Modes((case.phi[layout.random] + 0.7) / 0.4), None

@@ -11,7 +11,7 @@ from magistan.core.numerics import numerics
 from magistan.magi.exact import Proposal, draws_of
 from magistan.magi.marginal import Marginal
 from magistan.magi.modes import approximate
-from magistan.magi.pieces import Pieces
+from magistan.magi.occasion_blocks import OccasionBlocks
 from magistan.magi.refinement import coarse_grid
 from tests.support import mode_of, prepared
 
@@ -19,7 +19,7 @@ from tests.support import mode_of, prepared
 def pieces_of(study, data=None):
     system, built = prepared(study.sections, study.data if data is None else data)
     grid = coarse_grid(system, built, np.zeros((len(system.theta), len(built.subjects))))
-    pieces = Pieces.of(grid, Likelihood.of(system.spec, built))
+    pieces = OccasionBlocks.of(grid, Likelihood.of(system.spec, built))
     return pieces.first.tolist(), pieces.count.tolist()
 
 

@@ -10,7 +10,7 @@ from scipy.stats import norm
 import magistan
 from benchmarks.simulated import paper_study
 from magistan.results.diagnostics.arviz_versions import arviz
-from magistan.results.uncertainty import Gaussian
+from magistan.results.estimates.uncertainty import Gaussian
 from tests.support import EXAMPLES, fit_of
 
 GROUPS = ("posterior", "sample_stats", "log_likelihood", "posterior_predictive", "observed_data")

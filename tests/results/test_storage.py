@@ -18,10 +18,10 @@ import magistan
 from benchmarks.damage import damage
 from benchmarks.fuzzing import READ, REFUSED
 from magistan.results.bootstrap import Bootstrap
-from magistan.results.export import csv_text
-from magistan.results.storage import save
-from magistan.results.uncertainty import Samples
-from magistan.workflows.pool.jobs import Ending, Job
+from magistan.results.estimates.uncertainty import Samples
+from magistan.results.saving.csv_text import csv_text
+from magistan.results.saving.storage import save
+from magistan.workflows.pool.jobs import Job, JobResult
 from magistan.workflows.pool.ledger import Ledger
 from tests.support import EXAMPLES
 
@@ -180,7 +180,7 @@ def test_a_damaged_step_of_a_killed_workflow_is_run_again(tmp_path):
 
     def pool(wanted):
         ran.append([job.number for job in wanted])
-        return [Ending(job.number, {"estimate": 1.25}) for job in wanted]
+        return [JobResult(job.number, {"estimate": 1.25}) for job in wanted]
 
     Ledger(tmp_path).run(pool, jobs, print)
     (tmp_path / "job-0.json").write_text('{"x": 1}')

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from magistan.core.population import Layout
+from magistan.core.population import ParameterMap
 from magistan.core.system import System
 from magistan.spec.load import build_spec
 from magistan.stan.coordinates import to_free, to_omega
@@ -23,7 +23,7 @@ def layout_of(random_prior=None, noise_prior=None, unit=1.0):
             "observations": {"y": {"of": "x", "error": "combined"} | ({"prior": noise_prior} if noise_prior else {})},
         }
     )
-    return Layout(System(spec, "normalised"), np.array([unit, 1, 1]), np.array([unit]))
+    return ParameterMap(System(spec, "normalised"), np.array([unit, 1, 1]), np.array([unit]))
 
 
 def test_the_coordinates_keep_the_covariance_whatever_the_signs():
@@ -68,7 +68,7 @@ def test_the_jacobian_with_bounds_and_a_fixed_sd():
         "c": {"scale": "logit", "random": True, "lower": 0.2, "upper": 0.7},
     }
     spec = build_spec(layout_of().system.spec.sections | {"parameters": parameters})
-    layout = Layout(System(spec, "normalised"), np.ones(3), np.ones(1))
+    layout = ParameterMap(System(spec, "normalised"), np.ones(3), np.ones(1))
     priors = Priors.weak(layout, np.full(10, 0.5))
 
     def stated(free):

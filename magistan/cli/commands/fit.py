@@ -22,7 +22,7 @@ def command(model: str, data: str | None, out: str | None, as_json: bool, **opti
     MODEL is a TOML file or a NONMEM control stream. DATA is a table; by default, the model's own.
     """
     if out is not None:
-        from magistan.results.folder import as_folder, check_target
+        from magistan.results.saving.folder import as_folder, check_target
 
         check_target(as_folder(out))
     with output.progress() as progress:

@@ -10,7 +10,7 @@ from magistan.cli import output, saved
 @saved.folder
 def command(folder: str) -> None:
     """Write DIR/report.html, one self-contained page about a saved fit."""
-    from magistan.results.folder import REPORT, as_folder
+    from magistan.results.saving.folder import REPORT, as_folder
 
     fitted, path = magistan.load(folder), as_folder(folder) / REPORT
     with saved.working():

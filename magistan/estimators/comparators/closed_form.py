@@ -4,7 +4,7 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.core.system import System
-from magistan.data.phrases import listed
+from magistan.data.text.phrases import listed
 from magistan.errors import InputError
 from magistan.estimators.comparators.matrix_exponential import by_exponential, obstacle
 from magistan.estimators.comparators.solved_model import Predictor, SolvedModel
@@ -16,7 +16,7 @@ from magistan.tolerances import FINE_SOLVER_TOLERANCE
 OTHER_METHODS = "laplace, nuts, numerical-map, numerical-mcmc or collocation"
 # A solution may differ from the solver's by this share of the state's peak, far above the solver's tolerance.
 AGREEMENT = 1e-4
-# It is also checked this far from the fit, in `Layout.sizes`, since a wrong formula can be right at one point.
+# It is also checked this far from the fit, in `ParameterMap.sizes`, since a wrong formula can be right at one point.
 NUDGE = 0.1
 CHECKS_PER_STEP = 3
 

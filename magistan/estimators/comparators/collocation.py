@@ -6,8 +6,8 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.core.system import System
-from magistan.data.phrases import named
 from magistan.data.study import Study
+from magistan.data.text.phrases import named
 from magistan.errors import InputError
 from magistan.estimators.comparators.collocation_program import collocation_files
 from magistan.estimators.comparators.matrix_exponential import nonlinear_states

@@ -3,9 +3,9 @@
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.core.population import Layout
+from magistan.core.population import ParameterMap
 from magistan.magi.information import Information
-from magistan.results.uncertainty import Gaussian
+from magistan.results.estimates.uncertainty import Gaussian
 
 NO_OPTIMUM = (
     "The fit did not converge: {}. The estimates are where it stopped, and have no intervals. Simplify the "
@@ -14,7 +14,7 @@ NO_OPTIMUM = (
 
 
 def gaussian_about(
-    layout: Layout, omega: Floats, covariance: Floats, phi: Floats, information: Information
+    layout: ParameterMap, omega: Floats, covariance: Floats, phi: Floats, information: Information
 ) -> Gaussian:
     """Each subject's φ (parameters, subjects) given ω, from the model linearised there."""
 

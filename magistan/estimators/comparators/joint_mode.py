@@ -24,8 +24,8 @@ from magistan.tolerances import DECISIVE, GOOD_ENOUGH, START_TOLERANCE, TIE
 TRIES = 20  # as in the paper
 # The paper's prior on Σ is inverse-Wishart with this times the identity. Here each entry is in its own units.
 WISHART_SCALE = 0.01
-SCATTER = 0.5  # the SD of a random start's fixed effects about the automatic ones, in `Layout.steps`
-SAME_POINT = 0.05  # in `Layout.sizes`; starts that their rough fits bring this close share one climb
+SCATTER = 0.5  # the SD of a random start's fixed effects about the automatic ones, in `ParameterMap.steps`
+SAME_POINT = 0.05  # in `ParameterMap.sizes`; starts that their rough fits bring this close share one climb
 FINAL_PRECISION = 1000  # how much tighter the solver is for the best try, so that differences can be taken
 MOST_RESTARTS, MOST_HALVINGS = 8, 6
 MOST_ITERATIONS = 300  # of SciPy's L-BFGS

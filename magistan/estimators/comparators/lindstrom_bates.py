@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 from magistan.arrays import Floats
 from magistan.core.likelihood import Likelihood
-from magistan.core.population import Layout, Population
+from magistan.core.population import ParameterMap, Population
 from magistan.estimators.comparators.solved_model import SolvedModel
 from magistan.initial.starts import Start
 from magistan.magi.information import Information
@@ -19,7 +19,7 @@ MOST_ALTERNATIONS = 50
 SETTLED = 2e-3  # standard errors, that an estimate may move in the last alternation
 MOST_STEPS, MOST_HALVINGS = 12, 12  # of one penalised fit, and of one of its steps
 SMALLEST_GAIN = 1e-7  # in log-likelihood, for which a penalised fit takes another step
-DIFFERENCE = 1e-4  # in `Layout.steps`, for the variances' Hessian
+DIFFERENCE = 1e-4  # in `ParameterMap.steps`, for the variances' Hessian
 
 
 def _centre(likelihood: Likelihood, prediction: Floats) -> Floats:
@@ -32,14 +32,14 @@ class Linear:
     """The model linearised at φ: response = slopes · φ + noise, whose SD follows the `prediction` at φ."""
 
     model: SolvedModel
-    layout: Layout
+    layout: ParameterMap
     phi: Floats  # (parameters, subjects)
     prediction: Floats  # (observations,)
     slopes: Floats  # (parameters, observations)
     response: Floats  # (observations,)
 
     @classmethod
-    def at(cls, model: SolvedModel, layout: Layout, phi: Floats) -> "Linear":
+    def at(cls, model: SolvedModel, layout: ParameterMap, phi: Floats) -> "Linear":
         model = model.ordered(phi)
         prediction, slopes = model.linearise(phi, layout.sizes)
         likelihood = model.likelihood
@@ -211,7 +211,7 @@ def alternate(model: SolvedModel, start: Start) -> Alternation:
     return Alternation(linear, omega, False)
 
 
-def _same_signs(layout: Layout, omega: Floats, like: Floats) -> Floats:
+def _same_signs(layout: ParameterMap, omega: Floats, like: Floats) -> Floats:
     """The same model as ω, with the signs of noise terms and of the factor's columns as in `like`."""
     _, entries, noise = layout.slices
     omega, columns = omega.copy(), layout.entries[1]

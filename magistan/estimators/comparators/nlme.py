@@ -3,8 +3,8 @@
 import numpy as np
 
 from magistan.core.system import System
-from magistan.data.phrases import listed
 from magistan.data.study import Study
+from magistan.data.text.phrases import listed
 from magistan.errors import InputError
 from magistan.estimators.comparators.closed_form import OTHER_METHODS, check_solution, closed_form
 from magistan.estimators.comparators.conclusion import NO_OPTIMUM, gaussian_about
@@ -13,7 +13,7 @@ from magistan.estimators.comparators.solved_model import SolvedModel, state_size
 from magistan.estimators.laplace.checks import cautions
 from magistan.initial.selection import find_starts
 from magistan.options import Options
-from magistan.results.confidence import assess
+from magistan.results.estimates.confidence import assess
 from magistan.results.result import Result
 from magistan.spec.model import ModelSpec
 

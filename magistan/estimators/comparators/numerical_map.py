@@ -6,14 +6,14 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.core.system import System
-from magistan.data.phrases import listed
 from magistan.data.study import Study
+from magistan.data.text.phrases import listed
 from magistan.estimators.comparators.conclusion import NO_OPTIMUM, gaussian_about
 from magistan.estimators.comparators.joint_mode import TRIES, WISHART_SCALE, Joint, JointMode, best_mode, tries
 from magistan.estimators.laplace.checks import cautions
 from magistan.initial.selection import find_starts
 from magistan.options import Options
-from magistan.results.confidence import Confidence, assess
+from magistan.results.estimates.confidence import Confidence, assess
 from magistan.results.result import Result
 from magistan.stan.anchor import Anchor
 from magistan.stan.coordinates import free_slopes

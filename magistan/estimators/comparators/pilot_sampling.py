@@ -6,14 +6,14 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.core.system import System
-from magistan.data.phrases import named
 from magistan.data.study import Study
+from magistan.data.text.phrases import named
 from magistan.errors import InputError
 from magistan.estimators.comparators.conclusion import gaussian_about
 from magistan.estimators.comparators.solved_model import SolvedModel, by_solver
 from magistan.estimators.laplace.checks import cautions
 from magistan.estimators.laplace.fit import Mode
-from magistan.estimators.laplace.stages import tighten
+from magistan.estimators.laplace.refine import refine_until_stable
 from magistan.estimators.nuts.convergence import conclude_sampling
 from magistan.estimators.nuts.fit import refit
 from magistan.initial.selection import find_starts
@@ -21,8 +21,8 @@ from magistan.initial.starts import Start
 from magistan.magi.hessian import sensitivity
 from magistan.magi.refinement import Mesh
 from magistan.options import Options
+from magistan.results.estimates.uncertainty import Samples, Uncertainty
 from magistan.results.result import Result
-from magistan.results.uncertainty import Samples, Uncertainty
 from magistan.stan.anchor import Anchor
 from magistan.stan.chains import Run
 from magistan.stan.engines import StanFiles, load_program, stan_failures
@@ -48,7 +48,7 @@ class Preparation:
     def of(cls, system: System, study: Study, options: Options) -> "Preparation":
         starts = find_starts(system, study, options.report)
         # The normalised fit, since a sampler's mass is there under either name.
-        stage = tighten(starts[0], options.report)
+        stage = refine_until_stable(starts[0], options.report)
         priors = Priors.weak(starts[0].layout, stage.omega)
         plain = Mode(stage, sensitivity(stage.marginal, stage.optimum.at, stage.optimum.curvature), starts)
         stage = refit(plain, priors.as_layout(jacobian=True)).stage

@@ -8,17 +8,17 @@ import numpy as np
 
 from magistan.arrays import Floats, Ints
 from magistan.core.likelihood import Likelihood
-from magistan.core.population import Layout
+from magistan.core.population import ParameterMap
 from magistan.magi.curves import solved_readings, swept_curves
+from magistan.magi.error_weights import peaks
 from magistan.magi.grid import Grid
-from magistan.magi.importance import peaks
 from magistan.magi.information import Information
 from magistan.magi.refinement import Mesh, point_grid, steady_cycles
 from magistan.stan.anchor import Anchor
 from magistan.stan.engines import StanFailure
 from magistan.tolerances import FINE_SOLVER_TOLERANCE, RUN_IN_TOLERANCE
 
-DIFFERENCE = 3e-4  # in `Layout.sizes`. The error of a difference is its square, and the solver's error over it
+DIFFERENCE = 3e-4  # in `ParameterMap.sizes`. The error of a difference is its square, and the solver's error over it
 # Predictions (lanes, observations) on a grid, from φ (parameters, lanes, subjects).
 Predictor = Callable[[Grid, Floats], Floats]
 
@@ -76,7 +76,7 @@ class SolvedModel:
         matrix = total(weight * slopes.T[:, None] * slopes.T).transpose(2, 0, 1)
         return Information(matrix, np.einsum("spq,qs->sp", matrix, phi) - total(score * slopes.T).T)
 
-    def anchor(self, layout: Layout, omega: Floats, phi: Floats, curvature: Floats | None = None) -> Anchor:
+    def anchor(self, layout: ParameterMap, omega: Floats, phi: Floats, curvature: Floats | None = None) -> Anchor:
         """`curvature` is that of ω's log density. Without it, each subject's effects are taken as known."""
         (fixed, entries, noise), population = layout.slices, layout.population(omega)
         information = self.information(phi, population.noise, layout.sizes)

@@ -9,8 +9,8 @@ from magistan.arrays import Floats
 from magistan.core.likelihood import Likelihood
 from magistan.estimators.comparators.solved_model import DIFFERENCE, SolvedModel
 from magistan.magi.curves import solved_curves
+from magistan.magi.error_weights import effect, harmless_slack, importance, peaks
 from magistan.magi.grid import Grid
-from magistan.magi.importance import effect, harmless_slack, importance, peaks
 from magistan.magi.refinement import first_grid
 from magistan.stan.engines import StanFailure
 from magistan.tolerances import FINE_SOLVER_TOLERANCE

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from magistan.core.system import System
-from magistan.data.phrases import named
 from magistan.data.study import Study
-from magistan.estimators.importance.climb import Summit, climb
+from magistan.data.text.phrases import named
+from magistan.estimators.importance.optimum import ExactOptimum, find_exact_optimum
 from magistan.estimators.importance.weights import posteriors
 from magistan.estimators.laplace.checks import check_draws
 from magistan.estimators.laplace.fit import Mode, conclude, find_mode, moves_of, outliers_of
@@ -16,17 +16,22 @@ from magistan.initial.warm import starts_for
 from magistan.magi.curves import swept_readings
 from magistan.magi.exact import ExactMarginal
 from magistan.options import Options
+from magistan.results.estimates.uncertainty import Gaussian
 from magistan.results.result import Result
-from magistan.results.uncertainty import Gaussian
 from magistan.tolerances import MONTE_CARLO_TOLERANCE
 
 CHECKED_DRAWS = 40  # of each subject, against a numerical solution
 NOISY_ABOVE = 3 * MONTE_CARLO_TOLERANCE
 
 
-def _described(result: Result, mode: Mode, summit: Summit) -> Result:
+def _described(result: Result, mode: Mode, optimum: ExactOptimum) -> Result:
     """With each subject's own posterior, and what there is to say of the draws."""
-    marginal, at, exact, gaussian = summit.stage.marginal, summit.stage.optimum.at, summit.integrals, result.uncertainty
+    marginal, at, exact, gaussian = (
+        optimum.stage.marginal,
+        optimum.stage.optimum.at,
+        optimum.integrals,
+        result.uncertainty,
+    )
     assert isinstance(marginal, ExactMarginal) and isinstance(gaussian, Gaussian)
     found = posteriors(marginal, at)
     scatter = found.scatter
@@ -39,7 +44,7 @@ def _described(result: Result, mode: Mode, summit: Summit) -> Result:
         "max_pareto_k": float(found.shape.max()),
     }
     phi = at.phi[:, None] + scatter[:, :: scatter.shape[1] // CHECKED_DRAWS]
-    departures = check_draws(summit.stage, at.omega, phi, swept_readings(summit.stage.mesh.grid, phi))
+    departures = check_draws(optimum.stage, at.omega, phi, swept_readings(optimum.stage.mesh.grid, phi))
     warnings = list(departures)
     if poor := [result.study.subjects[index] for index in np.flatnonzero(found.poor)]:
         warnings.append(
@@ -61,22 +66,22 @@ def _described(result: Result, mode: Mode, summit: Summit) -> Result:
     )
 
 
-def summit_of(mode: Mode, options: Options) -> Summit | None:
+def exact_optimum_of(mode: Mode, options: Options) -> ExactOptimum | None:
     """None if there is nothing to integrate, or no Laplace fit to start from."""
     if not (mode.stage.marginal.layout.system.varying and np.isfinite(mode.stage.optimum.at.value)):
         return None
     gaussian = conclude(mode, "native").uncertainty
     assert isinstance(gaussian, Gaussian)
-    return climb(stabilise(mode.stage, gaussian), mode.stage.marginal, options.seed, options.report)
+    return find_exact_optimum(stabilise(mode.stage, gaussian), mode.stage.marginal, options.seed, options.report)
 
 
 def estimate(system: System, study: Study, options: Options) -> Result:
     mode = first = find_mode(starts_for(system, study, options), options.report)
-    if summit := summit_of(mode, options):
-        mode = replace(mode, stage=summit.stage, slopes=summit.slopes)
+    if optimum := exact_optimum_of(mode, options):
+        mode = replace(mode, stage=optimum.stage, slopes=optimum.slopes)
     notes = ("The method importance runs on the native engine.",) * (options.engine not in ("auto", "native"))
     result = replace(conclude(mode, "native", notes, options.se), stan_code=None)
-    if summit and np.isfinite(summit.stage.optimum.at.value):
+    if optimum and np.isfinite(optimum.stage.optimum.at.value):
         options.report("drawing the subjects")
-        result = _described(result, mode, summit)
+        result = _described(result, mode, optimum)
     return result.with_outliers(outliers_of(first, options.report))

@@ -7,7 +7,7 @@ import numpy as np
 from magistan.arrays import Flags, Floats
 from magistan.magi.exact import BATCHES, ExactMarginal, Proposal, draws_of
 from magistan.magi.marginal import Evaluation
-from magistan.results.uncertainty import resampled
+from magistan.results.estimates.uncertainty import resampled
 
 MOST_KEPT, FEWEST_KEPT, KEPT_IN_ALL = 1024, 256, 2**17  # draws of a subject, and of a large study
 MOST_POINTS = 2e8  # in one pass, which needs no derivatives

@@ -5,13 +5,13 @@ import numpy as np
 from magistan.arrays import Floats, Ints
 from magistan.core.likelihood import Readings
 from magistan.core.system import System
-from magistan.data.phrases import listed, named
 from magistan.data.study import Study
+from magistan.data.text.phrases import listed, named
 from magistan.initial.starts import Start
 from magistan.magi.refinement import MOST_CYCLES
-from magistan.magi.stage import Stage, departure
+from magistan.magi.stage import Stage, solver_discrepancy
 from magistan.ode.solve import readings_at
-from magistan.results.estimates import natural_draws, quantities
+from magistan.results.estimates.quantities import natural_draws, quantities
 from magistan.tolerances import CONTENDING, ODE_TOLERANCE, UNSETTLED_ABOVE
 
 # The share of a subject's draws that may depart from the solver: fewer could not move the ends of a 95% interval far.
@@ -80,7 +80,7 @@ def cautions(system: System, study: Study, cycles: Ints, starts: list[Start]) ->
 
 def _against_solver(stage: Stage) -> list[str]:
     grid = stage.mesh.grid
-    worst = (stage.departure or departure(stage)).distances
+    worst = (stage.solver_discrepancy or solver_discrepancy(stage)).distances
     far = [grid.study.subjects[index] for index in np.flatnonzero(worst > ODE_TOLERANCE)]
     if not far:
         return []

@@ -6,18 +6,18 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.core.likelihood import Likelihood
-from magistan.core.population import Layout
-from magistan.data.phrases import listed
+from magistan.core.population import ParameterMap
+from magistan.data.text.phrases import listed
+from magistan.estimators.laplace.refine import first_accuracy
 from magistan.estimators.laplace.stable_rows import may_pass, stabilise, stable_grid
-from magistan.estimators.laplace.stages import first_accuracy
 from magistan.magi.exact import Proposal, integrate
 from magistan.magi.marginal import Marginal
 from magistan.magi.problem import Problem
 from magistan.magi.refinement import Accuracy, Mesh, adapt
 from magistan.magi.stage import Stage
-from magistan.results.estimates import Estimate, working_errors, working_slopes
+from magistan.results.estimates.quantities import Estimate, working_errors, working_slopes
+from magistan.results.estimates.uncertainty import Gaussian
 from magistan.results.result import Result
-from magistan.results.uncertainty import Gaussian
 from magistan.spec.noise import NORMAL
 from magistan.tolerances import STEP_EFFECT
 
@@ -27,7 +27,7 @@ ENOUGH, ENOUGH_SHARE = 0.035, 0.11  # the Monte Carlo error that will do: in sta
 FEWEST_SUBJECTS, SAMPLED_SHARE = 100, 0.05
 
 
-def influence(layout: Layout, omega: Floats, covariance: Floats, estimates: tuple[Estimate, ...]) -> Floats:
+def influence(layout: ParameterMap, omega: Floats, covariance: Floats, estimates: tuple[Estimate, ...]) -> Floats:
     """(estimates that have a standard error, ω): how many of those a gradient moves them by."""
     known = np.isfinite([each.se for each in estimates])
     return (working_slopes(layout, omega) @ covariance / working_errors(layout, omega, covariance)[:, None])[known]

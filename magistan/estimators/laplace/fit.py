@@ -15,19 +15,19 @@ from magistan.estimators.laplace.observed import with_observed_curvature
 from magistan.estimators.laplace.outcomes import check_hazards, separation
 from magistan.estimators.laplace.outliers import find_outliers
 from magistan.estimators.laplace.paper import fit_paper
-from magistan.estimators.laplace.stages import tighten
+from magistan.estimators.laplace.refine import refine_until_stable
 from magistan.estimators.laplace.student_intervals import interval_widening
 from magistan.initial.selection import find_starts
 from magistan.initial.starts import Start
 from magistan.initial.warm import starts_for
 from magistan.magi.hessian import Sensitivity, confirm, sensitivity
 from magistan.magi.optimise import definite
-from magistan.magi.stage import Stage, departure
+from magistan.magi.stage import Stage, solver_discrepancy
 from magistan.options import Options, Report
-from magistan.results.confidence import assess
-from magistan.results.outliers import Outliers
+from magistan.results.estimates.confidence import assess
+from magistan.results.estimates.outliers import Outliers
+from magistan.results.estimates.uncertainty import Gaussian
 from magistan.results.result import Result
-from magistan.results.uncertainty import Gaussian
 from magistan.stan.engines import StanFailure, StanFiles, check_installed
 from magistan.stan.marginal import MEMORY_BUDGET, embedded_memory, marginal_code, marginal_files, optimise_in_stan
 from magistan.tolerances import GRID_TOLERANCE, OPTIMUM_TOLERANCE
@@ -47,11 +47,11 @@ class Mode:
 
 def find_mode(starts: list[Start], report: Report = Options.report) -> Mode:
     """On the native engine, from the first of `starts`."""
-    stage = (fit_paper if starts[0].layout.system.posterior == "paper" else tighten)(starts[0], report)
+    stage = (fit_paper if starts[0].layout.system.posterior == "paper" else refine_until_stable)(starts[0], report)
     report("standard errors")
     optimum, slopes = confirm(stage.marginal, stage.optimum, OPTIMUM_TOLERANCE)
     if (np.abs(optimum.at.omega - stage.omega) > GRID_TOLERANCE * optimum.errors).any():
-        stage = replace(stage, departure=None)
+        stage = replace(stage, solver_discrepancy=None)
     return Mode(replace(stage, optimum=optimum, mesh=replace(stage.mesh, modes=optimum.at.modes)), slopes, starts)
 
 
@@ -119,8 +119,8 @@ def _scores(stage: Stage, se: str) -> tuple[Floats | None, list[str]]:
 
 
 def conclude(mode: Mode, engine: str, notes: tuple[str, ...] = (), se: str = Options.se) -> Result:
-    found = mode.stage.departure or departure(mode.stage)
-    stage, slopes = replace(mode.stage, departure=found), mode.slopes
+    found = mode.stage.solver_discrepancy or solver_discrepancy(mode.stage)
+    stage, slopes = replace(mode.stage, solver_discrepancy=found), mode.slopes
     at, layout = stage.optimum.at, stage.marginal.layout
     check_hazards(stage)
     converged, warnings = check_fit(stage, mode.starts)

@@ -52,4 +52,6 @@ def with_observed_curvature(stage: Stage) -> Stage:
     marginal, usual = _ObservedMarginal(stage.marginal, stage.optimum.curvature), stage.optimum
     found = minimise(marginal, marginal.move(usual.at.omega, usual.at), GOOD_ENOUGH, usual.curvature)
     at = replace(stage.marginal.move(found.at.omega, found.at), log_likelihood=found.at.log_likelihood)
-    return replace(stage, mesh=replace(stage.mesh, modes=at.modes), optimum=replace(found, at=at), departure=None)
+    return replace(
+        stage, mesh=replace(stage.mesh, modes=at.modes), optimum=replace(found, at=at), solver_discrepancy=None
+    )

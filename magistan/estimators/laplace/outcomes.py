@@ -3,17 +3,17 @@
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.data.phrases import listed
+from magistan.data.text.phrases import listed
 from magistan.errors import InputError
 from magistan.magi.curves import swept_curves
 from magistan.magi.optimise import definite
 from magistan.magi.stage import Stage
-from magistan.results.estimates import quantities
+from magistan.results.estimates.quantities import quantities
 from magistan.spec.model import hazard_state
 from magistan.spec.noise import NORMAL
 from magistan.tolerances import TIE
 
-FAR = 10.0  # in `Layout.steps`
+FAR = 10.0  # in `ParameterMap.steps`
 NEARLY_CERTAIN = 1e-3  # the negative log probability of some outcome, without which there is no separation
 
 

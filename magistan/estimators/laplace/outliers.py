@@ -12,14 +12,14 @@ from magistan.core.population import Population
 from magistan.data.build import leave_out
 from magistan.data.study import Study
 from magistan.errors import InputError
-from magistan.estimators.laplace.suspects import APART, GROSS_SDS, Screen, is_gross, mean_covariance
+from magistan.estimators.laplace.outlier_screen import APART, GROSS_SDS, Screen, is_gross, mean_covariance
 from magistan.magi.modes import improve
 from magistan.magi.problem import Problem
 from magistan.magi.refinement import ROUGH, Mesh, adapt
 from magistan.magi.stage import Stage
 from magistan.ode.solve import readings_at
-from magistan.results.outliers import Outliers
-from magistan.results.uncertainty import matrix_root
+from magistan.results.estimates.outliers import Outliers
+from magistan.results.estimates.uncertainty import matrix_root
 
 LEVEL = 0.001  # the chance of any outlier in a study that the model describes
 MOST_REFITS = 5

@@ -8,8 +8,8 @@ from magistan.arrays import Floats
 from magistan.core.likelihood import Likelihood
 from magistan.initial.starts import Start
 from magistan.magi.curves import swept_curves
+from magistan.magi.error_weights import level_slack, peaks
 from magistan.magi.hyperparameters import fit_process
-from magistan.magi.importance import level_slack, peaks
 from magistan.magi.modes import Modes, improve
 from magistan.magi.problem import Problem
 from magistan.magi.refinement import Mesh

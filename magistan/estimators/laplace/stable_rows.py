@@ -14,23 +14,23 @@ from magistan.arrays import Flags, Floats
 from magistan.core.occasions import occasion_rows
 from magistan.core.system import System
 from magistan.core.timeline import study_timeline
-from magistan.estimators.laplace.stages import first_accuracy
+from magistan.estimators.laplace.refine import first_accuracy
 from magistan.magi.curves import swept_readings
 from magistan.magi.grid import Grid
 from magistan.magi.marginal import Marginal
 from magistan.magi.problem import Problem
 from magistan.magi.refinement import Accuracy, first_grid, refine
 from magistan.magi.stage import Stage
-from magistan.results.estimates import working_errors
-from magistan.results.uncertainty import Gaussian
+from magistan.results.estimates.quantities import working_errors
+from magistan.results.estimates.uncertainty import Gaussian
 from magistan.spec.occasions import occasion_covariate
 from magistan.tolerances import STEP_EFFECT
 
 REACH = 5.0  # posterior SDs of each subject's parameters, within which the rows are to be stable
-PROBE = 2.5  # in `Layout.sizes`: where a likelihood is tried, to see whether it has levelled off
+PROBE = 2.5  # in `ParameterMap.sizes`: where a likelihood is tried, to see whether it has levelled off
 WIDEST_LOG_SD = 0.4  # the standard error that a log SD is taken to have at most; its upper tail is short
-MARGIN = np.log(3.0)  # every grid is stable up to three times its curves' rates; in `Layout.sizes`
-FARTHEST = 8.0  # in `Layout.sizes`: at 3,000 times a rate, every step that it bears on is stiff already
+MARGIN = np.log(3.0)  # every grid is stable up to three times its curves' rates; in `ParameterMap.sizes`
+FARTHEST = 8.0  # in `ParameterMap.sizes`: at 3,000 times a rate, every step that it bears on is stiff already
 
 
 def _together(system: System) -> Flags:
@@ -138,4 +138,4 @@ def stabilise(stage: Stage, gaussian: Gaussian) -> Stage:
     if (grid := stable_grid(stage, gaussian, Accuracy(first_accuracy(problem.subjects).step / 4))) is None:
         return stage
     marginal = Marginal(Problem(grid, problem.likelihood), stage.marginal.layout)
-    return replace(stage, mesh=replace(stage.mesh, grid=grid), marginal=marginal, departure=None)
+    return replace(stage, mesh=replace(stage.mesh, grid=grid), marginal=marginal, solver_discrepancy=None)

@@ -6,7 +6,7 @@ from scipy.special import ndtri, stdtrit
 from magistan.arrays import Floats
 from magistan.magi.marginal import Evaluation, Marginal
 from magistan.magi.optimise import definite
-from magistan.results.estimates import TAILS
+from magistan.results.estimates.quantities import TAILS
 
 
 def interval_widening(marginal: Marginal, at: Evaluation) -> Floats:

@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.data.phrases import listed, named
 from magistan.data.study import Study
+from magistan.data.text.phrases import listed, named
 from magistan.results.diagnostics.arviz_versions import effective_size, energy_fraction, r_hat
-from magistan.results.estimates import natural_draws, quantities, sampled_estimates
+from magistan.results.estimates.quantities import natural_draws, quantities, sampled_estimates
+from magistan.results.estimates.uncertainty import Samples
 from magistan.results.result import Result
-from magistan.results.uncertainty import Samples
 from magistan.stan.priors import Priors
 
 # The limits of Vehtari and others (2021), and Stan's for E-BFMI.

@@ -6,7 +6,7 @@ import numpy as np
 import psutil
 
 from magistan.core.likelihood import Readings
-from magistan.core.population import Layout
+from magistan.core.population import ParameterMap
 from magistan.core.system import System
 from magistan.data.study import Study
 from magistan.errors import InputError
@@ -20,8 +20,8 @@ from magistan.magi.hessian import confirm
 from magistan.magi.marginal import Marginal
 from magistan.magi.optimise import lift, minimise
 from magistan.options import Options
+from magistan.results.estimates.uncertainty import Gaussian, Samples
 from magistan.results.result import Result
-from magistan.results.uncertainty import Gaussian, Samples
 from magistan.stan.coordinates import off_bounds
 from magistan.stan.engines import StanFiles, stan_engine, stan_failures
 from magistan.stan.joint import joint_files
@@ -66,7 +66,7 @@ class Pilot:
         return joint_files(stage.marginal.problem, self.priors, optimum.at, optimum.curvature)
 
 
-def refit(mode: Mode, layout: Layout) -> Mode:
+def refit(mode: Mode, layout: ParameterMap) -> Mode:
     """The optimum under `layout`'s priors, with the same grid and hyperparameters."""
     stage = mode.stage
     marginal = Marginal(stage.marginal.problem, layout)

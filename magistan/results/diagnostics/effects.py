@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from magistan.arrays import Floats
-from magistan.data.traits import Trait
+from magistan.data.baseline_covariates import BaselineCovariate
 from magistan.results.prediction.generate import typical_phi
 from magistan.results.result import Result
 
@@ -22,7 +22,7 @@ def random_effects(result: Result) -> dict[str, Floats]:
     return {layout.system.parameters[row].name: effects[row] for row in layout.random[: layout.between_subjects]}
 
 
-def effect_table(result: Result, traits: Sequence[Trait]) -> "pd.DataFrame":
+def effect_table(result: Result, traits: Sequence[BaselineCovariate]) -> "pd.DataFrame":
     import pandas as pd
 
     columns = {f"eta({name})": values for name, values in random_effects(result).items()}
@@ -30,11 +30,11 @@ def effect_table(result: Result, traits: Sequence[Trait]) -> "pd.DataFrame":
     return pd.DataFrame(columns, pd.Index(result.study.subjects, name="subject"))
 
 
-def _design(values: Trait | Floats, by_rank: bool) -> Floats:
+def _design(values: BaselineCovariate | Floats, by_rank: bool) -> Floats:
     """(subjects, terms), with NaN where a subject has no value."""
-    if isinstance(values, Trait) and values.is_category:
+    if isinstance(values, BaselineCovariate) and values.is_category:
         return np.where(values.codes[:, None] < 0, np.nan, values.codes[:, None] == np.arange(len(values.levels)))
-    numbers = values.numbers if isinstance(values, Trait) else values
+    numbers = values.numbers if isinstance(values, BaselineCovariate) else values
     assert numbers is not None
     if not by_rank:
         return numbers[:, None]
@@ -43,9 +43,9 @@ def _design(values: Trait | Floats, by_rank: bool) -> Floats:
     return np.where(np.isnan(numbers), np.nan, ranks)[:, None]
 
 
-def association(first: Trait | Floats, second: Trait | Floats) -> tuple[float, float]:
+def association(first: BaselineCovariate | Floats, second: BaselineCovariate | Floats) -> tuple[float, float]:
     """Spearman's correlation, or with a category the largest canonical one; and its p-value if `first` is numbers."""
-    by_rank = not any(isinstance(each, Trait) and each.is_category for each in (first, second))
+    by_rank = not any(isinstance(each, BaselineCovariate) and each.is_category for each in (first, second))
     designs = _design(first, by_rank), _design(second, by_rank)
     known, bases = np.isfinite(np.hstack(designs)).all(axis=1), []
     for design in designs if known.sum() > 2 else ():

@@ -11,7 +11,7 @@ import numpy as np
 from magistan.arrays import Flags, Floats, Ints
 from magistan.core.numerics import numerics
 from magistan.ode.solve import readings_at
-from magistan.results.estimates import spread_of
+from magistan.results.estimates.quantities import spread_of
 from magistan.results.result import Result
 
 NUDGE = 0.01  # of a parameter's size, for central differences well above the solver's error

@@ -11,12 +11,12 @@ from magistan.core.numerics import numerics
 from magistan.core.occasions import occasion_rows
 from magistan.ode.solve import readings_at
 from magistan.results.diagnostics.arviz_versions import from_groups
-from magistan.results.estimates import natural_draws, quantities, working_slopes, working_values
+from magistan.results.estimates.quantities import natural_draws, quantities, working_slopes, working_values
+from magistan.results.estimates.uncertainty import Gaussian, Samples, matrix_root
 from magistan.results.prediction.generate import typical_phi
 from magistan.results.prediction.individuals import FitWarning
 from magistan.results.prediction.subjects import DRAWS, doubts
 from magistan.results.result import Result
-from magistan.results.uncertainty import Gaussian, Samples, matrix_root
 from magistan.version import __version__
 
 # A Gaussian's independent draws are dealt into this many chains, since ArviZ's summaries expect several.

@@ -7,9 +7,9 @@ import numpy as np
 
 from magistan.core.numerics import numerics
 from magistan.results.diagnostics.residuals import Diagnostics, shrinkage
-from magistan.results.estimates import Estimate, working_slopes, working_values
+from magistan.results.estimates.quantities import Estimate, working_slopes, working_values
+from magistan.results.estimates.uncertainty import Gaussian
 from magistan.results.result import Result
-from magistan.results.uncertainty import Gaussian
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,9 +7,9 @@ from magistan.arrays import Floats, Ints
 from magistan.core.likelihood import Likelihood, Readings
 from magistan.data.study import Study
 from magistan.ode.solve import readings_at
+from magistan.results.estimates.uncertainty import Gaussian, matrix_root
 from magistan.results.prediction.subjects import subject_draws
 from magistan.results.result import Result
-from magistan.results.uncertainty import Gaussian, matrix_root
 
 PROPOSALS = 100  # from a subject's normal approximation, of which one is chosen by its exact posterior
 NORMAL_DF = 1e9  # stands in for infinite degrees of freedom

@@ -14,13 +14,13 @@ from magistan.core.numerics import numerics
 from magistan.data.study import Study
 from magistan.ode.solve import readings_at
 from magistan.results.diagnostics.quantiles import drawn_residuals, posterior_readings, quantile_residuals, untruncated
-from magistan.results.estimates import spread_of
+from magistan.results.estimates.quantities import spread_of
+from magistan.results.estimates.uncertainty import resampled
 from magistan.results.prediction.courses import Courses
 from magistan.results.prediction.events import endings, event_endpoints
 from magistan.results.prediction.generate import new_phi, typical_phi
 from magistan.results.prediction.subjects import MOST_VALUES, subject_draws
 from magistan.results.result import Result
-from magistan.results.uncertainty import resampled
 from magistan.spec.noise import NORMAL
 from magistan.spec.occasions import occasion_covariate
 

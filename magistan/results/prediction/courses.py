@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from magistan.arrays import Floats, Ints, offsets, ranges
-from magistan.data.numbers import label
-from magistan.data.records import clock_starts
+from magistan.data.records.order import clock_starts
 from magistan.data.study import Records, Study, take
+from magistan.data.text.numbers import label
 from magistan.errors import InputError
 from magistan.spec.keys import suggest
 from magistan.tolerances import SAME_TIME

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from magistan.arrays import Flags, Floats, Ints
-from magistan.data.columns import Columns
-from magistan.data.covariates import covariate_column
-from magistan.data.traits import positions
+from magistan.data.baseline_covariates import positions
+from magistan.data.columns.covariates import covariate_column
+from magistan.data.columns.roles import Columns
 from magistan.errors import InputError
 from magistan.results.prediction.events import NEVER, FollowUp, moments
 

@@ -7,7 +7,7 @@ import numpy as np
 from magistan.arrays import Floats, Ints
 from magistan.errors import InputError
 from magistan.ode.solve import MEASURES, measures_at
-from magistan.results.estimates import interval_json
+from magistan.results.estimates.quantities import interval_json
 from magistan.results.prediction.named_curves import named_curves
 from magistan.results.prediction.scenario import Scenario, check_number, pool
 from magistan.results.prediction.subjects import STATISTICS, runs, summarise, wide_table

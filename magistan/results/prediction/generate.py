@@ -4,12 +4,12 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.core.likelihood import Likelihood
-from magistan.core.population import Layout
+from magistan.core.population import ParameterMap
 from magistan.data.study import Study
 from magistan.ode.solve import readings_at
 
 
-def typical_phi(layout: Layout, omega: Floats) -> Floats:
+def typical_phi(layout: ParameterMap, omega: Floats) -> Floats:
     """The parameters (parameters, draws) of a subject without random effects, at ω (draws, ω)."""
     count = len(layout.system.parameters)
     mean = np.repeat(layout.template[0][:count, None], len(omega), axis=1)
@@ -17,7 +17,7 @@ def typical_phi(layout: Layout, omega: Floats) -> Floats:
     return mean
 
 
-def new_phi(layout: Layout, omega: Floats, starts: Floats, random: np.random.Generator | None) -> Floats:
+def new_phi(layout: ParameterMap, omega: Floats, starts: Floats, random: np.random.Generator | None) -> Floats:
     """φ (parameters, draws, subjects) of new subjects at ω (draws, ω); with no generator, of typical ones.
 
     The population says nothing of free initial values, so those are given: (free starts, draws or 1, subjects).
@@ -35,7 +35,7 @@ def new_phi(layout: Layout, omega: Floats, starts: Floats, random: np.random.Gen
 
 
 def simulate_observations(
-    layout: Layout, study: Study, omega: Floats, phi: Floats, random: np.random.Generator
+    layout: ParameterMap, study: Study, omega: Floats, phi: Floats, random: np.random.Generator
 ) -> Floats:
     """Uncensored observations (draws, observations) at φ (parameters, draws, subjects).
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from magistan.arrays import Flags, Floats
-from magistan.data.censoring import setting
-from magistan.data.columns import Columns
+from magistan.data.baseline_covariates import MOST_LEVELS, observation_labels, positions
+from magistan.data.columns.roles import Columns
+from magistan.data.records.censoring import setting
 from magistan.data.study import Study
-from magistan.data.traits import MOST_LEVELS, observation_labels, positions
 
 UNKNOWN_LIMITS = (
     "The data do not show which limit held for each value of {name} that is not censored, so simulations and "

@@ -16,18 +16,18 @@ from magistan.core.likelihood import Likelihood, has_no_density
 from magistan.core.population import Population
 from magistan.core.system import System
 from magistan.data.build import build_study, leave_out
-from magistan.data.columns import Columns
-from magistan.data.covariates import select
+from magistan.data.columns.covariates import select
+from magistan.data.columns.roles import Columns
 from magistan.data.ignore import IGNORED
-from magistan.data.phrases import named
-from magistan.data.row_kinds import read_events
+from magistan.data.records.row_kinds import read_events
 from magistan.data.study import Study
+from magistan.data.text.phrases import named
 from magistan.errors import InputError
 from magistan.ode.solve import readings_at
+from magistan.results.estimates.uncertainty import Samples, matrix_root, resampled
 from magistan.results.prediction.occasions import with_new_occasions
 from magistan.results.prediction.partial_tables import has_column, read_partial
 from magistan.results.result import Result
-from magistan.results.uncertainty import Samples, matrix_root, resampled
 from magistan.spec.model import Endpoint, ModelSpec
 
 PROPOSALS = 4000  # in each round

@@ -7,17 +7,19 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.core.occasions import in_phi, replaced
-from magistan.core.population import Layout
+from magistan.core.population import ParameterMap
+from magistan.results.estimates.uncertainty import Gaussian
 from magistan.results.prediction.subjects import derived_parameters, subject_draws, summarise, wide_table
 from magistan.results.result import Result
-from magistan.results.uncertainty import Gaussian
 from magistan.spec.occasions import OnOccasion, by_occasion, occasion_covariate
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def with_new_occasions(layout: Layout, omega: Floats, phi: Floats, count: int, random: np.random.Generator) -> Floats:
+def with_new_occasions(
+    layout: ParameterMap, omega: Floats, phi: Floats, count: int, random: np.random.Generator
+) -> Floats:
     """Draws of φ (parameters, ...) with `count` occasions, the further ones from the population at ω (..., ω)."""
     known, sds = phi[layout.by_occasion[0].ravel()], layout.occasion_sds(omega)
     drawn = sds * random.standard_normal((count - layout.system.occasions, len(sds), *phi.shape[1:]))

@@ -3,10 +3,10 @@
 from dataclasses import replace
 from typing import Any
 
-from magistan.data.cells import Cells
-from magistan.data.names import USUAL_NAMES, bare, without_unit
+from magistan.data.columns.cells import Cells
 from magistan.data.read import read_table
 from magistan.data.table import Table
+from magistan.data.text.names import USUAL_NAMES, bare, without_unit
 from magistan.spec.model import ModelSpec
 
 _ANYONE = "(subject)"  # a name that no model drops

@@ -8,13 +8,13 @@ import numpy as np
 
 from magistan.arrays import Ints
 from magistan.data.build import build_study
-from magistan.data.clock import ELAPSED
-from magistan.data.columns import Columns
-from magistan.data.interpolation import moved_on, with_still_steady_states
-from magistan.data.phrases import listed, named
-from magistan.data.row_kinds import read_events
+from magistan.data.columns.clock import ELAPSED
+from magistan.data.columns.roles import Columns
+from magistan.data.records.interpolation import moved_on, with_still_steady_states
+from magistan.data.records.row_kinds import read_events
+from magistan.data.records.subjects import place_rows
 from magistan.data.study import Records, Study, take
-from magistan.data.subjects import place_rows
+from magistan.data.text.phrases import listed, named
 from magistan.errors import InputError
 from magistan.results.prediction.courses import Courses, snapped
 from magistan.results.prediction.partial_tables import has_column, read_partial

@@ -8,7 +8,7 @@ import numpy as np
 
 from magistan.arrays import Flags, Floats, Ints
 from magistan.core.dose_limits import check_dosing
-from magistan.data.phrases import named
+from magistan.data.text.phrases import named
 from magistan.errors import InputError
 from magistan.options import check_choice, check_whole
 from magistan.results.prediction.courses import Courses, find_subjects

@@ -8,14 +8,14 @@ import numpy as np
 from magistan.arrays import Floats, Ints
 from magistan.core.dose_limits import check_dosing
 from magistan.core.system import System
+from magistan.data.baseline_covariates import positions
 from magistan.data.build import build_study
-from magistan.data.columns import Columns
-from magistan.data.measurements import read_measurements
-from magistan.data.phrases import named
-from magistan.data.row_kinds import read_events
+from magistan.data.columns.roles import Columns
+from magistan.data.records.measurements import read_measurements
+from magistan.data.records.row_kinds import read_events
 from magistan.data.study import Study
 from magistan.data.table import Table
-from magistan.data.traits import positions
+from magistan.data.text.phrases import named
 from magistan.errors import InputError
 from magistan.options import check_whole
 from magistan.results.prediction.event_rows import with_events

@@ -8,13 +8,13 @@ import sympy
 
 from magistan.arrays import Floats, Ints
 from magistan.core.system import System
-from magistan.data.phrases import listed
-from magistan.data.records import starts
-from magistan.results.estimates import TAILS
+from magistan.data.records.order import starts
+from magistan.data.text.phrases import listed
+from magistan.results.estimates.quantities import TAILS
+from magistan.results.estimates.uncertainty import Gaussian
 from magistan.results.prediction.generate import typical_phi
 from magistan.results.prediction.named_curves import usable_definitions
 from magistan.results.result import Result
-from magistan.results.uncertainty import Gaussian
 from magistan.spec.functions import CLOCKS, LAST_DOSE
 from magistan.spec.occasions import on_typical_occasion
 

@@ -6,10 +6,10 @@ from itertools import combinations
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.core.population import Layout
+from magistan.core.population import ParameterMap
 from magistan.core.system import System, to_estimation
 from magistan.errors import InputError
-from magistan.results.estimates import Quantity, natural_draws, quantities
+from magistan.results.estimates.quantities import Quantity, natural_draws, quantities
 from magistan.results.result import Result
 
 # A pivot of a correlation matrix within this of zero is zero: correlations are typed to a few digits only.
@@ -20,7 +20,7 @@ SINGULAR = 1e-9
 class Truth:
     """`layout`'s sizes and levels are placeholders when this comes from a model file."""
 
-    layout: Layout
+    layout: ParameterMap
     omega: Floats
     starts: Floats  # (2, free initial values) their means and SDs
 
@@ -39,7 +39,7 @@ def stated_truth(system: System) -> Truth:
     `simulation.generating_system`.
     """
     spec, stated = system.spec, system.spec.simulation
-    layout = Layout(system, np.ones(len(system.theta)), np.ones(len(spec.endpoints)))
+    layout = ParameterMap(system, np.ones(len(system.theta)), np.ones(len(spec.endpoints)))
     missing: dict[str, list[str]] = {"fixed": [], "random_sd": [], "occasion_sd": [], "noise": [], "initial": []}
 
     def need(key: str, value: float | None, example: str) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import bdtrc, chdtrc
 
 from magistan.core.numerics import numerics
-from magistan.data.phrases import listed
+from magistan.data.text.phrases import listed
 from magistan.results.diagnostics.effects import association, random_effects
 from magistan.results.diagnostics.precision import correlation_table, precision_table
 from magistan.results.diagnostics.residuals import at_posterior_draw

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from magistan.arrays import Floats
-from magistan.data.traits import Trait
+from magistan.data.baseline_covariates import BaselineCovariate
 from magistan.results.diagnostics.effects import association
 from magistan.results.report.style import (
     BLUE,
@@ -67,7 +67,7 @@ def draw_effects(figure: Figure, effects: Mapping[str, Floats], sds: Mapping[str
         style(axes, title, f"eta({first})", f"eta({second})")
 
 
-def draw_covariates(figure: Figure, effects: Mapping[str, Floats], traits: Sequence[Trait]) -> None:
+def draw_covariates(figure: Figure, effects: Mapping[str, Floats], traits: Sequence[BaselineCovariate]) -> None:
     """Each effect against each covariate."""
     pairs = list(product(traits, effects))
     shown = _strongest(pairs, [association(effects[name], trait) for trait, name in pairs], MOST_PANELS)

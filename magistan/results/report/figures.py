@@ -14,6 +14,7 @@ from magistan.errors import InputError
 from magistan.options import check_choice
 from magistan.results.diagnostics.effects import random_effects
 from magistan.results.diagnostics.residuals import MEDIAN_DRAWS
+from magistan.results.estimates.uncertainty import Samples
 from magistan.results.fitted import Fitted
 from magistan.results.prediction.courses import Courses
 from magistan.results.prediction.curves import predict
@@ -22,7 +23,6 @@ from magistan.results.prediction.scenario import Scenario
 from magistan.results.predictive_check import Check, predictive_check
 from magistan.results.report import check_plots, effect_plots, residual_plots, subject_plots
 from magistan.results.report.style import Units
-from magistan.results.uncertainty import Samples
 from magistan.spec.noise import BERNOULLI, CUSTOM, EVENT, NORMAL
 
 if TYPE_CHECKING:

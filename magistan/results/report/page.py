@@ -21,7 +21,6 @@ from magistan.process_state import ignoring_warnings
 from magistan.results.diagnostics.effects import random_effects
 from magistan.results.diagnostics.precision import correlation_table, precision_table
 from magistan.results.fitted import Fitted
-from magistan.results.folder import is_our_report, replace_file
 from magistan.results.prediction.exposure import TITLES, exposure, with_interval
 from magistan.results.prediction.occasions import occasion_table
 from magistan.results.prediction.scenario import Scenario
@@ -34,8 +33,9 @@ from magistan.results.report.html import overview, templates
 from magistan.results.report.residual_plots import draw_goodness
 from magistan.results.report.style import Units
 from magistan.results.result import Result
-from magistan.results.storage import library_versions
-from magistan.results.tables import draws_for
+from magistan.results.saving.folder import is_our_report, replace_file
+from magistan.results.saving.storage import library_versions
+from magistan.results.saving.tables import draws_for
 from magistan.results.text import HEADINGS, account_lines, estimate_rows
 from magistan.spec.noise import NORMAL
 from magistan.spec.writer import model_text

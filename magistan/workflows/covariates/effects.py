@@ -7,10 +7,10 @@ from itertools import combinations, count
 
 import numpy as np
 
-from magistan.data.columns import Columns
-from magistan.data.numbers import is_number
+from magistan.data.baseline_covariates import MOST_LEVELS, BaselineCovariate, read_baseline_covariate
+from magistan.data.columns.roles import Columns
 from magistan.data.study import Study
-from magistan.data.traits import MOST_LEVELS, Trait, read_trait
+from magistan.data.text.numbers import is_number
 from magistan.errors import InputError
 from magistan.results.diagnostics.effects import association
 from magistan.spec.edits import ModelSource
@@ -58,8 +58,8 @@ def _fresh(name: str, taken: set[str]) -> str:
     return name
 
 
-def read_candidate(columns: Columns, study: Study, name: str) -> Trait:
-    trait = read_trait(columns, study, columns.require(name, "the covariates to try"))
+def read_candidate(columns: Columns, study: Study, name: str) -> BaselineCovariate:
+    trait = read_baseline_covariate(columns, study, columns.require(name, "the covariates to try"))
     check_name(trait.name, Place(f"{study.origin}, a covariate to try"))
     if trait.name in _declared(columns.spec):
         raise InputError(f"The model has a {trait.name} of its own, which hides that column. Rename one.")
@@ -77,7 +77,7 @@ def read_candidate(columns: Columns, study: Study, name: str) -> Trait:
     return trait
 
 
-def _effect(parameter: str, trait: Trait, taken: set[str]) -> Effect:
+def _effect(parameter: str, trait: BaselineCovariate, taken: set[str]) -> Effect:
     stem = f"{parameter}_{trait.name}"
     if trait.is_category:
         commonest = trait.levels[np.bincount(trait.codes[trait.codes >= 0]).argmax()]
@@ -101,7 +101,7 @@ def _effect(parameter: str, trait: Trait, taken: set[str]) -> Effect:
 
 
 def candidates(
-    spec: ModelSpec, names: Iterable[str], parameters: Sequence[str], traits: Sequence[Trait]
+    spec: ModelSpec, names: Iterable[str], parameters: Sequence[str], traits: Sequence[BaselineCovariate]
 ) -> list[Effect]:
     """List each covariate's effect on each parameter. `names` are the columns', which no coefficient may hide."""
     known = [*(each.name for each in spec.parameters if not each.effect_on), *spec.definitions]
@@ -112,7 +112,7 @@ def candidates(
     return [_effect(parameter, trait, taken) for parameter in parameters for trait in traits]
 
 
-def collinear(traits: Sequence[Trait]) -> list[str]:
+def collinear(traits: Sequence[BaselineCovariate]) -> list[str]:
     strengths = ((a, b, association(a, b)[0]) for a, b in combinations(traits, 2))
     return [
         f"{a.name} and {b.name} are nearly collinear (a correlation of {strength:.2f}), so the search cannot well tell "

@@ -13,15 +13,15 @@ import numpy as np
 import pandas as pd
 
 from magistan.data.build import build_study
-from magistan.data.columns import Columns
+from magistan.data.columns.roles import Columns
 from magistan.errors import InputError
 from magistan.estimators.refit import check_method
 from magistan.model import Data, Model
 from magistan.options import Options
 from magistan.results.fit import Fit
-from magistan.results.folder import as_folder, check_target
-from magistan.results.storage import save
-from magistan.results.tables import csv_files
+from magistan.results.saving.folder import as_folder, check_target
+from magistan.results.saving.storage import save
+from magistan.results.saving.tables import csv_files
 from magistan.results.text import aligned, number
 from magistan.spec.load import build_spec
 from magistan.spec.model import ModelSpec

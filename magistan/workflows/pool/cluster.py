@@ -11,7 +11,7 @@ from magistan.errors import InputError
 from magistan.options import Report
 from magistan.process_state import ignoring_warnings
 from magistan.version import __version__
-from magistan.workflows.pool.jobs import Ending, Job, Pool
+from magistan.workflows.pool.jobs import Job, JobResult, Pool
 from magistan.workflows.pool.worker import Workers
 
 _ON_THIS_NODE: dict[str, Workers] = {}  # in a Dask worker, each study's processes
@@ -95,14 +95,14 @@ def dask_pool(scheduler: str, report: Report) -> Iterator[Pool]:
         _check(client)
         study, task, futures = uuid4().hex, _task(), dict[Any, Job]()
 
-        def run(jobs: Sequence[Job]) -> Generator[Ending, None, None]:
+        def run(jobs: Sequence[Job]) -> Generator[JobResult, None, None]:
             futures.clear()
             futures.update({client.submit(task, study, asdict(job)): job for job in jobs})
             for future in as_completed(futures, loop=client.loop):
                 try:
-                    yield Ending(**future.result())
+                    yield JobResult(**future.result())
                 except KilledWorker:
-                    yield Ending(futures[future].number, failure="Too many Dask workers died while they held it.")
+                    yield JobResult(futures[future].number, failure="Too many Dask workers died while they held it.")
                 except ImportError:  # on a worker that has joined since
                     _check(client)
                     raise

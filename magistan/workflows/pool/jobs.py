@@ -20,7 +20,7 @@ class Job:
 
 
 @dataclass(frozen=True)
-class Ending:
+class JobResult:
     """A job's value, or why it has none."""
 
     number: int
@@ -29,4 +29,4 @@ class Ending:
     timed_out: bool = False
 
 
-Pool = Callable[[Sequence[Job]], Generator[Ending, None, None]]  # gives each job as it ends
+Pool = Callable[[Sequence[Job]], Generator[JobResult, None, None]]  # gives each job as it ends

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from magistan.errors import InputError
-from magistan.results.folder import PROGRESS, replace_file
+from magistan.results.saving.folder import PROGRESS, replace_file
 from magistan.version import __version__
-from magistan.workflows.pool.jobs import Ending, Job, Pool
+from magistan.workflows.pool.jobs import Job, JobResult, Pool
 
 
 def digest(value: Any) -> str:
@@ -43,7 +43,7 @@ class Ledger:
         except OSError as error:
             raise InputError(f"{self._folder} cannot be written ({error.strerror}). Choose another folder.") from None
 
-    def run(self, pool: Pool, jobs: Mapping[str, Job], tell: Callable[[int], None]) -> dict[str, Ending]:
+    def run(self, pool: Pool, jobs: Mapping[str, Job], tell: Callable[[int], None]) -> dict[str, JobResult]:
         """Run the jobs that the ledger lacks, and `tell` how many of all are done.
 
         A failure may be the machine's fault, so it is not kept, and the next run tries again.
@@ -52,7 +52,7 @@ class Ledger:
         for name, job in jobs.items():
             match self.read(name):
                 case {"value": value, "digest": saved} if saved == digest(value):  # a damaged one is run again
-                    done[name] = Ending(job.number, value)
+                    done[name] = JobResult(job.number, value)
         names = {job.number: name for name, job in jobs.items() if name not in done}
         tell(len(done))
         for ending in pool([jobs[name] for name in names.values()]):

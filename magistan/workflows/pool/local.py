@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
 
 from magistan.options import Report
-from magistan.workflows.pool.jobs import Ending, Job, Pool
+from magistan.workflows.pool.jobs import Job, JobResult, Pool
 from magistan.workflows.pool.worker import Workers
 
 
@@ -19,7 +19,7 @@ def local_pool(processes: int | None, report: Report) -> Iterator[Pool]:
     """Run jobs in local processes, by default one for each core."""
     workers, threads = Workers(report), ThreadPoolExecutor(processes or _cores())
 
-    def run(jobs: Sequence[Job]) -> Generator[Ending, None, None]:
+    def run(jobs: Sequence[Job]) -> Generator[JobResult, None, None]:
         for future in as_completed([threads.submit(workers.run, job) for job in jobs]):
             yield future.result()
 

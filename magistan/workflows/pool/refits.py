@@ -18,7 +18,7 @@ from magistan.initial.warm import as_parent, warm_start
 from magistan.magi.stage import Stage
 from magistan.model import Model, working
 from magistan.options import Options, Report
-from magistan.results.estimates import natural_draws
+from magistan.results.estimates.quantities import natural_draws
 
 CROSSED = (
     "The estimates crossed to the mirror image, which swaps absorption and elimination (flip-flop). The intervals "

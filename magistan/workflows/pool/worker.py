@@ -21,7 +21,7 @@ import psutil
 
 from magistan.errors import InputError
 from magistan.options import COMPILED, COMPILING, Options, Report
-from magistan.workflows.pool.jobs import Ending, Job
+from magistan.workflows.pool.jobs import Job, JobResult
 
 ATTEMPTS = 2  # a process that dies once may have been killed from outside; twice, the fit is to blame
 # One order of SymPy's sets and one thread, so that every worker does the same arithmetic.
@@ -106,18 +106,18 @@ class Workers:
         self._busy: set[Worker] = set()
         self._lock, self._closed = threading.Lock(), False
 
-    def run(self, job: Job) -> Ending:
+    def run(self, job: Job) -> JobResult:
         for _ in range(ATTEMPTS):
             worker = self._take()
             try:
                 answer = worker.ask(job, self._report)
             except Empty:
                 self._release(worker, sound=False)
-                return Ending(job.number, failure=f"Stopped after {job.time_limit:g} s.", timed_out=True)
+                return JobResult(job.number, failure=f"Stopped after {job.time_limit:g} s.", timed_out=True)
             ending = self._release(worker, sound=bool(answer))
             if answer:
-                return Ending(**json.loads(answer))
-        return Ending(job.number, failure=f"The fit's process died {ATTEMPTS} times ({ending}).")
+                return JobResult(**json.loads(answer))
+        return JobResult(job.number, failure=f"The fit's process died {ATTEMPTS} times ({ending}).")
 
     def _take(self) -> Worker:
         with self._lock:
@@ -145,14 +145,14 @@ class Workers:
                 self._idle.pop().close()
 
 
-def _run(job: Job, report: Report) -> Ending:
+def _run(job: Job, report: Report) -> JobResult:
     """Run a job. Whatever stops it is its result, and must not cost the study the others."""
     try:
-        return Ending(job.number, pkgutil.resolve_name(job.function)(report, **job.arguments))
+        return JobResult(job.number, pkgutil.resolve_name(job.function)(report, **job.arguments))
     except InputError as error:
-        return Ending(job.number, failure=str(error))
+        return JobResult(job.number, failure=str(error))
     except Exception as error:
-        return Ending(job.number, failure=f"{type(error).__name__}: {error}")
+        return JobResult(job.number, failure=f"{type(error).__name__}: {error}")
 
 
 def serve() -> None:

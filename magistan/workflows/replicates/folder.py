@@ -5,7 +5,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from magistan.data.phrases import listed
+from magistan.data.text.phrases import listed
 from magistan.errors import InputError
 from magistan.version import __version__
 from magistan.workflows.pool.ledger import Ledger

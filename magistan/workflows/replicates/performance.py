@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.data.phrases import named
-from magistan.results.estimates import Quantity
+from magistan.data.text.phrases import named
+from magistan.results.estimates.quantities import Quantity
 from magistan.results.prediction.subjects import STATISTICS
 from magistan.results.text import aligned, counted, number
 from magistan.workflows.replicates.trial import CONVERGED, NOT_CONVERGED, STATUSES, Plan, Trial

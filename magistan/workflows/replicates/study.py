@@ -9,9 +9,9 @@ from magistan.data.build import build_study
 from magistan.errors import InputError
 from magistan.model import Data, Model
 from magistan.options import Options, check_whole
-from magistan.results.folder import as_folder
 from magistan.results.prediction.simulation import generating_system
 from magistan.results.prediction.truth import stated_truth
+from magistan.results.saving.folder import as_folder
 from magistan.stan.engines import check_installed
 from magistan.workflows.pool.choice import pool_for
 from magistan.workflows.pool.jobs import Job

@@ -15,7 +15,7 @@ from magistan.options import Options, Report
 from magistan.results.prediction.simulation import Simulation
 from magistan.results.prediction.subjects import STATISTICS
 from magistan.results.result import Result
-from magistan.workflows.pool.jobs import Ending
+from magistan.workflows.pool.jobs import JobResult
 
 CONVERGED, NOT_CONVERGED, FAILED, TIMED_OUT = STATUSES = ("converged", "not converged", "failed", "timed out")
 
@@ -102,7 +102,7 @@ def run_trial(report: Report, plan: Mapping[str, Any], replicate: int) -> dict[s
     return asdict(_trial(Plan(**plan), replicate, report))
 
 
-def trial_of(ending: Ending, time_limit: float | None) -> Trial:
+def trial_of(ending: JobResult, time_limit: float | None) -> Trial:
     if ending.timed_out:
         return Trial(ending.number, TIMED_OUT, time_limit or np.nan, messages=[ending.failure])
     return Trial(ending.number, FAILED, messages=[ending.failure]) if ending.failure else Trial(**ending.value)

@@ -6,10 +6,10 @@ from scipy.special import ndtri
 
 from magistan.arrays import Flags, Floats
 from magistan.process_state import ignoring_warnings
-from magistan.results.estimates import TAILS, working_values
+from magistan.results.estimates.quantities import TAILS, working_values
+from magistan.results.estimates.uncertainty import Gaussian, Samples
 from magistan.results.prediction.individuals import FitWarning, Individuals
 from magistan.results.result import Result
-from magistan.results.uncertainty import Gaussian, Samples
 
 # At either limit, an interval that claims 95% still holds 92% (a shift) or 86% (too narrow) of the posterior.
 LARGEST_DIFFERENCE = 0.5  # posterior SDs

@@ -12,9 +12,9 @@ from matplotlib.ticker import FixedLocator, MaxNLocator
 from scipy.stats import norm
 
 from magistan.arrays import Floats
-from magistan.results.estimates import Estimate, working_errors, working_values
+from magistan.results.estimates.quantities import Estimate, working_errors, working_values
+from magistan.results.estimates.uncertainty import Gaussian
 from magistan.results.result import Result
-from magistan.results.uncertainty import Gaussian
 from magistan.workflows.comparison.plot import COLOURS
 from magistan.workflows.validation.agreement import working_draws
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from magistan.data.phrases import listed, named
+from magistan.data.text.phrases import listed, named
 from magistan.estimators.laplace.fit import conclude
 from magistan.estimators.nuts.fit import Pilot, refit, sample
 from magistan.model import Data, Model, working

@@ -1,0 +1,1 @@
+"""A table as one model reads it: which column has which role, and its values."""

@@ -1,0 +1,1 @@
+"""The formats of data files, each of which is read into a `Table`."""

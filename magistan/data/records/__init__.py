@@ -1,0 +1,1 @@
+"""What each row means, and the records that the rows become."""

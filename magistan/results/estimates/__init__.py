@@ -1,0 +1,1 @@
+"""The population estimates, with their intervals and the reasons to doubt them."""

@@ -1,0 +1,1 @@
+"""A saved fit: its folder, its format and the tables beside it."""

@@ -16,7 +16,7 @@ from magistan.magi.problem import Problem
 from magistan.magi.refinement import FIRST_CYCLES, MOST_CYCLES, STRAYED, Accuracy, Mesh, adapt, is_in_order
 from magistan.magi.stage import Stage, fit_stage
 from magistan.spec.functions import symbol
-from magistan.tolerances import CONTENDING, DIFFERENCE_STEP, TIE
+from magistan.tolerances import CONTENDING, DIFFERENCE_STEP, SAME_TIME, TIE
 
 MOST_GRIDS = 8  # which lets a descent outrun its grid, or change the order of its events, several times
 
@@ -42,6 +42,7 @@ def _between_samples(layout: ParameterMap, omega: Floats, mesh: Mesh) -> Paramet
             inside, step, before = 0.0, (2 * side - 1) * layout.steps[place] / DIFFERENCE_STEP, overshoot(place, 0)
             while abs(step := step / 2) > DIFFERENCE_STEP * layout.steps[place] / 2:
                 inside += step * (overshoot(place, inside + step) <= before)
+            inside = inside or step * SAME_TIME**0.5  # so that the limits never meet
             limits[side, place] = np.clip(omega[place] + inside, *layout.bounds[:, place])
     return replace(layout, limits=limits) if jumping else layout
 

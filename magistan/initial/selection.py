@@ -30,7 +30,7 @@ from magistan.tolerances import CONTENDING, DECISIVE, START_TOLERANCE, STEP_EFFE
 
 FIRST_SUBJECTS = 32  # at least, with ten observations for each, which is enough to estimate variances
 LARGE = 1000  # subjects, whose final grid is so much finer than a rough one that the long steps are taken on that
-FURTHER_BATCHES = 2  # after which a third has not been seen to help
+FURTHER_BATCHES = 2  # each on a larger pool, so that a doubtful fit costs a few times a plain one
 # A false optimum often has a rate near zero or infinity, whose run-in or grid costs a hundred times the usual. So a
 # rival is first given this many times the leader's work, and more only if it may yet catch up.
 RIVALS_WORK = 10
@@ -136,8 +136,9 @@ class StartSelection:
 
     def _mirror(self) -> None:
         """Enter the solutions that give the leader's typical curve, unless there can be no other that matters."""
-        while not any(self.leader.pooled.is_near(each) for each in self.mirrored):
-            leader = self.leader
+        while np.isfinite((leader := self.leader).typical.phi).all() and not any(
+            map(leader.pooled.is_near, self.mirrored)
+        ):
             family = [each.pooled for each in self.places() if each is leader or each.has_swapped_rates_of(leader)]
             self.mirrored += [leader.pooled, *family]
             may_lack = may_flip(self.system) and len(family) < len(self.system.spec.states)

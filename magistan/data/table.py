@@ -11,7 +11,8 @@ from magistan.arrays import Flags, Ints
 
 # Of the rules for reading cells. A saved fit keeps its own, so that its study stays the one that was fitted.
 # In edition 1, times that differ by rounding were distinct, NA was always missing, and #REF! could be a name.
-EDITION = 2
+# Up to edition 2, a control stream's code saw TIME as the clock gave it, and a dose from ADDL kept its row's occasion.
+EDITION = 3
 
 
 class Numbers(Sequence[str]):

@@ -39,7 +39,7 @@ def with_added_doses(columns: Columns, records: Records, added: Ints, interval: 
     dosing = np.array([columns.find(each.column) in dosing_columns for each in spec.covariates], bool)[:, None]
     borrowed = np.array([symbol(each.name) in read for each in spec.covariates], bool)[:, None]
     in_force = np.where(dosing, merged.covariates, records.covariates[:, np.cumsum(written) - 1])
-    if (row := occasion_covariate(spec)) is not None:
+    if (row := occasion_covariate(spec)) is not None and columns.table.edition > 2:
         in_force[row], borrowed[row] = _occasions(columns, merged, written, in_force[row]), False
     at_dose = np.where(borrowed, merged.covariates, in_force)
     # A second record at the same time gives back to the equations what the dose has borrowed.

@@ -32,7 +32,7 @@ def as_nonmem_places(columns: Columns, place: Placement, reset: Flags) -> Placem
     if (again := ~first & (np.diff(order, prepend=0) > 1)).any():
         place = _as_subjects(columns, place, order, first, again)
     place = _from_fresh_starts(place, reset, np.zeros(len(columns), bool))
-    if place.clock != ELAPSED:
+    if place.clock != ELAPSED and columns.table.edition > 2:
         columns.set_numbers(columns.roles["time"], place.time)
     columns.warn(
         ~starts(place.subject) & ~reset & (np.diff(place.time, prepend=0) < 0) & columns.spec.has_memory,

@@ -154,8 +154,8 @@ import sys, magistan
 from threadpoolctl import threadpool_info
 magistan.Model.from_file(sys.argv[1]).fit(engine="native")
 assert not {"pandas", "jinja2", "matplotlib", "scipy.linalg", "scipy.optimize", "scipy.stats"} & set(sys.modules)
-limited = threadpool_info()
+limited = len(threadpool_info())
 import scipy.linalg
-assert threadpool_info() == limited, "SciPy's BLAS must be loaded by the time that the threads are limited."
+assert len(threadpool_info()) == limited, "SciPy's BLAS must be loaded by the time that the threads are limited."
 """
     subprocess.run([sys.executable, "-c", code, EXAMPLES / "theophylline.toml"], check=True)

@@ -95,14 +95,15 @@ def work(entered, leave):
     with numerics():
         entered.set(), leave.wait()
 
-before, threads = threadpool_info(), []
+limits = lambda: {each["filepath"]: each["num_threads"] for each in threadpool_info()}
+before, threads = limits(), []
 for _ in range(2):
     events = threading.Event(), threading.Event()
     threads.append((threading.Thread(target=work, args=events), events[1]))
     threads[-1][0].start(), events[0].wait()
 for thread, leave in threads:
     leave.set(), thread.join()
-assert threadpool_info() == before
+assert limits() == before
 """
     subprocess.run([sys.executable, "-c", code], env=os.environ | {"OPENBLAS_NUM_THREADS": "2"}, check=True)
 

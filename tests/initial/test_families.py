@@ -2,6 +2,7 @@
 
 import pytest
 
+from benchmarks.designs import UNDOSED
 from benchmarks.families import FAMILIES
 from benchmarks.starting_values import WITHIN, trial
 
@@ -18,3 +19,9 @@ def test_no_starting_values_are_needed(kind, seed):
     found = trial(kind, seed)
     assert found["converged"] and found["truth_converged"]
     assert found["unaided"] > found["truth"] - WITHIN
+
+
+@pytest.mark.parametrize(("kind", "seed"), [("target_mediated", 3012), ("glucose_insulin", 3014)])
+def test_an_undosed_subject_may_have_a_state_that_is_zero_but_for_rounding(kind, seed):
+    found = trial(kind, seed, UNDOSED)
+    assert found["converged"] and found["unaided"] == pytest.approx(found["truth"], abs=WITHIN)

@@ -118,9 +118,10 @@ class Sweep {
       Mask moves(false);
       for (int64_t k = 0; k < iterated_.size; k++) {
         const Lanes &better = better_.data[k], rounding = 1e-14 * peak_.data[k];
-        const Lanes size = abs(better) + abs(known_.data[iterated_.data[k]]);
-        moves |= abs(better - guess_.data[k]) > NEWTON_TOLERANCE * size + rounding;
-        guess_.data[k] = select(going, better, guess_.data[k]);
+        const Lanes size = abs(better) + abs(known_.data[iterated_.data[k]]), change = abs(better - guess_.data[k]);
+        moves |= change > NEWTON_TOLERANCE * size + rounding;
+        // A state that only rounding moves is held. Another may be zero but for that rounding, and would never settle.
+        guess_.data[k] = select(going & ~(change < 1e-15 * size), better, guess_.data[k]);
       }
       going &= moves;
     }

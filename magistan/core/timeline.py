@@ -159,9 +159,12 @@ class Timeline:
 
     @cached_property
     def signatures(self) -> Floats:
-        """A number for each subject that changes with the order of its events."""
+        """Return a number for each subject that changes with the order of its events.
+
+        Its multipliers are transcendental, so that no time in a data file can stand in for a timing.
+        """
         place = np.arange(len(self.subject)) - np.searchsorted(self.subject, self.subject)
-        clocks = self.end.base + np.sqrt(np.arange(2, len(self.end.weights) + 2)) @ self.end.weights
+        clocks = self.end.base + np.sqrt(np.arange(len(self.end.weights)) + np.e) @ self.end.weights
         return np.bincount(self.subject, clocks * np.sqrt(place + np.pi))
 
 

@@ -28,8 +28,8 @@ from tests.support import prepared
 
 SEEDS = range(*map(int, os.environ.get("MAGISTAN_SEEDS", "0:12").split(":")))
 # An estimated duration with a bioavailability from a column, a reset at an occasion's first sample, an infusion that
-# ends at the last sample, and a switch that meets a sample.
-HARD = () if "MAGISTAN_SEEDS" in os.environ else (64, 197, 745, 817)
+# ends at the last sample, a switch that meets a sample, and an infusion whose end passes a sample 2 h after its start.
+HARD = () if "MAGISTAN_SEEDS" in os.environ else (64, 197, 745, 817, 5011)
 WINDOW, FINE = (5.5, HOURS), Accuracy(step=1e-4)
 pytestmark = pytest.mark.filterwarnings("ignore::magistan.FitWarning")
 

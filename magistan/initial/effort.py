@@ -1,12 +1,19 @@
 """The work that a search for starting values may do, and its reports of how far it has come."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 
 from magistan.kernel.work import Allowance, OutOfWork, allowance
 from magistan.options import Report
 
 SEARCH_WORK = 2e9  # about a minute of one core
+
+
+@contextmanager
+def limited(most: float) -> Iterator[Allowance]:
+    """Leave a step unfinished once it has done this much work."""
+    with allowance(most) as own, suppress(OutOfWork):
+        yield own
 
 
 class Effort:
@@ -30,8 +37,6 @@ class Effort:
         self.spent = spent
         self.tell(self._doing)
 
-    @contextmanager
-    def optional(self, most: float = SEARCH_WORK) -> Iterator[Allowance]:
-        """A step that is left unfinished once it has done this much work, or all that the search has left."""
-        with allowance(min(most, SEARCH_WORK - self.spent)) as own, suppress(OutOfWork):
-            yield own
+    def optional(self, most: float = SEARCH_WORK) -> AbstractContextManager[Allowance]:
+        """Limit a step to this much work, or to all that the search has left."""
+        return limited(min(most, SEARCH_WORK - self.spent))

@@ -16,7 +16,8 @@ from magistan.magi.marginal import Evaluation
 from magistan.magi.modes import Modes, improve
 from magistan.magi.problem import Problem
 from magistan.magi.refinement import ROUGH, Mesh, coarse_grid, fit_roughly, refine
-from magistan.tolerances import TIE, WORTHWHILE
+from magistan.magi.stage import Stage
+from magistan.tolerances import SAME_OPTIMUM, TIE, WORTHWHILE
 
 # The chance of a subject's misfit, were the model right. Linear equations seldom have local optima, unless doses move.
 SUSPECT_BELOW, LINEAR_SUSPECT_BELOW = 1e-2, 1e-5
@@ -25,7 +26,8 @@ TRIED, IMPROVED = 48, 4  # random effects tried for each suspect, and how many o
 LAG_SHIFTS = (-0.4, 0.25, 0.6)  # in `ParameterMap.sizes`. Lags start short, so most are caught on that side
 
 
-def _suspects(mesh: Mesh, likelihood: Likelihood, at: Evaluation) -> Ints:
+def _suspects(mesh: Mesh, likelihood: Likelihood, at: Evaluation, everyone: bool) -> Ints:
+    """Return the subjects that fit too badly, or for `everyone` all that may have another mode, the worst first."""
     sites, noise, observed = mesh.grid.observations, at.population.noise, mesh.grid.study.observations
     squares = np.square(likelihood.residuals(at.readings, noise))
     squares = np.where(np.isfinite(likelihood.df), (likelihood.df + 1) * np.log1p(squares / likelihood.df), squares)
@@ -33,11 +35,11 @@ def _suspects(mesh: Mesh, likelihood: Likelihood, at: Evaluation) -> Ints:
         squares = np.where(observed.censored, 2 * likelihood.cost(at.readings, noise), squares)
     misfit = sites.total(squares) + np.square(at.modes.z).sum(axis=0)
     system = mesh.grid.system
-    chance = LINEAR_SUSPECT_BELOW if system.is_linear and not system.has_moving_events else SUSPECT_BELOW
+    is_plain = system.is_linear and not system.has_moving_events
     counts, place = np.unique(sites.counts, return_inverse=True)
-    excess = misfit / chdtri(counts, chance)[place]
+    excess = misfit / chdtri(counts, LINEAR_SUSPECT_BELOW if is_plain else SUSPECT_BELOW)[place]
     excess[at.unsolved] = np.inf
-    return np.sort(np.argsort(-excess)[: min(MOST_SUSPECTS, (excess > 1).sum())])
+    return np.sort(np.argsort(-excess)[: min(MOST_SUSPECTS, (excess > (system.is_linear or not everyone)).sum())])
 
 
 def _polish(system: System, study: Study, cycles: Ints, population: Population, z: Floats) -> tuple[Floats, Floats]:
@@ -70,11 +72,12 @@ def _promising(system: System, study: Study, cycles: Ints, population: Populatio
     return z[:, np.argsort(cost, axis=0)[:IMPROVED], np.arange(now.shape[1])]
 
 
-def _fresh_starts(mesh: Mesh, likelihood: Likelihood, at: Evaluation) -> Floats:
-    """z with better values for the subjects that fit worst."""
+def _fresh_starts(stage: Stage, everyone: bool) -> Floats:
+    """Return z with better modes for some subjects: far more probable ones, or close ones that hold more mass."""
+    mesh, at, likelihood = stage.mesh, stage.optimum.at, stage.marginal.problem.likelihood
     system, population, z = mesh.grid.system, at.population, at.modes.z.copy()
-    subjects = _suspects(mesh, likelihood, at)
-    if not len(subjects):
+    subjects = _suspects(mesh, likelihood, at, everyone)
+    if not len(subjects) or not len(z):
         return z
     now = mesh.grid.observations.total(likelihood.cost(at.readings, population.noise)) + population.cost(z)
     now[at.unsolved] = np.inf
@@ -83,9 +86,15 @@ def _fresh_starts(mesh: Mesh, likelihood: Likelihood, at: Evaluation) -> Floats:
         centres.append(with_short_lags(system, study, population, centres[0]))
     starts = np.hstack([_promising(system, study, cycles, population, centre) for centre in centres])
     found, cost = _polish(system, study, cycles, population, starts)
-    better = np.flatnonzero(cost.min(axis=0) < now[subjects] - WORTHWHILE)
-    z[:, subjects[better]] = found[:, cost.argmin(axis=0)[better], better]
-    return z
+    is_new = np.linalg.norm(found - centres[0][:, None], axis=0) > SAME_OPTIMUM
+    cost = np.where(is_new | (cost < now[subjects] - WORTHWHILE), cost, np.inf) - now[subjects]
+    other, loss = z.copy(), np.full(len(now), np.inf)
+    other[:, subjects], loss[subjects] = found[:, cost.argmin(axis=0), np.arange(len(subjects))], cost.min(axis=0)
+    is_better = loss < -WORTHWHILE
+    if everyone and (is_close := np.abs(loss) < WORTHWHILE).any() and not system.has_moving_events:
+        there = stage.marginal.start(at.omega, Modes(np.where(is_close, other, z)))
+        is_better |= there.laplace.value < at.laplace.value - 2 * TIE
+    return np.where(is_better, other, z)
 
 
 def _other_orders(mesh: Mesh, population: Population, z: Floats) -> Floats:
@@ -102,9 +111,10 @@ def _other_orders(mesh: Mesh, population: Population, z: Floats) -> Floats:
     return np.where(better, found[:, cost.argmin(axis=0), np.arange(z.shape[1])], z)
 
 
-def restart_subjects(mesh: Mesh, likelihood: Likelihood, at: Evaluation) -> Mesh | None:
-    """The mesh with better modes for some subjects, if any are found. It must be adapted to them."""
-    z = _other_orders(mesh, at.population, _fresh_starts(mesh, likelihood, at))
+def restart_subjects(stage: Stage, everyone: bool) -> Mesh | None:
+    """Return the mesh with better modes for some subjects, if any are found. It must be adapted to them."""
+    mesh, at = stage.mesh, stage.optimum.at
+    z = _other_orders(mesh, at.population, _fresh_starts(stage, everyone))
     restarted, mesh = (z != at.modes.z).any(axis=0), replace(mesh, modes=Modes(z))
     if not restarted.any():
         return None

@@ -16,7 +16,7 @@ from magistan.core.system import System, to_estimation
 from magistan.data.study import Study
 from magistan.errors import InputError
 from magistan.initial.dimensional_analysis import Draw
-from magistan.initial.effort import Effort
+from magistan.initial.effort import SEARCH_WORK, Effort, limited
 from magistan.initial.equivalence import may_flip
 from magistan.initial.pooled import GROWTH, PooledFit, sample_of
 from magistan.initial.ranking import Candidate, ranked
@@ -103,9 +103,10 @@ class StartSelection:
         return ranked(self.candidates, self.wanted)
 
     def _fit(self, origin: PooledFit, start: Start | None, accuracy: Accuracy, sure: bool) -> None:
-        """Add the candidate. One that is `sure` is finished even if the search has no work left."""
+        """Add the candidate. One that is `sure` has an allowance of its own, even if the search has none left."""
         effort, stage = self.search.effort, None
-        with effort.optional(RIVALS_WORK * self.leaders_work) if not sure else allowance(np.inf) as work:
+        most = RIVALS_WORK * self.leaders_work
+        with limited(max(most, SEARCH_WORK)) if sure else effort.optional(most) as work:
             stage = settle(start or individual_start(self.system, self.sample, origin), accuracy, START_TOLERANCE)
         if stage is None:
             return

@@ -13,7 +13,7 @@ from magistan.initial.starts import Start
 from magistan.kernel.work import OutOfWork
 from magistan.magi.optimise import Stop
 from magistan.magi.problem import Problem
-from magistan.magi.refinement import FIRST_CYCLES, MOST_CYCLES, STRAYED, Accuracy, Mesh, adapt, is_in_order
+from magistan.magi.refinement import FIRST_CYCLES, MOST_CYCLES, ROUGH, STRAYED, Accuracy, Mesh, adapt, is_in_order
 from magistan.magi.stage import Stage, fit_stage
 from magistan.spec.functions import symbol
 from magistan.tolerances import CONTENDING, DIFFERENCE_STEP, SAME_TIME, TIE
@@ -69,12 +69,15 @@ def settle(start: Start, accuracy: Accuracy, tolerance: float, before: Stage | N
     likelihood = Likelihood.of(layout.system.spec, mesh.grid.study)
     stages: list[Stage] = []
     before_restarts: Stage | None = None  # an optimum that suited its grid, whose subjects were then restarted
+    retreat: Floats | None = None
     try:
         for _ in range(MOST_GRIDS):
             mesh = adapt(mesh, layout.resolvable(omega), likelihood, accuracy)
             layout = _between_samples(layout, omega, mesh) if layout.system.lag_parameters else layout
             made_for, last = layout.population(omega).phi(mesh.modes.z), stages[-1] if stages else before
-            stages.append(stage := fit_stage(mesh, Problem(mesh.grid, likelihood), layout, omega, last, tolerance))
+            stage = fit_stage(mesh, Problem(mesh.grid, likelihood), layout, omega, last, tolerance, retreat)
+            stages.append(stage)
+            retreat = omega if layout.system.has_moving_events else None
             optimum, at = stage.optimum, stage.optimum.at
             if before_restarts and not (optimum.converged and at.value < before_restarts.optimum.at.value - TIE):
                 return before_restarts.after(before)
@@ -83,7 +86,7 @@ def settle(start: Start, accuracy: Accuracy, tolerance: float, before: Stage | N
             is_near = (np.abs(at.phi - made_for) < STRAYED * layout.sizes[:, None]).all()
             suits = optimum.converged and is_near and is_in_order(stage.mesh, at.phi)
             has_stayed = suits and stage.moved < 1 and not before_restarts
-            restarted = None if has_stayed else restart_subjects(stage.mesh, likelihood, at)
+            restarted = None if has_stayed else restart_subjects(stage, everyone=suits and accuracy != ROUGH)
             if suits and not restarted:
                 break
             mesh, omega, before_restarts = restarted or stage.mesh, at.omega, stage if suits else None
@@ -91,7 +94,7 @@ def settle(start: Start, accuracy: Accuracy, tolerance: float, before: Stage | N
                 mesh = mesh.retimed(at.phi, np.full_like(mesh.cycles, FIRST_CYCLES))
             if optimum.stop is Stop.UNDEFINED and len(stages) > 1:
                 omega = _tempered(layout, omega)
-            mesh = mesh.finer_for(at.unsolved) if len(at.unsolved) else mesh
+            mesh = mesh.finer_for(np.array(optimum.unsolved)) if optimum.unsolved else mesh
     except OutOfWork:
         if not stages:
             raise

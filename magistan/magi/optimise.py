@@ -39,6 +39,7 @@ class Optimum:
     at: Evaluation
     curvature: Floats  # positive definite, and near the Hessian
     stop: Stop
+    unsolved: tuple[int, ...] = ()  # the subjects whose curves could not be solved for at some step that was tried
 
     @property
     def converged(self) -> bool:
@@ -86,10 +87,10 @@ def minimise(marginal: Marginal, at: Evaluation, tolerance: float, curvature: Fl
     scoring = curvature is None  # a curvature that is given serves until a step falls short of its promise
     if np.isfinite(at.value) and scoring:
         curvature = definite(marginal.fisher(at), steps)
-    radius, refusals, forgiven = 1.0, 0, 0.0
+    radius, refusals, forgiven, unsolved = 1.0, 0, 0.0, tuple[int, ...]()
     for _ in range(MOST_STEPS):
         if curvature is None or not np.isfinite(at.value + curvature.sum()):
-            return Optimum(at, np.diag(steps**-2.0), Stop.UNDEFINED)
+            return Optimum(at, np.diag(steps**-2.0), Stop.UNDEFINED, tuple(at.unsolved.tolist()))
         newton = damped_step(layout, at, curvature)
         decrement = -float(at.gradient @ newton)
         if decrement < (max(tolerance, GOOD_ENOUGH) if refusals == MOST_REFUSALS else tolerance) ** 2:
@@ -119,8 +120,9 @@ def minimise(marginal: Marginal, at: Evaluation, tolerance: float, curvature: Fl
             new if fall > 0 else at,
             0 if fall > max(POOR * promised, tolerance**2 / MOST_STEPS) else refusals + 1,
         )
+        unsolved = tuple(new.unsolved.tolist()) or unsolved
         if refusals > MOST_REFUSALS:
-            return Optimum(at, curvature, Stop.STALLED if np.isfinite(new.value) else Stop.BLOCKED)
+            return Optimum(at, curvature, Stop.STALLED if np.isfinite(new.value) else Stop.BLOCKED, unsolved)
     assert curvature is not None
     return Optimum(at, curvature, Stop.OUT_OF_STEPS)
 

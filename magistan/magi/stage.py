@@ -73,10 +73,16 @@ def fit_stage(
     omega: Floats,
     before: Stage | None = None,
     tolerance: float = OPTIMUM_TOLERANCE,
+    retreat: Floats | None = None,
 ) -> Stage:
-    """Find the optimum on this grid, from ω and the curvature of the stage `before`."""
+    """Find the optimum on this grid, from ω and the curvature of the stage `before`.
+
+    That stage may have taken an event far past a sample, where its grid saw no harm. This one then tries `retreat`.
+    """
     marginal = Marginal(problem, layout)
     at = marginal.start(omega, mesh.modes, inner_tolerance(marginal, tolerance**2))
+    if before and retreat is not None and at.value > before.optimum.at.value + DECISIVE:
+        at = min(at, marginal.start(retreat, mesh.modes, at.tolerance), key=lambda each: each.value)
     curvature = before.optimum.curvature if before and before.optimum.converged else None
     optimum = minimise(marginal, at, tolerance, curvature)
     return Stage(replace(mesh, modes=optimum.at.modes), marginal, optimum).after(before)

@@ -8,6 +8,8 @@
 // Newton's method has converged when a step is this small a share of the state. The error left is about its square.
 constexpr double NEWTON_TOLERANCE = 1e-6;
 constexpr int MOST_NEWTON_STEPS = 20;
+// A step under this share of a state's peak is rounding, as it is after a few dozen operations.
+constexpr double ROUNDING = 1e-14;
 // A derivative's slope is read off its row, as (x - known) / h, unless h is under this share of the next step.
 // Rounding would then matter, and the program computes the slope.
 constexpr double SHORTEST_READ = 1e-3;
@@ -112,16 +114,20 @@ class Sweep {
       peak_.data[k] = max(peak_.data[k], abs(guess_.data[k]));
     }
     Mask going = ~starts;
+    Lanes largest = 0.0;
     for (int count = 0; count < most && any(going); count++) {
+      // A state that is zero but for the rounding of another never settles by its own scale, so it takes the other's.
+      for (int64_t k = 0; k < iterated_.size && count == MOST_NEWTON_STEPS / 2; k++) {
+        largest = max(largest, peak_.data[k]);
+      }
       step_.compute(newton_, better_.data);
       call.work += double(states);
       Mask moves(false);
       for (int64_t k = 0; k < iterated_.size; k++) {
-        const Lanes &better = better_.data[k], rounding = 1e-14 * peak_.data[k];
+        const Lanes &better = better_.data[k], rounding = ROUNDING * max(peak_.data[k], largest);
         const Lanes size = abs(better) + abs(known_.data[iterated_.data[k]]), change = abs(better - guess_.data[k]);
         moves |= change > NEWTON_TOLERANCE * size + rounding;
-        // A state that only rounding moves is held. Another may be zero but for that rounding, and would never settle.
-        guess_.data[k] = select(going & ~(change < 1e-15 * size), better, guess_.data[k]);
+        guess_.data[k] = select(going, better, guess_.data[k]);
       }
       going &= moves;
     }

@@ -2,8 +2,10 @@
 
 import argparse
 import json
+import signal
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,22 @@ from magistan.initial.starts import individual_start
 from magistan.options import Options
 
 WITHIN = 0.1
+LONGEST = 60  # processor seconds, after which a fit is stopped and has failed
+STOPPED = SimpleNamespace(log_likelihood=np.nan, converged=False, warnings=[f"It was stopped after {LONGEST} s."])
+
+
+def limited(fit):
+    def stop(*_):
+        raise TimeoutError
+
+    signal.signal(signal.SIGPROF, stop)
+    signal.setitimer(signal.ITIMER_PROF, LONGEST)
+    try:
+        return fit()
+    except TimeoutError:
+        return STOPPED
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
 
 
 def study_of(kind, seed, difficulty=None):
@@ -36,8 +54,8 @@ def from_truth(study):
 
 def trial(kind, seed, difficulty=None):
     study, started = study_of(kind, seed, difficulty), time.process_time()
-    unaided = magistan.Model(**study.sections).fit(study.data, engine="native")
-    seconds, helped = time.process_time() - started, from_truth(study)
+    unaided = limited(lambda: magistan.Model(**study.sections).fit(study.data, engine="native"))
+    seconds, helped = time.process_time() - started, limited(lambda: from_truth(study))
     return {
         "family": kind, "seed": seed, "difficulty": difficulty or "none", "seconds": seconds,
         "warnings": unaided.warnings,
@@ -67,7 +85,7 @@ def summarise(trials):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", type=int, default=40, help="of each kind")
-    parser.add_argument("--first-seed", type=int, default=3000, help="the search was tuned on seeds below 3000")
+    parser.add_argument("--first-seed", type=int, default=4000, help="the search was tuned on seeds below 4000")
     parser.add_argument("--kinds", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument("--log", type=Path, help="a file with a line for each fit, from which a run resumes")
     arguments = parser.parse_args()

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, overload
@@ -16,7 +16,7 @@ from magistan.core.occasions import with_occasions
 from magistan.core.programs import PROGRAMS_KEPT
 from magistan.core.schedule import with_layers
 from magistan.core.system import System
-from magistan.data.baseline_covariates import declared_categories
+from magistan.data.baseline_covariates import BaselineCovariate, declared_categories
 from magistan.data.build import build_study
 from magistan.data.columns.roles import Columns
 from magistan.data.groups import split_table
@@ -31,8 +31,11 @@ from magistan.kernel.library import threads
 from magistan.options import METHODS, WORKFLOWS, Options
 from magistan.results.fit import Fit
 from magistan.results.groups import Groups
+from magistan.results.prediction.covariate_ranges import baseline_covariates, study_ranges
 from magistan.results.prediction.individuals import flagged
-from magistan.results.prediction.simulation import Simulation, simulate_model
+from magistan.results.prediction.simulation import Simulation, generating_system, simulate, simulated_table
+from magistan.results.prediction.values import PopulationValues, stated_values
+from magistan.results.source import Source
 from magistan.spec.load import build_spec, load_spec
 from magistan.spec.model import ModelSpec, is_users
 from magistan.stan.engines import StanFiles, reporting
@@ -59,7 +62,7 @@ def _report_group(report: Callable[[str], None], group: str, message: str) -> No
     report(f"{group}: {message}")
 
 
-class Model:
+class Model(Source):
     """A model holds the sections of a model file, which are given as keyword arguments that are dictionaries.
 
     It never changes. Models with the same sections are equal, and one can be the key of a dictionary.
@@ -177,21 +180,58 @@ class Model:
         search = import_module(WORKFLOWS["covariates"]).search
         return search(self, data, on, columns, levels, options, scheduler, out)
 
-    def simulate(self, design: Data = None, *, seed: int = Options.seed) -> "pd.DataFrame":
-        """Simulate a data set from the true values in `[simulation]`.
+    def simulate(
+        self, design: Data = None, *, seed: int = Options.seed, replicates: int | None = None, individual: bool = False
+    ) -> "pd.DataFrame":
+        """Simulate a data set from the model's `[values]`, or so many `replicates` of it, one under another.
 
-        The design is a data set whose measurements may be missing: each row that is no event gets them.
+        The design is a data set whose measurements may be missing: each row that is no event gets them. `individual`
+        adds the columns pred and ipred, and each subject's parameters.
 
         >>> magistan.Model.from_file("examples/crossover.toml").simulate(seed=2).columns.tolist()
         ['ID', 'PERIOD', 'TABLET', 'TIME', 'AMT', 'DV', 'simulated']
         """
-        model, table = self._with_data(design, partial=design is not None)
-        made = model._simulate(table, seed)
-        return flagged(made.data, list(made.study.warnings))
+        with numerics():
+            data, warnings = simulated_table(*self._design(design), seed, None, replicates, individual)
+        return flagged(data, warnings)
+
+    def _design(self, design: "Data | Table") -> tuple[PopulationValues, Table, Study]:
+        """Return the values to simulate from, among which a guess counts, and the design as a table and a study."""
+        values = self._values() if self._translation else stated_values(generating_system(self._spec))
+        spec = values.layout.system.spec if self._translation else self._spec
+        table = design if isinstance(design, Table) else self._read(design, partial=design is not None)
+        if values.check:
+            values.check(Columns(spec, table))
+        return values, table, build_study(spec, table, design=True)
 
     def _simulate(self, design: Table, seed: int) -> Simulation:
         with numerics():
-            return simulate_model(self._spec, design, seed)
+            return simulate(*self._design(design), seed)
+
+    def _values(self) -> PopulationValues:
+        return self._known_values
+
+    @cached_property
+    def _known_values(self) -> PopulationValues:
+        if self._translation:
+            from magistan.nonmem.values import stream_values
+
+            values = stream_values(self._translation)
+        else:
+            values = stated_values(generating_system(self._spec), guesses=False)
+        return replace(values, covariates={**study_ranges(self._study_covariates()), **values.covariates})
+
+    def _own_table(self) -> Table:
+        if self._spec.data.file is None:
+            raise InputError(f"{self._spec.origin} names no data. Give a table of patients.")
+        return self._read(None)
+
+    def _study_covariates(self) -> dict[str, BaselineCovariate]:
+        spec = replace(self._spec, data=replace(self._spec.data, of_patients=True))
+        if not (spec.covariates and spec.data.file and os.path.isfile(spec.data.file)):
+            return {}
+        table = self._read(None)
+        return baseline_covariates(Columns(spec, table), build_study(spec, table))
 
     def stan_code(self, data: Data = None, method: str = Options.method, *, posterior: str | None = None) -> str:
         """Return the Stan program that `method` runs on this model and data.

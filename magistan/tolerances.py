@@ -35,6 +35,7 @@ WIDEST_IDENTITY_ERROR = 10.0  # the same on the identity scale, where the rough 
 FLAT_BELOW = 0.02  # a smaller curvature is taken for none, since differences err by a tenth of it
 
 # Relative.
+FIRST_NOISE = 0.2  # the share of the observations that residual error is taken for, until they say otherwise
 SOLVER_TOLERANCE = 1e-6  # of one step of the solver: far below any interval's Monte Carlo error
 FINE_SOLVER_TOLERANCE = 1e-8  # the same, where its curves are differenced
 SAME_TIME = 1e-11  # times that differ by less differ by rounding

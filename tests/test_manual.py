@@ -120,13 +120,13 @@ def test_snippets_print_what_the_page_shows(page, made, tmp_path):
     assert made is None or (tmp_path / made).stat().st_size > 10_000
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [name for name in MODELS if "file = " in read(EXAMPLES / f"{name}.toml")])
 def test_example_fits_and_recovers_any_true_values(name):
     path = EXAMPLES / f"{name}.toml"
     fit = magistan.Model.from_file(path).fit(engine="native")
     assert fit.converged and not fit.warnings
     assert fit.summary().notna().all(axis=None)
-    if truth := tomllib.loads(read(path)).get("simulation"):
+    if truth := tomllib.loads(read(path)).get("values"):
         assert errors_from(fit, truth["fixed"]).abs().max(skipna=False) < 3
 
 

@@ -28,7 +28,7 @@ def plot(what: str) -> Decorator:
 
     def check(context: click.Context, option: click.Parameter, path: str | None) -> str | None:
         if path is not None:
-            from magistan.workflows.comparison.plot import check_destination
+            from magistan.results.report.figure_files import check_destination
 
             check_destination(path)
         return path
@@ -49,6 +49,7 @@ posterior = click.option(
 )
 se = _with_default("se", click.Choice(STANDARD_ERRORS), "The standard errors; sandwich ones are robust.")
 seed = _with_default("seed", int, "For everything random.")
+own_seed = click.option("--seed", type=int, help="For everything random. [default: a fit's own, otherwise 1]")
 jobs = click.option("--jobs", type=int, help="Cores to use. [default: 1, or one for each chain]")
 pool = together(
     click.option("--jobs", type=int, help="Processes to use. [default: one for each core]"),

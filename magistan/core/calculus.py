@@ -126,6 +126,13 @@ def derivative(expression: sympy.Expr, variable: sympy.Symbol) -> sympy.Expr:
     return sympy.Add(*(expression.fdiff(index + 1) * slope for index, slope in slopes.items()))
 
 
+def is_linear(expression: sympy.Expr, variables: set[sympy.Symbol]) -> bool:
+    """Return whether the expression is a constant plus multiples of the variables, as it is written."""
+    holding = [each for each in expression.args if not variables.isdisjoint(each.free_symbols)]
+    is_plain = expression.is_Add or (expression.is_Mul and len(holding) == 1)
+    return not holding or (is_plain and all(is_linear(each, variables) for each in holding))
+
+
 class Printer:
     """Prints expressions whose symbols are all vectors. A subclass sets the spelling of one language."""
 

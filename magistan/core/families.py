@@ -90,6 +90,8 @@ def continuous_family(error: str, df: float, sizes: tuple[sympy.Symbol, ...], ki
         parts = [
             level * Formula(size) if power else Formula(size) for size, power in zip(sizes, model.powers, strict=False)
         ]
+        if model.summed:
+            parts = [parts[0] + larger(parts[1], -parts[1])]
         return sqrt(sum((part**2 for part in (*parts[1:], *floor)), parts[0] ** 2))
 
     scale = noise = scale_at(prediction)

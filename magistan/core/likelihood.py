@@ -31,6 +31,11 @@ class NoiseTerm(NamedTuple):
 
     endpoint: int
     name: str
+    is_summed: bool = False
+
+    def share(self, size: float, prediction: Floats, scale: Floats) -> Floats:
+        """Return the derivative of the log `scale` by the logarithm of this term."""
+        return np.abs(size * prediction**self.power / scale) ** (1 if self.is_summed else 2)
 
     @property
     def power(self) -> int:
@@ -43,7 +48,11 @@ class NoiseTerm(NamedTuple):
 
 
 def noise_terms(spec: ModelSpec) -> tuple[NoiseTerm, ...]:
-    return tuple(NoiseTerm(index, name) for index, endpoint in enumerate(spec.endpoints) for name in endpoint.terms)
+    return tuple(
+        NoiseTerm(index, name, NOISE_MODELS[endpoint.error].summed)
+        for index, endpoint in enumerate(spec.endpoints)
+        for name in endpoint.terms
+    )
 
 
 class Readings(NamedTuple):

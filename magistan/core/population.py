@@ -204,11 +204,11 @@ class ParameterMap:
     def logarithmic(self) -> Flags:
         """The entries of ω that are the logarithm of their value."""
         parameters = [self.system.parameters[index] for index in self.fixed]
-        endpoints = [term.endpoint for term in self.noise]
+        paired = self.paired_noise[self.slices[2]]
         return np.array(
             [parameter.positive and parameter.scale == "identity" for parameter in parameters]
             + [False] * len(self.entries[0])
-            + [endpoints.count(term.endpoint) == 1 and not term.is_cut for term in self.noise],
+            + [term.is_summed or not (term.is_cut or pair) for term, pair in zip(self.noise, paired, strict=True)],
             bool,
         )
 
@@ -224,9 +224,16 @@ class ParameterMap:
         return np.array([False] * self.slices[2].start + [term.is_cut for term in self.noise], bool)
 
     @cached_property
+    def paired_noise(self) -> Flags:
+        """The entries of ω that are one of an observation's two noise terms, either of which may vanish."""
+        endpoints = [term.endpoint for term in self.noise]
+        paired = [endpoints.count(term.endpoint) > 1 and not term.is_cut for term in self.noise]
+        return np.array([False] * self.slices[2].start + paired, bool)
+
+    @cached_property
     def signed_noise(self) -> Flags:
         """The entries of ω that are noise terms whose sign means nothing."""
-        return (np.arange(self.size) >= self.slices[2].start) & ~self.logarithmic & ~self.cuts
+        return self.paired_noise & ~self.logarithmic
 
     @cached_property
     def steps(self) -> Floats:

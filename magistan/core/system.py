@@ -10,7 +10,7 @@ import sympy
 from scipy.special import expit, logit
 
 from magistan.arrays import Flags, Floats
-from magistan.core.calculus import LocalFunction
+from magistan.core.calculus import LocalFunction, is_linear
 from magistan.core.curvature import curvature_terms
 from magistan.core.event_times import ARRIVAL, AT_RISK, EARLIEST, Timings, held_before_start
 from magistan.core.families import FisherTerm
@@ -332,14 +332,7 @@ class System:
     def is_linear_in(self, states: Sequence[int], rows: Sequence[int] | None = None) -> bool:
         """Whether these states' equations, or those in `rows`, are linear in them."""
         own = {self.states[index] for index in states}
-
-        def is_linear(part: sympy.Expr) -> bool:
-            holding = [each for each in part.args if not own.isdisjoint(each.free_symbols)]
-            return not holding or (
-                (part.is_Add or (part.is_Mul and len(holding) == 1)) and all(map(is_linear, holding))
-            )
-
-        return all(is_linear(self.equations.outputs[row]) for row in rows or states)
+        return all(is_linear(self.equations.outputs[row], own) for row in rows or states)
 
     @cached_property
     def is_linear(self) -> bool:

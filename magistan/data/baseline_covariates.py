@@ -25,6 +25,7 @@ class BaselineCovariate:
     numbers: Floats | None  # if the column is of numbers
     levels: tuple[str, ...]  # all that it takes on any row
     least: float  # of the numbers on any row
+    greatest: float
     is_constant: bool  # within every subject
     is_declared: bool  # as a category, by `[data] categories`
 
@@ -59,10 +60,14 @@ def read_baseline_covariate(columns: Columns, study: Study, column: int) -> Base
     own_labels, own_numbers = np.full(len(study.subjects), "", object), np.full(len(study.subjects), np.nan)
     own_labels[subjects], own_numbers[subjects] = labels[given[first]], numbers[given[first]]
     is_constant = bool((labels[given] == own_labels[owner[given]]).all())
-    levels, least = tuple(natural_order(set(labels[given]))), float(np.fmin.reduce(numbers))
+    levels, least, most = (
+        natural_order(set(labels[given])),
+        float(np.fmin.reduce(numbers)),
+        float(np.fmax.reduce(numbers)),
+    )
     name, is_declared = columns.name(column), column in declared_categories(columns)
     return BaselineCovariate(
-        name, own_labels, None if text.any() else own_numbers, levels, least, is_constant, is_declared
+        name, own_labels, None if text.any() else own_numbers, levels, least, most, is_constant, is_declared
     )
 
 

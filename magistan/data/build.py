@@ -50,7 +50,7 @@ def build_study(spec: ModelSpec, table: Table, design: bool = False, amends: boo
     rows = with_restarts(columns, TableRows(place, events, doses, measurements, np.zeros(len(columns), bool)))
     place = rows.place
 
-    observed = np.full(len(place.subjects), design)
+    observed = np.full(len(place.subjects), design or spec.data.of_patients)
     observed[place.subject[measurements.used.any(axis=0)]] = True
     kept = observed[place.subject]
     require_occasions(columns, kept & (events.any | measurements.used.any(axis=0) | amends))

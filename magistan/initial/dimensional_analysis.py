@@ -20,6 +20,7 @@ from magistan.spec.functions import CLOCKS, LAST_DOSE, Larger, OnOccasion, Step,
 from magistan.spec.model import Endpoint, Free, Parameter, is_users
 from magistan.spec.noise import BERNOULLI, CUSTOM, EVENT, ORDINAL
 from magistan.spec.occasions import on_typical_occasion
+from magistan.tolerances import FIRST_NOISE
 
 # How firmly each kind of relation is held, against 1 for a rate.
 MEASURED_WEIGHT, ALIKE = 3.0, 0.5
@@ -30,7 +31,6 @@ CANDIDATES_EACH = 64  # for each parameter, which is cheap since they are only s
 # In short gaps between records. A dose cannot pass a sample within one search, so an estimated lag starts at each.
 LAGS = (0.3, 1.3, 2.5, 5.0)
 LARGEST_LOG = 200  # of a candidate, so that a product of three is still finite
-FIRST_NOISE = 0.2  # an SD that is an expression starts at this share of the observations
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from magistan.core.occasions import without_occasions
 from magistan.core.population import FINEST_NOISE, ParameterMap
 from magistan.core.system import System
 from magistan.data.study import Study
-from magistan.initial.dimensional_analysis import FIRST_NOISE, short_lags, typical, with_short_lags
+from magistan.initial.dimensional_analysis import short_lags, typical, with_short_lags
 from magistan.initial.occasions import widened
 from magistan.initial.pooled import NARROW, WIDE, PooledFit, loosen, rough_likelihood
 from magistan.magi.modes import Modes, improve
@@ -19,6 +19,7 @@ from magistan.magi.optimise import lift
 from magistan.magi.problem import Problem
 from magistan.magi.refinement import ROUGH, Mesh, adapt, has_strayed
 from magistan.spec.noise import CUT, DISPERSION, MOST_LEVELS
+from magistan.tolerances import FIRST_NOISE
 
 # In `ParameterMap.sizes`: the SD that lets each subject find its own curve, and the least that a fit starts from.
 FIRST_SD, SMALLEST_SD = 0.5, 0.1

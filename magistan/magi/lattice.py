@@ -26,11 +26,18 @@ def _lattice(size: int, count: int) -> Floats:
     return best
 
 
+def uniform_points(shifts: Floats, count: int) -> Floats:
+    """Return points (..., size, count) inside the unit cube, on lattices with uniform `shifts` (..., size)."""
+    return np.clip(
+        (_lattice(max(shifts.shape[-1], 1), count)[: shifts.shape[-1]] + shifts[..., None]) % 1, 1e-12, 1 - 1e-12
+    )
+
+
 def standard_points(shifts: Floats, count: int) -> tuple[Floats, Floats]:
     """Points (..., size, count) and their log density (..., count), on lattices with uniform `shifts` (..., size).
 
     The weights of an importance sample vanish at the cube's faces, so their mean converges much faster than by chance.
     """
-    share = np.clip((_lattice(shifts.shape[-1], count) + shifts[..., None]) % 1, 1e-12, 1 - 1e-12)
+    share = uniform_points(shifts, count)
     low, high = share**SHAPE, (1 - share) ** SHAPE
     return SCALE / SHAPE * (low - high), -np.log(SCALE * (low / share + high / (1 - share))).sum(axis=-2)

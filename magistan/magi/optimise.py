@@ -9,7 +9,7 @@ from magistan.arrays import Floats
 from magistan.core.population import ParameterMap
 from magistan.kernel.work import OutOfWork
 from magistan.magi.marginal import Evaluation, Marginal
-from magistan.tolerances import GOOD_ENOUGH, MODE_TOLERANCE
+from magistan.tolerances import FIRST_NOISE, GOOD_ENOUGH, MODE_TOLERANCE
 
 # Added to the curvature, in units of `ParameterMap.steps`, so that a direction the data ignore is left alone.
 RIDGE = 1e-3
@@ -159,10 +159,8 @@ def bfgs(curvature: Floats, step: Floats, change: Floats) -> Floats:
 
 def lift(layout: ParameterMap, omega: Floats) -> Floats:
     """Raise the variances that a rough fit may have pushed to zero, where the gradient could not move them."""
-    omega = omega.copy()
-    rows, columns = layout.entries
-    diagonal = layout.slices[1].start + np.flatnonzero(rows == layout.random[columns])
-    # A noise term's step is the size of the observations, of which the usual noise is a tenth.
-    for entries, floor in ((diagonal, LIFTED), (np.flatnonzero(layout.signed_noise), LIFTED / 10)):
-        omega[entries] = np.copysign(np.maximum(np.abs(omega[entries]), floor * layout.steps[entries]), omega[entries])
-    return omega
+    (rows, columns), (_, entries, noise), floor = layout.entries, layout.slices, np.zeros(layout.size)
+    floor[entries] = LIFTED * layout.steps[entries] * (rows == layout.random[columns])
+    floor[noise] = LIFTED * FIRST_NOISE / 2 * layout.noise_sizes * layout.paired_noise[noise]
+    floor = np.where(floor > np.abs(layout.values(omega)), floor, 0)
+    return np.where(floor, np.where(layout.logarithmic, np.log(floor + (floor == 0)), np.copysign(floor, omega)), omega)

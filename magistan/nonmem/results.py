@@ -64,7 +64,7 @@ def _on_nonmem_scales(made: Translation, result: Result) -> dict[str, Any]:
     }
 
 
-def _read_ext(path: Path) -> dict[str, dict[str, float]]:
+def read_ext(path: Path) -> dict[str, dict[str, float]]:
     """Return the last table's final estimates and their standard errors, each by name."""
     rows: dict[str, dict[str, float]] = {}
     names: list[str] = []
@@ -84,7 +84,7 @@ def _comparison(made: Translation, ours: dict[str, Any]) -> list[str]:
     if not path.is_file():
         return []
     try:
-        rows = _read_ext(path)
+        rows = read_ext(path)
         theirs, errors = rows[FINAL], rows.get(ERRORS, {})
     except (OSError, ValueError, KeyError):
         return [f"{path.name} holds no final estimates that can be read, so there is nothing to compare with."]

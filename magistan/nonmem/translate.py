@@ -41,6 +41,7 @@ _ORDER = ("equations", "parameters", "definitions", "initial", "random", "doses"
 _DOSE_KEYS = {"F": "bioavailability", "ALAG": "lag", "D": "duration", "R": "rate"}
 _TRANSLATING = threading.Lock()  # since all threads share the table that makes equal expressions one node
 Outputs = dict[tuple[str, ...], Node]
+Estimates = tuple[list[Theta], list[Block], list[Block]]  # THETA, OMEGA and SIGMA
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class Translation:
     omegas: list[Block]
     sigmas: list[Block]
     places: Places
+    reads: Outputs  # before any variable that some rows do not set was taken to be set
 
 
 def _rows(stream: Stream, inputs: Inputs, data: Any) -> Rows | None:
@@ -251,11 +253,12 @@ def _sections(
     return sections
 
 
-def _translate(original: Stream, source: Any) -> Translation:
+def _translate(original: Stream, source: Any, estimates: Estimates | None) -> Translation:
     stream = copy.deepcopy(original)
     inputs, estimation = read_inputs(stream), read_estimation(stream)
     thetas = read_thetas(stream, estimation.evaluates)
     omegas, sigmas = (read_blocks(stream, name, estimation.evaluates) for name in ("OMEGA", "SIGMA"))
+    thetas, omegas, sigmas = estimates or (thetas, omegas, sigmas)
     model = None if stream.all("PRED") else read_compartments(stream)
     labels = {"THETA": [each.symbol for each in thetas], "ETA": [each for block in omegas for each in block.symbols]}
     labels["EPS"] = labels["ERR"] = [each for block in sigmas for each in block.symbols]
@@ -279,9 +282,7 @@ def _translate(original: Stream, source: Any) -> Translation:
     outputs = _needed(outputs, observations, model, stream.notes)
     if data:
         _warn_of_late_doses(stream, outputs, data)
-    for key, node in outputs.items():
-        rows = None if data is None else data.dosed if key[0] == "doses" else data.every
-        check_reads([node], data, Case((), rows), stream.notes)
+    _check_outputs(reads := dict(outputs), data, stream.notes)
 
     draft = Draft(outputs, program.names, {*inputs.section["columns"], *inputs.columns.values()})
     states = {at: draft.fresh(name) for at, name in enumerate(model.names, 1)} if model else {}
@@ -330,15 +331,32 @@ def _translate(original: Stream, source: Any) -> Translation:
     spec = build_spec(
         {name: own for name, own in sections.items() if own}, str(stream.path), stream.path.absolute().parent
     )
-    return Translation(original, stream, replace(spec, text=text), thetas, omegas, sigmas, places)
+    return Translation(original, stream, replace(spec, text=text), thetas, omegas, sigmas, places, reads)
 
 
-def translate(source: Stream | str | os.PathLike[str], data: Any = None) -> Translation:
-    """Translate a control stream for these data, or by default for its own if they are there."""
+def _check_outputs(outputs: Outputs, data: Rows | None, notes: list[str]) -> None:
+    for key, node in outputs.items():
+        rows = None if data is None else data.dosed if key[0] == "doses" else data.every
+        check_reads([node], data, Case((), rows), notes)
+
+
+def check_patients(made: Translation, columns: Columns) -> None:
+    """Refuse a table with rows on which the code would read a variable that it has not set."""
+    with _TRANSLATING:
+        _check_outputs(made.reads, Rows(columns), [])
+
+
+def translate(
+    source: Stream | str | os.PathLike[str], data: Any = None, estimates: Estimates | None = None
+) -> Translation:
+    """Translate a control stream for these data, or by default for its own if they are there.
+
+    Any `estimates` take the place of its initial ones.
+    """
     stream = source if isinstance(source, Stream) else read_stream(Path(source))
     try:
         with _TRANSLATING:
-            return _translate(stream, data)
+            return _translate(stream, data, estimates)
     except RecursionError:
         raise InputError(f"{stream.path}: an expression is nested too deeply to be read. Simplify it.") from None
     except InputError as error:

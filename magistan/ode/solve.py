@@ -17,7 +17,7 @@ from magistan.kernel.library import Bundle, Jobs
 from magistan.ode.flow import flow_of, is_affine
 from magistan.tolerances import SAME_TIME, SOLVER_TOLERANCE
 
-MEASURES = ("cmax", "tmax", "cmin", "auc", "minimum")
+MEASURES = ("cmax", "tmax", "cmin", "auc", "minimum", "time_above_zero")
 MOST_REPEATS = 2100  # a curve that has not settled after so many doses has no steady state
 MOST_RECORDS = 200_000  # over the draws of one timeline, which bounds memory
 EXACT_TIMES = 30  # in a segment; each costs a matrix exponential, so more are cheaper to interpolate between steps
@@ -149,7 +149,7 @@ def predictions_at(system: System, study: Study, phi: Floats) -> Floats:
 
 @np.errstate(all="ignore")
 def measures_at(system: System, records: Records, phi: Floats, output: sympy.Expr, window: Floats) -> Floats:
-    """`MEASURES` (5, draws, subjects) at φ (parameters, draws, subjects), over `window` (2, subjects).
+    """`MEASURES` (6, draws, subjects) at φ (parameters, draws, subjects), over `window` (2, subjects).
 
     Time must not start again within a subject. A dose at the window's start counts, and one at its end does not.
     """

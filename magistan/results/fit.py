@@ -3,12 +3,14 @@
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
+from functools import cached_property
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from magistan.core.numerics import numerics
+from magistan.data.baseline_covariates import BaselineCovariate
 from magistan.data.build import build_study
 from magistan.data.read import read_table
 from magistan.data.table import Table
@@ -19,13 +21,16 @@ from magistan.results.diagnostics.precision import correlation_table, estimate_t
 from magistan.results.diagnostics.residuals import shrinkage
 from magistan.results.estimates.quantities import estimates_json
 from magistan.results.fitted import Fitted
+from magistan.results.prediction.covariate_ranges import baseline_covariates, study_ranges
 from magistan.results.prediction.individuals import Individuals, flagged
-from magistan.results.prediction.simulation import simulate
-from magistan.results.prediction.truth import fitted_truth
+from magistan.results.prediction.patients import with_population_held
+from magistan.results.prediction.simulation import simulated_table
+from magistan.results.prediction.values import PopulationValues, fitted_values
 from magistan.results.predictive_check import Check, predictive_check
 from magistan.results.result import Result
 from magistan.results.saving.folder import as_folder, check_target
 from magistan.results.saving.tables import csv_files
+from magistan.results.source import Source
 from magistan.results.text import describe
 
 if TYPE_CHECKING:
@@ -40,7 +45,7 @@ def _with_nulls(figures: Mapping[str, float]) -> dict[str, float | None]:
     return {name: value if np.isfinite(value) else None for name, value in figures.items()}
 
 
-class Fit(Individuals):
+class Fit(Source, Individuals):
     """A fit is a model with its estimates from a table of subjects. Check `converged` and `warnings` first.
 
     >>> fit.converged, fit.warnings, round(fit.log_likelihood)
@@ -64,6 +69,22 @@ class Fit(Individuals):
             *result.warnings,
             *(fitted.bootstrap.warnings if fitted.bootstrap else ()),
         ]
+
+    def _values(self) -> PopulationValues:
+        return self._fitted_values
+
+    @cached_property
+    def _fitted_values(self) -> PopulationValues:
+        return fitted_values(self._result, study_ranges(self._study_covariates()))
+
+    def _own_table(self) -> Table:
+        return self._fitted.table
+
+    def _study_covariates(self) -> dict[str, BaselineCovariate]:
+        return baseline_covariates(self._fitted.columns, self._result.study)
+
+    def _about(self, patients: Any) -> tuple[Result, list[str]]:
+        return (self._result, []) if patients is None else super()._about(patients)
 
     def summary(self) -> "pd.DataFrame":
         """Return the population estimates, with standard errors and 95% intervals on their natural scales.
@@ -185,13 +206,15 @@ class Fit(Individuals):
         >>> print(fit.new_subject(pd.DataFrame({"Dose": 4, "Time": [1, 12], "conc": [6, 3]})).subjects().cl.item())
         0.04...
         """
-        from magistan.results.prediction.new_subjects import condition
-
         with numerics():
-            return Individuals(condition(self._result, data, self.seed), self.seed)
+            return Individuals(with_population_held(self._values(), data, self.seed), self.seed)
 
-    def simulate(self, design: Any = None, *, seed: int | None = None) -> "pd.DataFrame":
+    def simulate(
+        self, design: Any = None, *, seed: int | None = None, replicates: int | None = None, individual: bool = False
+    ) -> "pd.DataFrame":
         """Simulate a data set of new subjects from the estimates, on a design or by default on the fit's own.
+
+        `replicates` and `individual` are those of `Model.simulate`.
 
         >>> len(fit.simulate(data[data.Subject <= 2], seed=2))
         22
@@ -202,8 +225,9 @@ class Fit(Individuals):
             table = read_table(design, spec.data, partial=True)
             study = build_study(spec, table, design=True)
         with numerics():
-            made = simulate(fitted_truth(self._result), table, study, self.seed if seed is None else seed, fitted)
-        return flagged(made.data, [*self._unconverged, *made.study.warnings])
+            seed = self.seed if seed is None else seed
+            data, warnings = simulated_table(self._values(), table, study, seed, fitted, replicates, individual)
+        return flagged(data, [*self._unconverged, *warnings])
 
     def residuals(self) -> "pd.DataFrame":
         """Return a row for each observation, with pred, ipred, iwres, cwres, npde and the time after dose, tad.

@@ -14,7 +14,7 @@ from magistan.data.text.phrases import listed, named
 from magistan.results.estimates.quantities import working_errors, working_values
 from magistan.results.estimates.uncertainty import Gaussian
 from magistan.results.fit import Fit
-from magistan.results.prediction.exposure import probability
+from magistan.results.prediction.wide_tables import probability
 from magistan.results.saving.tables import csv_files
 from magistan.results.text import aligned
 

@@ -15,7 +15,7 @@ from magistan.results.estimates.uncertainty import Uncertainty
 class Result:
     study: Study
     layout: ParameterMap  # also holds the model, as `layout.system.spec`
-    uncertainty: Uncertainty
+    uncertainty: Uncertainty  # or `Patients`, for whom only predictions are made
     estimates: tuple[Estimate, ...]
     engine: str
     converged: bool

@@ -49,8 +49,12 @@ class Scope:
             self._values[name] = self._build(definitions[name].tree, definitions[name].place)
         self.definitions = {name: self._values[name] for name in definitions}
 
-    def expression(self, entry: Entry) -> sympy.Expr:
-        formula = parse(entry)
+    def name(self, values: Mapping[str, sympy.Expr]) -> None:
+        """Let later expressions use these names."""
+        self._values |= values
+
+    def expression(self, entry: Entry | Parsed) -> sympy.Expr:
+        formula = parse(entry) if isinstance(entry, Entry) else entry
         self._admit(formula)
         return self._build(formula.tree, formula.place)
 

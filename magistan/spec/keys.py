@@ -43,6 +43,8 @@ class Place:
         return Place(self.origin, (*self.path, key))
 
     def __str__(self) -> str:
+        if not self.path:
+            return self.origin
         section, *keys = map(shorten, self.path)
         return f"[{section}] {'.'.join(keys)}".rstrip()
 

@@ -18,14 +18,14 @@ from magistan.spec.observations import read_endpoint
 from magistan.spec.occasions import with_occasion_effects
 from magistan.spec.options import read_data_options, read_settings
 from magistan.spec.parameters import read_initial, read_parameter, read_random
-from magistan.spec.simulation import read_simulation
 from magistan.spec.solution import read_solution
 from magistan.spec.syntax import check_name, parse
 from magistan.spec.toml_file import read_toml
+from magistan.spec.values import read_values
 
 SECTIONS = (
     "equations", "parameters", "definitions", "initial", "observations", "random", "doses", "data",
-    "settings", "solution", "simulation",
+    "settings", "solution", "values", "simulation",
 )  # fmt: skip
 
 
@@ -88,7 +88,7 @@ def build_spec(sections: Mapping[str, Any], origin: str = "the model", folder: P
         reads_doses=scope.reads_doses,
     )
     spec = with_occasion_effects(spec, model)
-    return replace(spec, simulation=read_simulation(model["simulation"], spec))
+    return replace(spec, values=read_values(model, spec))
 
 
 def _require(section: Entry, content: str) -> None:

@@ -184,6 +184,7 @@ class DataOptions:
     sheet: str | None = None
     encoding: str | None = None
     decimal: str | None = None
+    of_patients: bool = False  # whether the table is of patients, who need have no dose and no sample
     expected: tuple[Covariate, ...] = ()  # the columns and texts that the model names, which settle doubts in reading
 
 
@@ -205,15 +206,29 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class TrueValues:
-    """The `[simulation]` section, on the scales of a fit's estimates."""
+class CovariateRange:
+    """What a column held in the population: its usual value, and its extremes or else each of its levels."""
 
+    reference: float | str
+    lower: float | None = None
+    upper: float | None = None
+    levels: tuple[float | str, ...] = ()
+
+
+@dataclass(frozen=True)
+class StatedValues:
+    """The `[values]` section, on the scales of a fit's estimates."""
+
+    section: str = "values"  # or its older name, for messages
     fixed: Mapping[str, float] = field(default_factory=dict)
     random_sd: Mapping[str, float] = field(default_factory=dict)
     occasion_sd: Mapping[str, float] = field(default_factory=dict)
     random_correlation: Mapping[frozenset[str], float] = field(default_factory=dict)
     noise: Mapping[tuple[str, str], float] = field(default_factory=dict)  # by endpoint and term
     initial: Mapping[str, tuple[float, ...]] = field(default_factory=dict)  # a mean and an SD
+    errors: Mapping[str, float] = field(default_factory=dict)  # standard errors, by labels such as sd(cl)
+    covariance: Mapping[str, tuple[float, ...]] = field(default_factory=dict)  # its rows, by the same labels
+    covariates: Mapping[str, CovariateRange] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -236,7 +251,7 @@ class ModelSpec:
     origin: str  # the file's name, or "the model", for messages
     solution: Mapping[str, sympy.Expr]  # the states that the user gave in closed form
     reads_doses: bool  # whether any expression holds tad() or last_dose()
-    simulation: TrueValues = field(default_factory=TrueValues)
+    values: StatedValues = field(default_factory=StatedValues)
     text: str | None = None  # of its file, as plain TOML
 
     @property

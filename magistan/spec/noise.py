@@ -5,11 +5,15 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """The variance is the sum over `terms` of (size × prediction ^ power)², on the log scale if `logarithmic`."""
+    """Each of the `terms` gives an SD of size × prediction ^ power, on the log scale if `logarithmic`.
+
+    Their squares add up to the variance, or if they are `summed`, they themselves add up to the SD.
+    """
 
     terms: tuple[str, ...]
     powers: tuple[int, ...]
     logarithmic: bool = False
+    summed: bool = False
 
     @property
     def needs_signal(self) -> bool:
@@ -21,6 +25,7 @@ NOISE_MODELS = {
     "additive": NoiseModel(("additive",), (0,)),
     "proportional": NoiseModel(("proportional",), (1,)),
     "combined": NoiseModel(("additive", "proportional"), (0, 1)),
+    "summed": NoiseModel(("additive", "proportional"), (0, 1), summed=True),
     "lognormal": NoiseModel(("lognormal",), (0,), logarithmic=True),
 }
 

@@ -6,7 +6,7 @@ right. A run of operators of one rank is one node, so a long sum is not a deep t
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -94,8 +94,8 @@ class _Token(NamedTuple):
     start: int
 
 
-def parse(entry: Entry) -> Parsed:
-    """Parse an entry that holds an expression or a number."""
+def parse(entry: Entry, further: Mapping[str, str] = {}) -> Parsed:
+    """Parse an entry that holds an expression or a number. Any `further` functions come with their arguments' names."""
     if isinstance(entry.value, int | float) and not isinstance(entry.value, bool):
         return Parsed(Tree("number", number=float(entry.value)), (), entry.place)
     source = entry.text("a number, or an expression") or ""
@@ -103,7 +103,7 @@ def parse(entry: Entry) -> Parsed:
         raise entry.error(
             f"the expression has {len(source):,} characters, and the limit on length is {MAX_LENGTH:,}. Shorten it."
         )
-    return _Parser(source, entry.place).formula()
+    return _Parser(source, entry.place, further).formula()
 
 
 def renamed(source: str, old: str, new: str) -> str:
@@ -142,8 +142,9 @@ def _condition(node: Tree) -> Tree:
 
 
 class _Parser:
-    def __init__(self, source: str, place: Place) -> None:
+    def __init__(self, source: str, place: Place, further: Mapping[str, str] = {}) -> None:
         self.source = source
+        self.further = further
         self.place = place
         self.names: dict[str, list[int]] = {}  # with the characters at which each stands
         self.depth = 0
@@ -269,8 +270,8 @@ class _Parser:
 
     def _call(self, function: _Token) -> Tree:
         name = function.text
-        if name not in FUNCTIONS:
-            advice = "Write log for the natural logarithm." if name == "ln" else suggest(name, FUNCTIONS)
+        if name not in (known := (*self.further, *FUNCTIONS)):
+            advice = "Write log for the natural logarithm." if name == "ln" else suggest(name, known)
             remedy = f"{advice} To multiply, put '*' before the bracket."
             raise self._error(f"unknown function '{shorten(name)}'", remedy, function.start)
         if name in OF_DOSES:
@@ -283,6 +284,11 @@ class _Parser:
             self._take()
             arguments.append(self._value(self._expression(_OR)))
         self._close()
+        if name in self.further:
+            if len(arguments) != len(self.further[name].split(",")):
+                remedy = f"Write {name}({self.further[name]})."
+                raise self._error(f"{name} has the wrong number of arguments", remedy, function.start)
+            return Tree(name, tuple(arguments), text=self.source[function.start : self.token.start].strip())
         if name == "ifelse":
             if len(arguments) != 3:
                 remedy = "Give it a condition, the value if that holds, and the value if not."

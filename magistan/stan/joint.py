@@ -82,7 +82,7 @@ def _sharpening(problem: Problem, at: Evaluation, priors: Priors) -> Floats:
     if problem.rows is None:  # under `paper` the process holds much of the information, whatever the noise
         scale = likelihood.scale(at.readings, noise)
         for index, term in enumerate(layout.noise):
-            share = np.square(noise[index] * at.prediction**term.power / scale)
+            share = term.share(noise[index], at.prediction, scale)
             slopes[layout.slices[2].start + index] = -2 * np.mean(
                 share * (likelihood.endpoint == term.endpoint) * likelihood.continuous
             )

@@ -18,7 +18,7 @@ from magistan.magi.problem import Problem
 from magistan.magi.refinement import ROUGH, Accuracy, Mesh, adapt, reordered
 from magistan.results.estimates.uncertainty import Gaussian
 from magistan.results.prediction.individuals import Individuals
-from magistan.results.prediction.truth import stated_truth
+from magistan.results.prediction.values import stated_values
 from magistan.results.result import Result
 from magistan.stan.engines import load_program
 from magistan.stan.marginal import marginal_files
@@ -68,7 +68,7 @@ def evaluations(drawn):
     It is given on a rough grid and then on a fine one, and on each again for the modes that it has found.
     """
     system, study = prepared(drawn.sections | {"simulation": drawn.truth(NOISE)}, drawn.data)
-    truth, likelihood = stated_truth(system.changed(occasions=1)), Likelihood.of(system.spec, study)
+    truth, likelihood = stated_values(system.changed(occasions=1)), Likelihood.of(system.spec, study)
     layout = truth.layout.with_occasions(study.most_occasions)
     population = layout.population(truth.omega)
     z = np.zeros((population.factor.shape[1], len(study.subjects)))

@@ -4,22 +4,22 @@ from typing import Any
 
 import click
 
-import magistan
-from magistan.cli import output, saved
+from magistan.cli import saved
 
 
 @click.command("predict")
-@saved.folder
+@saved.source
 @click.option("--until", type=float, metavar="T", help="Where curves end. [default: each subject's last record]")
 @click.option("--at", "times", type=float, metavar="T", multiple=True, help="Only this time. May be repeated.")
 @click.option("--of", "names", metavar="NAME", multiple=True, help="Only this observation, state or definition.")
 @saved.scenario
 @saved.group
-def command(folder: str, group: str | None, **options: Any) -> None:
-    """Print a saved fit's curves with 95% bands, as CSV.
+def command(source: str, group: str | None, **options: Any) -> None:
+    """Print curves with 95% bands, as CSV.
 
     The columns are subject, time, name, estimate, lower and upper.
+    SOURCE is a saved fit, a model file with [values], or a control stream.
     """
-    fitted = saved.open_fit(folder, group)
-    saved.print_tables(saved.ask(fitted, magistan.Fit.predict, options))
-    output.exit_unless(fitted.converged)
+    known = saved.open_source(source, group)
+    saved.print_tables(saved.ask(known, "predict", options))
+    saved.exit_for(known)

@@ -1,6 +1,5 @@
 """`magistan simulate`."""
 
-import os
 from typing import Any
 
 import click
@@ -10,23 +9,23 @@ from magistan.cli import arguments, output, saved
 
 
 @click.command("simulate")
-@click.argument("model")
+@saved.source
 @click.argument("design", required=False)
+@click.option("--replicates", type=int, metavar="N", help="Simulate so many data sets, with a column replicate.")
+@click.option("--individual", is_flag=True, help="Add pred, ipred and each subject's parameters.")
 @arguments.seed
 @saved.group
-def command(model: str, design: str | None, seed: int, group: str | None) -> None:
+def command(source: str, group: str | None, **options: Any) -> None:
     """Print a simulated data set, as CSV.
 
-    MODEL is a model file with true values in [simulation], or a saved fit's folder. DESIGN is a data file
-    whose measurements may be missing; by default, the model's or the fit's own data.
+    SOURCE is a saved fit, a model file with [values], or a control stream. DESIGN is a data file whose measurements
+    may be missing; by default, the source's own data.
     """
-    is_saved = os.path.isdir(model) or group is not None
-    source: Any = saved.open_fit(model, group) if is_saved else magistan.Model.from_file(model)
-    if isinstance(source, magistan.Groups):
-        raise magistan.InputError(f"{model} has a fit for each {source.by}. Name one with --group.")
+    known = saved.open_one(source, group)
     with saved.working():
-        frame = source.simulate(design, seed=seed)
-    spec = source._result.layout.system.spec if is_saved else source._spec
+        frame = known.simulate(**options)
+    spec = known._spec if isinstance(known, magistan.Model) else known._result.layout.system.spec
     output.print_csv(frame, spec.data.decimal, digits=15)
+    saved.tell_notes(known)
     output.warn(frame.attrs["warnings"])
-    output.exit_unless(not is_saved or source.converged)
+    saved.exit_for(known)

@@ -25,7 +25,8 @@ def split_text(text: str, known: frozenset[str], names: tuple[str, ...], origin:
     declared = _DECLARATION.fullmatch(lines[0])
     separators = (declared[1],) if declared else SEPARATORS
     top = list(islice((line for line in lines if line.strip() and line.lstrip()[0] != "#"), HEADER_SEARCH))
-    if names and not any(header_score(_split(line, each), known)[0] == 2 for line in top for each in separators):
+    scores = (header_score(_split(line, each), known)[0] for line in top for each in separators)
+    if names and not (any(score == 2 for score in scores) or (top and header_score(top[:1], known)[0])):
         separator = max(separators, key=lambda each: _division(top, each, len(names)))
         rows = list(_rows(lines, 0, separator, len(names), origin))
         return under_names(names, rows, origin, padded=separator != SPACES), separator

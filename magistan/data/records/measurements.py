@@ -39,23 +39,25 @@ def read_measurements(columns: Columns, events: RowKinds, design: bool) -> Measu
     matched, undecided = np.zeros((2, len(columns)), bool)
     for index, (endpoint, column) in enumerate(zip(endpoints, sources, strict=True)):
         if design or column is None:
-            rows = filled = ~events.any
+            rows = filled = ~events.any & design
         else:
             rows, filled = _candidates(columns, events, column)
-        if endpoint.where is not None:
+        if endpoint.where is not None and (design or filled.any() or not columns.spec.data.of_patients):
             rows, unknown = select(columns, endpoint.where, rows)
             undecided |= unknown & filled
         matched |= rows
         used[index] = rows = rows & filled
         if not design and column is not None:
             _require_some(columns, endpoint, column, rows, filled)
+        if not design and column is not None and rows.any():
             if endpoint.distribution == NORMAL:
                 value[index], lower[index], upper[index] = bounded_values(columns, endpoint, column, rows)
             else:
                 value[index] = outcomes(columns, endpoint, column, rows)
-        if endpoint.truncated:
+        if endpoint.truncated and (rows.any() or design):
             truncation[index] = truncations(columns, endpoint, rows)
-        known_sd[index] = setting(columns, endpoint, "sd", rows)
+        if rows.any() or design:
+            known_sd[index] = setting(columns, endpoint, "sd", rows)
         if endpoint.sd is not None:
             columns.refuse(
                 rows & ~(known_sd[index] > 0),
@@ -81,7 +83,7 @@ def _source(columns: Columns, endpoint: Endpoint, design: bool) -> int | None:
     told_apart = len(columns.spec.endpoints) == 1 or endpoint.where is not None
     if column is None and told_apart and endpoint.column == endpoint.name:
         column = columns.find("DV")
-    if column is None and not design:
+    if column is None and not (design or columns.spec.data.of_patients):
         close = nearest(endpoint.column, columns.names)
         remedy = f"Did you mean {close!r}? " if close else ""
         remedy += f'Name its column with column = "{close or "..."}"'
@@ -109,7 +111,7 @@ def _candidates(columns: Columns, events: RowKinds, column: int) -> tuple[Flags,
 
 
 def _require_some(columns: Columns, endpoint: Endpoint, column: int, rows: Flags, filled: Flags) -> None:
-    if rows.any():
+    if rows.any() or columns.spec.data.of_patients:
         return
     if endpoint.where is not None and filled.any():
         values = "; ".join(

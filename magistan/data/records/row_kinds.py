@@ -99,7 +99,7 @@ def _check_amounts(columns: Columns, evid: Floats, amount: Floats, dose: Flags) 
             f"Set EVID to 1 for a dose, or clear {name}."
         ),
     )
-    if not dose.any():
+    if not dose.any() and not columns.spec.data.of_patients:
         raise InputError(
             f"{columns.table.origin}: the model has [doses], but no row is a dose. Give the amounts in "
             f"{name}, or remove [doses] and put the dose in [initial]."

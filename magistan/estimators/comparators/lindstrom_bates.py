@@ -85,10 +85,7 @@ class Linear:
         leverage = np.einsum("po,pqo,qo->o", self.slopes, spread, self.slopes) / np.square(scale)
         by_log_scale = 1 - np.square(residual) - leverage
         by_noise = [
-            size
-            * (by_log_scale * np.square(self.prediction**term.power / scale))[
-                likelihood.endpoint == term.endpoint
-            ].sum()
+            (by_log_scale * term.share(size, self.prediction, scale))[likelihood.endpoint == term.endpoint].sum() / size
             for term, size in zip(layout.noise, population.noise, strict=True)
         ]
         return float(value), layout.gradient(omega, np.append(-score.sum(axis=1), by_noise), by_factor)

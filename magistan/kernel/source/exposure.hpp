@@ -5,18 +5,20 @@
 
 // A later peak must be higher by this share to count. At steady state the solver's error would otherwise choose.
 constexpr double SAME_PEAK = 1e-4;
-// Where a curve turns within a step, the step is searched at this many points.
+// Where a curve turns or crosses zero within a step, the step is searched at this many points.
 constexpr int FINE_POINTS = 17;
 
-// Of a stretch of time: the peak, its time, the lowest value since then, the area, and the lowest value of all.
+// Of a stretch of time: the peak, its time, the lowest value since then, the area, the lowest value of all, and
+// the time spent above zero.
 struct Tally {
-  Lanes peak = -INFINITY, time = NAN, trough = INFINITY, area = 0.0, lowest = INFINITY;
+  Lanes peak = -INFINITY, time = NAN, trough = INFINITY, area = 0.0, lowest = INFINITY, above = 0.0;
 
   void extend(const Tally& later, const Mask& chosen) {
     const Lanes margin = SAME_PEAK * abs(peak);
     const Mask higher = chosen & (later.peak > select(trough < peak - margin, peak + margin, peak));
     trough = select(higher, later.trough, select(chosen, min(trough, later.lowest), trough));
     peak = select(higher, later.peak, peak), time = select(higher, later.time, time);
+    above += select(chosen, later.above, 0.0);
     area += select(chosen, later.area, 0.0), lowest = select(chosen, min(lowest, later.lowest), lowest);
   }
 };
@@ -42,7 +44,9 @@ class Stretch {
     }
     const Lanes first = value[0], last = value[4];
     Tally tally{max(first, last), time(select(last > first, 1.0, 0.0)), last, area, min(first, last)};
-    if (any(chosen & rises & falls)) search(rises & falls, tally);
+    tally.above = select(tally.peak > 0.0, length_, 0.0);
+    const Mask turns = (rises & falls) | ((tally.peak > 0.0) & (tally.lowest < 0.0));
+    if (any(chosen & turns)) search(turns, tally);
     return tally;
   }
 
@@ -77,6 +81,12 @@ class Stretch {
       when = select(value[k] > peak, share[k], when), peak = max(peak, value[k]), lowest = min(lowest, value[k]);
     }
     for (int k = 0; k < FINE_POINTS + 2; k++) trough = select(share[k] >= when, min(trough, value[k]), trough);
+    Lanes above = 0.0;
+    for (int k = 1; k < FINE_POINTS; k++) {
+      const Lanes high = max(value[k - 1], value[k]), low = min(value[k - 1], value[k]);
+      above += select(high > 0.0, select(low < 0.0, high / (high - low), 1.0), 0.0);
+    }
+    tally.above = select(chosen, GAP * length_ * above, tally.above);
     tally.peak = select(chosen, peak, tally.peak), tally.time = select(chosen, time(when), tally.time);
     tally.trough = select(chosen, trough, tally.trough), tally.lowest = select(chosen, lowest, tally.lowest);
   }
@@ -86,13 +96,13 @@ class Stretch {
   const Lanes from_, length_;
 };
 
-// `measures` (5, jobs) of the one output: its peak, the time of that, the trough after it, the area, and its minimum.
+// `measures` (6, jobs) of the one output, as a `Tally` has them.
 // They count each segment from the time `opens` on, and are NaN where the solver fails.
 inline void measure_exposure(const Bundle& arguments) {
   Solver solver(arguments);
   const Outputs outputs(arguments.bundle("outputs"));
   const Span<double> opens = arguments.reals("opens", solver.start.size);
-  const Columns measures = Columns(arguments, "measures", arguments.indices("first").size).with_rows(5);
+  const Columns measures = Columns(arguments, "measures", arguments.indices("first").size).with_rows(6);
   each_job(arguments, solver, outputs, [&](const int64_t* job, auto* first, auto* stop, const Lanes* theta) {
     Tally tally;
     const Mask failed = solver.run(first, stop, theta, [&](const Mask& accepted, const Mask&) {
@@ -105,9 +115,9 @@ inline void measure_exposure(const Bundle& arguments) {
       tally.extend(Stretch(solver, outputs, from).tally(chosen), chosen);
     });
     const Mask sound = ~failed & is_finite(tally.peak + tally.trough + tally.area);
-    const Lanes found[5] = {select(sound, tally.peak, NAN), select(sound, tally.time, NAN),
+    const Lanes found[6] = {select(sound, tally.peak, NAN),   select(sound, tally.time, NAN),
                             select(sound, tally.trough, NAN), select(sound, tally.area, NAN),
-                            select(sound, tally.lowest, NAN)};
+                            select(sound, tally.lowest, NAN), select(sound, tally.above, NAN)};
     measures.write(job, found);
   });
 }

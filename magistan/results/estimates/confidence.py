@@ -74,7 +74,7 @@ def assess(
     small = np.array([each.se for each in estimates]) < 0.5 * sizes
     small[fixed] = False
     vanished = layout.vanished(omega)[noise]
-    small[noise] &= vanished | layout.signed_noise[noise]
+    small[noise] &= vanished | layout.paired_noise[noise]
     doubtful[noise] |= vanished
     curvature = hessian if fisher is None else fisher
     alone = np.diag(curvature) * layout.steps**2 < FLAT_BELOW

@@ -7,11 +7,10 @@ import numpy as np
 from magistan.arrays import Floats, Ints
 from magistan.errors import InputError
 from magistan.ode.solve import MEASURES, measures_at
-from magistan.results.estimates.quantities import interval_json
 from magistan.results.prediction.named_curves import named_curves
 from magistan.results.prediction.scenario import Scenario, check_number, pool
-from magistan.results.prediction.subjects import STATISTICS, runs, summarise, wide_table
-from magistan.results.text import aligned, number
+from magistan.results.prediction.subjects import runs, summarise, wide_table
+from magistan.results.prediction.wide_tables import wide_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,7 +42,7 @@ def exposure(scenario: Scenario, of: str, window: Floats, above: Any = None, bel
 
     def measures(run: Ints) -> Floats:
         found = measures_at(system, courses.select(run).records, scenario.phi(run), output, window[:, run])
-        return np.vstack([found, found[[MEASURES.index("auc")]] / np.diff(window[:, run], axis=0)])
+        return np.vstack([found[:-1], found[[MEASURES.index("auc")]] / np.diff(window[:, run], axis=0)])
 
     parts = map(measures, runs(len(courses.labels), scenario.each * (len(system.theta) + 20)))
     summaries, shares = [], []
@@ -62,36 +61,6 @@ def exposure(scenario: Scenario, of: str, window: Floats, above: Any = None, bel
     return frame
 
 
-def exposure_json(frame: "pd.DataFrame") -> dict[str, Any]:
-    """What `magistan exposure --json` prints."""
-
-    def entry(row: dict[str, float]) -> dict[str, Any]:
-        measures = {
-            name: interval_json(row[name], **{key: row[f"{name}_{key}"] for key in STATISTICS[1:]}) for name in TITLES
-        }
-        return measures | {name: None if np.isnan(row[name]) else row[name] for name in PROBABILITIES if name in row}
-
-    subjects = dict(zip(frame.index, map(entry, frame.to_dict("records")), strict=True))
-    return {"subjects": subjects, "warnings": frame.attrs["warnings"]}
-
-
-def with_interval(row: Any, name: str) -> str:
-    """Such as `10.3 (9.66 to 11.0)`, from a row of a wide table."""
-    lower, upper = row[f"{name}_lower"], row[f"{name}_upper"]
-    return number(row[name], 3) + (f" ({number(lower, 3)} to {number(upper, 3)})" if np.isfinite(lower) else "")
-
-
-def probability(value: float) -> str:
-    """Draws cannot show that something is impossible or certain."""
-    return "-" if np.isnan(value) else "<0.01" if value < 0.01 else ">0.99" if value > 0.99 else f"{value:.2f}"
-
-
 def exposure_text(frame: "pd.DataFrame", above: float | None, below: float | None) -> str:
     asked = {"p_above": f"P(Cmax > {above or 0:g})", "p_below": f"P(Cmin < {below or 0:g})"}
-    asked = {name: title for name, title in asked.items() if name in frame}
-    rows = [
-        [label, *(with_interval(row, name) for name in TITLES), *(probability(row[name]) for name in asked)]
-        for label, row in zip(frame.index, frame.to_dict("records"), strict=True)
-    ]
-    header = ["subject", *(f"{title} (95%)" for title in TITLES.values()), *asked.values()]
-    return "\n".join([*aligned([header, *rows]), "", DEFINITIONS])
+    return f"{wide_text(frame, TITLES | asked)}\n\n{DEFINITIONS}"

@@ -17,21 +17,28 @@ def typical_phi(layout: ParameterMap, omega: Floats) -> Floats:
     return mean
 
 
+def phi_at(layout: ParameterMap, omega: Floats, z: Floats) -> Floats:
+    """Return the parameters (parameters, draws, subjects) at ω (draws, ω) and z (effects, draws, subjects)."""
+    phi, own = np.repeat(typical_phi(layout, omega)[..., None], z.shape[2], axis=2), len(layout.random)
+    phi[layout.random] += (layout.random_factor(omega) @ z[:own].swapaxes(0, 1)).swapaxes(0, 1)
+    later = layout.by_occasion[0][1:]
+    phi[later] = layout.occasion_sds(omega)[..., None] * z[own:].reshape(phi[later].shape)
+    return phi
+
+
 def new_phi(layout: ParameterMap, omega: Floats, starts: Floats, random: np.random.Generator | None) -> Floats:
     """φ (parameters, draws, subjects) of new subjects at ω (draws, ω); with no generator, of typical ones.
 
     The population says nothing of free initial values, so those are given: (free starts, draws or 1, subjects).
     """
-    subjects, df = starts.shape[2], layout.system.spec.random.df
-    phi = np.repeat(typical_phi(layout, omega)[..., None], subjects, axis=2)
+    subjects, df, own = starts.shape[2], layout.system.spec.random.df, len(layout.random)
+    z = np.zeros((len(layout.effects), len(omega), subjects))
     if random is not None:
-        z = random.standard_normal((len(omega), len(layout.random), subjects))
+        z[:own] = random.standard_normal((len(omega), own, subjects)).swapaxes(0, 1)
         if df:
-            z[:, : layout.between_subjects] /= np.sqrt(random.chisquare(df, (len(omega), 1, subjects)) / df)
-        phi[layout.random] += (layout.random_factor(omega) @ z).transpose(1, 0, 2)
-        later = layout.by_occasion[0][1:]
-        phi[later] = layout.occasion_sds(omega)[..., None] * random.standard_normal(phi[later].shape)
-    return np.concatenate([phi, np.broadcast_to(starts, (len(starts), len(omega), subjects))])
+            z[: layout.between_subjects] /= np.sqrt(random.chisquare(df, (len(omega), subjects)) / df)
+        z[own:] = random.standard_normal(z[own:].shape)
+    return np.concatenate([phi_at(layout, omega, z), np.broadcast_to(starts, (len(starts), len(omega), subjects))])
 
 
 def simulate_observations(

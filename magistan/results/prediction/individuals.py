@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from magistan.core.numerics import numerics
 from magistan.errors import InputError
+from magistan.options import Options
 from magistan.results.prediction.curves import predict
 from magistan.results.prediction.exposure import common_window, exposure
 from magistan.results.prediction.occasions import occasion_table
@@ -34,36 +35,46 @@ def flagged(frame: "pd.DataFrame", messages: list[str]) -> "pd.DataFrame":
     return frame
 
 
-class Individuals:
-    """Subjects whose parameters have been estimated."""
+class Predictions:
+    """Each of these methods is about the object's own subjects, or about the `patients` in a DataFrame or a file."""
 
-    def __init__(self, result: Result, seed: int) -> None:
-        self._result, self.seed = result, seed
-        self.warnings = [*result.study.warnings, *result.warnings]
+    _seed = Options.seed
 
-    def subjects(self, *, draws: int = DRAWS) -> "pd.DataFrame":
+    def _about(self, patients: Any) -> tuple[Result, list[str]]:
+        """Return what is known of them, and the warnings that go with it."""
+        raise NotImplementedError
+
+    def _scenario(self, patients: Any, *choices: Any, draws: int) -> Scenario:
+        result, doubts = self._about(patients)
+        scenario = Scenario.of(result, self._seed, *choices, draws=draws)  # type: ignore[misc]
+        scenario.warnings[:0] = doubts
+        return scenario
+
+    def subjects(self, patients: Any = None, *, draws: int = DRAWS) -> "pd.DataFrame":
         """Return each subject's parameters on their natural scales, with `_se`, `_lower` and `_upper`.
+
+        Here and in `predict` and `exposure`, `patients` are others than the source's own: a table of covariates, with
+        any doses and samples. Their estimates are the most probable values.
 
         >>> print(fit.subjects().ka.max())
         6...
         """
-        scenario = Scenario.of(self._result, self.seed, draws=draws)
         with numerics():
-            frame = subject_table(self._result, draws, self.seed)
+            scenario = self._scenario(patients, draws=draws)
+            frame = subject_table(scenario.result, draws, self._seed)
         return flagged(frame, scenario.warnings)
 
-    def occasions(self, *, draws: int = DRAWS) -> "pd.DataFrame":
+    def occasions(self, patients: Any = None, *, draws: int = DRAWS) -> "pd.DataFrame":
         """Return the parameters that vary by occasion, as `subjects` does, for each occasion of each subject.
 
         >>> magistan.Model.from_file("examples/crossover.toml").fit(engine="native").occasions().shape
         (72, 8)
         """
-        spec = self._result.layout.system.spec
-        if not occasion_effects(spec):
-            raise InputError(f"{spec.origin}: no parameter has occasion = true. Use subjects(), or add that key.")
-        scenario = Scenario.of(self._result, self.seed, draws=draws)
         with numerics():
-            frame = occasion_table(self._result, draws, self.seed)
+            scenario = self._scenario(patients, draws=draws)
+            if not occasion_effects(spec := scenario.result.layout.system.spec):
+                raise InputError(f"{spec.origin}: no parameter has occasion = true. Use subjects(), or add that key.")
+            frame = occasion_table(scenario.result, draws, self._seed)
         return flagged(frame, scenario.warnings)
 
     def predict(
@@ -76,6 +87,7 @@ class Individuals:
         subjects: Any = None,
         who: str = "subjects",
         draws: int = DRAWS,
+        patients: Any = None,
     ) -> "pd.DataFrame":
         """Predict curves with 95% bands, without residual error: subject, time, name, estimate, lower, upper.
 
@@ -89,7 +101,7 @@ class Individuals:
         [10.3..., 0.6...]
         """
         with numerics():
-            scenario = Scenario.of(self._result, self.seed, subjects, doses, who, draws)
+            scenario = self._scenario(patients, subjects, doses, who, draws=draws)
             frame = predict(scenario, until, times, names)
         return flagged(frame, scenario.warnings)
 
@@ -105,6 +117,7 @@ class Individuals:
         subjects: Any = None,
         who: str = "subjects",
         draws: int = DRAWS,
+        patients: Any = None,
     ) -> "pd.DataFrame":
         """Return each subject's cmax, tmax, cmin, auc, minimum and average, with `_se`, `_lower` and `_upper`.
 
@@ -115,9 +128,22 @@ class Individuals:
         [125...]
         """
         with numerics():
-            scenario = Scenario.of(self._result, self.seed, subjects, doses, who, draws)
+            scenario = self._scenario(patients, subjects, doses, who, draws=draws)
             frame = exposure(scenario, of, common_window(scenario, start, end), above, below)
         return flagged(frame, scenario.warnings)
+
+
+class Individuals(Predictions):
+    """Subjects whose parameters have been estimated."""
+
+    def __init__(self, result: Result, seed: int) -> None:
+        self._result, self.seed, self._seed = result, seed, seed
+        self.warnings = [*result.study.warnings, *result.warnings]
+
+    def _about(self, patients: Any) -> tuple[Result, list[str]]:
+        if patients is not None:
+            raise InputError("These are new subjects already. Give other patients to the fit itself.")
+        return self._result, []
 
     def __repr__(self) -> str:
         return "\n".join([self.subjects().to_string(), *(f"Warning: {warning}" for warning in self.warnings)])

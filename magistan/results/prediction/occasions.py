@@ -1,15 +1,20 @@
 """Subjects' parameters on each of their occasions, and occasions that they have not had yet."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.core.occasions import in_phi, replaced
-from magistan.core.population import ParameterMap
-from magistan.results.estimates.uncertainty import Gaussian
-from magistan.results.prediction.subjects import derived_parameters, subject_draws, summarise, wide_table
+from magistan.results.estimates.uncertainty import Gaussian, Uncertainty
+from magistan.results.prediction.patients import Patients
+from magistan.results.prediction.subjects import (
+    derived_parameters,
+    subject_draws,
+    summarise,
+    wide_table,
+    with_new_occasions,
+)
 from magistan.results.result import Result
 from magistan.spec.occasions import OnOccasion, by_occasion, occasion_covariate
 
@@ -17,21 +22,14 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def with_new_occasions(
-    layout: ParameterMap, omega: Floats, phi: Floats, count: int, random: np.random.Generator
-) -> Floats:
-    """Draws of φ (parameters, ...) with `count` occasions, the further ones from the population at ω (..., ω)."""
-    known, sds = phi[layout.by_occasion[0].ravel()], layout.occasion_sds(omega)
-    drawn = sds * random.standard_normal((count - layout.system.occasions, len(sds), *phi.shape[1:]))
-    return replaced(phi, in_phi(layout.system), np.concatenate([known, *drawn]))
-
-
 def with_more_occasions(result: Result, count: int, seed: int) -> Result:
     """The result for subjects with at least this many, of which the fit knows only what the population says."""
-    layout, known = result.layout, result.uncertainty
+    layout, known = result.layout, cast("Uncertainty | Patients", result.uncertainty)
     if count <= layout.system.occasions:
         return result
     wider = layout.with_occasions(count)
+    if isinstance(known, Patients):
+        return known.with_occasions(count).result
     if not isinstance(known, Gaussian):
         phi, random = np.moveaxis(known.phi_draws, 2, 0), np.random.default_rng(seed)
         phi = with_new_occasions(layout, known.omega_draws[:, :, None], phi, count, random)

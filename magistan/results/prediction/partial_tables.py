@@ -1,5 +1,6 @@
 """Reading a table that has only part of what the fit's data had: a regimen, or a new subject's samples."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +17,21 @@ def has_column(table: Table, name: str) -> bool:
     return without_unit(name) in map(without_unit, table.names)
 
 
+def usual_column(spec: ModelSpec, table: Table, role: str) -> bool:
+    """Say whether the table has a column for this role, under its name in `[data]` or its usual one."""
+    usual = {name for group in USUAL_NAMES[role] for name in group}
+    is_named = role in spec.data.columns and has_column(table, spec.data.columns[role])
+    return is_named or not usual.isdisjoint(map(bare, Cells(table, spec.data).names))
+
+
+def with_column(table: Table, name: str, cells: str | Sequence[str]) -> Table:
+    """Add or replace a column. One cell serves for every row."""
+    at, own = [*table.names, name].index(name), (cells,) * len(table) if isinstance(cells, str) else tuple(cells)
+    parts = ((table.names, name), (table.cells, own), (table.marks, "."))
+    names, columns, marks = ((*old[:at], new, *old[at + 1 :]) for old, new in parts)
+    return replace(table, names=names, cells=columns, marks=marks)  # type: ignore[arg-type]
+
+
 def read_partial(spec: ModelSpec, source: Any, anyone: str) -> tuple[ModelSpec, Table, bool]:
     """The table, the model as it reads it, and whether it has IDs.
 
@@ -23,10 +39,6 @@ def read_partial(spec: ModelSpec, source: Any, anyone: str) -> tuple[ModelSpec, 
     """
     table = read_table(source, replace(spec.data, sheet=None), partial=True)
     columns = {role: name for role, name in spec.data.columns.items() if has_column(table, name)}
-    usual = {name for group in USUAL_NAMES["subject"] for name in group}
-    identified = "subject" in columns or not usual.isdisjoint(map(bare, Cells(table, spec.data).names))
-    if not identified:
-        cells = (*table.cells, (anyone,) * len(table))
-        table = replace(table, names=(*table.names, _ANYONE), cells=cells, marks=(*table.marks, "."))
-        columns["subject"] = _ANYONE
+    if not (identified := usual_column(spec, table, "subject")):
+        table, columns["subject"] = with_column(table, _ANYONE, anyone), _ANYONE
     return replace(spec, data=replace(spec.data, columns=columns)), table, identified

@@ -88,7 +88,7 @@ def with_regimen(spec: ModelSpec, study: Study, courses: Courses, source: Any) -
         parts.append(records)
     if unchanged:
         warnings.append(f"{table.origin} has no row for {named('subject', unchanged)}: the recorded doses hold.")
-    return replace(courses, records=_joined(parts), end=end), warnings
+    return replace(courses, records=joined(parts), end=end), warnings
 
 
 def _with_occasions_of(spec: ModelSpec, new: Records, known: tuple[str, ...], names: tuple[str, ...]) -> Records:
@@ -114,7 +114,7 @@ def _check_columns(columns: Columns) -> list[str]:
     return columns.warnings
 
 
-def _joined(parts: list[Records]) -> Records:
+def joined(parts: list[Records]) -> Records:
     return Records(*(np.hstack([getattr(part, field.name) for part in parts]) for field in fields(Records)))
 
 
@@ -146,7 +146,7 @@ def _merged(spec: ModelSpec, old: Records, new: Records, given: Ints, where: str
         amount=old.amount * kept, rate=old.rate * kept, steady=old.steady * kept, superposed=old.superposed & kept,
         covariates=covariates,
     )  # fmt: skip
-    both = _joined([old, replace(new, subject=np.full_like(new.subject, old.subject[0]), covariates=own)])
+    both = joined([old, replace(new, subject=np.full_like(new.subject, old.subject[0]), covariates=own)])
     order = np.argsort(both.time, kind="stable")
     merged = take(both, order)
     opened = np.maximum.accumulate(np.where(merged.reset, np.arange(len(order)), 0))

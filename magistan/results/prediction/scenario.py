@@ -95,7 +95,7 @@ class Scenario:
                 starts = phi[len(result.layout.system.parameters) :]
                 phi = new_phi(result.layout, omega, starts, random)
                 phi[:, :1] = new_phi(result.layout, omega[:1], starts[:, :1], None)
-            drawn.append(keep_positive(result, phi))
+            drawn.append(keep_positive(result.layout.system, phi))
         phi, own = np.concatenate(drawn, axis=-1), self.courses.select(courses)
         negative = check_dosing(result.layout.system, own.records, own.labels, "the doses", phi)
         self.warnings.extend(each for each in negative if each not in self.warnings)

@@ -1,5 +1,6 @@
 """A simulated data set: a design's table with its measurements filled in."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,6 @@ from magistan.arrays import Floats, Ints
 from magistan.core.dose_limits import check_dosing
 from magistan.core.system import System
 from magistan.data.baseline_covariates import positions
-from magistan.data.build import build_study
 from magistan.data.columns.roles import Columns
 from magistan.data.records.measurements import read_measurements
 from magistan.data.records.row_kinds import read_events
@@ -17,14 +17,18 @@ from magistan.data.study import Study
 from magistan.data.table import Table
 from magistan.data.text.phrases import named
 from magistan.errors import InputError
+from magistan.ode.solve import predictions_at
 from magistan.options import check_whole
 from magistan.results.prediction.event_rows import with_events
 from magistan.results.prediction.events import FollowUp, endings, event_endpoints
 from magistan.results.prediction.generate import new_phi, simulate_observations
 from magistan.results.prediction.limits import limits
-from magistan.results.prediction.truth import Truth, stated_truth
+from magistan.results.prediction.subjects import derived_parameters
+from magistan.results.prediction.values import PopulationValues
+from magistan.spec.functions import symbol
 from magistan.spec.model import ModelSpec
 from magistan.spec.noise import CUSTOM, EVENT, NOISE_MODELS, ORDINAL
+from magistan.spec.occasions import by_occasion
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,14 +39,14 @@ SIMULATED_COLUMN = "simulated"  # a column of ones, so that a file says what it 
 @dataclass(frozen=True)
 class Simulation:
     data: "pd.DataFrame"
-    truth: Truth
+    truth: PopulationValues
     study: Study  # the design, whose subjects are in the order of `phi`
     phi: Floats  # (parameters, subjects) as `truth.layout.system` has them
 
 
 def generating_system(spec: ModelSpec) -> System:
-    """The model as it is simulated: by its equations, and with `[simulation]` over a held `value` or `sd`."""
-    stated = spec.simulation
+    """The model as it is simulated: by its equations, and with `[values]` over a held `value` or `sd`."""
+    stated = spec.values
     parameters = tuple(
         replace(
             each,
@@ -59,19 +63,64 @@ def generating_system(spec: ModelSpec) -> System:
     return System(replace(spec, parameters=parameters, endpoints=tuple(endpoints)), "normalised")
 
 
-def simulate_model(spec: ModelSpec, design: Table, seed: int) -> Simulation:
-    """New subjects on a design, from the model's `[simulation]` section."""
-    return simulate(stated_truth(generating_system(spec)), design, build_study(spec, design, design=True), seed)
+def simulated_table(
+    truth: PopulationValues, table: Table, study: Study, seed: int, fitted: Study | None, replicates: int | None,
+    individual: bool,
+) -> tuple["pd.DataFrame", list[str]]:  # fmt: skip
+    """Return one data set or several, one under another, and any warnings. The first is the same either way."""
+    import pandas as pd
+
+    check_whole("replicates", count := 1 if replicates is None else replicates, 1)
+    made = [simulate(truth, table, study, seed, fitted, number, individual) for number in range(count)]
+    data = pd.concat([each.data for each in made], ignore_index=True)
+    if replicates is not None:
+        numbers = np.arange(1, count + 1).repeat([len(each.data) for each in made])
+        data.insert(data.shape[1], _unused("replicate", data.columns), numbers)
+    return data, list(dict.fromkeys([*truth.warnings, *(each for own in made for each in own.study.warnings)]))
 
 
-def simulate(truth: Truth, table: Table, study: Study, seed: int, fitted: Study | None = None) -> Simulation:
+def _unused(name: str, taken: Collection[str]) -> str:
+    return _unused(f"{name}_simulated", taken) if name.casefold() in map(str.casefold, taken) else name
+
+
+def _with_individuals(
+    data: "pd.DataFrame", columns: Columns, study: Study, truth: PopulationValues, phi: Floats
+) -> None:
+    """Add the typical and the individual prediction at each observation, and the subject's parameters on each row."""
+    system, observed, position = truth.layout.system, study.observations, positions(columns, study)
+    typical = new_phi(truth.layout, truth.omega[None], phi[len(system.parameters) :], None)
+    predictions, endpoints = predictions_at(system, study, np.hstack([typical, phi])), system.spec.endpoints
+    rows, added = position[observed.record], dict[str, Floats]()
+    is_wide = len(np.unique(rows)) < len(rows)
+    for kind, values in zip(("pred", "ipred"), predictions, strict=True):
+        for index, endpoint in enumerate(endpoints):
+            column = added.setdefault(f"{kind}_{endpoint.name}" if is_wide else kind, np.full(len(data), np.nan))
+            column[rows[observed.endpoint == index]] = values[observed.endpoint == index]
+    own = {each.name: symbol(each.name) for each in system.parameters if not each.effect_on}
+    own |= by_occasion(system.spec) | derived_parameters(system)
+    records, first = study.records, np.lexsort((study.records.reset, position))  # an opening reset borrows a row
+    first = first[np.diff(position[first], prepend=-1) > 0]
+    function = system.compile(own.values(), system.covariates)
+    found = system.stateless(function, phi[:, 0, records.subject[first]], records.covariates[:, first])
+    for name, values in zip(own, found, strict=True):
+        added[name] = np.full(len(data), np.nan)
+        added[name][position[first]] = values
+    for name, values in added.items():
+        data.insert(data.shape[1], _unused(name, data.columns), values)
+
+
+def simulate(
+    truth: PopulationValues, table: Table, study: Study, seed: int, fitted: Study | None = None, replicate: int = 0,
+    individual: bool = False,
+) -> Simulation:  # fmt: skip
     """New subjects, measured where `study`, which was built from `table`, has observations.
 
     The `fitted` study, or else the design, shows which events end follow-up.
     """
     check_whole("seed", seed, 0)
     truth = replace(truth, layout=truth.layout.with_occasions(study.most_occasions))
-    layout, random = truth.layout, np.random.default_rng(seed)
+    seeds = [seed, 0, replicate] if replicate else [seed]
+    layout, random = truth.layout, np.random.default_rng(seeds)
     spec, observed = layout.system.spec, study.observations
     for endpoint in spec.endpoints:
         if endpoint.distribution == CUSTOM:
@@ -102,8 +151,10 @@ def simulate(truth: Truth, table: Table, study: Study, seed: int, fitted: Study 
     columns = Columns(spec, table)
     bounds, warnings = limits(columns, study)
     data, targets = _filled(columns, study, values, bounds)
+    if individual:
+        _with_individuals(data, columns, study, truth, phi)
     if spec.events:
-        given, share = _design_values(columns, study, targets), np.random.default_rng([seed, 1]).random(phi.shape[1:])
+        given, share = _design_values(columns, study, targets), np.random.default_rng([*seeds, 1]).random(phi.shape[1:])
         ends = endings(spec, study, given) if fitted is None else endings(spec, fitted, fitted.observations.value)
         seen = (FollowUp.of(spec, study, index, given, ends) for index in event_endpoints(spec))
         planned = (replace(each, end=each.planned_ends(share)[0]) for each in seen)

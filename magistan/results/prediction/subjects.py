@@ -7,6 +7,8 @@ import numpy as np
 import sympy
 
 from magistan.arrays import Floats, Ints
+from magistan.core.occasions import in_phi, replaced
+from magistan.core.population import ParameterMap
 from magistan.core.system import System
 from magistan.data.records.order import starts
 from magistan.data.text.phrases import listed
@@ -51,15 +53,25 @@ def subject_draws(result: Result, subjects: Ints, count: int, seed: int) -> tupl
         layout.within(np.vstack([uncertainty.omega, omega])),
         np.hstack([uncertainty.phi[:, None, subjects], phi]),
     )
-    # A shared parameter is a known function of ω, which a Gaussian has only to first order.
-    shared = np.setdiff1d(layout.fixed, layout.random)
-    phi[shared] = typical_phi(layout, omega)[shared, :, None]
-    return omega, keep_positive(result, phi)
+    if isinstance(uncertainty, Gaussian):  # which has a shared parameter only to first order in ω
+        shared = np.setdiff1d(layout.fixed, layout.random)
+        phi[shared] = typical_phi(layout, omega)[shared, :, None]
+    return omega, keep_positive(layout.system, phi)
 
 
-def keep_positive(result: Result, phi: Floats) -> Floats:
+def with_new_occasions(
+    layout: ParameterMap, omega: Floats, phi: Floats, count: int, random: np.random.Generator | None
+) -> Floats:
+    """Return φ (parameters, ...) with `count` occasions. The further ones are typical, or drawn at ω (..., ω)."""
+    known, sds = phi[layout.by_occasion[0].ravel()], layout.occasion_sds(omega)
+    shape = (count - layout.system.occasions, len(sds), *phi.shape[1:])
+    drawn = np.zeros(shape) if random is None else sds * random.standard_normal(shape)
+    return replaced(phi, in_phi(layout.system), np.concatenate([known, *drawn]))
+
+
+def keep_positive(system: System, phi: Floats) -> Floats:
     """φ (parameters, 1 + draws, subjects), with good draws in place of those with a negative `positive` parameter."""
-    rows = np.flatnonzero([each.positive for each in result.layout.system.parameters])
+    rows = np.flatnonzero([each.positive for each in system.parameters])
     allowed = np.transpose(((phi[rows] > 0) | ~(phi[rows, :1] > 0)).all(axis=0))
     for subject in np.flatnonzero(allowed[:, 1:].any(axis=1) & ~allowed.all(axis=1)):
         good, bad = np.flatnonzero(allowed[subject, 1:]) + 1, np.flatnonzero(~allowed[subject])

@@ -21,14 +21,17 @@ from magistan.process_state import ignoring_warnings
 from magistan.results.diagnostics.effects import random_effects
 from magistan.results.diagnostics.precision import correlation_table, precision_table
 from magistan.results.fitted import Fitted
-from magistan.results.prediction.exposure import TITLES, exposure, with_interval
+from magistan.results.prediction.exposure import TITLES, exposure
 from magistan.results.prediction.occasions import occasion_table
 from magistan.results.prediction.scenario import Scenario
 from magistan.results.prediction.simulation import SIMULATED_COLUMN
 from magistan.results.prediction.subjects import subject_table
+from magistan.results.prediction.wide_tables import with_interval
 from magistan.results.predictive_check import Check, usual_checks
 from magistan.results.report import effect_plots, figures, subject_plots
 from magistan.results.report.attention import attention
+from magistan.results.report.dose_plots import draw_forest
+from magistan.results.report.forests import forests
 from magistan.results.report.html import overview, templates
 from magistan.results.report.residual_plots import draw_goodness
 from magistan.results.report.style import Units
@@ -119,6 +122,7 @@ def _section(fit: Fitted) -> dict[str, Any]:
             if (own := figures.checked_names(fit, check.against))
         },
         "exposure": {name: found for name, found in exposures.items() if found},
+        "forests": [each if isinstance(each, str) else [_picture(draw_forest, each)] for each in forests(fit)],
         "engine": result.engine,
         "stan_code": result.program,
     }  # fmt: skip
@@ -228,7 +232,7 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _picture(draw: Callable[..., None], *arguments: Any) -> str:
+def _picture(draw: Callable[..., Any], *arguments: Any) -> str:
     """An SVG image as a data address. An image cannot run a script, and the browser's fonts show any name."""
     figure, buffer = Figure(), io.BytesIO()
     with (

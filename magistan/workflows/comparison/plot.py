@@ -1,17 +1,11 @@
 """The figure of a comparison: methods down the side, and one small panel for each thing compared."""
 
-import os
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from magistan.errors import InputError
-
-FORMATS = (".png", ".pdf", ".svg")
 MOST_COLUMNS = 4
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -53,19 +47,3 @@ def _intervals(panel: Axes, summary: pd.DataFrame, estimates: pd.DataFrame) -> N
         panel.plot([row.lower, row.upper], [place, place], color=colour)
         panel.plot(row.estimate, place, "o", color=colour, markerfacecolor=colour if trusted else "white")
     panel.grid(axis="x", color="0.92")
-
-
-def check_destination(path: str | os.PathLike[str]) -> None:
-    """Refuse a path where the figure cannot be saved. This is cheap enough to call before the fits."""
-    if Path(path).suffix.lower() not in FORMATS:
-        raise InputError(f"The plot cannot be written to {path}. End its name with one of: {', '.join(FORMATS)}.")
-    if not Path(path).parent.is_dir():
-        raise InputError(f"The plot cannot be written to {path}: its folder does not exist. Create it first.")
-
-
-def save(figure: Figure, path: str | os.PathLike[str]) -> None:
-    check_destination(path)
-    try:
-        figure.savefig(path, dpi=150)
-    except OSError as error:
-        raise InputError(f"{path} cannot be written ({error.strerror}). Choose another file.") from None

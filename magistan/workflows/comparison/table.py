@@ -101,7 +101,8 @@ class Comparison:
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Draw a panel for each estimate, each curve error and the time. With `path`, it is also saved there."""
-        from magistan.workflows.comparison.plot import draw, save
+        from magistan.results.report.figure_files import save
+        from magistan.workflows.comparison.plot import draw
 
         figure = draw(self.summary(), self.estimates())
         if path is not None:

@@ -10,7 +10,7 @@ from magistan.errors import InputError
 from magistan.model import Data, Model
 from magistan.options import Options, check_whole
 from magistan.results.prediction.simulation import generating_system
-from magistan.results.prediction.truth import stated_truth
+from magistan.results.prediction.values import stated_values
 from magistan.results.saving.folder import as_folder
 from magistan.stan.engines import check_installed
 from magistan.workflows.pool.choice import pool_for
@@ -71,7 +71,7 @@ def replicate(
         check_installed(engine)
     model, table = model._with_data(design, design is not None)
     spec = model._spec
-    truth, study = stated_truth(generating_system(spec)), build_study(spec, table, design=True)
+    truth, study = stated_values(generating_system(spec)), build_study(spec, table, design=True)
     choices = {"method": method, "engine": engine, "posterior": options.posterior}
     lengths = {"chains": int(chains), "warmup": int(warmup), "draws": int(draws)}
     plan = Plan(spec.sections, table.to_json(), choices | lengths, int(seed))

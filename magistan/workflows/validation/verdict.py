@@ -92,7 +92,7 @@ class Validation:
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Draw both answers for each parameter and for the curves that differ most, and save to any `path`."""
-        from magistan.workflows.comparison.plot import save
+        from magistan.results.report.figure_files import save
         from magistan.workflows.validation.plot import draw
 
         figure = draw(self.laplace._result, self.nuts._result, self.parameters, self.curves, self.bands, self.verdict)

@@ -79,15 +79,21 @@ def is_affine(system: System) -> bool:
 
 
 @lru_cache(PROGRAMS_KEPT)
+def curved_outputs(system: System, outputs: tuple[sympy.Expr, ...]) -> list[int]:
+    """Return the outputs that read the time, or whose slope by some state changes."""
+    return [
+        index
+        for index, output in enumerate(system.reading(outputs).outputs)
+        if output.has_free(TIME) or any(output.diff(state).has_free(TIME, *system.states) for state in system.states)
+    ]
+
+
+@lru_cache(PROGRAMS_KEPT)
 def flow_of(system: System, slope: LocalFunction, outputs: tuple[sympy.Expr, ...], resolved: bool = False) -> Bundle:
     """What `solver.hpp` needs of a model. With `resolved`, the outputs are nearly polynomials over each step."""
     shown, states = system.reading(outputs), len(system.states)
     # The error control then sees a curved output through its integral, carried as one more state.
-    curved = [
-        index
-        for index, output in enumerate(shown.outputs if resolved else ())
-        if output.has_free(TIME) or any(output.diff(state).has_free(TIME, *system.states) for state in system.states)
-    ]
+    curved = curved_outputs(system, outputs) if resolved else []
     size = states + len(curved)
 
     def slopes(tape: Tape, pace: Pace) -> tuple[list[Node], list[Node], list[Node], list[Node]]:

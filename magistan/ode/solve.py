@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import sympy
 
-from magistan.arrays import Floats, Ints
+from magistan.arrays import Flags, Floats, Ints
 from magistan.core.events import MEASURING, RANKS, STEADY
 from magistan.core.likelihood import Readings
 from magistan.core.schedule import Schedule, with_layers
@@ -14,7 +14,7 @@ from magistan.core.system import System
 from magistan.core.timeline import Timeline, build_timeline
 from magistan.data.study import Records, Study
 from magistan.kernel.library import Bundle, Jobs
-from magistan.ode.flow import flow_of, is_affine
+from magistan.ode.flow import curved_outputs, flow_of, is_affine
 from magistan.tolerances import SAME_TIME, SOLVER_TOLERANCE
 
 MEASURES = ("cmax", "tmax", "cmin", "auc", "minimum", "time_above_zero")
@@ -25,11 +25,18 @@ STEPS_EACH = 20  # in a segment, roughly, to judge the size of a job by
 
 
 def _run(
-    routine: str, timeline: Timeline, runs: Ints, phi: Floats, tolerance: float, *bundles: Bundle, exact: bool = False
+    routine: str,
+    timeline: Timeline,
+    runs: Ints,
+    phi: Floats,
+    tolerance: float,
+    *bundles: Bundle,
+    exact: Flags | bool = False,
 ) -> None:
     """Solves each run of segments from those in `runs` on, at each draw of φ (parameters, draws, subjects).
 
     The jobs go by run and then draw. A timeline with a copy for each draw has those copies' runs.
+    The segments that are `exact` are each taken in one step.
     """
     system, start, count = timeline.system, timeline.start, len(timeline.reset)
     each = phi.shape[1] // timeline.schedule.phi.shape[1]
@@ -43,7 +50,7 @@ def _run(
         segments=timeline.arrays, span=timeline.span, resets=timeline.reset.astype(int), repeat=repeat,
         first=first, stop=stop, draw=draw, draws=phi.shape[1], column=draw * phi.shape[2] + timeline.subject[first],
         theta=system.natural(phi), columns=phi.shape[1] * phi.shape[2], tolerance=tolerance, most_cycles=MOST_REPEATS,
-        exact=exact,
+        exact=np.full(count, exact, int), any_exact=bool(np.any(exact)),
     )  # fmt: skip
     Jobs(STEPS_EACH * (stop - first + MOST_REPEATS * bool(len(steady))), sort=False).run(routine, arguments, *bundles)
 
@@ -169,7 +176,9 @@ def measures_at(system: System, records: Records, phi: Floats, output: sympy.Exp
         copies, subjects = schedule.phi.shape[1], np.unique(timeline.subject)
         found = np.empty((len(MEASURES), copies, len(subjects), phi.shape[1] // copies))
         wanted = Bundle(opens=opens, start=start.time, measures=found)
-        _run("measure_exposure", timeline, runs, phi, SOLVER_TOLERANCE, flow, wanted)
+        is_exact = is_affine(system) and not curved_outputs(system, (output,))
+        before = is_exact & (timeline.end.time <= opens)
+        _run("measure_exposure", timeline, runs, phi, SOLVER_TOLERANCE, flow, wanted, exact=before)
         measures = np.full((len(MEASURES), *phi.shape[:0:-1]), np.nan)
         measures[:, subjects] = found.swapaxes(1, 2).reshape(len(MEASURES), len(subjects), -1)
         return measures

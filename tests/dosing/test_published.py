@@ -46,7 +46,7 @@ def test_the_probabilities_are_the_exact_posteriors(when, amounts, right, seed):
     found = VANCOMYCIN.dose(PATIENT, RANGE, amounts, 24, duration=2, seed=seed, **when)
     assert found.sort_values("amount").probability.tolist() == pytest.approx(right, abs=0.01)
     assert found.best.tolist() == [True] + [False] * 4 and found.index[found.probability.argmax()] == 0
-    assert (found.probability + found.short + found.over).tolist() == pytest.approx([1] * 5)
+    assert (found.probability + found.short + found.over).tolist() == pytest.approx([1] * 5, abs=0.002)
 
 
 def test_amikacin():

@@ -11,7 +11,6 @@ from magistan.core.system import System
 from magistan.data.build import build_study
 from magistan.data.read import read_table
 from magistan.ode.solve import measures_at
-from magistan.results.prediction.exposure import exposure_json
 from magistan.spec.load import build_spec
 from tests.support import reference
 
@@ -29,7 +28,7 @@ def measures(rows, equations, of, theta, window, **sections):
 
 
 def test_theophylline_agrees_with_the_reference(theophylline):
-    found = exposure_json(theophylline.exposure("conc", 0, 24))["subjects"]
+    found = wide_json(theophylline.exposure("conc", 0, 24))["subjects"]
     exact = reference("theophylline")["exposure_0_24"]
     assert found.keys() == exact.keys()
     for subject, expected in exact.items():

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 from magistan.data.files.header import HEADER_SEARCH, Row, Sheet, above_header, arrange, header_score, under_names
+from magistan.data.text.numbers import is_number
 from magistan.errors import InputError
 
 SPACES = " "
@@ -82,6 +83,8 @@ def _find_header(lines: list[str], separators: tuple[str, ...], known: frozenset
                 certain = divides and enough == 2 and uncommented and fits == 1
         if certain:
             break
+    if not best[0] and plain and all(is_number(lines[at].strip()) == (at > plain[0]) for at in plain):
+        return plain[0], separators[0]  # one column, such as patients' weights
     if not best[0]:
         raise InputError(
             f"{origin}: there is no header. Start the table with its column names, such as ID,TIME,DV, "

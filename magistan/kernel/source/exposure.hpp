@@ -26,11 +26,11 @@ struct Tally {
 // The output over the part of the solver's step from the position `from` on.
 class Stretch {
  public:
-  Stretch(const Solver& solver, const Outputs& outputs, const Lanes& from)
-      : solver_(solver), outputs_(outputs), from_(from), length_(solver.end - from) {}
+  Stretch(const Solver& solver, const Outputs& outputs, const Lanes& from, const Mask& chosen)
+      : solver_(solver), outputs_(outputs), from_(from), length_(solver.end - from), chosen_(chosen) {}
 
   // By Boole's rule, whose five points also give the slopes of a quartic through them.
-  Tally tally(const Mask& chosen) const {
+  Tally tally() const {
     constexpr double BOOLE[5] = {7. / 90, 32. / 90, 12. / 90, 32. / 90, 7. / 90};
     constexpr double SLOPES[5][5] = {
         {-25, 48, -36, 16, -3}, {-3, -10, 18, -6, 1}, {1, -8, 0, 8, -1}, {-1, 6, -18, 10, 3}, {3, -16, 36, -48, 25}};
@@ -46,7 +46,7 @@ class Stretch {
     Tally tally{max(first, last), time(select(last > first, 1.0, 0.0)), last, area, min(first, last)};
     tally.above = select(tally.peak > 0.0, length_, 0.0);
     const Mask turns = (rises & falls) | ((tally.peak > 0.0) & (tally.lowest < 0.0));
-    if (any(chosen & turns)) search(turns, tally);
+    if (any(chosen_ & turns)) search(turns, tally);
     return tally;
   }
 
@@ -55,7 +55,7 @@ class Stretch {
 
   Lanes at(const Lanes& share) const {
     outputs_.given[0] = time(share);
-    outputs_.compute(solver_, from_ + share * length_);
+    outputs_.compute(solver_, from_ + share * length_, chosen_);
     return outputs_.values[0];
   }
 
@@ -94,6 +94,7 @@ class Stretch {
   const Solver& solver_;
   const Outputs& outputs_;
   const Lanes from_, length_;
+  const Mask chosen_;
 };
 
 // `measures` (6, jobs) of the one output, as a `Tally` has them.
@@ -112,7 +113,7 @@ inline void measure_exposure(const Bundle& arguments) {
       const Mask chosen = accepted & (solver.end > from);
       if (!any(chosen)) return;
       outputs.given.copy(solver.inputs().slice(0, outputs.given.size).data);
-      tally.extend(Stretch(solver, outputs, from).tally(chosen), chosen);
+      tally.extend(Stretch(solver, outputs, from, chosen).tally(), chosen);
     });
     const Mask sound = ~failed & is_finite(tally.peak + tally.trough + tally.area);
     const Lanes found[6] = {select(sound, tally.peak, NAN),   select(sound, tally.time, NAN),

@@ -75,7 +75,8 @@ class Solver {
         span(arguments.reals("span", start.size)),
         resets_(arguments.indices("resets", start.size)),
         repeat_(arguments.indices("repeat", start.size)),
-        stepper_(arguments.bundle("programs"), segments.slope_inputs.rows, arguments.number("exact")),
+        exact_(arguments.indices("exact", start.size)),
+        stepper_(arguments.bundle("programs"), segments.slope_inputs.rows, arguments.number("any_exact")),
         depth_(arguments.reals("depth", stepper_.states)),
         settling_(arguments.indices("settling")),
         tolerance_(arguments.number("tolerance")),
@@ -114,12 +115,13 @@ class Solver {
             going.set(lane, false), failed.set(lane);
           }
         }
+        step = select(arrived & in_exact_, INFINITY, step);
         if (any(arrived & going)) enter(arrived & going, theta);
         steps = select(arrived, 0.0, steps);
         step = select(arrived & (length_ > 0.0) & ~is_finite(step), 0.01 * length_, step);
         // The first exact step also takes a very stiff lane past its transient, which Rosenbrock's could not
         // interpolate.
-        if (stepper_.is_exact) step = select(arrived, min(length_, stepper_.exponential.reach()), step);
+        if (stepper_.is_exact) step = select(arrived & in_exact_, min(length_, stepper_.exponential.reach()), step);
       }
       if (!any(going)) return failed;
       if (stepper_.has_paces()) {
@@ -128,7 +130,7 @@ class Solver {
       }
       const Mask reaches = 1.05 * step >= length_ - position;
       const Lanes tried = select(reaches, length_ - position, step);
-      stepper_.take(x_.data, position, tried, going, edgy_steps >= STIFF_STEPS);
+      stepper_.take(x_.data, position, tried, going, edgy_steps >= STIFF_STEPS, in_exact_);
 
       const Verdict verdict = judge();
       const Lanes shortest = SHORTEST_STEP * (abs(inputs_[0] + position) + EARLIEST * length_);
@@ -154,8 +156,8 @@ class Solver {
     }
   }
 
-  // During a visit: the first `x.size` states at a position within the step.
-  void interpolate(const Lanes& at, const Span<Lanes>& x) const {
+  // During a visit: the first `x.size` states at a position within the step, for the `wanted` lanes.
+  void interpolate(const Lanes& at, const Span<Lanes>& x, const Mask& wanted) const {
     const Lanes share = clip((at - position) / max(end - position, 1e-300), 0.0, 1.0), rest = 1.0 - share;
     for (int64_t s = 0; s < x.size; s++) {
       const StepResult& own = stepper_.results[s];
@@ -163,7 +165,7 @@ class Solver {
       // An amount that is below zero by less than the solver's error is empty.
       x[s] = select((value < 0.0) & (value > -tolerance_ * (depth_[s] * peak_[s] + abs(x_[s]))), 0.0, value);
     }
-    if (!any(stepper_.exact_lanes)) return;
+    if (!any(wanted & stepper_.exact_lanes)) return;
     stepper_.exponential.propagate(x_.data, share * (end - position), [&](int64_t s, const Lanes& value) {
       x[s] = select(stepper_.exact_lanes, value, x[s]);
     });
@@ -210,6 +212,7 @@ class Solver {
     EACH_LANE(lane) {
       resets.set(lane, entering[lane] && resets_[segment[lane]]);
       length_[lane] = span[segment[lane]];
+      in_exact_.set(lane, exact_[segment[lane]]);
     }
     position = select(entering, 0.0, position);
     segments.slope_inputs.read(segment, inputs_.data);
@@ -224,6 +227,7 @@ class Solver {
 
   const Span<int64_t> resets_;
   const Span<int64_t> repeat_;  // at a steady state, the segment that starts the interval before; elsewhere -1
+  const Span<int64_t> exact_;   // whether a segment is taken in one exact step
   Stepper stepper_;
   const Span<double> depth_;  // a state keeps its relative accuracy down to this share of its peak
   const Span<int64_t> settling_;
@@ -234,6 +238,7 @@ class Solver {
   const Part added_;
   const Span<Lanes> x_, peak_, initial_, inputs_;
   Lanes length_ = 0.0;
+  Mask in_exact_{false};
   Settling approach_[LANES];
 };
 
@@ -251,8 +256,8 @@ struct Outputs {
         part(machine.part("value")),
         values(allocate<Lanes>(part.slots)) {}
 
-  void compute(const Solver& solver, const Lanes& position) const {
-    solver.interpolate(position, x);
+  void compute(const Solver& solver, const Lanes& position, const Mask& wanted) const {
+    solver.interpolate(position, x, wanted);
     machine.compute(part, values.data);
   }
 };
@@ -306,7 +311,7 @@ inline void solve_curves(const Bundle& arguments) {
         if (!any(due)) return;
         outputs.given.copy(solver.inputs().slice(0, outputs.given.size).data);
         inputs.read(wanted, outputs.given.data);
-        outputs.compute(solver, position);
+        outputs.compute(solver, position, due);
         values.write(column, outputs.values.data, due);
       }
     });

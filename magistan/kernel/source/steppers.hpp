@@ -107,11 +107,20 @@ class Stepper {
     return 1.0 / slope_.largest(paces_);
   }
 
-  void take(const Lanes* x, const Lanes& position, const Lanes& step, const Mask& going, const Mask& stiff) {
+  // The `exact` lanes take an exact step if it is not too long for that, and otherwise an implicit one.
+  void take(const Lanes* x, const Lanes& position, const Lanes& step, const Mask& going, const Mask& stiff,
+            const Mask& exact) {
     position_ = position, step_ = step;
-    if (is_exact) return take_exact(x, going);
-    if (any(going & ~stiff)) take_explicit(x);
-    if (any(going & stiff)) take_implicit(x, stiff);
+    exact_lanes = any(exact) ? exact & (exponential.norm() * step < Exponential::LONGEST) : exact;
+    const Mask implicit = (stiff | exact) & ~exact_lanes;
+    if (any(going & ~stiff & ~exact)) take_explicit(x);
+    if (any(going & implicit)) take_implicit(x, implicit);
+    if (!any(going & exact_lanes)) return;
+    exponential.propagate(x, select(exact_lanes, step, 0.0), [&](int64_t s, const Lanes& end) {
+      StepResult& own = results[s];
+      own.end = select(exact_lanes, end, own.end);
+      own.error = select(exact_lanes, 0.0, own.error), own.nudge = select(exact_lanes, 0.0, own.nudge);
+    });
   }
 
   // The last stage of an explicit step is the first of the next.
@@ -120,12 +129,6 @@ class Stepper {
   }
 
  private:
-  void take_exact(const Lanes* x, const Mask& going) {
-    exact_lanes = exponential.norm() * step_ < Exponential::LONGEST;
-    exponential.propagate(x, step_, [&](int64_t s, const Lanes& end) { results[s] = {end, 0, 0, 0, 0, 0, 0, 0}; });
-    if (any(going & ~exact_lanes)) take_implicit(x, ~exact_lanes);
-  }
-
   Lanes clock(double node) const { return origin_ + position_ + fmin(fmax(node, INSIDE), 1 - INSIDE) * step_; }
 
   static INLINE Lanes combine(const Table& stages, const double* weights, int count, int64_t state) {

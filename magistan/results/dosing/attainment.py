@@ -28,6 +28,7 @@ GROUP_DRAWS = 4 * POINTS  # at least, and at least one for each person. They giv
 AT_ONCE = 16 * POINTS  # draws, which bounds memory
 MOST_GROUPS = 100
 LIKELY = 0.5
+DIGITS = 3  # of a chance. Further ones are noise, by which a huge dose could win over one that is as sure
 
 
 def fit_doubts(fit: Result) -> list[str]:
@@ -137,7 +138,7 @@ class Attainment:
         amount, *chances, unsolved = np.where(np.isnan(shares[0]), np.nan, shares).reshape(5, -1)
         if self.target.equation and len(self.target.comparisons) == 1:
             chances[0] = np.full(len(amount), np.nan)
-        interval, chances = self.intervals.repeat(shares.shape[2]), np.clip(np.round(chances, 10), 0, 1)
+        interval, chances = self.intervals.repeat(shares.shape[2]), np.clip(np.round(chances, DIGITS), 0, 1)
         order = np.lexsort((-interval, np.round(amount / interval / np.nanmax([*amount, 1e-300]), 4), -chances[0]))
         if unsolved.max() > MOST_FAILED:
             self.warnings.append(

@@ -1,6 +1,7 @@
 """Pictures of a patient's forecast, of target attainment, and of covariates' effects on exposure."""
 
 from collections.abc import Iterator
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 GREEN = "#2b8a57"
+DASHES = ("--", "-.", ":")
 MOST_PANELS, MOST_LINES = 12, 8
 BAND_DRAWS, DOSES_SHOWN = 500, 3
 USUAL_RANGE = (0.8, 1.25)  # of ratios, as in bioequivalence
@@ -125,13 +127,13 @@ def _forecast(axes: Any, own: Attainment, patient: int, best: Regimen) -> None:
     seen &= observed.record >= courses.edges[-2]
     points(axes, study.records.time[observed.record[seen]], observed.value[seen], observed.censored[seen])
     axes.axvspan(start + shift, start + shift + best.interval, color=GREEN, alpha=0.08, linewidth=0)
-    for label, level in _levels(own, patient, best.interval):
-        axes.hlines(
-            level, start + shift, start + shift + count * best.interval, color=GREEN, linestyle="--", linewidth=1
-        )
-        axes.annotate(
-            label, (1, level), (-4, 2), axes.get_yaxis_transform(), "offset points", ha="right", fontsize=8, color=GREEN
-        )
+    ends = start + shift + np.array([0, count * best.interval])
+    for (label, level), dashes in zip(_levels(own, patient, best.interval), cycle(DASHES), strict=False):
+        axes.plot(ends, [level, level], color=GREEN, linestyle=dashes, linewidth=1.1, label=label)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(fontsize=8, frameon=False, loc="upper left")
+    if own.how.at is None:
+        axes.text(ends.mean(), 1.01, "steady state", transform=axes.get_xaxis_transform(), ha="center", fontsize=8)
     units = Units(system.spec.data.time_unit, {name: next((each.unit for each in endpoints if each.of == curve), "")})
     when = "at steady state" if own.how.at is None else f"from {start:g}"
     regimen = f"{best.amount:.5g} every {best.interval:g}" if np.isfinite(best.amount) else "no dose"

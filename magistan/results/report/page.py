@@ -53,19 +53,28 @@ def write_report(
     path: str | os.PathLike[str],
     comparison: Sequence[list[str]] = (),
     cautions: Sequence[str] = (),
+    preface: tuple[str, str] | None = None,
 ) -> None:
-    """Each fit under its heading. Groups have a table that compares them, and warnings."""
+    """Write each fit under its heading. Groups have a table that compares them, and warnings.
+
+    A `preface` goes before the fits. It is a title, and HTML from another template that escapes its values.
+    """
     target = Path(path)
     if os.path.lexists(target) and not is_our_report(target):
         raise InputError(f"{target} exists, and is not a report that magistan wrote. Move it, or choose another name.")
     try:
-        replace_file(target, _page(fits, comparison, cautions).encode("utf-8", "replace"))
+        replace_file(target, _page(fits, comparison, cautions, preface).encode("utf-8", "replace"))
     except OSError as error:
         raise InputError(f"{target} cannot be written ({error.strerror}). Choose another place.") from None
 
 
 @numerics()
-def _page(fits: Mapping[str, Fitted], comparison: Sequence[list[str]], cautions: Sequence[str]) -> str:
+def _page(
+    fits: Mapping[str, Fitted],
+    comparison: Sequence[list[str]],
+    cautions: Sequence[str],
+    preface: tuple[str, str] | None,
+) -> str:
     first = next(iter(fits.values()))
     spec, versions = first.result.layout.system.spec, first.versions or library_versions()
     return (
@@ -75,6 +84,7 @@ def _page(fits: Mapping[str, Fitted], comparison: Sequence[list[str]], cautions:
             title=f"Fit of {Path(spec.origin).name} to {first.table.origin}",
             version=__version__,
             comparison=comparison,
+            preface=preface,
             warnings=cautions,
             fits=[_section(fit) | {"group": name} for name, fit in fits.items()],
             model=model_text(spec.sections),

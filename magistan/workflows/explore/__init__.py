@@ -1,0 +1,1 @@
+"""Looking at a data file before it has a model."""

@@ -36,6 +36,7 @@ FUNCTIONS = (
     "ifelse",
     *OF_DOSES,
 )
+UNKNOWN = {"smooth": "x"}  # which `smooths.py` writes out before a model is built
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 RESERVED = {"t": "time", "pi": "the number π", "and": "an operator", "or": "an operator", "not": "an operator"}
 
@@ -108,7 +109,7 @@ def parse(entry: Entry, further: Mapping[str, str] = {}) -> Parsed:
 
 def renamed(source: str, old: str, new: str) -> str:
     """Return an expression that reads `new` wherever it read `old`, and is otherwise spelt as it was."""
-    parser = _Parser(source, Place("an edit"))
+    parser = _Parser(source, Place("an edit"), UNKNOWN)
     parser.formula()
     for start in reversed(parser.names.get(old, [])):
         source = source[:start] + new + source[start + len(old) :]
@@ -117,7 +118,7 @@ def renamed(source: str, old: str, new: str) -> str:
 
 def as_factor(source: str) -> str:
     """Put brackets around an expression if it binds more loosely than a product."""
-    return f"({source})" if _Parser(source, Place("an edit")).formula().tree.kind in {"sum", *_CONDITIONS} else source
+    return f"({source})" if _Parser(source, Place("an edit"), UNKNOWN).formula().tree.kind in {"sum", *_CONDITIONS} else source
 
 
 def check_name(name: str, place: Place) -> None:

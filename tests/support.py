@@ -10,6 +10,7 @@ import pytest
 
 import magistan
 from benchmarks.families import FAMILIES
+from benchmarks.levels import mixture_study
 from benchmarks.occasions import occasion_study
 from benchmarks.outcomes import joint_study, visit_study, weibull_study
 from benchmarks.simulated import paper_study
@@ -124,6 +125,17 @@ def _with_changing_covariates():
     return replace(study, data=study.data.assign(**columns))
 
 
+def _mixed_occasions():
+    study = occasion_study(1, 12, ("reset", "carry", "reset"), True)
+    study = study.changed(
+        observations={"DV": {"of": "central / v * ratio^high", "error": "lognormal"}},
+        parameters=study.sections["parameters"] | {"ratio": {"lower": 1}, "share": {"scale": "logit"}},
+        mixture={"high": "share", "low": "1 - share"},
+        random={"df": 8},
+    )
+    return replace(study, data=study.data.assign(DV=study.data.DV * 2 ** (study.data.ID % 2)))
+
+
 def constrained(study):
     """With SDs held in the middle of a block and alone, and each kind of bound, none of which the optimum reaches."""
     return study.changed(
@@ -150,6 +162,8 @@ VARIETY = {
     "nonlinear": lambda: FAMILIES["epidemic"](np.random.default_rng(0)),
     "free initial values": lambda: paper_study("growth", 0),
     "occasions": lambda: occasion_study(0, 6, ("reset", "carry", "steady", "reset"), True).changed(random={"df": 5}),
+    "a mixture": lambda: mixture_study(0, 16, 0.15, 0.03),
+    "a mixture with occasions": _mixed_occasions,
     "an SD that is an expression": lambda: with_sd(oral_study(0, 12), "a + 0.02 * central / v", a={"sd": 0.3}),
     "truncated": _truncated,
     "negative binomial": lambda: visit_study(0, "negative_binomial", 20),

@@ -19,7 +19,7 @@ from magistan.core.step_limits import pace_to_root, paces_in_time
 from magistan.core.superposition import layered
 from magistan.core.switches import WIDTH, ramp, timed_switches
 from magistan.spec.functions import CLOCKS, LAST_DOSE, SINCE_DOSE, TIME, Step, symbol
-from magistan.spec.model import Free, ModelSpec, Parameter, Route
+from magistan.spec.model import CLASS, Free, ModelSpec, Parameter, Route
 from magistan.spec.noise import CUSTOM, EVENT
 from magistan.spec.occasions import written_out
 
@@ -70,7 +70,9 @@ class System:
         hidden = (sympy.Dummy(f"{name}_layer") for _ in range(layers) for name in spec.states)
         self.states = (*map(symbol, spec.states), *hidden)
         self.parameters: tuple[Parameter, ...] = tuple(
-            parameter for parameter in (*spec.parameters, *later) if parameter.value is None or parameter.random
+            parameter
+            for parameter in (*spec.parameters, *later)
+            if parameter.value is None or parameter.random or parameter.level == CLASS
         )
         self._held = {
             symbol(parameter.name): sympy.Float(parameter.value)
@@ -293,6 +295,7 @@ class System:
         others = [*(value for value in spec.initial.values() if not isinstance(value, Free))]
         others += [
             *self.readings,
+            *spec.shares.values(),
             *(each for route in spec.routes for each in route.expressions),
         ]
         inside, outside = set[sympy.Symbol](), set[sympy.Symbol]()
@@ -351,9 +354,25 @@ class System:
         return np.flatnonzero(random).tolist()
 
     @cached_property
+    def shares(self) -> LocalFunction:
+        """Those of a mixture's classes. Inputs: the covariates."""
+        return self.compile(self.spec.shares.values(), self.covariates)
+
+    @cached_property
+    def _in_curves(self) -> set[sympy.Symbol]:
+        return set().union(
+            *(each.symbols for each in (self.equations, self.jump, self.prediction, self.timings.function))
+        )
+
+    @cached_property
+    def share_parameters(self) -> list[int]:
+        """The entries of φ that only the `shares` read."""
+        used = self.shares.symbols - self._in_curves if self.spec.shares else ()
+        return [index for index, name in enumerate(self.theta) if name in used]
+
+    @cached_property
     def unused_parameters(self) -> list[str]:
-        parts = (self.equations, self.jump, self.prediction, self.timings.function)
-        used = set().union(*(part.symbols for part in parts))
+        used = self._in_curves | self.shares.symbols
         return [parameter.name for parameter in self.parameters if symbol(parameter.name) not in used]
 
     @cached_property

@@ -9,6 +9,7 @@ from magistan.spec.noise import NORMAL
 def check_scope(spec: ModelSpec, options: Options) -> None:
     beyond_paper = {
         "between-occasion variability ([parameters] occasion)": any(each.effect_on for each in spec.parameters),
+        "a mixture ([mixture])": bool(spec.shares),
         "an observation that is not normal": any(each.distribution != NORMAL for each in spec.endpoints),
         "an sd that is an expression": spec.has_companions,
     }

@@ -225,6 +225,8 @@ def draw_trial_values(system: System, study: Study, count: int, draw: Draw = Dra
             negative = (relations.random.random(count) < 0.25) & (not positive)  # the user's sign is usually right
             phi[index] = np.exp(logs[index]) * np.where(negative, -1, 1)
             sizes[index] = np.exp(logs[index].mean())
+    for index in system.share_parameters:  # of which a pooled fit knows nothing
+        phi[index], sizes[index] = 0.5 * system.parameters[index].positive, 1.0
     for index, parameter in enumerate(system.parameters):
         given = draw.given(parameter)
         if given is not None:

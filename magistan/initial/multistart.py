@@ -26,9 +26,10 @@ TRIED, IMPROVED = 48, 4  # random effects tried for each suspect, and how many o
 LAG_SHIFTS = (-0.4, 0.25, 0.6)  # in `ParameterMap.sizes`. Lags start short, so most are caught on that side
 
 
-def _suspects(mesh: Mesh, likelihood: Likelihood, at: Evaluation, everyone: bool) -> Ints:
+def _suspects(mesh: Mesh, problem: Problem, at: Evaluation, everyone: bool) -> Ints:
     """Return the subjects that fit too badly, or for `everyone` all that may have another mode, the worst first."""
     sites, noise, observed = mesh.grid.observations, at.population.noise, mesh.grid.study.observations
+    likelihood = problem.likelihood
     squares = np.square(likelihood.residuals(at.readings, noise))
     squares = np.where(np.isfinite(likelihood.df), (likelihood.df + 1) * np.log1p(squares / likelihood.df), squares)
     if observed.censored.any():
@@ -39,6 +40,7 @@ def _suspects(mesh: Mesh, likelihood: Likelihood, at: Evaluation, everyone: bool
     counts, place = np.unique(sites.counts, return_inverse=True)
     excess = misfit / chdtri(counts, LINEAR_SUSPECT_BELOW if is_plain else SUSPECT_BELOW)[place]
     excess[at.unsolved] = np.inf
+    excess = excess.reshape(-1, problem.copies).min(axis=1).repeat(problem.copies)  # one class that fits is enough
     return np.sort(np.argsort(-excess)[: min(MOST_SUSPECTS, (excess > (system.is_linear or not everyone)).sum())])
 
 
@@ -76,7 +78,7 @@ def _fresh_starts(stage: Stage, everyone: bool) -> Floats:
     """Return z with better modes for some subjects: far more probable ones, or close ones that hold more mass."""
     mesh, at, likelihood = stage.mesh, stage.optimum.at, stage.marginal.problem.likelihood
     system, population, z = mesh.grid.system, at.population, at.modes.z.copy()
-    subjects = _suspects(mesh, likelihood, at, everyone)
+    subjects = _suspects(mesh, stage.marginal.problem, at, everyone)
     if not len(subjects) or not len(z):
         return z
     now = mesh.grid.observations.total(likelihood.cost(at.readings, population.noise)) + population.cost(z)

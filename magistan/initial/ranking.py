@@ -14,6 +14,8 @@ from magistan.magi.optimise import Stop, damped_step
 from magistan.magi.stage import Stage, solver_discrepancy
 from magistan.tolerances import CONTENDING, DECISIVE, SAME_OPTIMUM, TIE
 
+SAME_CHANCES = 0.02  # the mean difference in the subjects' probabilities, under which two classes are the same
+
 
 @dataclass(frozen=True)
 class Candidate:
@@ -64,7 +66,14 @@ class Candidate:
 
     def start(self, shown: "Candidate") -> Start:
         stage = self.stage
-        return Start(stage.marginal.layout, stage.omega, stage.mesh, self.log_likelihood, self.mirrors(shown))
+        return Start(
+            stage.marginal.layout,
+            stage.omega,
+            stage.mesh,
+            self.log_likelihood,
+            self.mirrors(shown),
+            relabels=self.relabels(shown),
+        )
 
     def distance(self, wanted: Floats) -> float:
         """Return how far it lies from the fixed effects that are `wanted`, in any units. Those may be NaN."""
@@ -97,6 +106,8 @@ class Candidate:
         return abs(self.log_likelihood - other.log_likelihood) < 2 * TIE
 
     def is_same_as(self, other: "Candidate") -> bool:
+        if self.relabels(other):
+            return False
         if self.ties(other) and self.typical.renames(other.typical):
             return True
         is_near = abs(self.log_likelihood - other.log_likelihood) < CONTENDING or not self.is_finished
@@ -106,8 +117,19 @@ class Candidate:
         """Return whether this is the usual side of a flip-flop, and the data do not speak for the other."""
         if not (self.mirrors(likelier) and self.typical.absorption > likelier.typical.absorption):
             return False
-        leads = self.stage.optimum.at.laplace.value - likelier.stage.optimum.at.laplace.value
+        leads = self.stage.marginal.problem.by_unit(self.stage.optimum.at.values - likelier.stage.optimum.at.values)
         return self.ties(likelier) or not is_significant(leads, self.log_likelihood - likelier.log_likelihood)
+
+    @property
+    def members(self) -> list[float]:
+        """Return the number of subjects in each class of a mixture."""
+        return self.stage.optimum.at.chances.reshape(-1, self.stage.marginal.problem.copies).sum(axis=0).tolist()
+
+    def relabels(self, other: "Candidate") -> bool:
+        """Return whether it has the same classes as the other, under other names."""
+        own, others = (each.stage.optimum.at.chances.reshape(-1, len(self.members)) for each in (self, other))
+        is_same = np.abs(own - others).mean() < SAME_CHANCES
+        return self.ties(other) and not is_same and np.abs(np.sort(own) - np.sort(others)).mean() < SAME_CHANCES
 
     def may_replace(self, usual: "Candidate") -> bool:
         """Return whether a guess may choose this instead: if it is as likely, or is a mirror image not far behind."""
@@ -121,6 +143,7 @@ def ranked(candidates: list[Candidate], wanted: Floats) -> list[Candidate]:
     leader, *others = candidates = sorted(candidates, key=lambda each: -each.log_likelihood)
     preferred = [each for each in others if each.is_preferred_to(leader)]
     best = max(preferred, key=lambda each: each.typical.absorption, default=leader)
+    best = min([best, *(each for each in candidates if each.relabels(best))], key=lambda each: each.members)
     nearer = [
         each for each in candidates if each.distance(wanted) < best.distance(wanted) and each.lies_apart_from(best)
     ]

@@ -1,9 +1,11 @@
 """The search for starting values: batches of candidates are fitted to a pool, and the distinct optima are kept."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from magistan.core.classes import in_every_class
 from magistan.core.system import System
 from magistan.data.study import Study
 from magistan.errors import InputError
@@ -34,20 +36,24 @@ class Search:
     study: Study
     effort: Effort
 
+    @cached_property
+    def _copied(self) -> Study:
+        return in_every_class(self.system.spec, self.study)
+
     def unknown(self, draw: Draw) -> int:
         return sum(draw.given(parameter) is None for parameter in self.system.parameters)
 
     def _pool(self, size: int = 1) -> Pool:
         if any(each.distribution != NORMAL for each in self.system.spec.endpoints):
             size *= COARSE_OUTCOMES
-        return Pool(self.system, sample_of(self.study, size * POOLED_SUBJECTS))
+        return Pool(self.system, in_every_class(self.system.spec, sample_of(self.study, size * POOLED_SUBJECTS)))
 
     def _starts(self, pool: Pool, draw: Draw) -> TrialValues | None:
         """The most promising candidates, or None if they predict nothing."""
         unknown, batches = self.unknown(draw), []
         for lag in LAGS if self.system.lag_parameters else LAGS[:1]:
             drawn = draw_trial_values(
-                self.system, self.study, CANDIDATES_EACH * max(unknown, 1), replace(draw, lag=lag)
+                self.system, self._copied, CANDIDATES_EACH * max(unknown, 1), replace(draw, lag=lag)
             )
             if best := pool.screen(drawn, unknown + 2 if unknown else 1):
                 batches.append(best)

@@ -10,11 +10,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from magistan.arrays import Floats
+from magistan.core.classes import in_every_class, known_classes
 from magistan.core.likelihood import noise_terms
 from magistan.core.occasions import without_occasions
 from magistan.core.system import System, to_estimation
 from magistan.data.study import Study
 from magistan.errors import InputError
+from magistan.initial.classes import class_starts
 from magistan.initial.dimensional_analysis import Draw
 from magistan.initial.effort import SEARCH_WORK, Effort, limited
 from magistan.initial.equivalence import may_flip
@@ -50,7 +52,7 @@ def find_starts(
             f"{system.spec.origin} leaves nothing to estimate: every parameter has a value and the noise has an sd. "
             "Remove one of them."
         )
-    effort = Effort(report)
+    effort, system = Effort(report), known_classes(system)
     with allowance(np.inf, effort.watch):
         search = Search(without_occasions(system), study, effort)
         estimated = [each for each in system.parameters if each.value is None]
@@ -58,7 +60,7 @@ def find_starts(
             [np.nan if each.guess is None else to_estimation(each.scale, each.guess) for each in estimated]
         )
         selection = StartSelection(
-            system, search, guesses if wanted is None else wanted, next(samples := _samples(study))
+            system, search, guesses if wanted is None else wanted, next(samples := _samples(study, system))
         )
         selection.explore()
         cut_short = effort.is_spent and np.isnan(guesses).all()
@@ -67,9 +69,11 @@ def find_starts(
         if not selection.candidates:
             raise search.refusal()
         first, *others = selection.narrow(samples)
-        if first.mesh.grid.study is not study:
+        if selection.sample is not study:
             effort.tell("fitting every subject")
-            whole = individual_start(system, study, selection.places()[0].pooled, first.omega)
+            whole = individual_start(
+                system, in_every_class(system.spec, study), selection.places()[0].pooled, first.omega
+            )
             if len(study.subjects) > LARGE:
                 stage = settle(whole, ROUGH, START_TOLERANCE)
                 whole = replace(whole, omega=stage.omega, mesh=stage.mesh)
@@ -77,8 +81,8 @@ def find_starts(
     return [replace(first, cut_short=bool(cut_short)), *others]
 
 
-def _samples(study: Study) -> Iterator[Study]:
-    size = FIRST_SUBJECTS
+def _samples(study: Study, system: System) -> Iterator[Study]:
+    size = FIRST_SUBJECTS * (GROWTH if system.spec.shares else 1)  # so that a rare class has some members
     while (sample := sample_of(study, size)) is not study:
         yield sample
         size *= GROWTH
@@ -102,21 +106,24 @@ class StartSelection:
     def places(self) -> list[Candidate]:
         return ranked(self.candidates, self.wanted)
 
+    def _start(self, pooled: PooledFit, omega: Floats | None = None) -> Start:
+        return individual_start(self.system, in_every_class(self.system.spec, self.sample), pooled, omega)
+
     def _fit(self, origin: PooledFit, start: Start | None, accuracy: Accuracy, sure: bool) -> None:
-        """Add the candidate. One that is `sure` has an allowance of its own, even if the search has none left."""
-        effort, stage = self.search.effort, None
+        """Add its candidates. One that is `sure` has an allowance of its own, even if the search has none left."""
+        effort, stages = self.search.effort, []
         most = RIVALS_WORK * self.leaders_work
         with limited(max(most, SEARCH_WORK)) if sure else effort.optional(most) as work:
-            stage = settle(start or individual_start(self.system, self.sample, origin), accuracy, START_TOLERANCE)
-        if stage is None:
-            return
-        own = Candidate(stage, origin)
-        if not own.is_finished and (sure or own.ceiling > self.leader.log_likelihood - DECISIVE):
-            with effort.optional():
-                own = Candidate(settle(own.start(own), accuracy, START_TOLERANCE), origin)
-        self.candidates.append(own)
-        if self.leader is own:
-            self.leaders_work = max(work.spent, LEAST_WORK)
+            for each in [start] if start else class_starts(self._start(origin)):
+                stages.append(settle(each, accuracy, START_TOLERANCE))
+        for stage in stages:
+            own = Candidate(stage, origin)
+            if not own.is_finished and (sure or own.ceiling > self.leader.log_likelihood - DECISIVE):
+                with effort.optional():
+                    own = Candidate(settle(own.start(own), accuracy, START_TOLERANCE), origin)
+            self.candidates.append(own)
+            if self.leader is own:
+                self.leaders_work = max(work.spent, LEAST_WORK)
 
     def enter(self, pooled: list[PooledFit], sure: bool = False) -> None:
         for number, fit in enumerate(pooled, 1):
@@ -153,7 +160,7 @@ class StartSelection:
         self.candidates, self.leaders_work, grown = [], np.inf, sample is not self.sample
         self.sample = sample
         for each in candidates:
-            start = individual_start(self.system, sample, each.pooled, each.stage.omega) if grown else each.start(each)
+            start = self._start(each.pooled, each.stage.omega) if grown else each.start(each)
             self._fit(each.origin, start, accuracy, sure=True)
 
     def narrow(self, samples: Iterator[Study]) -> list[Start]:

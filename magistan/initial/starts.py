@@ -33,6 +33,7 @@ class Start:
     log_likelihood: float = -np.inf
     is_mirror: bool = False  # of the start that is shown
     cut_short: bool = False  # whether the search ran out of work
+    relabels: bool = False  # whether it is the start that is shown, with other names for a mixture's classes
 
     @property
     def phi(self) -> Floats:

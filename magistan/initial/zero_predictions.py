@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import sympy
 
+from magistan.core.classes import copies, in_every_class, known_classes
 from magistan.core.likelihood import Readings, has_no_density
 from magistan.core.occasions import without_occasions
 from magistan.core.system import System
@@ -24,7 +25,7 @@ SHORTEST_LAG = 1e-9  # of the study's longest time
 
 def without_zero_predictions(system: System, study: Study) -> Study:
     """The study less those observations, which its account and warnings then name."""
-    system = without_occasions(system)
+    system = without_occasions(known_classes(system))
     spec, observed = system.spec, study.observations
     fragile = np.array([NOISE_MODELS[each.error].needs_signal for each in spec.endpoints])[observed.endpoint]
     given = np.array([each.distribution == NORMAL and each.companion is not None for each in spec.endpoints])
@@ -35,11 +36,16 @@ def without_zero_predictions(system: System, study: Study) -> Study:
         lag = sympy.Float(SHORTEST_LAG * np.abs(study.records.time).max())
         routes = tuple(replace(each, lag=lag) if system.is_estimated(each.lag) else each for each in spec.routes)
         system = system.changed(spec=replace(spec, routes=routes))
-    phi = np.repeat(draw_trial_values(system, study, TRIALS).phi[..., None], len(study.subjects), axis=2)
-    grid = coarse_grid(system, study, phi[:, 0])
-    prediction, companion = swept_readings(grid, phi, rough=True)
+    tried = in_every_class(spec, study)
+    phi = np.repeat(draw_trial_values(system, tried, TRIALS).phi[..., None], len(tried.subjects), axis=2)
+    grid = coarse_grid(system, tried, phi[:, 0])
+    by_class = np.argsort(grid.observations.subject % copies(spec), kind="stable")  # each class is one more trial
+    readings = np.array(swept_readings(grid, phi, rough=True))[..., by_class]
+    prediction, companion = readings.reshape(2, -1, len(observed.value))
     # With no dose a prediction may be a difference of equal terms, such as a free amount, and zero but for rounding.
-    undosed = grid.observations.spread(np.bincount(study.records.subject, study.records.route >= 0) == 0)
+    undosed = (np.bincount(study.records.subject, study.records.route >= 0) == 0)[
+        study.records.subject[observed.record]
+    ]
     for own in (observed.endpoint == index for index in range(len(spec.endpoints)) if undosed.any()):
         rounding = ROUNDING * np.fmax.reduce(np.abs(prediction[:, own & ~undosed]), axis=1, initial=0, keepdims=True)
         prediction[own & undosed & (np.abs(prediction) < rounding)] = 0.0

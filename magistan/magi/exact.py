@@ -187,6 +187,7 @@ class Integrals:
     gradient_error: Floats
     effective: Floats  # draws
     adapted: Proposal  # with the moments of these draws
+    chances: Floats  # as in `Evaluation`
 
 
 def _regressed(values: Floats, controls: Floats, weights: Floats, prior: tuple[Any, Any] = (0, 0)) -> Floats:
@@ -245,7 +246,23 @@ def integrate(marginal: Marginal, at: Evaluation, proposal: Proposal) -> Integra
     anchor = _anchor(marginal, at, proposal.subjects, centre)
     root = np.linalg.solve(_Frame(at.population, anchor).spread, root)
     adapted = replace(proposal, shifts=shifts, anchor=anchor, root=root)
-    return Integrals(value, value_error, gradient, gradient_error, effective, adapted)
+    return Integrals(value, value_error, gradient, gradient_error, effective, adapted, np.ones(size))
+
+
+def exact_integrals(marginal: Marginal, at: Evaluation, proposal: Proposal) -> Integrals:
+    """Return each subject's part of the objective. Subjects that are not independent must all be in the proposal."""
+    own, classes = integrate(marginal, at, proposal), marginal.classes
+    if classes is None:
+        return own
+    value, chances = marginal.weigh(at.population, own.value)
+    gradient, gradient_error, value_error = (
+        np.where(chances > 0, each, 0.0) for each in (own.gradient, own.gradient_error, own.value_error)
+    )
+    gradient += classes.scores(at.omega, at.population.mean)
+    gradient_error += classes.apart(gradient, chances) * value_error
+    value_error, gradient, gradient_error = (chances * each for each in (value_error, gradient, gradient_error))
+    effective = np.where(chances > 0, own.effective / chances, np.inf)  # an unlikely class needs few draws
+    return Integrals(value, value_error, gradient, gradient_error, effective, own.adapted, chances)
 
 
 def _moments(draws: Draws, root: Floats) -> tuple[Floats, Floats]:
@@ -277,7 +294,7 @@ class ExactMarginal(Marginal):
 
     def integrals(self, at: Evaluation) -> Integrals:
         if (key := at.omega.tobytes()) not in self._latest:
-            self._latest = {key: integrate(self, at, self.proposal)}
+            self._latest = {key: exact_integrals(self, at, self.proposal)}
         return self._latest[key]
 
     def scores(self, at: Evaluation) -> Floats:
@@ -288,8 +305,9 @@ class ExactMarginal(Marginal):
         if not np.isfinite(at.value):
             return at
         exact = self.integrals(at)
-        change = float(exact.value.sum() - at.laplace.value.sum())
+        change = float(exact.value.sum() - at.values.sum())
         gradient = at.gradient + (exact.gradient - super().scores(at)).sum(axis=1)
         value = at.value + change if np.isfinite(change + gradient.sum()) else np.inf
         laplace = replace(at.laplace, readings=np.array(swept_readings(self.problem.grid, at.phi)))
-        return replace(at, value=value, gradient=gradient, log_likelihood=at.log_likelihood - change, laplace=laplace)
+        at = replace(at, values=exact.value, chances=exact.chances, laplace=laplace)
+        return replace(at, value=value, gradient=gradient, log_likelihood=at.log_likelihood - change)

@@ -1,14 +1,15 @@
 """The outer objective: the negative log marginal posterior of ω, over all subjects."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
 
-from magistan.arrays import Floats, Ints
+from magistan.arrays import Flags, Floats, Ints
 from magistan.core.likelihood import Readings
 from magistan.core.occasions import occasion_rows
 from magistan.core.population import ParameterMap, Population
+from magistan.magi.classes import NEGLIGIBLE, Classes
 from magistan.magi.modes import Laplace, Modes, approximate
 from magistan.magi.occasion_information import OccasionInformation
 from magistan.magi.problem import Problem
@@ -28,6 +29,13 @@ class Evaluation:
     laplace: Laplace
     tolerance: float  # of the inner search
     joined: OccasionInformation | None  # if `laplace` is of pieces
+    values: Floats  # (subjects,) each one's part of `value`, less constants
+    chances: Floats  # (subjects,) 1, or in a mixture the probability of this copy's class
+
+    @property
+    def matters(self) -> Flags:
+        """Return the subjects that bear on the objective, as a copy in a class that its data rule out does not."""
+        return ~(self.chances < NEGLIGIBLE)
 
     @cached_property
     def phi(self) -> Floats:
@@ -74,10 +82,16 @@ class Evaluation:
 
 
 class Marginal:
-    """Evaluates the objective and its gradient. With `weights` that average 1, each subject counts so many times."""
+    """Evaluates the objective and its gradient. With `weights` that average 1, each subject counts so many times.
 
-    def __init__(self, problem: Problem, layout: ParameterMap, weights: Floats | None = None) -> None:
+    A mixture's subjects are copies, one in each class. Of those only the `possible` ones count, if that is given.
+    """
+
+    def __init__(
+        self, problem: Problem, layout: ParameterMap, weights: Floats | None = None, possible: Flags | None = None
+    ) -> None:
         self.problem, self.layout, self.weights = problem, layout, weights
+        self.classes = Classes.of(layout, problem.grid.study, possible) if problem.copies > 1 else None
 
     def start(self, omega: Floats, modes: Modes, tolerance: float = MODE_TOLERANCE) -> Evaluation:
         """The objective at ω, with the inner search started from any effects and curves."""
@@ -87,10 +101,18 @@ class Marginal:
         """The objective at ω, with the inner search started from the modes that `near` predicts."""
         return self._evaluate(omega, near.modes, tolerance, near.laplace)
 
+    def again(self, at: Evaluation) -> Evaluation:
+        """Return this objective where another has been evaluated, on the same problem."""
+        return self.total(at.omega, at.population, at.modes, at.laplace, at.tolerance)
+
+    def weigh(self, population: Population, values: Floats) -> tuple[Floats, Floats]:
+        """Return an `Evaluation`'s `values` and `chances`, from the subjects' negative log-likelihoods."""
+        return self.classes.weigh(population.mean, values) if self.classes else (values, np.ones(len(values)))
+
     def constant(self, population: Population) -> float:
         """What the subjects' values leave out of the objective."""
-        rows = self.problem.rows
-        return self.problem.subjects * (self.layout.template[2] + population.constant) + (rows.constant if rows else 0)
+        rows, subjects = self.problem.rows, self.problem.subjects // self.problem.copies
+        return subjects * (self.layout.template[2] + population.constant) + (rows.constant if rows else 0)
 
     def _evaluate(self, omega: Floats, modes: Modes, tolerance: float, near: Laplace | None) -> Evaluation:
         population = self.layout.population(omega)
@@ -102,15 +124,24 @@ class Marginal:
         """Return the objective, from each subject's share of it."""
         layout, pieces = self.layout, self.problem.pieces
         weights = np.ones(self.problem.subjects) if self.weights is None else self.weights
+        values, chances = self.weigh(population, laplace.value)
+        value = misfit = float(values @ weights) + self.constant(population)
+        weights = weights * chances
         by_piece = pieces.subjects.spread(weights) if pieces else weights
-        value = misfit = float(laplace.value @ weights) + self.constant(population)
+        if self.classes and not np.isfinite(laplace.value).all():  # a class that cannot give a subject's data
+            for field in fields(Laplace)[1:-1]:
+                getattr(laplace, field.name)[..., by_piece == 0] = 0.0
         gradient = layout.gradient(omega, laplace.by_mean @ by_piece, laplace.by_factor @ by_piece)
+        if self.classes:
+            gradient += self.classes.scores(omega, population.mean) @ weights
         if layout.has_prior:
             value, gradient = value - float(layout.log_prior(omega)), gradient - layout.prior_gradient(omega)
         if not np.isfinite(value + gradient.sum()):
             value = np.inf
         joined = OccasionInformation(pieces, population, laplace) if pieces else None
-        return Evaluation(omega, population, value, gradient, -misfit, modes, laplace, tolerance, joined)
+        return Evaluation(
+            omega, population, value, gradient, -misfit, modes, laplace, tolerance, joined, values, chances
+        )
 
     def by_subject(self, at: Evaluation, matrices: Floats) -> Floats:
         """One of `Laplace`'s as (subjects, φ, φ)."""
@@ -119,20 +150,27 @@ class Marginal:
 
     def scores(self, at: Evaluation) -> Floats:
         """Each subject's share (ω, subjects) of the gradient, without the prior's."""
+        return self.copy_scores(at) * at.chances
+
+    def copy_scores(self, at: Evaluation) -> Floats:
+        """The same, were each subject's class known."""
         by_mean, by_factor = at.laplace.by_mean, at.laplace.by_factor
         if pieces := self.problem.pieces:
             by_mean, by_factor = map(pieces.subjects.total, (by_mean, by_factor))
-        return self.layout.gradient(at.omega, by_mean, by_factor)
+        scores = self.layout.gradient(at.omega, by_mean, by_factor)
+        return scores + self.classes.scores(at.omega, at.population.mean) if self.classes else scores
 
     def fisher(self, at: Evaluation) -> Floats:
         """A cheap positive semi-definite stand-in for the Hessian, from the model linearised at the modes."""
         layout, factor, laplace, joined = self.layout, (at.joined or at.population).factor, at.laplace, at.joined
         (rows, columns), (fixed, entries, noise) = layout.cells, layout.slices
-        marginal, total = at.by_phi(laplace.about_mean), laplace.about_mean.sum(axis=2)
+        by_piece = joined.pieces.subjects.spread(at.chances) if joined else at.chances
+        marginal, total = at.by_phi(laplace.about_mean), laplace.about_mean @ by_piece
         score = laplace.score[rows]
         if joined:
             marginal, score = joined.about_mean, joined.pieces.subjects.total(score)
-            total[: len(factor), : len(factor)] = marginal.sum(axis=2)
+            marginal = np.where(at.chances > 0, marginal, 0.0)
+            total[: len(factor), : len(factor)] = marginal @ at.chances
         cross = factor.T @ marginal
         effects = factor.T @ cross.swapaxes(0, 1)
         matrix = np.zeros((layout.size, layout.size))
@@ -140,15 +178,16 @@ class Marginal:
         mixed = cross[rows[:, None], columns]
         both = marginal[rows[:, None], rows] * effects[columns[:, None], columns] + mixed * mixed.swapaxes(0, 1)
         # Near a variance of zero that term vanishes, and the slope in Σ itself is the curvature in its factor.
-        by_covariance = (total[rows[:, None], rows] - score @ score.T) * (columns[:, None] == columns)
-        among, chain = both.sum(axis=2), layout.cell_slopes(at.omega)
+        by_covariance = (total[rows[:, None], rows] - (score * at.chances) @ score.T) * (columns[:, None] == columns)
+        among, chain = both @ at.chances, layout.cell_slopes(at.omega)
         if joined:
             entry, parameter = np.nonzero(rows[:, None] == occasion_rows(layout.system)[0])
-            information, slope = (each[parameter] for each in joined.fisher(rows, columns))
+            information, slope = (each[parameter] for each in joined.fisher(rows, columns, at.chances))
             among[entry], among[:, entry], by_covariance[entry, entry] = information, information.T, slope
         matrix[entries, entries] = chain @ (among + _positive_part(by_covariance, layout.sizes[rows])) @ chain.T
         # Fitting the random effects uses up some of the observations. Combined noise has the same trouble near zero.
-        left = max(1 - np.vdot(laplace.covariance, laplace.information) / len(at.prediction), 0.1)
+        observations = len(at.prediction) / self.problem.copies
+        left = max(1 - np.vdot(laplace.covariance * by_piece, laplace.information) / observations, 0.1)
         signed = np.where(layout.signed_noise[noise], np.abs(at.gradient[noise] / at.population.noise), 0.0)
         matrix[noise, noise] = left * total[len(factor) :, len(factor) :] + np.diag(signed)
         if layout.cuts.any():  # which shift the predictions, as the fixed effects do
@@ -157,6 +196,8 @@ class Marginal:
             matrix[np.ix_(located, located)] = total[np.ix_(rows, rows)]
         slopes = layout.slopes(at.omega)
         matrix *= slopes[:, None] * slopes
+        if self.classes:
+            matrix = self.classes.information(matrix, at.omega, at.population.mean, self.copy_scores(at), at.chances)
         if layout.has_prior:
             nudges = np.diag(1e-6 * layout.steps)
             change = layout.prior_gradient(at.omega - nudges) - layout.prior_gradient(at.omega + nudges)

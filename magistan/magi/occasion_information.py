@@ -97,19 +97,28 @@ class OccasionInformation:
         response = pieces.phi.join(self._response.transpose(1, 2, 0)).transpose(2, 0, 1)
         return whole + (response @ self._shared_covariance @ response.swapaxes(1, 2)).transpose(1, 2, 0)
 
-    def fisher(self, rows: Ints, columns: Ints) -> tuple[Floats, Floats]:
+    def fisher(self, rows: Ints, columns: Ints, weights: Floats) -> tuple[Floats, Floats]:
         """For the SD of each parameter that varies by occasion: Fisher's information (those, entries) between it and
         these entries of the factor, and the slope (those,) of twice the objective in its square."""
         slots, owner = occasion_rows(self.pieces.system), self.pieces.subjects.subject
-        sd, shift = self.factor[slots[0]].sum(axis=1), self._about_shift[:, slots]
+
+        def weighted(values: Floats, power: float) -> Floats:
+            own = weights[owner].reshape(-1, *[1] * (values.ndim - 1))
+            return np.where(own > 0, values, 0.0) * own**power
+
+        sd, shift = self.factor[slots[0]].sum(axis=1), weighted(self._about_shift[:, slots], 0.5)
         found = np.einsum("jkae,jkae->ae", shift[..., rows], shift @ self.factor[:, columns])
         # Between two pieces, the information is -left × shared covariance × left. Within one it is the kernel's.
         left, within = self._left[:, slots], self._each(self.laplace.about_mean)[:, slots[..., None, None], slots]
-        carried = left @ self._shared_covariance[owner, None]
+        left, within = weighted(left, 0.25), weighted(within, 0.5)
+        carried = left @ weighted(self._shared_covariance[owner, None], 0)
         gathered = self._total(np.einsum("jkap,jkaq->japq", left, carried))
         squares = np.einsum("sapq,sbqp->ab", gathered, gathered)
         squares += (np.square(within) - np.square(np.einsum("jkap,jlbp->jkalb", carried, left))).sum(axis=(0, 1, 3))
         entry, parameter = np.nonzero(rows[:, None] == slots[0])
         found[:, entry] = (squares * sd)[:, parameter]
-        slope = np.einsum("jkaka->a", within) - np.square(self.laplace.score[slots]).sum(axis=(0, 2))
+        slope = (
+            np.einsum("jkaka->a", weighted(within, 0.5))
+            - np.square(self.laplace.score[slots]).sum(axis=0) @ weights[owner]
+        )
         return 2 * sd[:, None] * found, slope

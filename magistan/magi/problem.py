@@ -5,6 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from magistan.arrays import Floats, Ints
+from magistan.core.classes import copies
 from magistan.core.likelihood import Likelihood
 from magistan.core.occasions import occasion_rows
 from magistan.kernel.library import Bundle
@@ -24,6 +26,22 @@ class Problem:
     grid: Grid
     likelihood: Likelihood
     rows: Rows | None = None
+    is_mixed: bool = True  # False for a mixture's subjects that are each in one class only
+
+    @property
+    def copies(self) -> int:
+        """Return how many copies it has of each subject."""
+        return copies(self.grid.system.spec) if self.is_mixed else 1
+
+    @cached_property
+    def units(self) -> Ints:
+        """Return the independent unit that each subject belongs to, as the copies of one subject do."""
+        return np.arange(self.subjects) // self.copies
+
+    def by_unit(self, values: Floats) -> Floats:
+        """Sum (..., subjects) to (..., units)."""
+        order = np.argsort(self.units, kind="stable")
+        return np.add.reduceat(values[..., order], np.flatnonzero(np.diff(self.units[order], prepend=-1)), axis=-1)
 
     @property
     def subjects(self) -> int:

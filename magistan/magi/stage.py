@@ -53,6 +53,7 @@ class Stage:
         if self.marginal.layout.system.spec.routes or not self.marginal.layout.system.spec.has_equations:
             return False
         errors, usable = self.optimum.at.prediction - observed.value, likelihood.continuous & ~observed.censored
+        usable &= self.mesh.grid.observations.spread(self.optimum.at.matters)
         members = (usable & (observed.endpoint == each) for each in np.unique(observed.endpoint[usable]))
         return any(np.sqrt(np.mean(errors[own] ** 2)) > observed.value[own].std() / 2 for own in members)
 
@@ -106,4 +107,4 @@ def solver_discrepancy(stage: Stage) -> SolverDiscrepancy:
         # A mode on the kink where a dose meets a sample keeps the grid's order, if that costs its fit little.
         on_kink = np.isin(np.arange(len(gains)), strays) & (gains > -DECISIVE)
         distances = np.where(on_kink, distances_from(solved_readings(grid, at.phi)), distances)
-    return SolverDiscrepancy(distances, gains)
+    return SolverDiscrepancy(np.where(at.matters, distances, 0.0), np.where(at.matters, gains * at.chances, 0.0))

@@ -8,6 +8,7 @@ from typing import Any
 
 import sympy
 
+from magistan.spec.classes import check_shares, class_parameters, read_shares, require_use
 from magistan.spec.doses import read_routes
 from magistan.spec.expressions import Scope
 from magistan.spec.interpolation import interpolate
@@ -25,7 +26,7 @@ from magistan.spec.values import read_values
 
 SECTIONS = (
     "equations", "parameters", "definitions", "initial", "observations", "random", "doses", "data",
-    "settings", "solution", "values", "simulation",
+    "settings", "mixture", "solution", "values", "simulation",
 )  # fmt: skip
 
 
@@ -46,6 +47,7 @@ def build_spec(sections: Mapping[str, Any], origin: str = "the model", folder: P
     _check_names(model)
 
     parameters = tuple(read_parameter(name, entry) for name, entry in model["parameters"].items())
+    parameters += class_parameters(model["mixture"])
     scope = Scope(
         states=[name for name, _ in model["equations"].items()],
         parameters=[parameter.name for parameter in parameters],
@@ -65,7 +67,9 @@ def build_spec(sections: Mapping[str, Any], origin: str = "the model", folder: P
         *(value for endpoint in endpoints for value in endpoint.expressions),
         *(value for route in routes for value in route.expressions),
     ]
-    covariates = scope.covariates(expressions)
+    shares = read_shares(model, scope)
+    require_use(model["mixture"], shares, expressions)
+    covariates = scope.covariates([*expressions, *shares.values()])
     expected = [*covariates, *(Covariate(each.column, each.column) for each in endpoints)]
     expected += [covariate for each in endpoints if each.where for covariate in each.where.covariates]
     equations, covariates = interpolate(model["data"]["covariates"], equations, covariates)
@@ -86,7 +90,9 @@ def build_spec(sections: Mapping[str, Any], origin: str = "the model", folder: P
         origin=origin,
         solution=solution,
         reads_doses=scope.reads_doses,
+        shares=shares,
     )
+    check_shares(model["mixture"], spec)
     spec = with_occasion_effects(spec, model)
     return replace(spec, values=read_values(model, spec))
 
@@ -98,7 +104,7 @@ def _require(section: Entry, content: str) -> None:
 
 def _check_names(model: Entry) -> None:
     declared_in: dict[str, str] = {}
-    for section in ("equations", "parameters", "definitions"):
+    for section in ("equations", "parameters", "definitions", "mixture"):
         for name, entry in model[section].items():
             check_name(name, entry.place)
             if declared_in.setdefault(name, section) != section:

@@ -18,6 +18,10 @@ from magistan.spec.noise import CUSTOM, CUT, DISPERSION, EVENT, NEGATIVE_BINOMIA
 NO_STATE = "(none)"
 
 
+# The levels at which a parameter belongs. Those of any but `SUBJECT` are not in the user's `[parameters]`.
+CLUSTER, CLASS, SUBJECT, WITHIN = "cluster", "class", "subject", "occasion"
+
+
 def hazard_state(endpoint: str) -> str:
     """Name the state in which an event's hazard accumulates."""
     return f"(cumulative hazard of {endpoint})"
@@ -51,6 +55,7 @@ class Parameter:
     lower: float | None = None  # None too where the scale itself keeps the bound
     upper: float | None = None
     effect_on: str | None = None  # the parameter that it shifts on one occasion: see `occasions.py`
+    level: str = SUBJECT
 
     @property
     def is_bounded(self) -> bool:
@@ -253,6 +258,12 @@ class ModelSpec:
     reads_doses: bool  # whether any expression holds tad() or last_dose()
     values: StatedValues = field(default_factory=StatedValues)
     text: str | None = None  # of its file, as plain TOML
+    shares: Mapping[str, sympy.Expr] = field(default_factory=dict)  # of a mixture's classes: see `classes.py`
+
+    @property
+    def own_parameters(self) -> tuple[Parameter, ...]:
+        """Return those that the user declared in `[parameters]`."""
+        return tuple(each for each in self.parameters if each.level == SUBJECT)
 
     @property
     def has_equations(self) -> bool:

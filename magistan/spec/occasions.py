@@ -12,7 +12,7 @@ import sympy
 
 from magistan.spec.functions import OnOccasion, Step, symbol
 from magistan.spec.keys import Entry
-from magistan.spec.model import Covariate, ModelSpec, Parameter
+from magistan.spec.model import WITHIN, Covariate, ModelSpec, Parameter
 from magistan.spec.parameters import fixed_sd
 
 # The covariate that counts a subject's occasions from 0. No user can write this name.
@@ -44,7 +44,7 @@ def _rewritten(part: Any, change: Callable[[sympy.Expr], sympy.Expr]) -> Any:
 def with_occasion_effects(spec: ModelSpec, model: Entry) -> ModelSpec:
     """Add an effect for each parameter that varies by occasion, after all the user's own parameters."""
     effects, shifted = [], {}
-    for parameter in spec.parameters:
+    for parameter in spec.own_parameters:
         entry = model["parameters"][parameter.name]
         sd = fixed_sd(entry, "occasion_sd", "occasion")
         if not entry["occasion"].flag(sd is not None):
@@ -54,7 +54,15 @@ def with_occasion_effects(spec: ModelSpec, model: Entry) -> ModelSpec:
                 'nothing says which occasion a row belongs to. Name that column, as in [data] occasion = "OCC".'
             )
         effects.append(
-            Parameter(f"{parameter.name} {OCCASION}", "identity", True, value=0.0, sd=sd, effect_on=parameter.name)
+            Parameter(
+                f"{parameter.name} {OCCASION}",
+                "identity",
+                True,
+                value=0.0,
+                sd=sd,
+                effect_on=parameter.name,
+                level=WITHIN,
+            )
         )
         shifted[symbol(parameter.name)] = _shifted(parameter)
     if not effects or spec.data.occasion is None:

@@ -20,7 +20,7 @@ def read_values(model: Entry, spec: ModelSpec) -> StatedValues:
     section.allow(
         "fixed", "random_sd", "occasion_sd", "random_correlation", "noise", "initial", "covariance", "covariates"
     )
-    parameters = {parameter.name: parameter for parameter in spec.parameters if not parameter.effect_on}
+    parameters = {parameter.name: parameter for parameter in spec.own_parameters}
     fixed = {}
     for name, entry in _named(section["fixed"], parameters, "a parameter"):
         _natural_value(entry := _estimate(entry, name, errors), parameters[name].scale, parameters[name].positive)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from magistan.arrays import Floats
+from magistan.arrays import Floats, Ints
 from magistan.core.system import System
 from magistan.magi.curves import swept_curves
 from magistan.magi.error_weights import harmless_slack, importance
@@ -95,9 +95,17 @@ def _anchor(seen: InPieces, at: Evaluation, curvature: Floats) -> Anchor:
     return Anchor.at(seen.layout, at.omega, phi, Information(matrix.transpose(2, 0, 1), pull.T), curvature)
 
 
-def _scatter_size(data: dict[str, Any], seen: InPieces) -> int:
-    own = seen.pieces.own if seen.pieces else 0
-    return data["S"] * own + data.get("U", data["S"]) * (data["Q"] - own)
+def _scatter_places(data: dict[str, Any], seen: InPieces, copies: int) -> Ints:
+    """Return the entry of `scatter` for each of the pieces' own effects, and then for each of the subjects'.
+
+    A subject's copies in the classes of a mixture have the same pieces, and share their entries.
+    """
+    own, subjects = seen.pieces.own if seen.pieces else 0, np.arange(data.get("U", data["S"]))
+    pieces, first = seen.pieces.subjects if seen.pieces else None, subjects - subjects % copies
+    piece = np.arange(data["S"]) + (pieces.spread(pieces.edges[first] - pieces.edges[:-1]) if pieces else 0)
+    places = [piece + data["S"] * column for column in range(own)]
+    places += [first + data["S"] * column for column in range(own, data["Q"])]
+    return np.unique(np.concatenate(places), return_inverse=True)[1]
 
 
 def joint_files(problem: Problem, priors: Priors, at: Evaluation, curvature: Floats) -> StanFiles:
@@ -112,6 +120,9 @@ def joint_files(problem: Problem, priors: Priors, at: Evaluation, curvature: Flo
     else:
         data |= _whitened_data(problem, at)
         context |= {"diagonals": data["K"] * data["M"], "bent_jumps": _has_bent_jumps(layout.system)}
-    sizes = {"move": data["W"], "scatter": _scatter_size(data, seen), "residual": data["M"] * data["N"]}
+    places = _scatter_places(data, seen, problem.copies)
+    if problem.copies > 1:
+        data |= {"scatter_place": places + 1, "observation_edge": seen.grid.observations.edges}
+    sizes = {"move": data["W"], "scatter": places.max() + 1, "residual": data["M"] * data["N"]}
     code = render("joint", layout, names, **context)
     return StanFiles(code, data, {name: np.zeros(size) for name, size in sizes.items()})

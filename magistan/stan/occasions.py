@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from magistan.arrays import Floats
+from magistan.core.classes import first_covariates
 from magistan.core.likelihood import Likelihood
 from magistan.core.population import ParameterMap
 from magistan.magi.grid import Grid
@@ -46,6 +47,9 @@ class InPieces:
     @property
     def data(self) -> dict[str, Any]:
         data, pieces = study_data(self.grid, self.layout, self.likelihood), self.pieces
+        if self.layout.system.spec.shares:
+            covariates = first_covariates(self.grid.study.records)
+            data |= {"C": covariates.shape[1], "shares_at_inputs": covariates}
         if pieces is None:
             return data
         factor, subjects = self.effects(self.layout.template[1], 1), pieces.subjects

@@ -19,7 +19,7 @@ from magistan.core.occasions import with_occasions
 from magistan.core.population import ParameterMap
 from magistan.core.system import System
 from magistan.spec.formula import LogCdf
-from magistan.spec.functions import Larger, OnOccasion, Step
+from magistan.spec.functions import Larger, OnOccasion, Step, symbol
 from magistan.spec.model import Parameter
 from magistan.spec.noise import NORMAL
 from magistan.spec.occasions import occasion_effects
@@ -140,10 +140,16 @@ def _model_context(layout: ParameterMap, names: Names, program: str, slopes: boo
         ("jumps_at", "J", "What the start of a segment adds: initial values and doses.", system.jump, states),
         ("endpoints_at", "O", "What the observations' densities read from the curves.", readings, endpoints),
     ]
+    if spec.shares:
+        own = sum(symbol(name) * share for name, share in spec.shares.items())
+        parts.append(
+            ("shares_at", "C", "The share of a copy's class.", system.compile([own], system.covariates), ["share"])
+        )
     functions = [
         {"name": name, "sites": sites, "description": description, "inputs": len(function.inputs), "called": called}
         | (_function(system, function, labels, names, derivatives) if called else {})
-        for (name, sites, description, function, labels), called in zip(parts, (slopes, True, True), strict=True)
+        for name, sites, description, function, labels in parts
+        for called in [slopes or name != "slopes_at"]
     ]
     return {
         "functions": functions,
@@ -151,6 +157,7 @@ def _model_context(layout: ParameterMap, names: Names, program: str, slopes: boo
         "endpoint_count": len(endpoints),
         "companions": companions,
         "states": len(states),
+        "classes": len(spec.shares),
         "occasions": _occasion_context(layout),
         "parameters": [
             {"name": names.of(name), "scale": scale} for name, scale in zip(system.theta, system.scales, strict=True)

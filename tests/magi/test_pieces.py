@@ -75,7 +75,7 @@ def test_the_pieces_give_what_the_whole_subject_does(make):
     halves = [(factor - at.population.factor) @ at.population.factor.T for factor in factors]
     moved = np.array([dense.about_mean[:size, :size].T @ (half + half.T) for half in halves])
     exact = 0.5 * np.einsum("aspq,bsqp->ab", moved, moved)
-    joined = at.joined.fisher(*layout.entries)[0]
+    joined = at.joined.fisher(*layout.entries, at.chances)[0]
     np.testing.assert_allclose(joined, exact[-len(joined) :], rtol=5e-3, atol=1e-4 * exact.max())
     assert (np.diag(fisher)[entries] > 0.99 * np.diag(exact)).all()
 

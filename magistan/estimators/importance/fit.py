@@ -10,6 +10,7 @@ from magistan.data.text.phrases import named
 from magistan.estimators.importance.optimum import ExactOptimum, find_exact_optimum
 from magistan.estimators.importance.weights import posteriors
 from magistan.estimators.laplace.checks import check_draws
+from magistan.estimators.laplace.classes import class_warnings, of_subjects
 from magistan.estimators.laplace.fit import Mode, conclude, find_mode, moves_of, outliers_of
 from magistan.estimators.laplace.stable_rows import stabilise
 from magistan.initial.warm import starts_for
@@ -84,4 +85,6 @@ def estimate(system: System, study: Study, options: Options) -> Result:
     if optimum and np.isfinite(optimum.stage.optimum.at.value):
         options.report("drawing the subjects")
         result = _described(result, mode, optimum)
+    result = replace(result, warnings=(*class_warnings(first.stage), *result.warnings))
+    result = of_subjects(result, system, study, mode.stage.optimum.at.chances, options.seed)
     return result.with_outliers(outliers_of(first, options.report))

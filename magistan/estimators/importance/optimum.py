@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.magi.exact import BATCHES, ExactMarginal, Integrals, Proposal, integrate
+from magistan.magi.exact import BATCHES, ExactMarginal, Integrals, Proposal, exact_integrals
 from magistan.magi.hessian import Sensitivity, confirm, sensitivity
 from magistan.magi.marginal import Evaluation, Marginal
 from magistan.magi.optimise import lift, minimise
@@ -48,7 +48,7 @@ def find_exact_optimum(stage: Stage, guide: Marginal, seed: int, report: Report)
     problem, layout, optimum = stage.marginal.problem, stage.marginal.layout, stage.optimum
     proposal = Proposal.first(np.arange(problem.subjects), len(optimum.at.modes.z), FIRST_DRAWS, seed)
     for _ in range(ADAPTING_ROUNDS):
-        proposal = integrate(stage.marginal, optimum.at, proposal).adapted
+        proposal = exact_integrals(stage.marginal, optimum.at, proposal).adapted
     omega, noise = lift(layout, optimum.at.omega), 0.0
     more: Proposal | None = proposal
     while more:

@@ -45,7 +45,10 @@ def _posteriors(marginal: ExactMarginal, at: Evaluation, proposal: Proposal, kep
         figures[:, draws.places] = *draws.value, 1 / np.square(draws.weights).sum(axis=1), _tail_shape(draws.weights)
         for subject, z, own in zip(draws.places, draws.z, draws.weights, strict=True):
             scatter[..., subject] = at.population.factor @ (z[:, resampled(own, kept)] - at.modes.z[:, [subject]])
-    value, value_error, effective, shape = figures
+    value, chances = marginal.weigh(at.population, figures[0])
+    value_error, effective, shape = np.where(
+        chances > 0, figures[1:] * [chances, 1 / chances, chances], np.array([[0], [np.inf], [0]])
+    )
     return Posteriors(scatter, value, value_error, effective, shape, int(BATCHES * proposal.counts.sum()))
 
 

@@ -104,7 +104,7 @@ def check_draws(stage: Stage, omega: Floats, phi: Floats, sampled: Readings) -> 
     exact, noise = readings_at(grid.system, grid.study, phi), marginal.layout.resolvable(omega).noise
     distance = marginal.problem.likelihood.distance(sampled, exact, noise)
     share = grid.observations.peak(~(distance < ODE_TOLERANCE)).mean(axis=0)
-    far = [grid.study.subjects[index] for index in np.flatnonzero(share > MOST_DEPARTURES)]
+    far = [grid.study.subjects[index] for index in np.flatnonzero(share * stage.optimum.at.chances > MOST_DEPARTURES)]
     if not far:
         return []
     if stage.mesh.insert is not None:
@@ -131,6 +131,11 @@ def _other_optimum(starts: list[Start]) -> list[str]:
             if other.is_mirror:
                 what += ", the mirror image that swaps absorption and elimination (flip-flop),"
                 remedy = "To choose the mirror image, give those values as guess"
+            elif other.relabels:
+                if any(each.guess is not None for each in other.layout.system.parameters):
+                    continue
+                what += ", which swaps the names of the classes,"
+                remedy = "To say which class is which, give a guess, or a bound such as upper = 1 on a ratio"
             warnings.append(
                 f"{what} fits about as well or better (log-likelihood {lead:+.1f}): {values}. The intervals cover only "
                 f"the solution shown. {remedy}."

@@ -5,15 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.core.likelihood import Likelihood
 from magistan.core.population import ParameterMap
 from magistan.data.text.phrases import listed
-from magistan.estimators.laplace.refine import first_accuracy
+from magistan.estimators.laplace.refine import of_some
 from magistan.estimators.laplace.stable_rows import may_pass, stabilise, stable_grid
-from magistan.magi.exact import Proposal, integrate
+from magistan.magi.exact import Proposal, exact_integrals
 from magistan.magi.marginal import Marginal
 from magistan.magi.problem import Problem
-from magistan.magi.refinement import Accuracy, Mesh, adapt
+from magistan.magi.refinement import Accuracy
 from magistan.magi.stage import Stage
 from magistan.results.estimates.quantities import Estimate, working_errors, working_slopes
 from magistan.results.estimates.uncertainty import Gaussian
@@ -24,7 +23,7 @@ from magistan.tolerances import STEP_EFFECT
 WARN_ABOVE = 0.5  # standard errors
 FIRST_DRAWS, MOST_ROUNDS = 32, 3  # in each batch; a later round has four times as many for the noisiest subjects
 ENOUGH, ENOUGH_SHARE = 0.035, 0.11  # the Monte Carlo error that will do: in standard errors, or of the result
-FEWEST_SUBJECTS, SAMPLED_SHARE = 100, 0.05
+FEWEST_SUBJECTS, FEWEST_UNITS, SAMPLED_SHARE = 100, 8, 0.05
 
 
 def influence(layout: ParameterMap, omega: Floats, covariance: Floats, estimates: tuple[Estimate, ...]) -> Floats:
@@ -35,18 +34,16 @@ def influence(layout: ParameterMap, omega: Floats, covariance: Floats, estimates
 
 def _sample(stage: Stage, gaussian: Gaussian, seed: int) -> tuple[Stage, Gaussian]:
     """Of a large study, some subjects at the same estimates."""
-    mesh, layout, at, subjects = stage.mesh, stage.marginal.layout, stage.optimum.at, stage.marginal.problem.subjects
+    problem = stage.marginal.problem
+    subjects, units = problem.subjects // problem.copies, problem.units.max() + 1
     if (size := max(FEWEST_SUBJECTS, int(SAMPLED_SHARE * subjects))) >= subjects / 3:
         return stage, gaussian
-    chosen = np.sort(np.random.default_rng(seed).choice(subjects, size, replace=False))
-    study = mesh.grid.study.select(chosen)
-    mesh = Mesh.of(layout.system, study, mesh.order[:, chosen], at.modes.z[:, chosen], mesh.cycles[chosen])
-    likelihood = Likelihood.of(layout.system.spec, study)
-    mesh = adapt(mesh, layout.resolvable(at.omega), likelihood, first_accuracy(size))
-    marginal = Marginal(Problem(mesh.grid, likelihood), layout)
-    optimum = replace(stage.optimum, at=marginal.start(at.omega, mesh.modes))
+    drawn = np.random.default_rng(seed).choice(
+        units, min(max(size * units // subjects, FEWEST_UNITS), units), replace=False
+    )
+    chosen = np.flatnonzero(np.isin(problem.units, drawn))
     own = {name: getattr(gaussian, name)[..., chosen] for name in ("phi", "phi_covariance", "phi_slope")}
-    return Stage(mesh, marginal, optimum), replace(gaussian, **own)
+    return of_some(stage, chosen), replace(gaussian, **own)
 
 
 def laplace_error(stage: Stage, gaussian: Gaussian, moves: Floats, seed: int) -> float:
@@ -66,18 +63,18 @@ def laplace_error(stage: Stage, gaussian: Gaussian, moves: Floats, seed: int) ->
     proposal, own = Proposal.first(np.arange(size), effects, FIRST_DRAWS, seed), marginal.scores(at)
     change, noise, again = np.zeros((len(moves), size)), np.zeros((len(moves), size)), np.arange(size)
     for _ in range(MOST_ROUNDS):
-        exact = integrate(drawn or marginal, at, proposal)
+        exact = exact_integrals(drawn or marginal, at, proposal)
         change[:, again] = subjects / size * np.nan_to_num(moves @ (exact.gradient - own[:, again]))
         noise[:, again] = np.square(subjects / size * np.nan_to_num(moves @ exact.gradient_error))
-        variance = noise.sum(axis=1) + (1 - size / subjects) * np.maximum(
-            size * change.var(axis=1) - noise.sum(axis=1), 0
-        )
+        scatter = (by_unit := marginal.problem.by_unit(change)).var(axis=1) * by_unit.shape[1]
+        variance = noise.sum(axis=1) + (1 - size / subjects) * np.maximum(scatter - noise.sum(axis=1), 0)
         largest = np.sqrt(np.max((moves @ left + change.sum(axis=1)) ** 2 - variance, initial=0))
         if noise.sum(axis=1).max() < max(ENOUGH, ENOUGH_SHARE * largest) ** 2:
             break
         worst = np.sort(np.argsort(-noise[:, again].max(axis=0))[: max(len(again) // 3, 4)])
-        again, proposal = again[worst], exact.adapted.only(worst)
-        proposal = replace(proposal, counts=4 * proposal.counts)
+        proposal = replace(exact.adapted, counts=np.where(np.isin(again, again[worst]), 4, 1) * proposal.counts)
+        if by_unit.shape[1] == size:  # subjects that are independent can be taken alone
+            again, proposal = again[worst], proposal.only(worst)
     return float(largest)
 
 

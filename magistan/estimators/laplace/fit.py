@@ -6,10 +6,12 @@ from functools import partial
 import numpy as np
 
 from magistan.arrays import Floats
+from magistan.core.classes import without_classes
 from magistan.core.system import System
 from magistan.data.study import Study
 from magistan.errors import InputError
 from magistan.estimators.laplace.checks import check_fit
+from magistan.estimators.laplace.classes import class_warnings, in_likeliest_classes, of_subjects
 from magistan.estimators.laplace.error import error_warnings, influence, laplace_error
 from magistan.estimators.laplace.observed import with_observed_curvature
 from magistan.estimators.laplace.outcomes import check_hazards, separation
@@ -75,9 +77,10 @@ def outliers_of(mode: Mode, report: Report) -> Outliers:
             report(f"without possible outliers: {message}")
 
         layout, mean = mode.stage.marginal.layout, mode.stage.optimum.at.population.mean
-        return find_mode(find_starts(layout.system, study, again, mean[layout.fixed, 0]), again).stage
+        starts = find_starts(layout.system, without_classes(layout.system.spec, study), again, mean[layout.fixed, 0])
+        return in_likeliest_classes(find_mode(starts, again).stage)
 
-    return find_outliers(mode.stage, refit)
+    return find_outliers(in_likeliest_classes(mode.stage), refit)
 
 
 def _in_stan(mode: Mode, options: Options) -> tuple[Mode, str, tuple[str, ...]]:
@@ -106,7 +109,8 @@ def _in_stan(mode: Mode, options: Options) -> tuple[Mode, str, tuple[str, ...]]:
 
 def _scores(stage: Stage, se: str) -> tuple[Floats | None, list[str]]:
     """The subjects', if the standard errors are to be the sandwich's, and any warning."""
-    subjects, size = stage.marginal.problem.subjects, stage.marginal.layout.size
+    problem, size = stage.marginal.problem, stage.marginal.layout.size
+    subjects = int(problem.units.max()) + 1
     if se != "sandwich" or not np.isfinite(stage.optimum.at.value):
         return None, []
     if subjects <= size:
@@ -115,7 +119,7 @@ def _scores(stage: Stage, se: str) -> tuple[Floats | None, list[str]]:
             "Use the Hessian's."
         )
     warning = f"With {subjects} subjects for {size} estimates, sandwich standard errors are noisy and often too small."
-    return stage.marginal.scores(stage.optimum.at), [warning] * (subjects < SANDWICH_SUBJECTS * size)
+    return problem.by_unit(stage.marginal.scores(stage.optimum.at)), [warning] * (subjects < SANDWICH_SUBJECTS * size)
 
 
 def conclude(mode: Mode, engine: str, notes: tuple[str, ...] = (), se: str = Options.se) -> Result:
@@ -171,12 +175,14 @@ def estimate(system: System, study: Study, options: Options) -> Result:
     mode, engine, notes = _in_stan(with_curvature(mode), options)
     options.report("checking against the equations")
     result = conclude(mode, engine, notes, options.se)
+    result = replace(result, warnings=(*class_warnings(mode.stage), *result.warnings))
     if result.converged and system.posterior != "paper":
         options.report("measuring Laplace's error")
         assert isinstance(result.uncertainty, Gaussian)
         error = laplace_error(mode.stage, result.uncertainty, moves_of(mode, result), options.seed)
         warnings = (*result.warnings, *error_warnings(error, result))
         result = replace(result, laplace_error=error if np.isfinite(error) else None, warnings=warnings)
+    result = of_subjects(result, system, study, mode.stage.optimum.at.chances, options.seed)
     return result.with_outliers(outliers_of(mode, options.report))
 
 

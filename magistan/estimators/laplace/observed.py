@@ -35,7 +35,8 @@ class _ObservedMarginal(Marginal):
             for each in (at.laplace.hessian, at.laplace.information)
         )
         ratios = np.linalg.eigvals(np.linalg.solve(partial, whole)).real
-        return float(np.log(np.where(ratios < FLATTEST, (FLATTEST + ratios**2 / FLATTEST) / 2, ratios)).sum()) / 2
+        excess = np.log(np.where(ratios < FLATTEST, (FLATTEST + ratios**2 / FLATTEST) / 2, ratios)).sum(axis=1) / 2
+        return float((self.weigh(at.population, at.laplace.value + excess)[0] - at.values).sum())
 
     def _evaluate(self, omega: Floats, modes: Modes, tolerance: float, near: Laplace | None) -> Evaluation:
         # The matrices are those of the last step but one, so the modes are found first.

@@ -6,11 +6,14 @@ from itertools import islice, product
 
 import numpy as np
 
-from magistan.arrays import Floats
+from magistan.arrays import Floats, Ints
+from magistan.core.likelihood import Likelihood
 from magistan.initial.settle import MOST_GRIDS, is_stuck, settle
 from magistan.initial.starts import Start
+from magistan.magi.marginal import Marginal
 from magistan.magi.optimise import lift
-from magistan.magi.refinement import Accuracy, reordered
+from magistan.magi.problem import Problem
+from magistan.magi.refinement import Accuracy, Mesh, adapt, reordered
 from magistan.magi.stage import Stage, solver_discrepancy
 from magistan.options import Report
 from magistan.tolerances import GRID_TOLERANCE, ODE_TOLERANCE, OPTIMUM_TOLERANCE, STEP_EFFECT, TIE
@@ -25,6 +28,17 @@ def first_accuracy(subjects: int) -> Accuracy:
     Their standard errors shrink a little faster than this, which at worst costs a very large study one more stage.
     """
     return Accuracy(step=STEP_EFFECT / np.cbrt(subjects))
+
+
+def of_some(stage: Stage, chosen: Ints, is_mixed: bool = True) -> Stage:
+    """Return the stage for some of its subjects, at the same estimates."""
+    mesh, layout, at = stage.mesh, stage.marginal.layout, stage.optimum.at
+    study = mesh.grid.study.select(chosen)
+    mesh = Mesh.of(layout.system, study, mesh.order[:, chosen], at.modes.z[:, chosen], mesh.cycles[chosen])
+    likelihood = Likelihood.of(layout.system.spec, study)
+    mesh = adapt(mesh, layout.resolvable(at.omega), likelihood, first_accuracy(len(chosen)))
+    marginal = Marginal(Problem(mesh.grid, likelihood, is_mixed=is_mixed), layout)
+    return Stage(mesh, marginal, replace(stage.optimum, at=marginal.start(at.omega, mesh.modes)))
 
 
 def _crossings(stage: Stage) -> Iterator[Floats]:

@@ -15,7 +15,7 @@ def interval_widening(marginal: Marginal, at: Evaluation) -> Floats:
     It is exact where each subject's parameters are known precisely, and 1 where a fixed effect's variance owes
     nothing to Σ.
     """
-    layout, subjects = marginal.layout, marginal.problem.subjects
+    layout, subjects = marginal.layout, marginal.problem.subjects // marginal.problem.copies
     widening, fixed = np.ones(layout.size), layout.slices[0]
     own = layout.spreads[layout.spreads < layout.between_subjects]
     if subjects < 2 or not len(own):
@@ -25,10 +25,12 @@ def interval_widening(marginal: Marginal, at: Evaluation) -> Floats:
     if prior := layout.system.spec.random.prior:
         size = max(map(len, layout.blocks))
         divisor, freedom = subjects + prior.arguments[0] + size + 1, subjects + prior.arguments[0] - size
-    information = at.about_mean[layout.fixed]
+    information = np.where(at.chances > 0, at.about_mean[layout.fixed], 0.0) * at.chances
     variance = np.linalg.inv(definite(information[:, layout.fixed].sum(axis=2), layout.steps[fixed]))
     pull = np.einsum("fg,gpn,pa->fan", variance, information, at.population.factor[:, own])
-    share = np.clip(np.square(pull).sum(axis=(1, 2)) / np.diag(variance), 1e-6, 1)  # of the variance, due to Σ
+    share = np.clip(
+        np.square(marginal.problem.by_unit(pull)).sum(axis=(1, 2)) / np.diag(variance), 1e-6, 1
+    )  # of the variance, due to Σ
     quantile = stdtrit(freedom / share**2, TAILS[1]) / ndtri(TAILS[1])
     widening[fixed] = quantile * np.sqrt(1 + share * (divisor / freedom - 1))
     return widening

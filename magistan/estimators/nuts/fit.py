@@ -5,12 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import psutil
 
+from magistan.arrays import Floats
+from magistan.core.classes import known_classes
 from magistan.core.likelihood import Readings
 from magistan.core.population import ParameterMap
 from magistan.core.system import System
 from magistan.data.study import Study
 from magistan.errors import InputError
 from magistan.estimators.laplace.checks import cautions, check_draws, check_fit
+from magistan.estimators.laplace.classes import class_warnings, of_subjects
 from magistan.estimators.laplace.fit import Mode, conclude, find_mode, outliers_of
 from magistan.estimators.laplace.outcomes import check_hazards
 from magistan.estimators.laplace.stable_rows import stabilise
@@ -39,17 +42,18 @@ class Pilot:
     priors: Priors
     mode: Mode
     plain: Mode  # under the user's priors alone
+    system: System  # the user's own, as is the study
+    study: Study
 
     @classmethod
     def of(cls, system: System, study: Study, options: Options) -> "Pilot":
-        if not system.theta:
+        if not known_classes(system).theta:
             raise InputError(
                 f"{system.spec.origin}: every parameter has a value, so there are no curves to sample. "
                 "Remove a value, or use the method laplace."
             )
-        if system.has_moving_events:
-            system = system.changed(passing=True)
-        plain = find_mode(find_starts(system, study, options.report), options.report)
+        passing = system.changed(passing=True) if known_classes(system).has_moving_events else system
+        plain = find_mode(find_starts(passing, study, options.report), options.report)
         priors = Priors.weak(plain.stage.marginal.layout, plain.stage.omega)
         options.report("preparing the sampler")
         mode = refit(plain, priors.as_layout(jacobian=True))
@@ -57,7 +61,10 @@ class Pilot:
             gaussian = conclude(mode, "native").uncertainty
             assert isinstance(gaussian, Gaussian)
             mode = replace(mode, stage=stabilise(mode.stage, gaussian))
-        return cls(priors, mode, plain)
+        return cls(priors, mode, plain, system, study)
+
+    def of_subjects(self, result: Result, chances: Floats, seed: int) -> Result:
+        return of_subjects(result, self.system, self.study, chances, seed)
 
     @property
     def files(self) -> StanFiles:
@@ -105,7 +112,8 @@ def sample(pilot: Pilot, engine: str, options: Options) -> Result:
     if not np.isfinite(stage.optimum.at.value):
         result = conclude(pilot.mode, "native")
         unstarted = "NUTS was not run: no Laplace fit was found to start it from. The estimates are that search's."
-        return replace(result, layout=pilot.priors.layout, converged=False, warnings=(unstarted, *result.warnings))
+        result = replace(result, layout=pilot.priors.layout, converged=False, warnings=(unstarted, *result.warnings))
+        return pilot.of_subjects(result, stage.optimum.at.chances, options.seed)
     files, normalised = pilot.files, stage.marginal.problem.rows is None
     if engine == "stan":
         _check_memory(files, options)
@@ -113,6 +121,7 @@ def sample(pilot: Pilot, engine: str, options: Options) -> Result:
         warnings = cautions(system, study, stage.mesh.cycles, pilot.mode.starts)
     else:
         warnings = check_fit(stage, pilot.mode.starts)[1]
+    warnings += class_warnings(pilot.plain.stage)
     options.report("building the Stan program")
     length = f"{options.chains} × {options.draws:,} draws after {options.warmup:,} of warm-up"
     notes: list[str] = []
@@ -120,7 +129,7 @@ def sample(pilot: Pilot, engine: str, options: Options) -> Result:
     with stan_failures(options):
         sampler = Sampler(engine, files, options)
         for tuning in sampler.tunings():
-            draws = sampler.run(tuning, ["omega", "phi", *read])
+            draws = sampler.run(tuning, ["omega", "phi", *read, *["chance"] * bool(system.spec.shares)])
             options.report("diagnostics")
             omega, phi = draws.values["omega"], draws.values["phi"].swapaxes(2, 3)
             if pieces := stage.marginal.problem.pieces:
@@ -134,11 +143,9 @@ def sample(pilot: Pilot, engine: str, options: Options) -> Result:
     departures = (
         _departures(pilot.mode, samples, Readings(draws.values[read[0]], draws.values[read[-1]])) if read else []
     )
-    return replace(
-        result,
-        converged=result.converged and not departures,
-        warnings=(*departures, *result.warnings),
-        stan_code=files.code,
+    result = replace(result, converged=result.converged and not departures, warnings=(*departures, *result.warnings))
+    return pilot.of_subjects(
+        replace(result, stan_code=files.code), draws.values.get("chance", np.empty(0)), options.seed
     )
 
 

@@ -4,10 +4,11 @@ import numpy as np
 from scipy import special
 
 from magistan.arrays import Floats, Ints
+from magistan.core.classes import class_rows
 from magistan.core.likelihood import Likelihood, Readings
 from magistan.data.study import Study
 from magistan.ode.solve import readings_at
-from magistan.results.estimates.uncertainty import Gaussian, matrix_root
+from magistan.results.estimates.uncertainty import ByClass, Gaussian, matrix_root
 from magistan.results.prediction.subjects import subject_draws
 from magistan.results.result import Result
 
@@ -47,12 +48,17 @@ def posterior_readings(
         draws = [subject_draws(result, own, 1, int(random.integers(2**62)))[1][:, 1:] for own in subjects[:, None]]
         return readings_at(system, study, np.concatenate(draws, axis=-1)).at(0)
     population, owner = result.layout.population(uncertainty.omega), study.records.subject[study.observations.record]
+    mean = population.mean.repeat(len(subjects), axis=1)
+    if isinstance(uncertainty, ByClass):
+        number = (random.random(len(subjects)) > np.cumsum(uncertainty.chances[:-1, subjects], axis=0)).sum(axis=0)
+        subjects, uncertainty = len(uncertainty.chances) * subjects + number, uncertainty.each
+        mean[class_rows(system)] = uncertainty.phi[class_rows(system)][:, subjects]
     inverse = np.linalg.pinv(np.nan_to_num(population.factor) / population.sizes[:, None]) / population.sizes
     idle = np.eye(len(inverse)) - inverse @ population.factor  # the effects whose SD is zero
     roots = matrix_root(inverse @ uncertainty.phi_covariance[..., subjects].T @ inverse.T + idle)
     unit = random.standard_normal((len(subjects), len(inverse), PROPOSALS))
     z = (inverse @ (uncertainty.phi[:, subjects] - population.mean))[:, None] + (roots @ unit).transpose(1, 2, 0)
-    readings = readings_at(system, study, population.mean[:, None] + np.tensordot(population.factor, z, 1))
+    readings = readings_at(system, study, mean[:, None] + np.tensordot(population.factor, z, 1))
     cost = np.add.reduceat(likelihood.cost(readings, population.noise), np.flatnonzero(np.diff(owner, prepend=-1)), 1)
     cost = np.fmin(cost + population.cost(z) - 0.5 * np.square(unit).sum(axis=1).T, np.inf)
     chosen = np.argmin(cost - random.gumbel(size=cost.shape), axis=0)  # each with a chance in proportion to its weight

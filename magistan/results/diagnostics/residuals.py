@@ -18,7 +18,8 @@ from magistan.results.estimates.quantities import spread_of
 from magistan.results.estimates.uncertainty import resampled
 from magistan.results.prediction.courses import Courses
 from magistan.results.prediction.events import endings, event_endpoints
-from magistan.results.prediction.generate import new_phi, typical_phi
+from magistan.results.prediction.generate import typical_phi
+from magistan.results.prediction.levels import new_subjects
 from magistan.results.prediction.subjects import MOST_VALUES, subject_draws
 from magistan.results.result import Result
 from magistan.spec.noise import NORMAL
@@ -92,7 +93,10 @@ def _diagnose(result: Result, subjects: Ints, dropout: Flags, random: np.random.
         return np.where(logged, np.log(np.maximum(values, 1e-300)), values) if logged.any() else values
 
     starts, effects = phi[len(system.parameters) :, None], len(layout.effects)
-    typical, factor = new_phi(layout, omega[None], starts, None), layout.population(omega).factor[:, :effects]
+    typical, factor = (
+        new_subjects(layout, omega[None], starts, None, study),
+        layout.population(omega).factor[:, :effects],
+    )
     nudges = NUDGE * np.hstack([np.zeros((len(phi), 1)), factor, -factor])
     readings = readings_at(system, study, np.hstack([typical, phi[:, None] + nudges[..., None]]))
     solved, individual = readings.prediction, readings.at(1)
@@ -111,7 +115,9 @@ def _diagnose(result: Result, subjects: Ints, dropout: Flags, random: np.random.
     errors, _ = untruncated(likelihood, individual, noise, likelihood.value - on_noise_scale(ipred))
     iwres = np.where(observed.censored, np.nan, errors / scale)
 
-    replicates = readings_at(system, study, new_phi(layout, np.tile(omega, (REPLICATES, 1)), starts, random))
+    replicates = readings_at(
+        system, study, new_subjects(layout, np.tile(omega, (REPLICATES, 1)), starts, random, study)
+    )
     replicates = _given_dropout(likelihood, replicates, noise, owner, dropout)
     simulated = likelihood.draw(replicates, noise, random)
     values = on_noise_scale(_imputed(study, simulated, random))

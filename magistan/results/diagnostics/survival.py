@@ -7,7 +7,7 @@ import numpy as np
 from magistan.arrays import Flags, Floats, Ints
 from magistan.core.system import System
 from magistan.results.prediction.events import FollowUp, endings
-from magistan.results.prediction.generate import new_phi
+from magistan.results.prediction.levels import new_subjects
 from magistan.results.prediction.subjects import runs
 from magistan.results.result import Result
 
@@ -53,7 +53,7 @@ def survival_curves(result: Result, index: int, subjects: Ints, seed: int) -> tu
     times, ends = [first[None, run]], [follow_up.end[None, own]]
     starts = result.uncertainty.phi[len(system.parameters) :, None, subjects]
     for part in runs(STUDIES, 4 * TIMES * len(follow_up.run)):
-        phi = new_phi(layout, np.tile(result.uncertainty.omega, (len(part), 1)), starts, random)
+        phi = new_subjects(layout, np.tile(result.uncertainty.omega, (len(part), 1)), starts, random, study)
         share = random.random(phi.shape[1:])
         drawn = [_first_events(system, each, phi, each.planned_ends(share), random) for each in (follow_up, *others)]
         times.append(drawn[0][:, run])

@@ -1,7 +1,7 @@
 """What a fit knows about the population parameters ω and each subject's φ: a Gaussian, or a sampler's draws."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -38,6 +38,16 @@ class Gaussian:
     def is_normal(self) -> bool:
         return self.scatter is None
 
+    def with_rows(self, before: Ints) -> "Gaussian":
+        """Return it with further entries of φ, all zero, before these."""
+        return replace(
+            self,
+            phi=np.insert(self.phi, before, 0.0, 0),
+            phi_covariance=np.insert(np.insert(self.phi_covariance, before, 0.0, 0), before, 0.0, 1),
+            phi_slope=np.insert(self.phi_slope, before, 0.0, 1),
+            scatter=None if self.scatter is None else np.insert(self.scatter, before, 0.0, 0),
+        )
+
     def draw(
         self, count: int, random: np.random.Generator, subjects: Ints, alike: bool = False
     ) -> tuple[Floats, Floats]:
@@ -54,6 +64,31 @@ class Gaussian:
         return self.omega + shift, self.phi[:, None, subjects] + shared + own
 
 
+@dataclass(frozen=True, kw_only=True)
+class ByClass(Gaussian):
+    """A mixture's. Its φ is that of each subject's most probable class, and its draws come from all the classes."""
+
+    each: Gaussian  # of the first subject in each class, then of the second, and so on
+    chances: Floats  # (classes, subjects)
+
+    @classmethod
+    def of(cls, each: Gaussian, chances: Floats) -> "ByClass":
+        best = chances.argmax(axis=0) + len(chances) * np.arange(chances.shape[1])
+        own = (None if part is None else part[..., best] for part in (each.phi_slope, each.scatter))
+        phi = each.phi[:, best], each.phi_covariance[..., best]
+        return cls(each.omega, each.covariance, *phi, *own, each=each, chances=chances)  # type: ignore[arg-type]
+
+    def draw(
+        self, count: int, random: np.random.Generator, subjects: Ints, alike: bool = False
+    ) -> tuple[Floats, Floats]:
+        """As `Gaussian.draw`. Each class has its share of the draws, to within one."""
+        classes, lots = len(self.chances), np.tile((np.arange(count) + random.random()) / count, (len(subjects), 1))
+        lots = lots[:, random.permutation(count)] if alike else random.permuted(lots, axis=1)
+        number = (lots > np.cumsum(self.chances[:-1, subjects, None], axis=0)).sum(axis=0).T
+        omega, phi = self.each.draw(count, random, (classes * subjects[:, None] + np.arange(classes)).ravel(), alike)
+        return omega, np.take_along_axis(phi, (number + classes * np.arange(len(subjects)))[None], axis=2)
+
+
 @dataclass(frozen=True)
 class Samples:
     """A sampler's draws. The point estimates are medians."""
@@ -61,6 +96,8 @@ class Samples:
     omega_draws: Floats  # (chains, draws, ω) with every SD and noise term positive
     phi_draws: Floats  # (chains, draws, parameters, subjects)
     statistics: Mapping[str, Floats]  # the sampler's, each (chains, draws), under ArviZ's names
+    chances: Floats | None = None  # (classes, subjects) of a mixture
+    class_rows: Ints = field(default_factory=lambda: np.empty(0, int))  # the entries of φ that say which was drawn
     is_normal: ClassVar[bool] = False
 
     @cached_property
@@ -69,7 +106,12 @@ class Samples:
 
     @cached_property
     def phi(self) -> Floats:
-        return np.median(self.phi_draws, axis=(0, 1))
+        """Return each subject's medians, in a mixture among the draws of its most frequent class."""
+        if not len(self.class_rows):
+            return np.median(self.phi_draws, axis=(0, 1))
+        best = self.class_rows[self.phi_draws[:, :, self.class_rows].sum(axis=(0, 1)).argmax(axis=0)]
+        is_in = self.phi_draws[:, :, best, np.arange(len(best))] > 0
+        return np.nanmedian(np.where(is_in[:, :, None], self.phi_draws, np.nan), axis=(0, 1))
 
     def draw(
         self, count: int, random: np.random.Generator, subjects: Ints, alike: bool = False

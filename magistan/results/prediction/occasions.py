@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from magistan.arrays import Floats
-from magistan.results.estimates.uncertainty import Gaussian, Uncertainty
+from magistan.results.estimates.uncertainty import ByClass, Gaussian, Uncertainty
 from magistan.results.prediction.patients import Patients
 from magistan.results.prediction.subjects import (
     derived_parameters,
@@ -36,14 +35,15 @@ def with_more_occasions(result: Result, count: int, seed: int) -> Result:
         return replace(result, layout=wider, uncertainty=replace(known, phi_draws=np.moveaxis(phi, 0, 2)))
     new = wider.by_occasion[0][layout.system.occasions :]
 
-    def padded(values: Floats, *axes: int) -> Floats:
-        for axis in axes:
-            values = np.insert(values, np.full(new.size, new[0, 0]), 0.0, axis)
-        return values
+    def widened(own: Gaussian) -> Gaussian:
+        own, sds = own.with_rows(np.full(new.size, new[0, 0])), layout.occasion_sds(own.omega)
+        own.phi_covariance[new, new] = np.square(sds)[:, None]
+        if own.scatter is not None:
+            deviates = np.random.default_rng(seed).standard_normal((*new.shape, own.scatter.shape[1], 1))
+            own.scatter[new] = sds[:, None, None] * deviates
+        return own
 
-    covariance = padded(known.phi_covariance, 0, 1)
-    covariance[new, new] = np.square(layout.occasion_sds(known.omega))[:, None]
-    known = replace(known, phi=padded(known.phi, 0), phi_covariance=covariance, phi_slope=padded(known.phi_slope, 1))
+    known = ByClass.of(widened(known.each), known.chances) if isinstance(known, ByClass) else widened(known)
     return replace(result, layout=wider, uncertainty=known)
 
 

@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.special import chdtri, ndtri
 
 from magistan.arrays import Floats, Ints
+from magistan.core.classes import class_rows
 from magistan.core.dose_limits import check_dosing
 from magistan.core.likelihood import has_no_density
 from magistan.data.build import build_study
@@ -23,8 +24,9 @@ from magistan.ode.solve import readings_at
 from magistan.results.estimates.uncertainty import Samples, resampled
 from magistan.results.prediction.covariate_ranges import unusual_covariates
 from magistan.results.prediction.generate import phi_at
+from magistan.results.prediction.levels import class_shares, put_in_classes
 from magistan.results.prediction.partial_tables import has_column, read_partial, usual_column, with_column
-from magistan.results.prediction.posterior import EFFECTIVE, POINTS, Posterior
+from magistan.results.prediction.posterior import EFFECTIVE, POINTS, MixedPosterior, Posterior
 from magistan.results.prediction.subjects import with_new_occasions
 from magistan.results.prediction.values import PopulationValues
 from magistan.results.result import Result
@@ -41,7 +43,7 @@ class Patients:
     values: PopulationValues  # whose layout has as many occasions as any patient
     study: Study
     columns: Columns
-    posteriors: Mapping[int, Posterior]  # of those with samples
+    posteriors: Mapping[int, Posterior | MixedPosterior]  # of those with samples
     is_normal = True
 
     @classmethod
@@ -54,11 +56,12 @@ class Patients:
         check_dosing(values.layout.system, study.records, study.subjects, study.origin)
         study = _without_zero_predictions(values, study, seed)
         sampled = np.unique(study.records.subject[study.observations.record]).tolist()
-        if not values.layout.system.varying and not values.root.size:  # then samples can teach nothing
+        kind = MixedPosterior if columns.spec.shares else Posterior
+        if not (
+            values.layout.system.varying or values.root.size or columns.spec.shares
+        ):  # then samples can teach nothing
             sampled = []
-        return cls(
-            values, study, columns, {at: Posterior(values, study.select(np.array([at])), seed) for at in sampled}
-        )
+        return cls(values, study, columns, {at: kind(values, study.select(np.array([at])), seed) for at in sampled})
 
     @cached_property
     def warnings(self) -> list[str]:
@@ -89,14 +92,42 @@ class Patients:
         layout = self.values.layout
         typical = phi_at(layout, self.omega[None], np.zeros((len(layout.effects), 1, 1))).ravel()
         phi = np.repeat(np.append(typical, self.values.starts[0])[:, None], len(self.study.subjects), axis=1)
+        if layout.system.spec.shares:
+            put_in_classes(phi[:, None], layout, self.chances[:, None], None)
         for at, each in self.posteriors.items():
             phi[:, at] = with_new_occasions(each.layout, self.omega, each.mode, layout.system.occasions, None)
         return phi
 
+    @cached_property
+    def chances(self) -> Floats:
+        """Return the probabilities (classes, subjects) of a mixture's classes."""
+        everyone = np.arange(len(self.study.subjects))
+        chances = class_shares(self.values.layout, self.omega[None], self.study, everyone)[:, 0]
+        for at, each in self.posteriors.items():
+            chances[:, at] = cast("MixedPosterior", each).chances
+        return chances
+
+    def _from_population(
+        self, count: int, random: np.random.Generator, subjects: Ints, alike: bool
+    ) -> tuple[Floats, Floats]:
+        """As `draw`, with no regard to samples."""
+        layout = self.values.layout
+        omega, phi, lots = population_draws(self.values, count * (1 if alike else len(subjects)), random)
+        phi = np.broadcast_to(phi.reshape(len(phi), count, -1), (len(phi), count, len(subjects))).copy()
+        if layout.system.spec.shares:
+            each = np.broadcast_to(
+                omega.reshape(count, len(omega) // count, layout.size), (count, len(subjects), layout.size)
+            )
+            shares = [class_shares(layout, each[:, at], self.study, subjects[[at]]) for at in range(len(subjects))]
+            put_in_classes(phi, layout, np.concatenate(shares, axis=2), lots.reshape(count, -1))
+        return omega, phi
+
     def weighted(self, subject: int, random: np.random.Generator, effective: int = EFFECTIVE) -> tuple[Floats, Floats]:
         """Return one patient's draws of φ (parameters, draws) and their weights."""
         if (own := self.posteriors.get(subject)) is None:
-            return population_draws(self.values, POINTS, random)[1], np.full(POINTS, 1 / POINTS)
+            return self._from_population(POINTS, random, np.array([subject]), True)[1][..., 0], np.full(
+                POINTS, 1 / POINTS
+            )
         phi, weights = own.weighted(effective)
         return with_new_occasions(
             own.layout, self.omega[None], phi, self.values.layout.system.occasions, random
@@ -106,8 +137,7 @@ class Patients:
         self, count: int, random: np.random.Generator, subjects: Ints, alike: bool = False
     ) -> tuple[Floats, Floats]:
         """As `Gaussian.draw`, but a patient's samples bear on the population's values for that patient alone."""
-        omega, phi = population_draws(self.values, count * (1 if alike else len(subjects)), random)
-        phi = np.broadcast_to(phi.reshape(len(phi), count, -1), (len(phi), count, len(subjects))).copy()
+        omega, phi = self._from_population(count, random, subjects, alike)
         seed = int(random.integers(2**62))
         for place in np.flatnonzero(np.isin(subjects, list(self.posteriors))):
             own = np.random.default_rng([seed, 0 if alike else int(place)])
@@ -117,17 +147,22 @@ class Patients:
         return omega[:count], phi
 
 
-def population_draws(values: PopulationValues, count: int, random: np.random.Generator) -> tuple[Floats, Floats]:
-    """Return ω (count, ω) and φ (parameters, count) of new people, evenly spread and in no order."""
+def population_draws(values: PopulationValues, count: int, random: np.random.Generator) -> tuple[Floats, ...]:
+    """Return ω (count, ω) and φ (parameters, count) of new people, evenly spread and in no order.
+
+    The third result is uniform, and chooses the classes of a mixture.
+    """
     layout, df = values.layout, values.layout.system.spec.random.df
-    sizes = np.cumsum([len(layout.effects), values.starts.shape[1], values.root.shape[1], bool(df)])
+    sizes = np.cumsum(
+        [len(layout.effects), values.starts.shape[1], values.root.shape[1], bool(df), bool(layout.system.spec.shares)]
+    )
     shares = np.hstack(list(uniform_points(random.random((-(-count // POINTS), sizes[-1])), POINTS)))
-    z, starts, deviates, tails = np.split(shares[:, random.permutation(shares.shape[1])[:count]], sizes[:-1])
+    z, starts, deviates, tails, lots = np.split(shares[:, random.permutation(shares.shape[1])[:count]], sizes[:-1])
     z, omega = ndtri(z), values.omega_at(ndtri(deviates))
     if df:
         z[: layout.between_subjects] /= np.sqrt(chdtri(df, tails) / df)
     mean, sd = values.starts[..., None]
-    return omega, np.vstack([phi_at(layout, omega, z[..., None])[..., 0], mean + sd * ndtri(starts)])
+    return omega, np.vstack([phi_at(layout, omega, z[..., None])[..., 0], mean + sd * ndtri(starts)]), lots
 
 
 def with_population_held(values: PopulationValues, source: Any, seed: int) -> Result:
@@ -136,6 +171,8 @@ def with_population_held(values: PopulationValues, source: Any, seed: int) -> Re
     _, phi = patients.draw(KEPT, np.random.default_rng(seed), np.arange(len(patients.study.subjects)), alike=True)
     result, own = patients.result, patients.warnings[len(patients.study.warnings) :]
     samples = Samples(np.tile(values.omega, (1, KEPT, 1)), phi.swapaxes(0, 1)[None], {})
+    if len(rows := class_rows(values.layout.system)):
+        samples = replace(samples, chances=patients.chances, class_rows=rows)
     return replace(result, uncertainty=samples, warnings=(*own, *result.warnings))
 
 
@@ -175,6 +212,8 @@ def _without_zero_predictions(values: PopulationValues, study: Study, seed: int)
     if not len(observed.record):
         return study
     phi = population_draws(values, TRIALS, np.random.default_rng(seed))[1][..., None].repeat(len(study.subjects), 2)
+    if count := len(system.spec.shares):
+        put_in_classes(phi, values.layout, np.full((count, 1, 1), 1 / count), np.linspace(0, 1, TRIALS)[:, None])
     zero = has_no_density(system.spec, study, readings_at(system, study, phi))
     if not zero.any():
         return study

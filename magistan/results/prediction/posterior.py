@@ -9,17 +9,20 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import chdtrc, softmax
+from scipy.special import chdtrc, logsumexp, softmax
 
 from magistan.arrays import Floats
+from magistan.core.classes import class_rows
 from magistan.core.likelihood import Likelihood
 from magistan.core.population import ParameterMap, Population
 from magistan.data.study import Study
 from magistan.errors import InputError
+from magistan.magi.classes import NEGLIGIBLE
 from magistan.magi.lattice import standard_points
 from magistan.ode.solve import readings_at
 from magistan.results.estimates.uncertainty import matrix_root
 from magistan.results.prediction.generate import phi_at
+from magistan.results.prediction.levels import class_shares
 from magistan.results.prediction.values import PopulationValues
 
 POINTS = 2048  # in each round. They lie on a lattice, and so give a probability to about 0.004
@@ -73,6 +76,7 @@ class Posterior:
     values: PopulationValues
     study: Study  # of this patient alone
     seed: int
+    member: int | None = None  # the class of a mixture that the patient is taken to be in
 
     @cached_property
     def layout(self) -> ParameterMap:
@@ -80,7 +84,13 @@ class Posterior:
 
     @cached_property
     def _population(self) -> Population:
-        return self.layout.population(self.values.omega)
+        population = self.layout.population(self.values.omega)
+        self._classify(population.mean)
+        return population
+
+    def _classify(self, phi: Floats) -> None:
+        rows = class_rows(self.layout.system)
+        phi[rows] = np.arange(len(rows))[:, None] == self.member
 
     @cached_property
     def _likelihood(self) -> Likelihood:
@@ -98,12 +108,16 @@ class Posterior:
             return phi, self._population.noise
         omega = self.values.omega_at(deviates)
         phi[: len(layout.system.parameters)] = phi_at(layout, omega, z[: len(layout.effects), :, None])[..., 0]
+        self._classify(phi)
         return phi, layout.values(omega)[:, layout.slices[2]].T[..., None]
 
     def _density(self, points: Floats) -> Floats:
         phi, noise = self._parameters(points)
         cost = self._likelihood.cost(readings_at(self.layout.system, self.study, phi[..., None]), noise).sum(axis=1)
         cost += self._population.cost(points)
+        if self.member is not None:
+            omega = self.values.omega_at(points[self._size :]) if len(points) > self._size else self.values.omega[None]
+            cost -= np.log(class_shares(self.layout, omega, self.study, np.zeros(1, int))[self.member, :, 0])
         return np.where(np.isfinite(cost), -cost, -np.inf)
 
     def _round(self, number: int, mean: Floats, root: Floats) -> tuple[Floats, Floats]:
@@ -158,6 +172,15 @@ class Posterior:
         return self._parameters(points)[0], softmax(log_weights)
 
     @cached_property
+    def log_evidence(self) -> float:
+        """Return the log density of the samples, and of the class, but for a constant that all classes share."""
+        try:
+            mean, root, _ = self._proposal
+        except InputError:
+            return -np.inf
+        return float(logsumexp(self._round(0, mean, root)[1]) + np.linalg.slogdet(root)[1])
+
+    @cached_property
     def _mode(self) -> Floats:
         _, root, likely = self._proposal
         own = root[: self._size]
@@ -178,3 +201,33 @@ class Posterior:
         squares = np.square(likelihood.residuals(readings, population.noise))
         squares = np.where(np.isfinite(likelihood.df), (likelihood.df + 1) * np.log1p(squares / likelihood.df), squares)
         return not chdtrc(len(squares), squares.sum() + 2 * population.cost(z)[0]) > UNUSUAL
+
+
+class MixedPosterior:
+    """A patient's posterior in a mixture: one in each class, weighted by how well that class explains the samples."""
+
+    def __init__(self, values: PopulationValues, study: Study, seed: int) -> None:
+        class_shares(values.layout, values.omega[None], study, np.zeros(1, int))  # which refuses impossible ones
+        self.classes = [Posterior(values, study, seed, at) for at in range(len(values.layout.system.spec.shares))]
+        self.layout = self.classes[0].layout
+
+    @cached_property
+    def chances(self) -> Floats:
+        if not np.isfinite(max(evidence := [each.log_evidence for each in self.classes])):
+            raise self.classes[0]._refusal()
+        return softmax(evidence)
+
+    @property
+    def mode(self) -> Floats:
+        """Return the most probable φ in the most probable class."""
+        return self.classes[self.chances.argmax()].mode
+
+    @property
+    def is_unusual(self) -> bool:
+        return self.classes[self.chances.argmax()].is_unusual
+
+    def weighted(self, effective: int = EFFECTIVE) -> tuple[Floats, Floats]:
+        chances = self.chances * (self.chances > NEGLIGIBLE)
+        drawn = {at: self.classes[at].weighted(effective) for at in np.flatnonzero(chances).tolist()}
+        weights = np.concatenate([chances[at] * own for at, (_, own) in drawn.items()])
+        return np.hstack([phi for phi, _ in drawn.values()]), weights / chances.sum()

@@ -12,7 +12,7 @@ from magistan.data.text.phrases import named
 from magistan.errors import InputError
 from magistan.options import check_choice, check_whole
 from magistan.results.prediction.courses import Courses, find_subjects
-from magistan.results.prediction.generate import new_phi
+from magistan.results.prediction.levels import new_subjects
 from magistan.results.prediction.occasions import with_more_occasions
 from magistan.results.prediction.regimen import with_regimen
 from magistan.results.prediction.subjects import DRAWS, MOST_FAILED, doubts, keep_positive, subject_draws
@@ -90,11 +90,11 @@ class Scenario:
         for run in courses[:, None] if self.pooled else [courses]:
             random = np.random.default_rng([self.seed, *run]) if self.pooled else None
             seed = self.seed if random is None else int(random.integers(2**62))
-            omega, phi = subject_draws(result, self.courses.owner[run], self.each, seed)
+            omega, phi = subject_draws(result, owners := self.courses.owner[run], self.each, seed)
             if self.who != "subjects":
                 starts = phi[len(result.layout.system.parameters) :]
-                phi = new_phi(result.layout, omega, starts, random)
-                phi[:, :1] = new_phi(result.layout, omega[:1], starts[:, :1], None)
+                phi = new_subjects(result.layout, omega, starts, random, result.study, owners)
+                phi[:, :1] = new_subjects(result.layout, omega[:1], starts[:, :1], None, result.study, owners)
             drawn.append(keep_positive(result.layout.system, phi))
         phi, own = np.concatenate(drawn, axis=-1), self.courses.select(courses)
         negative = check_dosing(result.layout.system, own.records, own.labels, "the doses", phi)

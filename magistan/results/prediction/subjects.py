@@ -1,7 +1,7 @@
 """Draws of subjects' parameters, how draws become intervals, and when a fit deserves none."""
 
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import sympy
@@ -13,11 +13,12 @@ from magistan.core.system import System
 from magistan.data.records.order import starts
 from magistan.data.text.phrases import listed
 from magistan.results.estimates.quantities import TAILS
-from magistan.results.estimates.uncertainty import Gaussian
+from magistan.results.estimates.uncertainty import ByClass, Gaussian
 from magistan.results.prediction.generate import typical_phi
 from magistan.results.prediction.named_curves import usable_definitions
 from magistan.results.result import Result
 from magistan.spec.functions import CLOCKS, LAST_DOSE
+from magistan.spec.model import SUBJECT
 from magistan.spec.occasions import on_typical_occasion
 
 if TYPE_CHECKING:
@@ -138,10 +139,12 @@ def derived_parameters(system: System) -> dict[str, sympy.Expr]:
 def subject_table(result: Result, count: int, seed: int) -> "pd.DataFrame":
     """Each subject's parameters, free initial values, and the definitions that follow from them alone.
 
-    They are those of a typical occasion.
+    They are those of a typical occasion. A mixture adds the probability of each class.
     """
     system, study = result.layout.system, result.study
-    own = {each.name: name for each, name in zip(system.parameters, system.theta, strict=False) if not each.effect_on}
+    own = {
+        each.name: name for each, name in zip(system.parameters, system.theta, strict=False) if each.level == SUBJECT
+    }
     free = zip(system.free_starts, system.theta[len(system.parameters) :], strict=True)
     own |= {f"{system.spec.states[start.state]}(0)": name for start, name in free}
     derived = {name: on_typical_occasion(each) for name, each in derived_parameters(system).items()}
@@ -151,4 +154,8 @@ def subject_table(result: Result, count: int, seed: int) -> "pd.DataFrame":
     for run in runs(len(study.subjects), 20 * count * (len(system.theta) + len(derived))):
         phi = subject_draws(result, run, count, seed)[1].transpose(0, 2, 1)
         summary.append(summarise(result, system.stateless(function, phi, covariates[:, run, None])))
-    return wide_table(study.subjects, [*own, *derived], np.concatenate(summary, axis=-1))
+    table = wide_table(study.subjects, [*own, *derived], np.concatenate(summary, axis=-1))
+    for number, name in enumerate(system.spec.shares):
+        chances = cast("ByClass", result.uncertainty).chances[number]
+        table[f"p_{name}"] = np.nan if not result.converged else chances
+    return table

@@ -13,15 +13,15 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def _names(frame: "pd.DataFrame") -> tuple[list[str], list[str]]:
+def column_names(frame: "pd.DataFrame") -> tuple[list[str], list[str]]:
     """Return the estimates' names, and those of the plain numbers that follow them."""
-    whole = len(frame.columns) - len(frame.columns) % len(STATISTICS)
+    whole = len(STATISTICS) * sum(f"{name}_se" in frame for name in frame.columns[:: len(STATISTICS)])
     return list(frame.columns[: whole : len(STATISTICS)]), list(frame.columns[whole:])
 
 
 def wide_json(frame: "pd.DataFrame") -> dict[str, Any]:
     """Return what `subjects --json` and `exposure --json` print."""
-    estimates, others = _names(frame)
+    estimates, others = column_names(frame)
 
     def entry(row: dict[str, float]) -> dict[str, Any]:
         found = {
@@ -45,10 +45,15 @@ def probability(value: float) -> str:
     return "-" if np.isnan(value) else "<0.01" if value < 0.01 else ">0.99" if value > 0.99 else f"{value:.2f}"
 
 
+def cell(row: Any, name: str) -> str:
+    """Return an estimate with its interval, or else a probability."""
+    return with_interval(row, name) if f"{name}_lower" in row else probability(row[name])
+
+
 def wide_text(frame: "pd.DataFrame", titles: Mapping[str, str] = {}) -> str:
-    estimates, others = _names(frame)
+    estimates, others = column_names(frame)
     rows = [
-        [label, *(with_interval(row, name) for name in estimates), *(probability(row[name]) for name in others)]
+        [label, *(cell(row, name) for name in (*estimates, *others))]
         for label, row in zip(frame.index, frame.to_dict("records"), strict=True)
     ]
     header = [*(f"{titles.get(name, name)} (95%)" for name in estimates), *(titles.get(name, name) for name in others)]

@@ -9,10 +9,11 @@ from contextlib import suppress
 from dataclasses import asdict, replace
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from magistan.core.classes import class_rows, copies
 from magistan.core.population import ParameterMap
 from magistan.core.system import System
 from magistan.data.build import build_study, leave_out
@@ -23,7 +24,7 @@ from magistan.errors import InputError
 from magistan.results.bootstrap import Bootstrap
 from magistan.results.estimates.outliers import Outlier
 from magistan.results.estimates.quantities import Estimate, Quantity, quantities
-from magistan.results.estimates.uncertainty import Gaussian, Samples, Uncertainty
+from magistan.results.estimates.uncertainty import ByClass, Gaussian, Samples, Uncertainty
 from magistan.results.fitted import Fitted
 from magistan.results.prediction.subjects import STATISTICS
 from magistan.results.result import Result
@@ -122,6 +123,9 @@ def _pack(result: Result) -> bytes:
         "levels": result.layout.levels,
         "observations": _observations(result.study),
     }
+    if result.layout.system.spec.shares:
+        arrays["chances"] = cast("ByClass", uncertainty).chances
+        uncertainty = uncertainty.each if isinstance(uncertainty, ByClass) else uncertainty
     if isinstance(uncertainty, Gaussian):
         arrays |= {name: getattr(uncertainty, name) for name in _GAUSSIAN}
         arrays |= {} if uncertainty.is_normal else {"scatter": uncertainty.scatter}
@@ -177,13 +181,15 @@ def _restore(spec: ModelSpec, entry: Mapping[str, Any], folder: Path, versions: 
     same = list(study.subjects) == entry["subjects"] and np.array_equal(_observations(study), arrays["observations"])
     same = same and all(entry[key] == names for key, names in layout.names.items())
     _require(same, "its model and data are not the ones that its estimates are for")
-    _check_arrays(arrays, len(entry["omega"]), len(entry["phi"]), len(study.subjects), len(spec.endpoints))
+    _check_arrays(arrays, len(entry["omega"]), len(entry["phi"]), len(study.subjects), spec)
     uncertainty: Uncertainty
+    chances = arrays["chances"] if spec.shares else None
     if "omega_draws" in arrays:
         statistics = {name.removeprefix(_STATISTIC): arrays[name] for name in arrays if name.startswith(_STATISTIC)}
-        uncertainty = Samples(arrays["omega_draws"], arrays["phi_draws"], statistics)
+        uncertainty = Samples(arrays["omega_draws"], arrays["phi_draws"], statistics, chances, class_rows(system))
     else:
         uncertainty = Gaussian(**{name: arrays[name] for name in _GAUSSIAN}, scatter=arrays.get("scatter"))
+        uncertainty = uncertainty if chances is None else ByClass.of(uncertainty, chances)
     diagnostics = entry["diagnostics"] and {
         name: value for name, value in entry["diagnostics"].items() if not isinstance(value, str)
     }  # one that is not finite is left out, as a sampler leaves it out
@@ -214,18 +220,20 @@ def _restore(spec: ModelSpec, entry: Mapping[str, Any], folder: Path, versions: 
     return Fitted(result, table, entry["method"], entry["seed"], entry["seconds"], versions, bootstrap)
 
 
-def _check_arrays(arrays: Mapping[str, np.ndarray], omega: int, phi: int, subjects: int, endpoints: int) -> None:
-    """The arguments are the lengths of the arrays' axes."""
+def _check_arrays(arrays: Mapping[str, np.ndarray], omega: int, phi: int, subjects: int, spec: ModelSpec) -> None:
+    """The numbers are the lengths of the arrays' axes. A mixture's Gaussian is of each subject in every class."""
+    each = subjects * copies(spec)
     draws = arrays["omega_draws"].shape[:2] if "omega_draws" in arrays else ()
     shapes = {
         "sizes": (phi,),
-        "levels": (endpoints,),
+        "levels": (len(spec.endpoints),),
+        "chances": (len(spec.shares), subjects),
         "omega": (omega,),
         "covariance": (omega, omega),
-        "phi": (phi, subjects),
-        "phi_covariance": (phi, phi, subjects),
-        "phi_slope": (omega, phi, subjects),
-        "scatter": (phi, *arrays.get("scatter", np.empty(0)).shape[1:2], subjects),
+        "phi": (phi, each),
+        "phi_covariance": (phi, phi, each),
+        "phi_slope": (omega, phi, each),
+        "scatter": (phi, *arrays.get("scatter", np.empty(0)).shape[1:2], each),
         "omega_draws": (*draws, omega),
         "phi_draws": (*draws, phi, subjects),
     }

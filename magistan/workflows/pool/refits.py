@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from magistan.core.classes import copies
 from magistan.core.system import System
 from magistan.data.study import Study
 from magistan.data.table import Table
@@ -50,7 +51,7 @@ def run_refit(report: Report, problem: str, parent: Mapping[str, Any] | None, se
             "failure": found.failure,
             "log_likelihood": found.log_likelihood,
             "estimates": natural_draws(layout, at.omega).tolist(),
-            "parent": as_parent(layout, at.omega, at.phi, study),
+            "parent": as_parent(layout, at.omega, at.phi, found.stage.mesh.grid.study),
         }
 
 
@@ -69,7 +70,7 @@ def run_resamples(report: Report, problem: str, parent: str, resamples: dict[str
         layout, is_plain = whole.marginal.layout, method == "laplace" and system.spec.settings.curvature != "observed"
         side = Typical(whole.mesh.grid, whole.optimum.at.population.mean[:, 0])
         for number, counts in resamples.items():
-            omega, failure = reweighted(whole, np.array(counts, float)) if is_plain else None, ""
+            omega, failure = reweighted(whole, np.repeat(counts, copies(system.spec)) * 1.0) if is_plain else None, ""
             if omega is None:
                 options = Options(method, "native", seed=int(number), parent=json.loads(parent))
                 try:

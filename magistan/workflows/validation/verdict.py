@@ -188,6 +188,7 @@ def validate(
         mode = refit(pilot.mode, pilot.priors.as_layout(jacobian=False))
         # The marginal program lacks the default priors, so it is not this fit's.
         laplace = replace(conclude(mode, "native", pilot.priors.notes), layout=pilot.priors.layout, stan_code=None)
+        laplace = pilot.of_subjects(laplace, mode.stage.optimum.at.chances, seed)
         between = time.perf_counter()
         nuts = sample(pilot, engine, options)
         fits = (

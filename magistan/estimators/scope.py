@@ -7,7 +7,14 @@ from magistan.spec.noise import NORMAL
 
 
 def check_scope(spec: ModelSpec, options: Options) -> None:
+    if spec.smooths and spec.shares:
+        raise InputError(f"{spec.origin}: a model cannot have both smooth(x) and a [mixture]. Remove one of them.")
+    if spec.smooths and options.se == "sandwich":
+        raise InputError(
+            f"{spec.origin}: smooth(x) has no sandwich standard errors. Use the Hessian's, or a bootstrap."
+        )
     beyond_paper = {
+        "smooth(x)": bool(spec.smooths),
         "between-occasion variability ([parameters] occasion)": any(each.effect_on for each in spec.parameters),
         "a mixture ([mixture])": bool(spec.shares),
         "an observation that is not normal": any(each.distribution != NORMAL for each in spec.endpoints),

@@ -24,6 +24,7 @@ from magistan.initial.pooled import GROWTH, PooledFit, sample_of
 from magistan.initial.ranking import Candidate, ranked
 from magistan.initial.search import Search
 from magistan.initial.settle import settle
+from magistan.initial.smooths import with_weights, without_smooths
 from magistan.initial.starts import Start, individual_start
 from magistan.kernel.work import allowance
 from magistan.magi.refinement import ROUGH, Accuracy
@@ -47,6 +48,11 @@ def find_starts(
 
     Among equivalent optima, that is the nearest to the fixed effects that are `wanted`, or else to the user's guesses.
     """
+    if system.spec.smooths:
+        flat = without_smooths(system)
+        wanted = None if wanted is None else wanted[: sum(each.value is None for each in flat.parameters)]
+        first, *others = find_starts(flat, study, report, wanted)
+        return [with_weights(system, first), *others]
     if not noise_terms(system.spec) and not system.parameters:
         raise InputError(
             f"{system.spec.origin} leaves nothing to estimate: every parameter has a value and the noise has an sd. "

@@ -9,6 +9,8 @@ from magistan.data.study import Study
 from magistan.results.estimates.outliers import Outlier, Outliers
 from magistan.results.estimates.quantities import Estimate, spread_of
 from magistan.results.estimates.uncertainty import Uncertainty
+from magistan.results.smooths import FittedSmooth, fitted_smooths
+from magistan.spec.smooths import weights_of
 
 
 @dataclass(frozen=True)
@@ -36,9 +38,20 @@ class Result:
 
     @property
     def shown(self) -> tuple[Estimate, ...]:
-        """The estimates, with those `held` among the other SDs."""
+        """The estimates but the weights of `smooths`, with those `held` among the other SDs."""
         after = len(self.layout.fixed) + len(self.layout.spreads)
-        return (*self.estimates[:after], *self.held, *self.estimates[after:])
+        weights = weights_of(self.layout.system.spec)
+        before = (each for each in self.estimates[:after] if each.quantity.name not in weights)
+        return (*before, *self.held, *self.estimates[after:])
+
+    @property
+    def smooths(self) -> list[FittedSmooth]:
+        return fitted_smooths(self.layout, self.uncertainty, self.converged)
+
+    @property
+    def parameter_count(self) -> float:
+        """What AIC and BIC count: the estimates, with each `smooth(x)` as its effective parameters."""
+        return self.layout.size - sum(each.basis.size - each.effective for each in self.smooths)
 
     @property
     def program(self) -> str | None:

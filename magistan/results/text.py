@@ -95,6 +95,5 @@ def headline(result: Result, method: str, seconds: float) -> list[str]:
 
 def describe(result: Result, method: str, seconds: float) -> str:
     table = aligned([["", "estimate", "SE", "95% interval"], *estimate_rows(result)])
-    return "\n".join(
-        [*headline(result, method, seconds), "", *table, "", *account_lines(result.study.account), *result.notes]
-    )
+    notes = [*(each.note for each in result.smooths), *account_lines(result.study.account), *result.notes]
+    return "\n".join([*headline(result, method, seconds), "", *table, "", *notes])

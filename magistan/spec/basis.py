@@ -67,6 +67,9 @@ class Basis:
     def with_level(self) -> "Basis":
         return replace(self, centre=(0.0, *self.centre), has_level=True)
 
+    def without_level(self) -> "Basis":
+        return replace(self, centre=self.centre[self.has_level :], has_level=False)
+
     def first(self, size: int) -> "Basis":
         return replace(self, centre=self.centre[:size])
 

@@ -19,6 +19,7 @@ from magistan.spec.observations import read_endpoint
 from magistan.spec.occasions import with_occasion_effects
 from magistan.spec.options import read_data_options, read_settings
 from magistan.spec.parameters import read_initial, read_parameter, read_random
+from magistan.spec.smooths import with_smooths
 from magistan.spec.solution import read_solution
 from magistan.spec.syntax import check_name, parse
 from magistan.spec.toml_file import read_toml
@@ -26,7 +27,7 @@ from magistan.spec.values import read_values
 
 SECTIONS = (
     "equations", "parameters", "definitions", "initial", "observations", "random", "doses", "data",
-    "settings", "mixture", "solution", "values", "simulation",
+    "settings", "mixture", "solution", "smooth", "values", "simulation",
 )  # fmt: skip
 
 
@@ -41,6 +42,10 @@ def build_spec(sections: Mapping[str, Any], origin: str = "the model", folder: P
     """Check a model's sections. `origin` names it in messages, and `[data] file` is relative to `folder`."""
     model = Entry(plain(sections, Place(origin)), Place(origin))
     model.allow(*SECTIONS)
+    return with_smooths(model, lambda written_out: _built(written_out, origin, folder))
+
+
+def _built(model: Entry, origin: str, folder: Path | None) -> ModelSpec:
     if any(model[section].value for section in ("initial", "solution")) or model["doses"]["into"].given:
         _require(model["equations"], 'each state\'s time derivative, such as x = "-k * x"')
     _require(model["observations"], 'what was measured, such as conc = { of = "x" }')

@@ -11,6 +11,7 @@ from typing import Any
 
 import sympy
 
+from magistan.spec.basis import Smooth
 from magistan.spec.functions import TIME
 from magistan.spec.noise import CUSTOM, CUT, DISPERSION, EVENT, NEGATIVE_BINOMIAL, NOISE_MODELS, NORMAL
 
@@ -258,6 +259,7 @@ class ModelSpec:
     reads_doses: bool  # whether any expression holds tad() or last_dose()
     values: StatedValues = field(default_factory=StatedValues)
     text: str | None = None  # of its file, as plain TOML
+    smooths: tuple[Smooth, ...] = ()  # which the expressions hold written out: see `smooths.py`
     shares: Mapping[str, sympy.Expr] = field(default_factory=dict)  # of a mixture's classes: see `classes.py`
 
     @property

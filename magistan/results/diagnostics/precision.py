@@ -49,7 +49,7 @@ def correlation_table(result: Result) -> "pd.DataFrame":
     layout, uncertainty, known = (
         result.layout,
         result.uncertainty,
-        np.flatnonzero([np.isfinite(each.se) for each in result.estimates]),
+        np.flatnonzero([np.isfinite(each.se) and each in result.shown for each in result.estimates]),
     )
     if isinstance(uncertainty, Gaussian):
         slopes = working_slopes(layout, uncertainty.omega)[known]

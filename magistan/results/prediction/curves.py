@@ -29,6 +29,7 @@ def predict(scenario: Scenario, until: Any = None, times: Any = None, names: Any
         raise InputError("The list of names is empty. Name at least one, or leave it out for all.")
     grids = _times(scenario, until, times)
     owner, time = np.repeat(np.arange(len(grids)), list(map(len, grids))), np.concatenate(grids)
+    scenario.note_extrapolation(np.resize([own[-1] for own in grids], len(scenario.courses.labels)))
     solve = _pooled if scenario.pooled else _separate
     summaries, failed = [], []
     for values in solve(scenario, list(curves.values()), grids):

@@ -40,6 +40,8 @@ def exposure(scenario: Scenario, of: str, window: Floats, above: Any = None, bel
     window = np.column_stack([courses.snapped(course, own) for course, own in enumerate(window.T)])
     high, low = (np.nan if x is None else check_number(name, x) for name, x in (("above", above), ("below", below)))
 
+    scenario.note_extrapolation(window[1])
+
     def measures(run: Ints) -> Floats:
         found = measures_at(system, courses.select(run).records, scenario.phi(run), output, window[:, run])
         return np.vstack([found[:-1], found[[MEASURES.index("auc")]] / np.diff(window[:, run], axis=0)])

@@ -1,6 +1,6 @@
 """Whom a prediction is about and under which doses: what `predict` and `exposure` have in common."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -17,6 +17,7 @@ from magistan.results.prediction.occasions import with_more_occasions
 from magistan.results.prediction.regimen import with_regimen
 from magistan.results.prediction.subjects import DRAWS, MOST_FAILED, doubts, keep_positive, subject_draws
 from magistan.results.result import Result
+from magistan.results.smooths import beyond_data
 from magistan.spec.occasions import occasion_covariate
 from magistan.tolerances import SAME_TIME
 
@@ -100,6 +101,12 @@ class Scenario:
         negative = check_dosing(result.layout.system, own.records, own.labels, "the doses", phi)
         self.warnings.extend(each for each in negative if each not in self.warnings)
         return phi
+
+    def note_extrapolation(self, end: Floats) -> None:
+        """Warn if a `smooth(x)` is read beyond its data by the `end` (courses,) of the curves at the estimates."""
+        if (system := self.result.layout.system).spec.smooths:
+            phi = replace(self, draws=1).phi(np.arange(len(self.courses.labels)))[:, 0]
+            self.warnings.extend(beyond_data(system, self.courses.records, phi, np.array([self.courses.start, end])))
 
     def require_started(self, name: str, time: Floats | float) -> None:
         early = np.flatnonzero(time + SAME_TIME * np.abs(time) < self.courses.start)

@@ -20,6 +20,7 @@ from magistan.results.result import Result
 from magistan.spec.functions import CLOCKS, LAST_DOSE
 from magistan.spec.model import SUBJECT
 from magistan.spec.occasions import on_typical_occasion
+from magistan.spec.smooths import weights_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -145,6 +146,7 @@ def subject_table(result: Result, count: int, seed: int) -> "pd.DataFrame":
     own = {
         each.name: name for each, name in zip(system.parameters, system.theta, strict=False) if each.level == SUBJECT
     }
+    own = {name: each for name, each in own.items() if name not in weights_of(system.spec)}
     free = zip(system.free_starts, system.theta[len(system.parameters) :], strict=True)
     own |= {f"{system.spec.states[start.state]}(0)": name for start, name in free}
     derived = {name: on_typical_occasion(each) for name, each in derived_parameters(system).items()}

@@ -17,6 +17,7 @@ from magistan.results.prediction.subjects import doubts
 from magistan.results.result import Result
 from magistan.spec.keys import suggest
 from magistan.spec.model import CovariateRange
+from magistan.spec.smooths import require_fitted
 
 # A pivot of a correlation matrix within this of zero is zero: correlations are typed to a few digits only.
 SINGULAR = 1e-9
@@ -55,6 +56,7 @@ def stated_values(system: System, guesses: bool = True) -> PopulationValues:
     `simulation.generating_system`.
     """
     spec, stated = system.spec, system.spec.values
+    require_fitted(spec)
     layout = ParameterMap(system, np.ones(len(system.theta)), np.ones(len(spec.endpoints)))
     missing: dict[str, list[str]] = {"fixed": [], "random_sd": [], "occasion_sd": [], "noise": [], "initial": []}
 

@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,7 @@ from magistan.results.prediction.occasions import occasion_table
 from magistan.results.prediction.scenario import Scenario
 from magistan.results.prediction.simulation import SIMULATED_COLUMN
 from magistan.results.prediction.subjects import subject_table
-from magistan.results.prediction.wide_tables import with_interval
+from magistan.results.prediction.wide_tables import cell, column_names
 from magistan.results.predictive_check import Check, usual_checks
 from magistan.results.report import effect_plots, figures, subject_plots
 from magistan.results.report.attention import attention
@@ -116,7 +117,7 @@ def _section(fit: Fitted) -> dict[str, Any]:
         "shown": len(shown),
         "draws": draws,
         "curves": curves,
-        "parameters": _rows(parameters, {name: name for name in parameters.columns[::4]}),
+        "parameters": _rows(parameters, {name: name for name in chain(*column_names(parameters))}),
         "occasions": _occasions(result, draws, fit.seed) if study.occasions else None,
         "effects": effects and _picture(figures.draw_effects, fit),
         "covariates": effects and fit.traits and _picture(effect_plots.draw_covariates, effects, fit.traits),
@@ -224,7 +225,7 @@ def _exposure(scenario: Scenario, name: str, units: Units) -> tuple[str, list[li
 
 def _rows(frame: Any, titles: Mapping[str, str]) -> list[list[str]]:
     rows = [
-        [label, *(with_interval(row, name) for name in titles)]
+        [label, *(cell(row, name) for name in titles)]
         for label, row in zip(frame.index, frame.to_dict("records"), strict=True)
     ]
     return [["subject", *titles.values()], *rows]

@@ -34,7 +34,8 @@ def check_unread_columns(columns: Columns, doses: Doses, measurements: Measureme
             "stretch of constant rate as a dose with its own AMT and RATE.",
         )
     _check_values(columns, measurements, read, selectors)
-    _check_serial_dates(columns, measurements)
+    if "time" in columns.roles:
+        _check_serial_dates(columns, measurements)
 
 
 def _check_serial_dates(columns: Columns, measurements: Measurements) -> None:

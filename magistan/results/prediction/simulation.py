@@ -21,7 +21,8 @@ from magistan.ode.solve import predictions_at
 from magistan.options import check_whole
 from magistan.results.prediction.event_rows import with_events
 from magistan.results.prediction.events import FollowUp, endings, event_endpoints
-from magistan.results.prediction.generate import new_phi, simulate_observations
+from magistan.results.prediction.generate import simulate_observations
+from magistan.results.prediction.levels import new_subjects
 from magistan.results.prediction.limits import limits
 from magistan.results.prediction.subjects import derived_parameters
 from magistan.results.prediction.values import PopulationValues
@@ -88,7 +89,7 @@ def _with_individuals(
 ) -> None:
     """Add the typical and the individual prediction at each observation, and the subject's parameters on each row."""
     system, observed, position = truth.layout.system, study.observations, positions(columns, study)
-    typical = new_phi(truth.layout, truth.omega[None], phi[len(system.parameters) :], None)
+    typical = new_subjects(truth.layout, truth.omega[None], phi[len(system.parameters) :], None, study)
     predictions, endpoints = predictions_at(system, study, np.hstack([typical, phi])), system.spec.endpoints
     rows, added = position[observed.record], dict[str, Floats]()
     is_wide = len(np.unique(rows)) < len(rows)
@@ -135,7 +136,7 @@ def simulate(
         )
     mean, sd = truth.starts[:, :, None, None]
     starts = mean + sd * random.standard_normal((len(mean), 1, len(study.subjects)))
-    phi = new_phi(layout, truth.omega[None], starts, random)
+    phi = new_subjects(layout, truth.omega[None], starts, random, study)
     negative = check_dosing(layout.system, study.records, study.subjects, study.origin, phi)
     study = replace(study, warnings=(*study.warnings, *negative))
     values = simulate_observations(layout, study, truth.omega, phi, random)[0]

@@ -62,6 +62,18 @@ def _report_group(report: Callable[[str], None], group: str, message: str) -> No
     report(f"{group}: {message}")
 
 
+def _with_fit_as_prior(spec: ModelSpec, folder: Path | None) -> ModelSpec:
+    """Write out the figures that `[priors] fit` stands for, so that the model no longer needs that folder."""
+    if {"fit", "parameters"}.isdisjoint(spec.sections.get("priors", {})):
+        return spec
+    from magistan.results.fit_priors import priors_from_fit
+    from magistan.spec.writer import changed_text
+
+    sections = {**spec.sections, "priors": priors_from_fit(spec, folder)}
+    text = spec.text and changed_text(spec.text, spec.sections, sections)
+    return replace(build_spec(sections, spec.origin, folder), text=text)
+
+
 class Model(Source):
     """A model holds the sections of a model file, which are given as keyword arguments that are dictionaries.
 
@@ -79,7 +91,7 @@ class Model(Source):
                 "Model takes its sections as keywords, as in Model(equations={...}). For a file, use "
                 'Model.from_file("model.toml").'
             )
-        self._spec = build_spec(sections)
+        self._spec = _with_fit_as_prior(build_spec(sections), None)
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Model":
@@ -90,7 +102,7 @@ class Model(Source):
         """
         if Path(path).suffix.lower() in STREAM_SUFFIXES:
             return cls._translated(path, None)
-        return cls._of(load_spec(path))
+        return cls._of(_with_fit_as_prior(load_spec(path), Path(path).absolute().parent))
 
     @classmethod
     def _of(cls, spec: ModelSpec, translation: "Translation | None" = None) -> "Model":

@@ -107,6 +107,21 @@ def _truncated():
     return replace(study, data=study.data.assign(LIMIT=-0.5, DV=study.data.DV.abs()))
 
 
+def _with_correlated_assays():
+    """Three assays of each sample, of which any may be missing."""
+    study, random = oral_study(0, 8), np.random.default_rng(0)
+    (name, keys), data = *study.sections["observations"].items(), study.data.copy()
+    data["second"] = data[name] * np.exp(random.normal(0, 0.2, len(data)))
+    data["third"] = data.second + random.normal(0, 0.5, len(data))
+    for column in (name, "second", "third"):
+        data[column] = data[column].where((random.random(len(data)) > 0.2) & (data[column] > 0))
+    others = {
+        "second": {"of": keys["of"], "error": "lognormal", "correlated": [name]},
+        "third": {"of": keys["of"], "error": "combined", "correlated": [name, "second"]},
+    }
+    return replace(study.changed(observations={name: keys} | others), data=data)
+
+
 def _with_priors():
     study = observed(oral_study(0, 6), prior="inverse_gamma(2, 0.2)")
     priors = {"ka": "normal(0, 1)", "cl": "student_t(3, 1, 1)", "v": "cauchy(3, 1)"}
@@ -165,6 +180,8 @@ VARIETY = {
     "a mixture": lambda: mixture_study(0, 16, 0.15, 0.03),
     "a mixture with occasions": _mixed_occasions,
     "an SD that is an expression": lambda: with_sd(oral_study(0, 12), "a + 0.02 * central / v", a={"sd": 0.3}),
+    "serial residuals": lambda: observed(oral_study(0, 8), error="combined", serial=True),
+    "correlated residuals": _with_correlated_assays,
     "truncated": _truncated,
     "negative binomial": lambda: visit_study(0, "negative_binomial", 20),
     "ordinal": lambda: visit_study(0, "ordinal", 20),

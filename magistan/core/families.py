@@ -51,6 +51,12 @@ class Family:
     # P(Y < value) and P(Y ≤ value) if it is not normal, from the values, predictions, companions and noise terms.
     bracket: Callable[[Floats, Floats, Floats, Floats], tuple[Floats, Floats]] | None = None
 
+    residual: sympy.Expr | None = None  # in units of `scale`, if it is continuous
+    # If it is given its parents' residuals: the weights on those, the variance that is left, and its family without.
+    weights: tuple[sympy.Expr, ...] = ()
+    left: sympy.Expr = sympy.S.One
+    alone: "Family | None" = None
+
     @cached_property
     def reads_companion(self) -> bool:
         return self.cost.has_free(COMPANION)
@@ -101,15 +107,15 @@ def continuous_family(error: str, df: float, sizes: tuple[sympy.Symbol, ...], ki
         centre = larger(prediction, NEGLIGIBLE * limit) if model.logarithmic else prediction
         # A value far below its limit says nothing of the curve there.
         size = step(side) * larger(prediction, limit) + (1 - step(side)) * prediction
-    cost, information = (_censored if kind == CENSORED else _measured)(
-        log(centre) if model.logarithmic else centre, scale, df, truncated
-    )
+    centre = log(centre) if model.logarithmic else centre
+    cost, information = (_censored if kind == CENSORED else _measured)(centre, scale, df, truncated)
+    residual = ((value - centre) / scale).expression
     if model.logarithmic:
         cost = cost if kind == CENSORED else cost + value
         spread, drawn = scale * larger(size, -size), prediction * exp(Formula(ERROR) * noise)
     else:
         spread, drawn = scale_at(size), prediction + Formula(ERROR) * noise
-    return replace(family(cost, information, scale, spread, drawn), truncated=truncated)
+    return replace(family(cost, information, scale, spread, drawn), truncated=truncated, residual=residual)
 
 
 def _shares(df: float) -> tuple[float, float]:

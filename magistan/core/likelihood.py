@@ -1,10 +1,12 @@
 """A study's observations, each with its family."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import sympy
 from scipy import special
 
 from magistan.arrays import Flags, Floats, Ints
@@ -21,9 +23,11 @@ from magistan.core.families import (
     noise_symbol,
 )
 from magistan.core.outcomes import outcome_family
+from magistan.core.residual_links import coloured, find_parents, linked_family, parent_symbols
 from magistan.data.study import Study
 from magistan.spec.model import ModelSpec
 from magistan.spec.noise import CUT, EVENT, NOISE_MODELS, NORMAL
+from magistan.spec.residual_links import CORRELATION_TIME, link_terms, parents_of
 
 
 class NoiseTerm(NamedTuple):
@@ -32,10 +36,20 @@ class NoiseTerm(NamedTuple):
     endpoint: int
     name: str
     is_summed: bool = False
+    partner: int | None = None  # the observation whose residuals it correlates these with, which may be the same
+
+    @property
+    def is_correlation(self) -> bool:
+        """Say whether it is the inverse tanh of a correlation between two observations."""
+        return self.partner not in (None, self.endpoint)
+
+    @property
+    def is_size(self) -> bool:
+        return self.partner is None and not self.is_cut
 
     def share(self, size: float, prediction: Floats, scale: Floats) -> Floats:
         """Return the derivative of the log `scale` by the logarithm of this term."""
-        return np.abs(size * prediction**self.power / scale) ** (1 if self.is_summed else 2)
+        return self.is_size * np.abs(size * prediction**self.power / scale) ** (1 if self.is_summed else 2)
 
     @property
     def power(self) -> int:
@@ -48,11 +62,17 @@ class NoiseTerm(NamedTuple):
 
 
 def noise_terms(spec: ModelSpec) -> tuple[NoiseTerm, ...]:
-    return tuple(
+    """Return each observation's own terms, and then those that link residuals."""
+    links = [
+        NoiseTerm(own, CORRELATION_TIME if own == other else f"cor({spec.endpoints[other].name})", partner=other)
+        for own, other in link_terms(spec)
+    ]
+    sizes = tuple(
         NoiseTerm(index, name, NOISE_MODELS[endpoint.error].summed)
         for index, endpoint in enumerate(spec.endpoints)
         for name in endpoint.terms
     )
+    return (*sizes, *links)
 
 
 class Readings(NamedTuple):
@@ -93,13 +113,16 @@ def family_of(spec: ModelSpec, endpoint: int, kind: str) -> Family:
         return outcome_family(own.distribution, first * bool(own.terms), len(own.terms))
     sizes = tuple(noise_symbol(first + at) for at in range(len(own.terms)))
     given = KNOWN_SD if own.companion is None else COMPANION
-    return continuous_family(own.error, own.df or 0, sizes or (given,), kind, own.truncated)
+    alone = continuous_family(own.error, own.df or 0, sizes or (given,), kind, own.truncated)
+    return linked_family(spec, endpoint, alone) if parents_of(spec, endpoint) else alone
 
 
 @cache
-def _function(family: Family, output: str, noise: int) -> LocalFunction:
-    inputs = (PREDICTION, COMPANION, ERROR, *DATA, *map(noise_symbol, range(noise)))
-    return LocalFunction((getattr(family, output),), (), (), inputs)
+def _function(outputs: tuple[sympy.Expr, ...], noise: int, parents: int) -> LocalFunction:
+    links = (each for part in zip(*map(parent_symbols, range(parents)), strict=True) for each in part)
+    return LocalFunction(
+        outputs, (), (), (PREDICTION, COMPANION, ERROR, *DATA, *links, *map(noise_symbol, range(noise)))
+    )
 
 
 def _earlier_rows(spec: ModelSpec, study: Study) -> Ints:
@@ -129,6 +152,7 @@ class Likelihood:
     df: Floats  # infinite for normal noise, and NaN for an observation that is not continuous
     back: Ints  # from `_earlier_rows`
     levels: tuple[tuple[float, ...], ...]  # each endpoint's, which `data` counts from 0
+    links: Ints  # (parents, observations) from `find_parents`
 
     @classmethod
     def of(cls, spec: ModelSpec, study: Study) -> "Likelihood":
@@ -156,7 +180,7 @@ class Likelihood:
         sites = np.vstack([study.records.time[observed.record], study.records.covariates[:, observed.record]])
         return cls(
             groups, np.searchsorted(present, key), data, sites, len(noise_terms(spec)), logarithmic,
-            df[observed.endpoint], back, tuple(each.levels for each in endpoints),
+            df[observed.endpoint], back, tuple(each.levels for each in endpoints), find_parents(spec, study),
         )  # fmt: skip
 
     @property
@@ -182,9 +206,19 @@ class Likelihood:
         """Those of the kernel's programs."""
         return np.vstack([self.sites, self.data])
 
+    @cached_property
+    def parents(self) -> Ints:
+        """Return each row's (parents, observations), or the row itself for one that it lacks."""
+        return self.links + np.arange(len(self.group))
+
+    @cached_property
+    def link_data(self) -> Floats:
+        """Return whether each parent is present, and then the time since it (2 × parents, observations)."""
+        return np.vstack([self.links != 0, self.sites[0] - self.sites[0][self.parents]])
+
     def tiled(self, count: int) -> "Likelihood":
         """For this many copies of the study, one after another."""
-        arrays = ("group", "data", "sites", "logarithmic", "df", "back")
+        arrays = ("group", "data", "sites", "logarithmic", "df", "back", "links")
         tiled: dict[str, Any] = {name: np.tile(getattr(self, name), count) for name in arrays}
         return replace(self, **tiled)
 
@@ -203,15 +237,45 @@ class Likelihood:
     def _evaluate(self, output: str, given: Readings | Floats, noise: Floats, error: Floats | None = None) -> Floats:
         """Infinite for a family that has no such `output`."""
         (prediction, companion), data = self._by_row(given)
-        arguments = prediction[None], companion[None], (prediction if error is None else error)[None], data
+        earlier = np.zeros(self.links.shape)
+        if output == "cost" and len(self.links):
+            residuals = self._evaluate("residual", given, noise)[..., self.parents]
+            earlier = np.moveaxis(np.where(self.links != 0, residuals, 0), -2, 0)
+        error = prediction if error is None else error
+        arguments = prediction[None], companion[None], error[None], data, earlier, self.link_data
         noise, found = noise[: self.noise_count], np.full(prediction.shape, np.inf)
         for (_, family), own in zip(self.groups, self.members, strict=True):
             if getattr(family, output) is not None:
-                function = _function(family, output, self.noise_count)
+                function = _function((getattr(family, output),), self.noise_count, len(self.links))
                 if len(self.groups) == 1:
                     return function(*arguments, noise)[0]
                 found[..., own] = function(*(each[..., own] for each in arguments), noise)[0]
         return found
+
+    def _regression(self, noise: Floats) -> tuple[Floats, Floats]:
+        """Return each standardised residual's weights (parents, observations), and its variance given its parents."""
+        weights, left, count = np.zeros(self.links.shape), np.ones(len(self.group)), len(self.links)
+        for (_, family), own in zip(self.groups, self.members, strict=True):
+            if family.weights:
+                function = _function((*family.weights, family.left), self.noise_count, count)
+                found = function(np.zeros(3 + len(DATA) + count), self.link_data[:, own], noise[: self.noise_count])
+                weights[: len(found) - 1, own], left[own] = found[:-1], found[-1]
+        return weights, left
+
+    def innovations(self, residuals: Floats, noise: Floats) -> Floats:
+        """Make standardised residuals (observations,) independent, by taking off what their parents foretell."""
+        weights, left = self._regression(noise)
+        return (residuals - np.where(weights, weights * residuals[self.parents], 0).sum(axis=0)) / np.sqrt(left)
+
+    def correlations(self, noise: Floats, subjects: list[Ints]) -> Iterator[Floats]:
+        """Yield the correlation matrix of the residuals in each of these sets of rows, which hold their parents."""
+        weights, left = self._regression(noise)
+        for own in subjects:
+            root = np.eye(len(own))
+            if len(self.links):
+                np.subtract.at(root, (np.arange(len(own)), np.searchsorted(own, self.parents[:, own])), weights[:, own])
+                root = np.linalg.inv(root) * np.sqrt(left[own])
+            yield root @ root.T if len(self.links) else root
 
     def cost(self, readings: Readings | Floats, noise: Floats) -> Floats:
         """The negative log density."""
@@ -262,6 +326,8 @@ class Likelihood:
         prediction = readings.prediction
         error, heavy = random.standard_normal(prediction.shape), np.isfinite(self.df)
         error[..., heavy] = random.standard_t(self.df[heavy], error[..., heavy].shape)
+        if len(self.links):
+            error = coloured(error, self.parents, *self._regression(noise))
         values = self._evaluate("drawn", readings, noise, self._truncated(error, readings, noise, random))
         for (endpoint, family), own in zip(self.groups, self.members, strict=True):
             if family.draw:

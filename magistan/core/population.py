@@ -10,6 +10,7 @@ from magistan.arrays import Flags, Floats, Ints
 from magistan.core.likelihood import NoiseTerm, noise_terms
 from magistan.core.occasions import in_phi, in_z, occasion_rows, replaced, with_occasions
 from magistan.core.system import System, to_estimation
+from magistan.spec.model import JointPrior
 from magistan.spec.priors import log_density
 
 # A flat prior on a free initial value is a normal this many times wider than the state, less its constant.
@@ -68,7 +69,7 @@ class ParameterMap:
     but an ordinal observation's cuts stand as they are.
 
     The row of an effect whose SD is held has that length, and so has no diagonal in ω. Its other entries there are
-    the inverse tanh of partial correlations.
+    the inverse tanh of partial correlations. A row whose correlations are known has only its length in ω.
     """
 
     system: System
@@ -124,6 +125,12 @@ class ParameterMap:
         return {row: sd for row in self.random.tolist() if (sd := self.system.parameters[row].sd) is not None}
 
     @cached_property
+    def known_rows(self) -> dict[int, tuple[float, ...]]:
+        """The factor's rows at a length of 1, where their correlations are known, by their places in φ."""
+        known, parameters = self.system.spec.random.known, self.system.parameters
+        return {row: known[parameters[row].name] for row in self.random.tolist() if parameters[row].name in known}
+
+    @cached_property
     def spreads(self) -> Ints:
         """The entries of z whose SD is estimated."""
         return np.flatnonzero([row not in self.held_sds for row in self.random])
@@ -141,7 +148,9 @@ class ParameterMap:
     def _estimated(self) -> Flags:
         """The `cells` that have an entry in ω."""
         rows, columns = self.cells
-        return (rows != self.random[columns]) | np.isin(columns, self.spreads)
+        return np.where(
+            rows == self.random[columns], np.isin(columns, self.spreads), ~np.isin(rows, [*self.known_rows])
+        )
 
     @cached_property
     def entries(self) -> tuple[Ints, Ints]:
@@ -158,11 +167,14 @@ class ParameterMap:
             for cell in before:
                 partial, left = values[..., cell].copy(), values[..., diagonal].copy()
                 values[..., cell], values[..., diagonal] = left * np.tanh(partial), left / np.cosh(partial)
+        for row, unit in self.known_rows.items():
+            length = values[..., (cells := np.flatnonzero(self.cells[0] == row))[-1:]]
+            values[..., cells] = np.where(length.real < 0, -length, length) * unit
         return values
 
     def cell_slopes(self, omega: Floats) -> Floats:
         """The derivative (entries, cells) of `cell_values`."""
-        if not self.held_sds:
+        if not (self.held_sds or self.known_rows):
             return np.eye(len(self._estimated))
         return self.cell_values(omega + COMPLEX_STEP * 1j * np.eye(self.size)[self.slices[1]]).imag / COMPLEX_STEP
 
@@ -208,7 +220,10 @@ class ParameterMap:
         return np.array(
             [parameter.positive and parameter.scale == "identity" for parameter in parameters]
             + [False] * len(self.entries[0])
-            + [term.is_summed or not (term.is_cut or pair) for term, pair in zip(self.noise, paired, strict=True)],
+            + [
+                term.is_summed or not (term.is_cut or term.is_correlation or pair)
+                for term, pair in zip(self.noise, paired, strict=True)
+            ],
             bool,
         )
 
@@ -224,10 +239,15 @@ class ParameterMap:
         return np.array([False] * self.slices[2].start + [term.is_cut for term in self.noise], bool)
 
     @cached_property
+    def sized(self) -> Flags:
+        """The entries of ω that are sizes of noise, and neither cuts nor terms that link residuals."""
+        return np.array([False] * self.slices[2].start + [term.is_size for term in self.noise], bool)
+
+    @cached_property
     def paired_noise(self) -> Flags:
         """The entries of ω that are one of an observation's two noise terms, either of which may vanish."""
-        endpoints = [term.endpoint for term in self.noise]
-        paired = [endpoints.count(term.endpoint) > 1 and not term.is_cut for term in self.noise]
+        endpoints = [term.endpoint for term in self.noise if term.is_size]
+        paired = [endpoints.count(term.endpoint) > 1 and term.is_size for term in self.noise]
         return np.array([False] * self.slices[2].start + paired, bool)
 
     @cached_property
@@ -296,13 +316,13 @@ class ParameterMap:
         population = self.population(omega)
         floor = FINEST_NOISE * self.noise_sizes
         sizes = np.maximum(np.abs(population.noise), floor)
-        return replace(population, noise=np.where(self.cuts[self.slices[2]], population.noise, sizes))
+        return replace(population, noise=np.where(self.sized[self.slices[2]], sizes, population.noise))
 
     def vanished(self, omega: Floats) -> Flags:
         """The entries of ω that are noise terms under that floor, where they measure only the grid's own error."""
         flags, noise = np.zeros(self.size, bool), self.slices[2]
         flags[noise] = np.abs(self.values(omega)[noise]) < FINEST_NOISE * self.noise_sizes
-        return flags & ~self.cuts
+        return flags & self.sized
 
     def gradient(self, omega: Floats, by_mean: Floats, by_factor: Floats) -> Floats:
         """By ω (size, ...), from derivatives by a `Population`'s mean and factor, which may have fewer occasions.
@@ -323,6 +343,8 @@ class ParameterMap:
             if row in self.held_sds:
                 rest = np.linalg.norm(factor[row, column + 1 :])
                 entries[place] = np.arcsinh(entries[place] / (rest + 1e-9 * self.held_sds[row]))
+            elif row in self.known_rows:
+                entries[place] = np.linalg.norm(factor[row])
         values = np.concatenate([mean[self.fixed], entries, noise])
         return np.where(self.logarithmic, np.log(np.where(self.logarithmic, np.abs(values), 1)), values)
 
@@ -342,7 +364,7 @@ class ParameterMap:
     @cached_property
     def has_prior(self) -> bool:
         spec = self.system.spec
-        return any(part.prior for part in (*spec.parameters, *spec.endpoints, spec.random))  # type: ignore[attr-defined]
+        return bool(spec.priors) or any(part.prior for part in (*spec.parameters, *spec.endpoints, spec.random))  # type: ignore[attr-defined]
 
     def log_prior(self, omega: Floats) -> Floats:
         """The user's densities as written, with no Jacobian, at ω (..., size), which may be complex."""
@@ -352,24 +374,44 @@ class ParameterMap:
             if prior := self.system.parameters[index].prior:
                 total = total + log_density(prior, values[..., place])
         for place, term in enumerate(self.noise, self.slices[2].start):
-            if prior := spec.endpoints[term.endpoint].prior:
+            if term.is_size and (prior := spec.endpoints[term.endpoint].prior):
                 total = total + log_density(prior, values[..., place] ** 2)
         if spec.random.prior:
             factor = self.random_factor(omega)
             for block in self.blocks:
                 total = total + _inverse_wishart(factor[..., block[:, None], block], *spec.random.prior.arguments)
+        for joint in spec.priors:
+            rows, precision = self.rows_of(joint), np.linalg.inv(joint.matrix)
+            if joint.df is None:
+                shift = values[..., np.searchsorted(self.fixed, rows)] - self.prior_mean(joint)
+                total = total - 0.5 * ((shift @ precision) * shift).sum(axis=-1)
+            else:  # in the form whose mode is the matrix itself
+                block = np.flatnonzero(np.isin(self.random, rows))
+                whitened = np.linalg.solve(
+                    np.linalg.cholesky(joint.matrix), self.random_factor(omega)[..., block[:, None], block]
+                )
+                total = total + _inverse_wishart(whitened, joint.df - len(rows) - 1, joint.df, normalised=False)
         return total
+
+    def rows_of(self, prior: JointPrior) -> list[int]:
+        """Return the entries of φ that a joint prior is about."""
+        return list(map([each.name for each in self.system.parameters].index, prior.names))
+
+    def prior_mean(self, prior: JointPrior) -> list[float]:
+        return [
+            to_estimation(self.system.scales[row], x) for row, x in zip(self.rows_of(prior), prior.mean, strict=True)
+        ]
 
     def prior_gradient(self, omega: Floats) -> Floats:
         """The gradient of `log_prior`, shaped as ω (..., size)."""
         return self.log_prior(omega[..., None, :] + COMPLEX_STEP * 1j * np.eye(self.size)).imag / COMPLEX_STEP
 
 
-def _inverse_wishart(factor: Floats, df: float, scale: float) -> Floats:
+def _inverse_wishart(factor: Floats, df: float, scale: float, normalised: bool = True) -> Floats:
     size = factor.shape[-1]
     diagonal = np.diagonal(factor, axis1=-2, axis2=-1)
     if not diagonal.all():
         return np.full(factor.shape[:-2], -np.inf)
-    constant = 0.5 * df * size * np.log(scale / 2) - multigammaln(df / 2, size)
+    constant = 0.5 * df * size * np.log(scale / 2) - multigammaln(df / 2, size) if normalised else 0.5 * scale * size
     trace = np.square(np.linalg.inv(factor)).sum(axis=(-2, -1))
     return constant - 0.5 * (df + size + 1) * np.log(diagonal**2).sum(axis=-1) - 0.5 * scale * trace

@@ -18,6 +18,9 @@ def check_scope(spec: ModelSpec, options: Options) -> None:
         "between-occasion variability ([parameters] occasion)": any(each.effect_on for each in spec.parameters),
         "a mixture ([mixture])": bool(spec.shares),
         "an observation that is not normal": any(each.distribution != NORMAL for each in spec.endpoints),
+        "serial or correlated residuals": any(each.serial or each.correlated for each in spec.endpoints),
+        "[priors]": bool(spec.priors),
+        "known correlations ([random] fixed)": bool(spec.random.known),
         "an sd that is an expression": spec.has_companions,
     }
     beyond_comparators = beyond_paper | {

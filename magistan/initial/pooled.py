@@ -60,7 +60,7 @@ def rough_likelihood(system: System, study: Study, muted: float = 0.03) -> Likel
             knee = typical(sizes) / (1 if endpoint.error == "additive" and endpoint.companion is None else 4)
         data[:2, members] = np.arcsinh(observed.central[members] / knee), np.full(members.sum(), knee)
         groups.append(Group(index, rough_family()))
-    return replace(own, groups=tuple(groups), group=observed.endpoint, data=data, noise_count=0)
+    return replace(own, groups=tuple(groups), group=observed.endpoint, data=data, noise_count=0, links=own.links[:0])
 
 
 def is_least_squares(likelihood: Likelihood) -> bool:

@@ -56,7 +56,7 @@ def is_stuck(before: Stage, now: Stage) -> bool:
 def _tempered(layout: ParameterMap, omega: Floats) -> Floats:
     """Return ω with half the spread and twice the noise, which leaves each subject's mode easier to find."""
     population = layout.population(omega)
-    noise = np.where(layout.cuts[layout.slices[2]], 1, 2) * population.noise
+    noise = np.where(layout.sized[layout.slices[2]], 2, 1) * population.noise
     return layout.omega(population.mean[:, 0], population.factor / 2, noise)
 
 

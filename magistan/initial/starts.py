@@ -107,6 +107,10 @@ def _first_noise(layout: ParameterMap, study: Study, prediction: Floats) -> Floa
     for term, size in zip(layout.noise, layout.noise_sizes, strict=True):
         own = observed.endpoint == term.endpoint
         value, fitted = observed.value[own], prediction[own]
+        if term.partner is not None:  # no correlation, or little from one sample to the next
+            gaps = np.diff(study.records.time[observed.record[own]])
+            noise.append(0.0 if term.is_correlation else typical(gaps[gaps > 0]))
+            continue
         if term.name == DISPERSION:
             noise.append(FIRST_SD**2)
             continue
@@ -118,7 +122,7 @@ def _first_noise(layout: ParameterMap, study: Study, prediction: Floats) -> Floa
             noise.append(np.nanmean(fitted) + logit(below))
             continue
         relative = term.power or term.name == "lognormal"
-        terms = sum(other.endpoint == term.endpoint for other in layout.noise)
+        terms = sum(other.endpoint == term.endpoint and other.is_size for other in layout.noise)
         scale = (np.abs(value) + np.abs(fitted)) / 2 if relative else np.ones(len(value))
         errors = (value - fitted) / scale
         usable = ~observed.censored[own] & np.isfinite(errors)

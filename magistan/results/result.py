@@ -7,7 +7,7 @@ from typing import Any
 from magistan.core.population import ParameterMap
 from magistan.data.study import Study
 from magistan.results.estimates.outliers import Outlier, Outliers
-from magistan.results.estimates.quantities import Estimate, spread_of
+from magistan.results.estimates.quantities import Estimate, Quantity, spread_of
 from magistan.results.estimates.uncertainty import Uncertainty
 from magistan.results.smooths import FittedSmooth, fitted_smooths
 from magistan.spec.smooths import weights_of
@@ -32,9 +32,13 @@ class Result:
 
     @property
     def held(self) -> tuple[Estimate, ...]:
-        """The SDs that the model fixes."""
+        """The SDs and the correlations that the model fixes."""
         parameters, sds = self.layout.system.parameters, self.layout.held_sds
-        return tuple(Estimate(spread_of(parameters[index]), sd) for index, sd in sds.items())
+        known = self.layout.system.spec.random.known_correlations.items()
+        return (
+            *(Estimate(spread_of(parameters[index]), sd) for index, sd in sds.items()),
+            *(Estimate(Quantity("random_correlation", ",".join(pair), "atanh"), value) for pair, value in known),
+        )
 
     @property
     def shown(self) -> tuple[Estimate, ...]:

@@ -15,6 +15,7 @@ HEADINGS = {
     "random_correlation": "Correlations",
     "occasion_sd": "Between-occasion SD",
     "noise": "Noise",
+    "noise_correlation": "Correlations of the noise",
 }
 
 

@@ -12,6 +12,7 @@ from magistan.spec.classes import check_shares, class_parameters, read_shares, r
 from magistan.spec.doses import read_routes
 from magistan.spec.expressions import Scope
 from magistan.spec.interpolation import interpolate
+from magistan.spec.joint_priors import read_joint_priors
 from magistan.spec.keys import Entry, Place, plain
 from magistan.spec.model import NO_STATE, Covariate, Free, ModelSpec, hazard_state
 from magistan.spec.noise import EVENT
@@ -19,6 +20,7 @@ from magistan.spec.observations import read_endpoint
 from magistan.spec.occasions import with_occasion_effects
 from magistan.spec.options import read_data_options, read_settings
 from magistan.spec.parameters import read_initial, read_parameter, read_random
+from magistan.spec.residual_links import check_links
 from magistan.spec.smooths import with_smooths
 from magistan.spec.solution import read_solution
 from magistan.spec.syntax import check_name, parse
@@ -27,7 +29,7 @@ from magistan.spec.values import read_values
 
 SECTIONS = (
     "equations", "parameters", "definitions", "initial", "observations", "random", "doses", "data",
-    "settings", "mixture", "solution", "smooth", "values", "simulation",
+    "settings", "mixture", "solution", "smooth", "priors", "values", "simulation",
 )  # fmt: skip
 
 
@@ -98,8 +100,9 @@ def _built(model: Entry, origin: str, folder: Path | None) -> ModelSpec:
         shares=shares,
     )
     check_shares(model["mixture"], spec)
+    check_links(spec, model["observations"])
     spec = with_occasion_effects(spec, model)
-    return replace(spec, values=read_values(model, spec))
+    return replace(spec, priors=read_joint_priors(model["priors"], spec), values=read_values(model, spec))
 
 
 def _require(section: Entry, content: str) -> None:

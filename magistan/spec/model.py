@@ -6,11 +6,14 @@ state, a parameter or a covariate, and `TIME`, `SINCE_DOSE` and `LAST_DOSE`.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import combinations
+from operator import mul
 from pathlib import Path
 from typing import Any
 
 import sympy
 
+from magistan.arrays import Floats
 from magistan.spec.basis import Smooth
 from magistan.spec.functions import TIME
 from magistan.spec.noise import CUSTOM, CUT, DISPERSION, EVENT, NEGATIVE_BINOMIAL, NOISE_MODELS, NORMAL
@@ -114,6 +117,8 @@ class Endpoint:
     companion: sympy.Expr | None = None
     sd_formula: Condition | None = None  # what `sd` means if no column has that name
     truncated: bool = False
+    serial: bool = False
+    correlated: tuple[str, ...] = ()  # the other observations whose residuals at the same time go with its own
     unit: str = ""
     levels: tuple[float, ...] = ()  # of an ordinal observation; if the model gives none, the data's
     repeated: bool | None = None  # whether a simulated subject may have several events; by default, as in the design
@@ -161,6 +166,23 @@ class RandomEffects:
 
     blocks: tuple[tuple[str, ...], ...]
     prior: Prior | None = None
+    df: float | None = None
+    # For the effects whose correlations are known, which lead their block: their rows of the correlations' factor.
+    known: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+
+    @property
+    def known_correlations(self) -> dict[tuple[str, str], float]:
+        pairs = (pair for block in self.blocks for pair in combinations(block, 2) if pair[1] in self.known)
+        return {(a, b): round(sum(map(mul, self.known[a], self.known[b])), 12) for a, b in pairs}
+
+
+@dataclass(frozen=True, eq=False)
+class JointPrior:
+    """It is normal about a `mean` of fixed effects, or with `df` inverse Wishart about a block's `matrix`."""
+
+    names: tuple[str, ...]
+    matrix: Floats  # on the estimation scales
+    mean: tuple[float, ...] = ()  # on the natural scales
     df: float | None = None
 
 
@@ -231,6 +253,7 @@ class StatedValues:
     occasion_sd: Mapping[str, float] = field(default_factory=dict)
     random_correlation: Mapping[frozenset[str], float] = field(default_factory=dict)
     noise: Mapping[tuple[str, str], float] = field(default_factory=dict)  # by endpoint and term
+    noise_correlation: Mapping[frozenset[str], float] = field(default_factory=dict)
     initial: Mapping[str, tuple[float, ...]] = field(default_factory=dict)  # a mean and an SD
     errors: Mapping[str, float] = field(default_factory=dict)  # standard errors, by labels such as sd(cl)
     covariance: Mapping[str, tuple[float, ...]] = field(default_factory=dict)  # its rows, by the same labels
@@ -257,6 +280,7 @@ class ModelSpec:
     origin: str  # the file's name, or "the model", for messages
     solution: Mapping[str, sympy.Expr]  # the states that the user gave in closed form
     reads_doses: bool  # whether any expression holds tad() or last_dose()
+    priors: tuple[JointPrior, ...] = ()
     values: StatedValues = field(default_factory=StatedValues)
     text: str | None = None  # of its file, as plain TOML
     smooths: tuple[Smooth, ...] = ()  # which the expressions hold written out: see `smooths.py`
@@ -266,6 +290,12 @@ class ModelSpec:
     def own_parameters(self) -> tuple[Parameter, ...]:
         """Return those that the user declared in `[parameters]`."""
         return tuple(each for each in self.parameters if each.level == SUBJECT)
+
+    def has_joint_prior(self, name: str, on_variance: bool = False) -> bool:
+        return any(name in each.names and on_variance == (each.df is not None) for each in self.priors)
+
+    def has_variance_prior(self, name: str) -> bool:
+        return bool(self.random.prior) or self.has_joint_prior(name, on_variance=True)
 
     @property
     def has_equations(self) -> bool:

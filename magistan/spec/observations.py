@@ -11,11 +11,12 @@ from magistan.spec.keys import Entry, shorten, suggest
 from magistan.spec.model import Endpoint, hazard_state
 from magistan.spec.noise import CUSTOM, DISTRIBUTIONS, EVENT, MOST_LEVELS, NOISE_MODELS, NORMAL, ORDINAL
 from magistan.spec.priors import NOISE_FAMILIES, read_prior
+from magistan.spec.residual_links import correlated_names
 from magistan.spec.syntax import OF_DOSES, parse
 
 # The keys that only one distribution has.
 _OWN_KEYS = {
-    NORMAL: ("error", "df", "sd", "lower_limit", "upper_limit", "truncated", "prior"),
+    NORMAL: ("error", "df", "sd", "lower_limit", "upper_limit", "truncated", "prior", "serial", "correlated"),
     ORDINAL: ("levels",),
     EVENT: ("repeated",),
 }
@@ -92,6 +93,8 @@ def _with_noise(endpoint: Endpoint, entry: Entry, scope: Scope) -> Endpoint:
         lower_limit=_number_or_column(entry["lower_limit"], limit_above),
         upper_limit=_number_or_column(entry["upper_limit"], limit_above),
         truncated=entry["truncated"].flag(),
+        serial=entry["serial"].flag(),
+        correlated=correlated_names(entry["correlated"]),
         prior=read_prior(entry["prior"], NOISE_FAMILIES),
     )
     _check_agreement(endpoint, entry)

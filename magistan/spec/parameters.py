@@ -1,7 +1,9 @@
 """The sections that say what is estimated: `[parameters]`, `[random]` and `[initial]`."""
 
 import math
+from itertools import combinations
 
+import numpy as np
 import sympy
 
 from magistan.spec.expressions import Scope
@@ -10,6 +12,7 @@ from magistan.spec.model import Free, Parameter, RandomEffects
 from magistan.spec.priors import INITIAL_FAMILIES, PARAMETER_FAMILIES, RANDOM_FAMILIES, read_prior
 
 SCALES = ("log", "identity", "logit")
+Blocks = tuple[tuple[str, ...], ...]
 
 
 def read_parameter(name: str, entry: Entry) -> Parameter:
@@ -86,13 +89,46 @@ def _natural_value(entry: Entry, scale: str, positive: bool) -> float | None:
 
 
 def read_random(section: Entry, parameters: tuple[Parameter, ...]) -> RandomEffects:
-    section.allow("correlated", "prior", "df")
-    blocks = _blocks(section["correlated"], parameters)
+    section.allow("correlated", "fixed", "prior", "df")
+    blocks, known = _with_known(section["fixed"], _blocks(section["correlated"], parameters))
     prior = read_prior(section["prior"], RANDOM_FAMILIES)
     widest = max(map(len, blocks), default=1)
     if prior is not None and prior.arguments[0] <= widest - 1:
         raise section["prior"].expected(f"a df above {widest - 1}, as {widest} correlated parameters need")
-    return RandomEffects(blocks, prior, section["df"].number(above=0))
+    if prior is not None and known:
+        raise section["prior"].error("this cannot be combined with known correlations. Remove one.")
+    return RandomEffects(blocks, prior, section["df"].number(above=0), known)
+
+
+def _with_known(entry: Entry, blocks: Blocks) -> tuple[Blocks, dict[str, tuple[float, ...]]]:
+    """Join the blocks that known correlations span, and put those effects first. Also return `RandomEffects.known`."""
+    random, given, known = [name for block in blocks for name in block], {}, {}
+    estimated = {frozenset(pair) for block in blocks for pair in combinations(block, 2)}
+    for key, value in entry.items():
+        pair = frozenset(name.strip() for name in key.split(","))
+        if len(pair) != 2 or not pair <= set(random) or pair in given:
+            raise value.error(f'name two random parameters once, as in "cl,v" = 0.6. They are: {", ".join(random)}.')
+        given[pair] = value.number() or 0.0
+        joined = tuple(name for block in blocks if not pair.isdisjoint(block) for name in block)
+        blocks = tuple(dict.fromkeys(block if pair.isdisjoint(block) else joined for block in blocks))
+    named = set().union(*given)
+    for block in blocks:
+        names = [name for name in block if name in named]
+        for pair in map(frozenset, combinations(block, 2)) if names else ():
+            if pair not in given and (pair in estimated) == (pair <= named):
+                raise entry.error(
+                    f"the correlation of {' and '.join(sorted(pair))} is neither known nor free. In a block, give "
+                    "every correlation among the parameters named here, and list the whole block in correlated."
+                )
+        matrix = [[given.get(frozenset([a, b]), float(a == b)) for a in names] for b in names]
+        try:
+            factor = np.linalg.cholesky(np.reshape(matrix, (len(names), len(names))))
+        except np.linalg.LinAlgError:
+            raise entry.error(
+                "no random effects can have these correlations. Keep each between -1 and 1, and make them consistent."
+            ) from None
+        known |= {name: tuple(factor[at, : at + 1].tolist()) for at, name in enumerate(names)}
+    return tuple(tuple(sorted(block, key=lambda name: name not in named)) for block in blocks), known
 
 
 def _blocks(entry: Entry, parameters: tuple[Parameter, ...]) -> tuple[tuple[str, ...], ...]:

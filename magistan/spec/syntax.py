@@ -118,7 +118,11 @@ def renamed(source: str, old: str, new: str) -> str:
 
 def as_factor(source: str) -> str:
     """Put brackets around an expression if it binds more loosely than a product."""
-    return f"({source})" if _Parser(source, Place("an edit"), UNKNOWN).formula().tree.kind in {"sum", *_CONDITIONS} else source
+    return (
+        f"({source})"
+        if _Parser(source, Place("an edit"), UNKNOWN).formula().tree.kind in {"sum", *_CONDITIONS}
+        else source
+    )
 
 
 def check_name(name: str, place: Place) -> None:

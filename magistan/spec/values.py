@@ -8,6 +8,7 @@ from magistan.spec.keys import Entry, shorten, suggest
 from magistan.spec.model import CovariateRange, Free, ModelSpec, StatedValues
 from magistan.spec.noise import CUT, ORDINAL
 from magistan.spec.parameters import _natural_value
+from magistan.spec.residual_links import CORRELATION, CORRELATION_TIME, link_terms
 
 Errors = dict[str, float]
 
@@ -18,7 +19,15 @@ def read_values(model: Entry, spec: ModelSpec) -> StatedValues:
         raise model["simulation"].error("this is the older name of [values], and the model has both. Remove one.")
     section, errors = model["simulation" if model["simulation"].given else "values"], Errors()
     section.allow(
-        "fixed", "random_sd", "occasion_sd", "random_correlation", "noise", "initial", "covariance", "covariates"
+        "fixed",
+        "random_sd",
+        "occasion_sd",
+        "random_correlation",
+        "noise",
+        CORRELATION,
+        "initial",
+        "covariance",
+        "covariates",
     )
     parameters = {parameter.name: parameter for parameter in spec.own_parameters}
     fixed = {}
@@ -44,9 +53,10 @@ def read_values(model: Entry, spec: ModelSpec) -> StatedValues:
         occasion_sd={name: _spread(_estimate(entry, f"occasion_sd({name})", errors)) for name, entry in by_occasion},
         random_correlation=_correlations(section["random_correlation"], spec, errors),
         noise=_noise(section["noise"], spec, errors),
+        noise_correlation=_noise_correlations(section[CORRELATION], spec, errors),
         initial=initial,
         errors=errors,
-        covariance=_covariance(section["covariance"]),
+        covariance=read_covariance(section["covariance"]),
         covariates={name: _range(entry) for name, entry in _named(section["covariates"], columns, "a covariate")},
     )
 
@@ -87,29 +97,46 @@ def _correlations(table: Entry, spec: ModelSpec, errors: Errors) -> dict[frozens
         if pair in found:
             raise entry.error("this pair is given twice. Remove one.")
         found[pair] = _estimate(entry, f"cor({','.join(sorted(pair, key=block.index))})", errors).number() or 0.0
+        if any(set(own) == pair and x != found[pair] for own, x in spec.random.known_correlations.items()):
+            raise entry.error("[random] fixed gives this correlation another value. Remove one.")
         if abs(found[pair]) > 1:
             raise entry.expected("a correlation, from -1 to 1")
     return found
 
 
 def _noise(table: Entry, spec: ModelSpec, errors: Errors) -> dict[tuple[str, str], float]:
-    endpoints = {each.name: each for each in spec.endpoints if each.terms or each.distribution == ORDINAL}
+    endpoints = {
+        each.name: each for each in spec.endpoints if each.terms or each.serial or each.distribution == ORDINAL
+    }
     found: dict[tuple[str, str], float] = {}
     for name, entry in _named(table, endpoints, "an observation whose noise is estimated"):
-        terms, ordinal = endpoints[name].terms, endpoints[name].distribution == ORDINAL
+        own = endpoints[name]
+        terms, ordinal = (*own.terms, *[CORRELATION_TIME] * own.serial), own.distribution == ORDINAL
         if not isinstance(entry.value, dict):
             raise entry.expected("{ " + ", ".join(f"{term} = 0.1" for term in terms or [f"{CUT}1"]) + " }")
         terms = terms or tuple(f"{CUT}{number + 1}" for number in range(len(entry.value)))
         entry.allow(*terms)
         given = {term: _estimate(entry[term], f"{term}({name})", errors) for term in terms if entry[term].given}
-        values = {term: own.number() or 0.0 if ordinal else _spread(own) for term, own in given.items()}
+        values = {term: each.number() or 0.0 if ordinal else _spread(each) for term, each in given.items()}
         if ordinal and sorted(set(values.values())) != list(values.values()):
             raise entry.expected("cuts that rise from one to the next")
         found |= {(name, term): value for term, value in values.items()}
     return found
 
 
-def _covariance(table: Entry) -> dict[str, tuple[float, ...]]:
+def _noise_correlations(table: Entry, spec: ModelSpec, errors: Errors) -> dict[frozenset[str], float]:
+    names, found = [each.name for each in spec.endpoints], {}
+    pairs = [(names[first], names[second]) for second, first in link_terms(spec) if first != second]
+    keys = {",".join(each): pair for pair in pairs for each in (pair, pair[::-1])}
+    for key, entry in _named(table, keys, "a pair of observations whose residuals are correlated"):
+        value = _estimate(entry, f"noise_cor({','.join(keys[key])})", errors).number() or 0.0
+        if not abs(value) < 1:
+            raise entry.expected("a correlation between -1 and 1")
+        found[frozenset(keys[key])] = value
+    return found
+
+
+def read_covariance(table: Entry) -> dict[str, tuple[float, ...]]:
     """Read a lower triangle, which has a key for each of its rows."""
     rows = dict(table.items())
     matrix = np.zeros((len(rows), len(rows)))

@@ -80,8 +80,8 @@ def off_bounds(layout: ParameterMap, omega: Floats) -> Floats:
 
 def to_free(layout: ParameterMap, omega: Floats) -> Floats:
     """The coordinates of ω (..., size), which may be complex. No SD or noise term may be zero, and no bound reached."""
-    free, noise = omega.copy(), layout.slices[2]
-    sizes = np.flatnonzero(~layout.cuts)[noise.start :]
+    free = omega.copy()
+    sizes = np.flatnonzero(layout.signed_noise)
     free[..., sizes] = 0.5 * np.log(np.square(layout.values(omega)[..., sizes]))
     for place in later_cuts(layout):
         free[..., place] = np.log(omega[..., place] - omega[..., place - 1])
@@ -90,7 +90,8 @@ def to_free(layout: ParameterMap, omega: Floats) -> Floats:
     rows = spreads(layout)
     for index, (_, before, diagonal, _) in enumerate(rows):
         for back, place in enumerate(reversed(before), 1):
-            if (above := rows[index - back].diagonal) is not None:  # the column takes the sign of its diagonal
+            above = rows[index - back].diagonal  # whose sign the column takes, unless its correlations are known
+            if above is not None and rows[index - back].parameter not in layout.known_rows:
                 free[..., place] *= np.where(omega[..., above].real < 0, -1, 1)
         if diagonal is not None:
             left = np.square(omega[..., diagonal])
@@ -133,10 +134,13 @@ def jacobian_powers(layout: ParameterMap) -> tuple[Floats, Floats]:
     spec = layout.system.spec
     linear, bounded = layout.logarithmic * 1.0, np.zeros(layout.size)
     linear[layout.slices[2]] = [
-        2 if spec.endpoints[term.endpoint].prior else int(term.name != f"{CUT}1") for term in layout.noise
+        2
+        if spec.endpoints[term.endpoint].prior and term.is_size
+        else term.name != f"{CUT}1" and not term.is_correlation
+        for term in layout.noise
     ]
-    for _, before, diagonal, size in spreads(layout):
+    for row, before, diagonal, size in spreads(layout):
         if diagonal is not None:
-            linear[diagonal] = size + 1 if spec.random.prior else 1
+            linear[diagonal] = size + 1 if spec.has_variance_prior(layout.system.parameters[row].name) else 1
         bounded[before] = size - np.arange(len(before))
     return linear, bounded

@@ -47,15 +47,15 @@ class Priors:
         found = []
         for place, index in enumerate(layout.fixed):
             parameter, value = parameters[index], values[place]
-            if parameter.prior:
+            if parameter.prior or spec.has_joint_prior(parameter.name):
                 continue
             if parameter.scale == "identity":
                 label, scale = parameter.name, IDENTITY_WIDTH * max(layout.sizes[index], abs(value))
             else:
                 label, scale = f"{parameter.scale}({parameter.name})", WIDTH
             found.append((place, label, value, scale, layout.logarithmic[place]))
-        for index, before, diagonal, _ in [] if spec.random.prior else spreads(layout):
-            if diagonal is not None:
+        for index, before, diagonal, _ in spreads(layout):
+            if diagonal is not None and not spec.has_variance_prior(parameters[index].name):
                 size = max(layout.sizes[index], np.linalg.norm(omega[[*before, diagonal]]))
                 shifted = parameters[index].effect_on
                 label = f"occasion_sd({shifted})" if shifted else f"sd({parameters[index].name})"
@@ -65,6 +65,18 @@ class Priors:
             size = layout.levels[term.endpoint] if term.name == "additive" else 1.0
             if term.is_cut:
                 found.append((place, f"{term.name}({endpoint.name})", values[place], IDENTITY_WIDTH, False))
+            elif term.is_correlation:
+                found.append(
+                    (
+                        place,
+                        f"atanh(noise_cor({spec.endpoints[term.partner or 0].name},{endpoint.name}))",
+                        0.0,
+                        1.0,
+                        False,
+                    )
+                )
+            elif not term.is_size:
+                found.append((place, f"{term.name}({endpoint.name})", 0.0, IDENTITY_WIDTH * values[place], True))
             elif not endpoint.prior:
                 found.append((place, f"{term.name}({endpoint.name})", 0.0, WIDTH * max(size, abs(values[place])), True))
         # Rounded, so that what is printed is what is used.
@@ -81,7 +93,11 @@ class Priors:
         """For `Result.notes`."""
         layout, system = self.layout, self.layout.system
         lines = list(map(str, self.defaults))
-        if not system.spec.random.prior and any(len(block) > 1 for block in layout.blocks):
+        spec = system.spec
+        if any(
+            block[1:] and not (spec.has_variance_prior(block[0]) or block[-1] in spec.random.known)
+            for block in spec.random.blocks
+        ):
             lines.append("correlations ~ LKJ(1)")
         for row, start in enumerate(system.free_starts, len(system.parameters)):
             if not start.free.prior:

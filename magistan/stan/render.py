@@ -13,16 +13,18 @@ import numpy as np
 import sympy
 
 from magistan.core.calculus import LocalFunction, Printer, straight_line
-from magistan.core.families import COMPANION, DATA, KINDS, PREDICTION, Family, noise_symbol
+from magistan.core.families import COMPANION, DATA, KINDS, MEASURED, PREDICTION, Family, noise_symbol
 from magistan.core.likelihood import family_of
 from magistan.core.occasions import with_occasions
 from magistan.core.population import ParameterMap
+from magistan.core.residual_links import most_parents, parent_symbols
 from magistan.core.system import System
 from magistan.spec.formula import LogCdf
 from magistan.spec.functions import Larger, OnOccasion, Step, symbol
 from magistan.spec.model import Parameter
 from magistan.spec.noise import NORMAL
 from magistan.spec.occasions import occasion_effects
+from magistan.spec.residual_links import parents_of
 from magistan.version import __version__
 
 
@@ -170,7 +172,10 @@ def _cell_codes(layout: ParameterMap, entries: list[str]) -> list[str]:
     codes = []
     for row in layout.random:
         own = [entries[index] for index in np.flatnonzero(layout.entries[0] == row)]
-        if row in layout.held_sds:
+        if row in layout.known_rows:
+            length = f"abs({own[0]})" if own else repr(layout.held_sds[row])
+            own = [f"{share!r} * {length}" for share in layout.known_rows[row]]
+        elif row in layout.held_sds:
             left = [
                 repr(layout.held_sds[row]) + "".join(f" / cosh({code})" for code in own[:at])
                 for at in range(len(own) + 1)
@@ -217,14 +222,30 @@ def _population_context(layout: ParameterMap, names: Names) -> dict[str, Any]:
         ],
         "noise": [
             {
-                "name": f"{term.name}_{names(spec.endpoints[term.endpoint].name)}",
+                "name": (
+                    f"noise_cor_{names(spec.endpoints[term.partner or 0].name)}"
+                    if term.is_correlation
+                    else f"{term.name}_"
+                )
+                + names(spec.endpoints[term.endpoint].name),
                 "code": code,
-                "is_cut": term.is_cut,
-                "prior": spec.endpoints[term.endpoint].prior,
+                "shown": f"tanh({code})" if term.is_correlation else code if term.is_cut else f"abs({code})",
+                "prior": term.is_size and spec.endpoints[term.endpoint].prior,
             }
             for term, code in zip(layout.noise, noise, strict=True)
         ],
         "random_prior": spec.random.prior,
+        "joint_priors": [
+            {
+                "rows": np.add(layout.rows_of(each), 1).tolist(),
+                "columns": (np.flatnonzero(np.isin(layout.random, layout.rows_of(each))) + 1).tolist(),
+                "mean": each.mean and layout.prior_mean(each),
+                "df": each.df,
+                # The fixed effects' errors are whitened by the inverse of its root, and the block's by that root.
+                "root": (np.linalg.inv if each.df is None else np.array)(np.linalg.cholesky(each.matrix)).tolist(),
+            }
+            for each in spec.priors
+        ],
         "random_df": float(spec.random.df) if spec.random.df and layout.between_subjects else None,
         "heavy": layout.between_subjects,
     }
@@ -249,6 +270,9 @@ def _noise_context(layout: ParameterMap, names: Names, program: str) -> dict[str
     given = (*DATA, COMPANION, *map(_further, range(2 * max(custom))))
     sources = {name: f"col(given, {index})" for index, name in enumerate(given, 1)}
     sources |= {noise_symbol(index): f"rep_vector(noise[{index + 1}], n)" for index in range(len(layout.noise))}
+    parents = most_parents(spec)
+    links = [each for part in zip(*map(parent_symbols, range(parents)), strict=True) for each in part]
+    sources |= {name: f"col(given, cols(given) - {len(links) - at})" for at, name in enumerate(links, 1)}
     every = {
         (index, kind): _columns(family_of(spec, index, kind), custom[index], program)
         for index, kind in product(range(len(spec.endpoints)), KINDS)
@@ -259,18 +283,27 @@ def _noise_context(layout: ParameterMap, names: Names, program: str) -> dict[str
         printer = StanPrinter({name: name.name for name in (PREDICTION, *sources)})
         terms, columns = printer.vectors(outputs + [sympy.S.Zero] * (width - len(outputs)), "n")
         distribution = f"{endpoint.error} noise" if endpoint.distribution == NORMAL else endpoint.distribution
+        residual = None
+        if kind == MEASURED and any(index in parents_of(spec, each) for each in range(len(spec.endpoints))):
+            own = family_of(spec, index, kind).residual
+            assert own is not None
+            shared, (code,) = StanPrinter(printer.names).vectors([own], "n")
+            read = [(name.name, source) for name, source in sources.items() if name in own.free_symbols]
+            residual = {"variables": read + shared, "code": code}
         groups.append(
             {
                 "description": f"{names(endpoint.name)}: {distribution}, {kind}",
                 "variables": [(name.name, source) for name, source in sources.items() if name in used],
                 "terms": terms,
                 "columns": columns,
+                "residual": residual,
             }
         )
     return {
         "groups": groups,
         "program": program,
         "width": width,
+        "parents": parents,
         "sites": "O * (Q + 1)" if program == "marginal" else "O",
         "uses_student": any(endpoint.df for endpoint in spec.endpoints),
     }

@@ -19,13 +19,14 @@ def at_least_one_effect(array: Floats, axis: int) -> Floats:
 def group_data(likelihood: Likelihood, endpoints: int) -> dict[str, Any]:
     count, key = len(likelihood.group), len(KINDS) * likelihood.endpoint + (likelihood.data[2] != 0)
     groups = [np.flatnonzero(key == each) for each in range(len(KINDS) * endpoints)]
+    links = {"parent": np.where(likelihood.links, likelihood.parents, count) + 1, "links": likelihood.link_data.T}
     return {
         "group_size": list(map(len, groups)),
         **{f"group{number}": members + 1 for number, members in enumerate(groups, 1)},
         "ungroup": np.argsort(np.concatenate(groups)) + 1,
         "own_endpoint": likelihood.endpoint * count + np.arange(count) + 1,
         "measured": likelihood.data.T,
-    }
+    } | (links if len(likelihood.links) else {})
 
 
 def study_data(grid: Grid, layout: ParameterMap, likelihood: Likelihood) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from magistan.core.system import System
 from magistan.data.build import build_study
 from magistan.data.read import read_table
 from magistan.ode.solve import measures_at
+from magistan.results.prediction.wide_tables import wide_json
 from magistan.spec.load import build_spec
 from tests.support import reference
 
@@ -24,7 +25,7 @@ def measures(rows, equations, of, theta, window, **sections):
     study = build_study(spec, read_table(pd.DataFrame(rows).assign(ID=1), spec.data), design=True)
     phi = np.log(np.array(list(theta.values()), float)).reshape(len(theta), -1, 1)
     system, window = System(spec, "normalised"), np.array(window, float)[:, None]
-    return measures_at(system, study.records, phi, spec.endpoints[0].of, window)[..., 0]
+    return measures_at(system, study.records, phi, spec.endpoints[0].of, window)[:5, :, 0]
 
 
 def test_theophylline_agrees_with_the_reference(theophylline):

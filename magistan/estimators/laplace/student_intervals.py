@@ -25,6 +25,8 @@ def interval_widening(marginal: Marginal, at: Evaluation) -> Floats:
     if prior := layout.system.spec.random.prior:
         size = max(map(len, layout.blocks))
         divisor, freedom = subjects + prior.arguments[0] + size + 1, subjects + prior.arguments[0] - size
+    elif dfs := [each.df for each in layout.system.spec.priors if each.df]:
+        divisor, freedom = divisor + min(dfs), freedom + min(dfs)
     information = np.where(at.chances > 0, at.about_mean[layout.fixed], 0.0) * at.chances
     variance = np.linalg.inv(definite(information[:, layout.fixed].sum(axis=2), layout.steps[fixed]))
     pull = np.einsum("fg,gpn,pa->fan", variance, information, at.population.factor[:, own])

@@ -234,7 +234,8 @@ class BandedCurves {
         terms_at_[node][row] = 0.0;
         Span<Lanes>{curvature_at(node) + row * locals_, row + 1}.fill(0.0);
       }
-      for (const auto& [slot, lane] : block_->samples_at(node)) {
+      for (const auto& [slot, lane, part] : block_->samples_at(node)) {
+        if (part) continue;
         const Lanes *gradient = observed_[slot] + 1, *curvature = gradient + locals_ * (1 + locals_ * exact[lane]);
         for (int64_t row = 0; row < needed; row++) {
           terms_at_[node][row][lane] += gradient[row][lane];

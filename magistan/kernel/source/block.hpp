@@ -72,10 +72,14 @@ struct Grid {
 struct Observations {
   Span<int64_t> group;
   Columns inputs;
+  Span<int64_t> parents;  // (parents, observations) the rows of the same subject that each one's density also reads
   Bundle programs;
 
   explicit Observations(const Bundle& bundle)
-      : group(bundle.indices("group")), inputs(bundle, "inputs", group.size), programs(bundle.bundle("programs")) {}
+      : group(bundle.indices("group")),
+        inputs(bundle, "inputs", group.size),
+        parents(bundle.indices("parents")),
+        programs(bundle.bundle("programs")) {}
 
   int64_t groups() const { return programs.entries.size; }
 };
@@ -95,6 +99,7 @@ struct Block {
   struct Sample {
     int64_t slot;
     int lane;
+    int part;  // 0 for the observation itself, and then for each of its parents
   };
 
   Track tracks[LANES];
@@ -136,15 +141,12 @@ struct Block {
       EACH_LANE(lane) fill_slots(lane, group, first, observations);
     }
     slot_inputs.shape(slots.size, observations.inputs.rows);
+    for (int64_t index = 0; index < slots.size; index++)
+      observations.inputs.read(slots[index].observation, slot_inputs[index]);
+    each_sample(observations, [&](int64_t node, const Sample&) { sample_edges[node + 2]++; });
     for (int64_t node = 0; node <= nodes; node++) sample_edges[node + 1] += sample_edges[node];
     samples.resize(sample_edges[nodes + 1]);
-    for (int64_t index = 0; index < slots.size; index++) {
-      const Slot& slot = slots[index];
-      observations.inputs.read(slot.observation, slot_inputs[index]);
-      EACH_LANE(lane) {
-        if (slot.live[lane]) samples[sample_edges[slot.node[lane] + 1]++] = {index, lane};
-      }
-    }
+    each_sample(observations, [&](int64_t node, const Sample& sample) { samples[sample_edges[node + 1]++] = sample; });
   }
 
   Span<Sample> samples_at(int64_t node) const {
@@ -240,6 +242,23 @@ struct Block {
     }
   }
 
+  template <class Visit>
+  void each_sample(const Observations& observations, Visit visit) const {
+    const int64_t count = observations.group.size;
+    for (int64_t index = 0; index < slots.size; index++) {
+      const Slot& slot = slots[index];
+      EACH_LANE(lane) {
+        if (!slot.live[lane]) continue;
+        visit(slot.node[lane], Sample{index, lane, 0});
+        const Track& track = tracks[lane];
+        for (int part = 0; part * count < observations.parents.size; part++) {
+          const int64_t parent = observations.parents[part * count + slot.observation[lane]] - track.first_observation;
+          visit(track.observation_node[parent] - track.first_node, Sample{index, lane, part + 1});
+        }
+      }
+    }
+  }
+
   void fill_slots(int lane, int64_t group, int64_t slot, const Observations& observations) {
     const Track& track = tracks[lane];
     for (int64_t own = 0; own < track.observation_node.size; own++) {
@@ -253,7 +272,6 @@ struct Block {
       slots[slot].live.set(lane);
       slots[slot].observation[lane] = observation;
       slots[slot++].node[lane] = node;
-      sample_edges[node + 2]++;
     }
   }
 };

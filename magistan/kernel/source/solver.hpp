@@ -130,12 +130,15 @@ class Solver {
       }
       const Mask reaches = 1.05 * step >= length_ - position;
       const Lanes tried = select(reaches, length_ - position, step);
-      stepper_.take(x_.data, position, tried, going, edgy_steps >= STIFF_STEPS, in_exact_);
+      // The others wait for the lanes that take exact steps, so that few rounds pay for both kinds.
+      const Mask moving = any(going & in_exact_) ? going & in_exact_ : going;
+      stepper_.take(x_.data, position, tried, moving, edgy_steps >= STIFF_STEPS, in_exact_);
 
       const Verdict verdict = judge();
       const Lanes shortest = SHORTEST_STEP * (abs(inputs_[0] + position) + EARLIEST * length_);
-      const Mask forced = (tried <= 1.1 * shortest) & ~(verdict.error <= 1.0), finite = is_finite(verdict.error);
-      const Mask accepted = going & finite & ((verdict.error <= 1.0) | forced);
+      const Mask forced = moving & (tried <= 1.1 * shortest) & ~(verdict.error <= 1.0),
+                 finite = is_finite(verdict.error);
+      const Mask accepted = moving & finite & ((verdict.error <= 1.0) | forced);
       arrived = accepted & reaches;
       end = select(reaches, length_, position + tried);
       for (int64_t s = 0; s < x_.size; s++) {
@@ -148,8 +151,8 @@ class Solver {
 
       const Lanes factor = select(finite, clip(0.85 * exp(-0.2 * log(max(verdict.error, 1e-10))), 0.1, 8.0), 0.1);
       const Lanes proposed = max(tried * factor, shortest);
-      step = select(arrived & (factor > 1.0), max(step, proposed), proposed);
-      steps += 1.0, forced_steps += select(forced, 1.0, 0.0);
+      step = select(moving, select(arrived & (factor > 1.0), max(step, proposed), proposed), step);
+      steps += select(moving, 1.0, 0.0), forced_steps += select(forced, 1.0, 0.0);
       edgy_steps += select(accepted & verdict.near_edge, 1.0, 0.0);
       failed |= going & ((forced & ~finite) | (steps > MOST_STEPS) | (forced_steps > MOST_FORCED_STEPS));
       going &= ~failed, arrived &= going;

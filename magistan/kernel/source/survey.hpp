@@ -38,7 +38,9 @@ class Importance {
     theta_.copy(theta);
     matrix_.fill(0.0);
     for (int64_t node = block.nodes - 1; node >= 0; node--) {
-      for (const Block::Sample& sample : block.samples_at(node)) add(signal_[sample.slot], sample.lane);
+      for (const Block::Sample& sample : block.samples_at(node)) {
+        if (!sample.part) add(signal_[sample.slot], sample.lane);
+      }
       const int64_t next = node + 1 < block.nodes ? block.start_at[node + 1] : -1;
       block.move(machine_, given_, node, node + 1 == block.nodes || (next >= 0 && block.starts[next].changes));
       step_[0] = block.step[node];

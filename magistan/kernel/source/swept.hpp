@@ -17,8 +17,10 @@ class SweptCurves {
         traces_(observer_.parts("trace", parameters)) {
     if (sweep_.parameters() > parameters) fail(BAD_ARGUMENT, "programs");
     for (int64_t group = 0; group < shown_.size; group++) {
-      shown_[group] = observations.programs.item(group).indices("shown", observer_.machine(group).input("x").size);
-      most_shown_ = larger(most_shown_, shown_[group].size);
+      const Bundle program = observations.programs.item(group);
+      const int64_t size = observer_.machine(group).input("x").size;
+      shown_[group] = program.indices("shown", size / (1 + program.whole("parents")));
+      most_shown_ = larger(most_shown_, size);
       for (int64_t entry : shown_[group]) {
         if (entry < 0 || entry >= sweep_.entries) fail(BAD_ARGUMENT, "shown");
       }
@@ -60,10 +62,10 @@ class SweptCurves {
   void total(const Lanes* theta, const Span<Part>& parts, const Span<Lanes>& totals) {
     const Mask failed = sweep_.run(*block_, theta, [&](int64_t node, const Lanes* const* x, auto&&...) {
       for (const Block::Sample& sample : block_->samples_at(node)) {
-        Lanes* target = observed_[sample.slot];
-        for (int64_t entry : shown_.data[block_->slots.data[sample.slot].group]) {
-          (*target++)[sample.lane] = (*x[entry])[sample.lane];
-        }
+        const Span<int64_t>& shown = shown_.data[block_->slots.data[sample.slot].group];
+        if ((sample.part + 1) * shown.size > most_shown_) continue;  // a parent that this group does not read
+        Lanes* target = observed_[sample.slot] + sample.part * shown.size;
+        for (int64_t entry : shown) (*target++)[sample.lane] = (*x[entry])[sample.lane];
       }
     });
     totals.fill(0.0);

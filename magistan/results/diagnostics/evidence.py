@@ -77,7 +77,7 @@ def _noise_needs(result: Result) -> list[tuple[str, Flags]]:
     observed, subjects = study.observations, np.arange(len(study.subjects))
     for term, estimate in zip(result.layout.noise, result.estimates[result.layout.slices[2]], strict=True):
         endpoint, own = spec.endpoints[term.endpoint], (observed.endpoint == term.endpoint) & ~observed.censored
-        cut = endpoint.terms.index(term.name)
+        cut = endpoint.terms.index(term.name) if term.is_cut else 0
         for rows in [own & (observed.value == level) for level in endpoint.levels[cut : cut + 2]] or [own]:
             if rows.any():
                 needs.append((estimate.quantity.label, np.isin(subjects, study.records.subject[observed.record[rows]])))

@@ -77,5 +77,6 @@ def drawn_residuals(likelihood: Likelihood, readings: Readings, noise: Floats, r
     near, far = (special.stdtr(df, side * (limit - centre) / scale) for limit in (value, far_limit))
     hidden = side * scale * special.stdtrit(df, np.maximum(near - share * (near - far * (far_limit != value)), 1e-12))
     errors, _ = untruncated(likelihood, readings, noise, np.where(side, hidden, value - centre))
-    brackets = np.where(likelihood.continuous, special.stdtr(df, errors / scale), likelihood.brackets(readings, noise))
+    standard = likelihood.innovations(errors / scale, noise)
+    brackets = np.where(likelihood.continuous, special.stdtr(df, standard), likelihood.brackets(readings, noise))
     return quantile_residuals(brackets, share)

@@ -125,10 +125,12 @@ def _diagnose(result: Result, subjects: Ints, dropout: Flags, random: np.random.
     cwres, npde = np.full((2, len(pred)), np.nan)
     continuous = np.flatnonzero(likelihood.continuous)
     values, curves, variance = (np.ascontiguousarray(each.T) for each in (values, curves, variance))
-    for own in np.split(continuous, np.flatnonzero(np.diff(owner[continuous])) + 1):
-        seen = own[~observed.censored[own]]
-        cwres[seen] = _weighted(slopes[:, seen], scale[seen], linearised[seen])
-        npde[own] = _npde(values[own], curves[own], variance[own])
+    rows = np.split(continuous, np.flatnonzero(np.diff(owner[continuous])) + 1)
+    for own, alike in zip(rows, likelihood.correlations(noise, rows), strict=True):
+        kept = ~observed.censored[own]
+        seen = own[kept]
+        cwres[seen] = _weighted(slopes[:, seen], scale[seen], alike[kept][:, kept], linearised[seen])
+        npde[own] = _npde(values[own], curves[own], variance[own], alike)
     if (others := ~likelihood.continuous).any():
         share = random.random(len(pred))
         iwres[others] = quantile_residuals(likelihood.brackets(individual, noise), share)[others]
@@ -179,13 +181,13 @@ def _imputed(study: Study, simulated: Floats, random: np.random.Generator) -> Fl
     return values
 
 
-def _weighted(slopes: Floats, scale: Floats, values: Floats) -> Floats:
+def _weighted(slopes: Floats, scale: Floats, alike: Floats, values: Floats) -> Floats:
     """As `_whitened`, but by the symmetric root of the covariance, as in NONMEM's CWRES."""
-    covariance = slopes.T @ slopes + np.diag(scale**2 + 1e-300)
+    covariance = slopes.T @ slopes + alike * np.outer(scale, scale)
     if not (len(values) and np.isfinite(covariance).all()):
         return np.full_like(values, np.nan)
     roots, vectors = np.linalg.eigh(covariance)
-    return vectors @ (vectors.T @ values / np.sqrt(np.maximum(roots, (scale**2).min() + 1e-300)))
+    return vectors @ (vectors.T @ values / np.sqrt(np.maximum(roots, 1e-12 * (scale**2).min() + 1e-300)))
 
 
 def time_after_dose(study: Study) -> Floats:
@@ -195,18 +197,18 @@ def time_after_dose(study: Study) -> Floats:
     return np.where(records.route[last] >= 0, records.time - records.time[last], np.nan)[study.observations.record]
 
 
-def _whitened(shared: Floats, variance: Floats, values: Floats) -> Floats:
-    """`values` (observations, ...) made uncorrelated, for a covariance of `shared` + diag(`variance`)."""
-    covariance = shared + np.diag(variance + 1e-10 * shared.diagonal() + 1e-300)
+def _whitened(shared: Floats, noise: Floats, values: Floats) -> Floats:
+    """`values` (observations, ...) made uncorrelated, for a covariance of `shared` + `noise`."""
+    covariance = shared + noise + np.diag(1e-10 * shared.diagonal() + 1e-300)
     if not (len(values) and np.isfinite(covariance).all()):
         return np.full_like(values, np.nan)
     return scipy.linalg.solve_triangular(np.linalg.cholesky(covariance), values, lower=True, check_finite=False)
 
 
-def _npde(values: Floats, curves: Floats, variance: Floats) -> Floats:
+def _npde(values: Floats, curves: Floats, variance: Floats, alike: Floats) -> Floats:
     """Return one subject's, from arrays (observations, replicates). The `values` start with the observed ones.
 
-    Noise enters the covariance by its formula, so any number of observations can be whitened.
+    Noise enters the covariance by its formula, with the correlations `alike`, so any number of observations can be whitened.
     """
     solved = np.isfinite(curves).all(axis=0)
     if solved.mean() < 0.5:
@@ -214,7 +216,8 @@ def _npde(values: Floats, curves: Floats, variance: Floats) -> Floats:
     if not solved.all():
         values, curves, variance = values[:, np.append(True, solved)], curves[:, solved], variance[:, solved]
     spread = curves - curves.mean(axis=1, keepdims=True)
-    white = np.ascontiguousarray(_whitened(spread @ spread.T / solved.sum(), variance.mean(axis=1), values))
+    sds = np.sqrt(variance.mean(axis=1))
+    white = np.ascontiguousarray(_whitened(spread @ spread.T / solved.sum(), alike * np.outer(sds, sds), values))
     observed, simulated = white[:, :1], white[:, 1:]
     rank = (simulated < observed).sum(axis=1) + 0.5 * (simulated == observed).sum(axis=1)
     return np.where(np.isfinite(white[:, 0]), special.ndtri((rank + 0.5) / white.shape[1]), np.nan)

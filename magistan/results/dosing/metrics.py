@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import sympy
 
 from magistan.arrays import Floats
 from magistan.core.calculus import LocalFunction, is_linear
@@ -74,10 +75,22 @@ class Metrics:
         is_plain = system.is_linear and not reads_amount and self.history.how.duration != MODELLED_RATE
         return is_plain and all(each.kind != "fraction_above" and is_linear(each.curve, states) for each in own)
 
+    @property
+    def _is_proportional(self) -> bool:
+        """Return whether the new doses are all that there is: no earlier dose counts, and nothing else is made."""
+        system, records = self.target.system, self.history.records
+        curves = [*system.spec.equations, *(each.curve for each in self.target.metrics.values())]
+        is_empty = all(each.xreplace(dict.fromkeys(system.states, sympy.S.Zero)) == 0 for each in curves)
+        return is_empty and all(each == 0 for each in system.spec.initial.values()) and bool((records.route < 0).all())
+
     def along(self, amounts: Floats) -> Iterator[Floats]:
         """Yield the metrics for each of the amounts, which rise. Where doses superpose, few need to be solved for."""
         if len(amounts) < 3 or not self._superposes:
             yield from map(self.at, amounts)
+            return
+        if self._is_proportional:
+            unit = self.at(amounts[-1]) / amounts[-1]
+            yield from (amount * unit for amount in amounts)
             return
         is_straight = all(each.kind not in ("peak", "minimum") for each in self.target.metrics.values())
 

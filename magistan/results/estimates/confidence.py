@@ -11,6 +11,7 @@ from magistan.data.text.phrases import listed
 from magistan.magi.hessian import holding
 from magistan.results.estimates.quantities import Estimate, Quantity, wald_estimates, working_errors
 from magistan.results.estimates.ridges import Objective, Ridge, describe_ridge
+from magistan.spec.residual_links import CORRELATION, CORRELATION_TIME
 from magistan.tolerances import FLAT_BELOW, WIDEST_ERROR, WIDEST_IDENTITY_ERROR
 
 # A parameter takes part in a flat direction if at least this share of its length is the parameter's.
@@ -108,6 +109,8 @@ def _cause(system: System, quantity: Quantity, small: bool, alone: bool) -> str:
     """`small` if the data rule out a large value, and `alone` if it changes nothing even by itself."""
     if quantity.kind == "random_correlation":
         return "correlation"
+    if quantity.kind == CORRELATION or quantity.term == CORRELATION_TIME:
+        return "links"
     if quantity.kind == "noise":
         return "no noise" if small else "ridge"
     if quantity.name in system.unused_parameters:
@@ -142,6 +145,8 @@ _WARNINGS = {
     "The data show no such variation: consider removing occasion = true.",
     "no noise": "The noise term {} is at or near zero, so no interval is given for it. If there is another term, "
     "remove this one; otherwise the model fits the data exactly, so give the noise as sd.",
+    "links": "The data cannot determine {}, so no interval is given. They show no such correlation between residuals, "
+    "or cannot tell it from a random effect: consider removing serial or correlated.",
     "correlation": "The data cannot determine {}, so no interval is given: the random effects' covariance is "
     "singular or nearly so, with a correlation at ±1 or a variance at zero. Consider fewer correlated effects.",
 }

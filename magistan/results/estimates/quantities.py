@@ -12,6 +12,7 @@ from magistan.arrays import Floats
 from magistan.core.population import COMPLEX_STEP, ParameterMap
 from magistan.results.estimates.uncertainty import Samples
 from magistan.spec.model import Parameter
+from magistan.spec.residual_links import CORRELATION
 
 LEVEL = 0.95
 TAILS = ((1 - LEVEL) / 2, (1 + LEVEL) / 2)
@@ -32,7 +33,7 @@ _WORKING: dict[str, Callable[[Floats], Floats]] = {
 
 
 class Quantity(NamedTuple):
-    """`kind` is `fixed`, `random_sd`, `occasion_sd`, `random_correlation` or `noise`. Only noise has a `term`."""
+    """`kind` is `fixed`, `random_sd`, `occasion_sd`, either correlation, or `noise`, which has a `term`."""
 
     kind: str
     name: str
@@ -42,9 +43,12 @@ class Quantity(NamedTuple):
     @property
     def label(self) -> str:
         """Such as `cl`, `sd(cl)`, `cor(cl,v)` or `additive(conc)`."""
-        prefix = {"random_sd": "sd", "occasion_sd": "occasion_sd", "random_correlation": "cor"}.get(
-            self.kind, self.term
-        )
+        prefix = {
+            "random_sd": "sd",
+            "occasion_sd": "occasion_sd",
+            "random_correlation": "cor",
+            CORRELATION: "noise_cor",
+        }.get(self.kind, self.term)
         return f"{prefix}({self.name})" if prefix else self.name
 
     def natural(self, working: Floats) -> Floats:
@@ -78,7 +82,8 @@ def interval_json(estimate: float, **others: float) -> dict[str, float | None]:
 
 
 def _pairs(layout: ParameterMap) -> list[tuple[int, int]]:
-    return [pair for block in layout.blocks for pair in combinations(block.tolist(), 2)]
+    pairs = (pair for block in layout.blocks for pair in combinations(block.tolist(), 2))
+    return [pair for pair in pairs if layout.random[pair[1]] not in layout.known_rows]
 
 
 def spread_of(parameter: Parameter) -> Quantity:
@@ -98,7 +103,9 @@ def quantities(layout: ParameterMap) -> tuple[Quantity, ...]:
         *(spread_of(parameters[index]) for index in layout.random[layout.spreads]),
         *(Quantity("random_correlation", f"{effects[a]},{effects[b]}", "atanh") for a, b in _pairs(layout)),
         *(
-            Quantity("noise", endpoints[term.endpoint].name, "identity" if term.is_cut else "log", term.name)
+            Quantity(CORRELATION, f"{endpoints[term.partner or 0].name},{endpoints[term.endpoint].name}", "atanh")
+            if term.is_correlation
+            else Quantity("noise", endpoints[term.endpoint].name, "identity" if term.is_cut else "log", term.name)
             for term in layout.noise
         ),
     )
@@ -116,7 +123,7 @@ def working_values(layout: ParameterMap, omega: Floats) -> Floats:
         omega[..., fixed],
         0.5 * np.log(variance[..., layout.spreads]),
         np.arctanh(correlation * (1 - 1e-14)),
-        np.where(layout.cuts, omega, 0.5 * np.log(np.square(layout.values(omega)) + 1e-300))[..., noise],
+        np.where(~layout.signed_noise, omega, 0.5 * np.log(np.square(layout.values(omega)) + 1e-300))[..., noise],
     ]
     return np.concatenate(parts, axis=-1)
 
@@ -167,5 +174,5 @@ def estimates_json(estimates: Iterable[Estimate]) -> dict[str, dict]:
         if term:
             tree[kind].setdefault(name, {})[term] = each.to_json()
         else:
-            tree[kind][name] = each.to_json()
+            tree.setdefault(kind, {})[name] = each.to_json()
     return tree

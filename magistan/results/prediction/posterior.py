@@ -198,7 +198,7 @@ class Posterior:
         """Return whether the random effects and the residuals together are far larger than the model allows."""
         likelihood, population, z = self._likelihood, self._population, self._mode[: len(self.layout.effects), None]
         readings = readings_at(self.layout.system, self.study, self.mode[:, None, None]).at(0)
-        squares = np.square(likelihood.residuals(readings, population.noise))
+        squares = np.square(likelihood.innovations(likelihood.residuals(readings, population.noise), population.noise))
         squares = np.where(np.isfinite(likelihood.df), (likelihood.df + 1) * np.log1p(squares / likelihood.df), squares)
         return not chdtrc(len(squares), squares.sum() + 2 * population.cost(z)[0]) > UNUSUAL
 

@@ -17,6 +17,7 @@ from magistan.results.prediction.subjects import doubts
 from magistan.results.result import Result
 from magistan.spec.keys import suggest
 from magistan.spec.model import CovariateRange
+from magistan.spec.residual_links import CORRELATION
 from magistan.spec.smooths import require_fitted
 
 # A pivot of a correlation matrix within this of zero is zero: correlations are typed to a few digits only.
@@ -62,7 +63,7 @@ def stated_values(system: System, guesses: bool = True) -> PopulationValues:
 
     def need(key: str, value: float | None, example: str) -> float:
         if value is None:
-            missing[key].append(example)
+            missing.setdefault(key, []).append(example)
         return 0.5 if value is None else value
 
     mean, spread = np.zeros((2, len(system.theta)))
@@ -74,8 +75,14 @@ def stated_values(system: System, guesses: bool = True) -> PopulationValues:
             spread[index] = need("occasion_sd", stated.occasion_sd.get(shifted, each.sd), f"{shifted} = …")
         elif each.random:
             spread[index] = need("random_sd", stated.random_sd.get(each.name, each.sd), f"{each.name} = …")
-    terms = [(spec.endpoints[term.endpoint].name, term.name) for term in layout.noise]
-    noise = np.array([need("noise", stated.noise.get(term), "{}.{} = …".format(*term)) for term in terms])
+    noise = np.empty(len(layout.noise))
+    for at, term in enumerate(layout.noise):
+        name, other = (spec.endpoints[each or 0].name for each in (term.endpoint, term.partner))
+        if term.is_correlation:
+            value = stated.noise_correlation.get(frozenset([name, other]))
+            noise[at] = np.arctanh(need(CORRELATION, value, f'"{other},{name}" = …'))
+        else:
+            noise[at] = need("noise", stated.noise.get((name, term.name)), f"{name}.{term.name} = …")
     starts = []
     for start in system.free_starts:
         name, prior = spec.states[start.state], start.free.prior
@@ -121,7 +128,8 @@ def _correlation_factor(system: System) -> Floats:
     names = [name for block in spec.random.blocks for name in block]
     left = np.eye(len(names))
     for a, b in combinations(range(len(names)), 2):
-        left[a, b] = left[b, a] = spec.values.random_correlation.get(frozenset([names[a], names[b]]), 0.0)
+        stated = spec.values.random_correlation.get(frozenset([names[a], names[b]]), 0.0)
+        left[a, b] = left[b, a] = spec.random.known_correlations.get((names[a], names[b]), stated)
     factor = np.zeros_like(left)
     for index in range(len(names)):
         if left[index, index] > SINGULAR:

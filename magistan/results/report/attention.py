@@ -52,6 +52,13 @@ def _drifts(own: "pd.DataFrame", across: str) -> bool:
     return False
 
 
+def _serial_correlation(own: "pd.DataFrame") -> float:
+    """Return the correlation of each drawn residual with the subject's next, if that is significant and large."""
+    following = own.drawn.groupby(own.subject).shift(-1)
+    strength, p = association(own.drawn[following.notna()].to_numpy(), following.dropna().to_numpy())
+    return strength if p < LEVEL and strength > STRONG else 0.0
+
+
 def _residuals(fit: Fitted) -> Iterator[Item]:
     prediction, drawn = at_posterior_draw(fit.result, fit.seed)
     residuals = fit.residuals.assign(drawn_pred=prediction, drawn=drawn)
@@ -69,6 +76,12 @@ def _residuals(fit: Fitted) -> Iterator[Item]:
             change = "grow" if strength > 0 else "shrink"
             yield Item(
                 f"The residuals of {name} {change} as the prediction rises: try another error model.", "goodness"
+            )
+        if own.cwres.notna().any() and (alike := _serial_correlation(own)):
+            yield Item(
+                f"Successive residuals of {name} go together (r = {alike:.2f}). Mend the model's shape, or if that "
+                "is right, try serial = true.",
+                "goodness",
             )
         count, variance = own.npde.count(), own.npde.var()
         if count > 20 and abs(np.log(variance)) > max(DRIFT, 3.3 * np.sqrt(2 / count)):

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from magistan.results.prediction.individuals import FitWarning as FitWarning
     from magistan.results.ranking import rank as rank
     from magistan.workflows.comparison.table import compare as compare
+    from magistan.workflows.explore.exploration import explore as explore
     from magistan.workflows.replicates.study import replicate as replicate
     from magistan.workflows.validation.verdict import validate as validate
 
@@ -34,6 +35,7 @@ _LATE = {
     "load": "magistan.results.load",
     "rank": "magistan.results.ranking",
     "compare": "magistan.workflows.comparison.table",
+    "explore": "magistan.workflows.explore.exploration",
     "replicate": "magistan.workflows.replicates.study",
     "validate": "magistan.workflows.validation.verdict",
 }

@@ -105,6 +105,7 @@ def test_only_unstable_digits_may_differ(shown, printed, same):
         ("README.md", "theophylline.png"),
         ("docs/guides/tutorial.md", "final/report.html"),
         ("docs/guides/from-nonmem.md", None),
+        ("docs/guides/explore.md", "first-look/explore.html"),
         ("docs/reference/python.md", None),
     ],
 )

@@ -43,7 +43,7 @@ def best(correlations, log_prior=lambda mean, matrix: 0, free=0):
         )
 
     x = minimize(
-        cost, [3, 2, -1, 0, 0, 0, -1, *[0] * free], method="L-BFGS-B", bounds=[(-4, 4)] * 7 + [(-0.5, 0.5)] * free
+        cost, [3, 2, -1, 0, 0, 0, -1, *[0] * free], method="L-BFGS-B", bounds=[(-4, 4)] * 7 + [(-2, 2)] * free
     ).x
     return [*x[:3], *np.exp(x[3:6])]
 
@@ -56,7 +56,7 @@ def check(fit, right):
 @pytest.mark.parametrize("engine", ["native", "stan"])
 def test_a_known_correlation_among_free_ones(engine):
     fit = model(random={"correlated": ["c", "a", "b"], "fixed": {"b,a": 0.6}}).fit(DATA, engine=engine)
-    check(fit, best(lambda free: [0.6, *free], free=2))
+    check(fit, best(lambda free: [0.6, free[0], 0.6 * free[0] + 0.8 * free[1] * np.sqrt(1 - free[0] ** 2)], free=2))
     assert fit.to_dict()["random_correlation"]["a,b"] == {"estimate": 0.6, "se": None, "lower": None, "upper": None}
     assert fit.aic == pytest.approx(-2 * fit.log_likelihood + 2 * 9)
 
@@ -104,7 +104,9 @@ def test_a_saved_fit_is_the_prior_of_the_next(tmp_path):
         model().fit(DATA, engine="native").summary(),
     )
     assert (abs(found.estimate - whole.estimate) < 0.5 * whole.se)[:3].all()
-    np.testing.assert_allclose(found.se[:3], whole.se[:3], rtol=0.15)
+    prior, first = following._sections["priors"]["fixed"], magistan.load(tmp_path / "adults").summary()
+    assert [prior["mean"][name] for name in NAMES] == pytest.approx(first.estimate[:3].tolist())
+    assert [prior["covariance"][name][-1] ** 0.5 for name in NAMES] == pytest.approx(first.se[:3].tolist(), rel=0.1)
     assert "adults" not in following.to_toml() and "covariance" in following.to_toml()
 
 

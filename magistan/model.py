@@ -274,7 +274,12 @@ class Model(Source):
         system = with_layers(_system(with_levels(self._spec, study), options.posterior), study.records)
         check_dosing(system, study.records, study.subjects, study.origin)
         study = without_zero_predictions(system, study)
-        return with_occasions(system, study.most_occasions), study
+        system = with_occasions(system, study.most_occasions)
+        if system.spec.smooths:
+            from magistan.estimators.smooths import with_fitted_smooths
+
+            system = with_fitted_smooths(system, study, options.report)
+        return system, study
 
     def _fit(self, table: Table, options: Options, notes: tuple[str, ...] = ()) -> Fit:
         estimator = import_module(METHODS[options.method])
@@ -292,6 +297,8 @@ class Model(Source):
         return Fit(result, table, options.method, options.seed, time.perf_counter() - started)
 
     def _fit_groups(self, table: Table, by: str, options: Options) -> Groups:
+        if not all(term.basis for term in self._spec.smooths):
+            raise InputError("Groups cannot each have a smooth(x) of their own. Fit each group's rows by themselves.")
         tables, fits = split_table(self._spec, table, by), {}
         try:
             for name in tables:  # bad input in the last group is refused before the first is fitted
@@ -324,6 +331,6 @@ class Model(Source):
 
     def __repr__(self) -> str:
         spec = self._spec
-        parameters = ", ".join(parameter.name for parameter in spec.parameters if not parameter.effect_on)
+        parameters = ", ".join(parameter.name for parameter in spec.own_parameters)
         states = f"states {', '.join(filter(is_users, spec.states))} and " if spec.has_equations else ""
         return f"<Model with {states}parameters {parameters}>"

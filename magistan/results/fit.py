@@ -30,6 +30,7 @@ from magistan.results.predictive_check import Check, predictive_check
 from magistan.results.result import Result
 from magistan.results.saving.folder import as_folder, check_target
 from magistan.results.saving.tables import csv_files
+from magistan.results.smooths import smooth_table
 from magistan.results.source import Source
 from magistan.results.text import describe
 
@@ -37,7 +38,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-PLOTS = ("subjects", "goodness", "predictive_check", "effects", "covariates")
+PLOTS = ("subjects", "goodness", "predictive_check", "effects", "covariates", "smooth")
 
 
 def _with_nulls(figures: Mapping[str, float]) -> dict[str, float | None]:
@@ -123,6 +124,14 @@ class Fit(Source, Individuals):
         """
         return flagged(effect_table(self._result, self._fitted.traits), self._unconverged)
 
+    def smooths(self) -> "pd.DataFrame":
+        """Return the curve of each `smooth(x)` in the model, with its 95% band.
+
+        >>> fit.smooths().columns.tolist()
+        ['term', 'against', 'x', 'estimate', 'lower', 'upper']
+        """
+        return flagged(smooth_table(self._result.smooths), self._unconverged)
+
     def attention(self) -> "pd.DataFrame":
         """List what needs attention, as the report does, with the `plot` that shows each item if there is one.
 
@@ -178,6 +187,7 @@ class Fit(Source, Individuals):
         further = {
             "diagnostics": _with_nulls(result.diagnostics or {}),
             "nonmem": result.nonmem,
+            "smooth": {each.name: each.to_json() for each in result.smooths},
             "bootstrap": found and found.to_dict(result),
         }
         criteria = {"log_likelihood": self.log_likelihood, "aic": self.aic, "bic": self.bic}
@@ -274,7 +284,7 @@ class Fit(Source, Individuals):
         against: str = "time",
         by: str | None = None,
     ) -> "Figure":
-        """Draw a Matplotlib figure of "subjects", "goodness", "predictive_check", "effects" or "covariates".
+        """Draw a Matplotlib figure of "subjects", "goodness", "predictive_check", "effects", "covariates" or "smooth".
 
         `names` are observations, and for "subjects" also states or definitions. Of a large study it draws the
         subjects that fit worst and a spread of the others, unless `subjects` lists some. `against` and `by` are those

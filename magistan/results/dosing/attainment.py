@@ -23,6 +23,7 @@ from magistan.results.prediction.posterior import POINTS
 from magistan.results.prediction.subjects import MOST_FAILED, doubts, keep_positive
 from magistan.results.prediction.values import PopulationValues
 from magistan.results.result import Result
+from magistan.results.smooths import beyond_data
 
 GROUP_DRAWS = 4 * POINTS  # at least, and at least one for each person. They give a probability to about 0.004
 AT_ONCE = 16 * POINTS  # draws, which bounds memory
@@ -147,6 +148,14 @@ class Attainment:
             )
         return [Regimen(*row) for row in np.column_stack([amount, interval, *chances])[order].tolist()]
 
+    def _note_extrapolation(self, who: Ints, best: Regimen, name: str) -> None:
+        """Warn if the best regimen takes a `smooth(x)` beyond its data, at the most probable parameters."""
+        if self.target.system.spec.smooths and np.isfinite(best.amount):
+            history = self.history.select(who)
+            records, window = history.dosed(best.amount, best.interval), history.start + np.c_[[0, best.interval]]
+            found = beyond_data(self.target.system, records, self.patients.phi[:, who], window)
+            self.warnings.extend(f"The best regimen for {name}: {each}" for each in found)
+
     def for_patients(self, report: Report) -> dict[str, list[Regimen]]:
         found, names = {}, self.patients.study.subjects
         for at, name in enumerate(names):
@@ -155,6 +164,7 @@ class Attainment:
             if len(weights) > 2 * POINTS:
                 phi, weights = phi[:, resampled(weights, 2 * POINTS)], np.full(2 * POINTS, 0.5 / POINTS)
             found[name] = self._ranked(self._shares(np.array([at]), phi[..., None], weights), f"subject {name}")
+            self._note_extrapolation(np.array([at]), found[name][0], f"subject {name}")
         self.warnings.extend(self._doubts(found, "subject"))
         return found
 
@@ -184,6 +194,7 @@ class Attainment:
                 phi = self.patients.draw(each, random, who)[1]
                 parts.append(self._shares(who, phi, np.full(phi.shape[1:], 1 / (each * len(members)))))
             found[name] = self._ranked(np.vstack([parts[0][:1], np.sum(parts, axis=0)[1:]]), f"group {name}")
+            self._note_extrapolation(members, found[name][0], f"group {name}")
         self.warnings.extend(self._doubts(found, "group"))
         return found
 

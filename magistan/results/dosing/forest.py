@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from magistan.arrays import Floats
+from magistan.core.classes import class_rows
 from magistan.data.baseline_covariates import BaselineCovariate
 from magistan.data.text.numbers import is_number
 from magistan.data.text.phrases import listed
@@ -19,12 +20,13 @@ from magistan.results.dosing.target import read_target
 from magistan.results.estimates.quantities import TAILS
 from magistan.results.estimates.uncertainty import Samples
 from magistan.results.prediction.covariate_ranges import centres, covariate_columns
-from magistan.results.prediction.generate import new_phi
+from magistan.results.prediction.levels import new_subjects
 from magistan.results.prediction.patients import Patients
 from magistan.results.prediction.posterior import POINTS
 from magistan.results.prediction.scenario import check_number
 from magistan.results.prediction.subjects import MOST_FAILED, doubts
 from magistan.results.prediction.values import PopulationValues
+from magistan.results.smooths import beyond_data
 from magistan.results.text import aligned, number
 from magistan.spec.keys import suggest
 from magistan.spec.model import ModelSpec
@@ -111,7 +113,9 @@ def forest(
     if isinstance(known, Samples) and values.root.size:
         omega, deviates = np.concatenate(known.omega_draws), None
     starts = np.repeat(values.starts[0, :, None, None], 1 + len(rows), axis=2)
-    phi = new_phi(layout, np.vstack([values.omega, omega]), starts, None)
+    phi = new_subjects(
+        layout, np.vstack([values.omega, omega]), starts, None, people.study, np.zeros(1 + len(rows), int)
+    )
     if target.metrics:
         if (
             amount is None
@@ -122,8 +126,10 @@ def forest(
         history = History.of(people.study, people.columns, Administration.of(system.spec, into, duration, None))
         own = Metrics(target, history, phi, float(interval))
         found = own.evaluate(target.function(target.value), own.at(float(amount)))[0]
+        records, window = history.dosed(float(amount), float(interval)), history.start + np.c_[[0, float(interval)]]
     else:
         found = system.stateless(target.function(target.value), phi, people.study.records.covariates[:, None])[0]
+        records, window = people.study.records, np.zeros((2, 1 + len(rows)))
     if not found[0, 0] > 0:
         raise InputError(f"{of} is {found[0, 0]:g} for the reference subject, so it has no ratios. Choose another.")
     ratios = found[:, 1:] / found[:, :1]
@@ -131,6 +137,11 @@ def forest(
     frame = pd.DataFrame(rows, columns=["covariate", "value"], dtype=object)
     frame = frame.assign(estimate=ratios[0], lower=ends[0], upper=ends[1])
     warnings = [each for each in people.warnings if each not in people.study.warnings]
+    for row in class_rows(system)[phi[class_rows(system), 0, 0] > 0]:
+        warnings.append(
+            f"The ratios are within the class {system.parameters[row].name}, and leave out any change in its share."
+        )
+    warnings += beyond_data(system, records, phi[:, 0], window)
     if values.fit and doubts(values.fit):
         warnings += doubts(values.fit)
     elif not len(omega):

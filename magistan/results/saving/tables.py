@@ -1,4 +1,4 @@
-"""The tables of records and of subjects that `--out` writes beside a fit, for those who go on in another program."""
+"""The tables of estimates, records and subjects that `--out` writes beside a fit, for use in another program."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -7,6 +7,7 @@ import numpy as np
 
 from magistan.core.numerics import numerics
 from magistan.results.diagnostics.effects import effect_table
+from magistan.results.diagnostics.precision import precision_table
 from magistan.results.fitted import Fitted
 from magistan.results.prediction.subjects import subject_table
 from magistan.results.saving.csv_text import csv_text
@@ -20,6 +21,10 @@ ALL_DRAWS, FEWEST_DRAWS, MOST_DRAWS = 40_000, 400, 2000  # subjects share these,
 def draws_for(count: int) -> int:
     """For each of so many intervals, so that a table takes seconds."""
     return int(np.clip(round(ALL_DRAWS / count, -2), FEWEST_DRAWS, MOST_DRAWS))
+
+
+def _estimates(fit: Fitted) -> "pd.DataFrame":
+    return precision_table(fit.result, fit.diagnostics).reset_index()
 
 
 def _records(fit: Fitted) -> "pd.DataFrame":
@@ -47,5 +52,5 @@ def csv_files(fits: Mapping[Any, Fitted]) -> dict[str, str]:
         name: csv_text(
             pd.concat(make(fit) if group is None else make(fit).assign(group=group) for group, fit in fits.items())
         )
-        for name, make in (("records.csv", _records), ("subjects.csv", _subjects))
+        for name, make in (("estimates.csv", _estimates), ("records.csv", _records), ("subjects.csv", _subjects))
     }

@@ -1,0 +1,3 @@
+"""Tables of estimates for a paper."""
+
+TABLE_FORMATS = ("markdown", "latex", "docx", "csv")

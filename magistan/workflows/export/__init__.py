@@ -1,0 +1,3 @@
+"""A model with values, written for another tool."""
+
+EXPORTS = ("toml", "nonmem", "nlmixr2", "stan")

@@ -106,6 +106,7 @@ def test_only_unstable_digits_may_differ(shown, printed, same):
         ("docs/guides/tutorial.md", "final/report.html"),
         ("docs/guides/from-nonmem.md", None),
         ("docs/guides/explore.md", "first-look/explore.html"),
+        ("docs/guides/dosing.md", "groups.png"),
         ("docs/reference/python.md", None),
     ],
 )

@@ -28,7 +28,7 @@ def regimen_table(own: Attainment, found: dict[str, list[Regimen]], noun: str) -
     known = "include" if own.patients.values.root.size else "leave out"
     frame.attrs["notes"] = [
         f"The target is {own.target.text}, over one interval {when}.",
-        f"Doses go into {spec.routes[how.route].state}, {timed.get(how.duration, f'over {how.duration:g}')}.{per}",
+        f"Doses go into {spec.routes[how.route].state}, {timed.get(how.duration, f'infused for a time of {how.duration:g}')}.{per}",
         f"The chances {known} the uncertainty of the population's values.",
         *own.patients.values.notes,
         NO_DEVICE,

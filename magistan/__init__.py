@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from magistan.results.groups import Groups as Groups
     from magistan.results.load import load as load
     from magistan.results.prediction.individuals import FitWarning as FitWarning
+    from magistan.results.publication.estimates import table as table
     from magistan.results.ranking import rank as rank
     from magistan.workflows.comparison.table import compare as compare
     from magistan.workflows.explore.exploration import explore as explore
@@ -34,6 +35,7 @@ _LATE = {
     "Model": "magistan.model",
     "load": "magistan.results.load",
     "rank": "magistan.results.ranking",
+    "table": "magistan.results.publication.estimates",
     "compare": "magistan.workflows.comparison.table",
     "explore": "magistan.workflows.explore.exploration",
     "replicate": "magistan.workflows.replicates.study",

@@ -19,7 +19,11 @@ METHODS = {
     "collocation": "magistan.estimators.comparators.collocation",
 }
 # A model and a fit offer these as methods, and load them as they do an estimator.
-WORKFLOWS = {"bootstrap": "magistan.workflows.bootstrap", "covariates": "magistan.workflows.covariates.search"}
+WORKFLOWS = {
+    "export": "magistan.workflows.export.folder",
+    "bootstrap": "magistan.workflows.bootstrap",
+    "covariates": "magistan.workflows.covariates.search",
+}
 ENGINES = ("auto", "stan", "cmdstan", "native")
 STANDARD_ERRORS = ("hessian", "sandwich")
 POSTERIORS = ("normalised", "paper")

@@ -311,8 +311,8 @@ class Fit(Source, Individuals):
     def save(self, folder: str | os.PathLike[str], tables: bool = False) -> list[str]:
         """Save the fit for `magistan.load`, in a folder that is new, is empty, or holds an earlier fit.
 
-        With `tables`, it gets records.csv and subjects.csv too. The result is a list of warnings, for anything that was
-        not written, or was removed.
+        With `tables`, it gets estimates.csv, records.csv and subjects.csv too. The result is a list of warnings, for
+        anything that was not written, or was removed.
 
         >>> fit.save("run1", tables=True)
         []

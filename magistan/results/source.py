@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Callable, Mapping
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from magistan.core.numerics import numerics
 from magistan.data.baseline_covariates import BaselineCovariate
 from magistan.data.table import Table
 from magistan.errors import InputError
-from magistan.options import Options, check_whole
+from magistan.options import WORKFLOWS, Options, check_whole
 from magistan.results.prediction.individuals import Predictions, flagged
 from magistan.results.prediction.patients import Patients
 from magistan.results.prediction.values import PopulationValues
@@ -125,3 +126,16 @@ class Source(Predictions):
 
             figure_files.save(dose_plots.draw_forest(None, frame), plot)
         return flagged(frame, frame.attrs["warnings"])
+
+    def export(
+        self, to: str, out: str | os.PathLike[str], *, progress: Callable[[str], None] | None = None
+    ) -> "pd.DataFrame":
+        """Write the model with its values into the folder `out`, as "toml", "nonmem", "nlmixr2" or "stan".
+
+        The result lists the files, and `attrs["notes"]` says how they differ from the source. What the target cannot
+        be given is refused by name.
+
+        >>> [file[-7:] for file in fit.export("nonmem", "handed_over").file]
+        ['run.mod', 'run.csv']
+        """
+        return import_module(WORKFLOWS["export"]).export(self, to, out, progress or Options.report)

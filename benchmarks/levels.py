@@ -50,6 +50,22 @@ def mixture_study(seed, count=120, ratio=RATIO, slope=0.0):
     return Simulated(sections, study.data.assign(AGE=age[study.data.ID - 1]), truth, subjects.assign(poor=poor))
 
 
+def cluster_study(seed, clusters=30, size=4):
+    """Clearance and volume vary between sites too. The subjects come from each site in turn."""
+    random = np.random.default_rng([seed, 1])
+    subjects, site = (
+        log_normal_subjects(TYPICAL, SPREADS, clusters * size, random)[0],
+        np.tile(np.arange(clusters), size),
+    )
+    for name, sd in BY_CLUSTER.items():
+        subjects[name] *= np.exp(random.normal(0, sd, clusters))[site]
+    study = _study(seed, subjects)
+    parameters = {name: keys | {"cluster": name in BY_CLUSTER} for name, keys in study.sections["parameters"].items()}
+    truth = study.truth | {f"cluster_sd({name})": sd for name, sd in BY_CLUSTER.items()} | {"lognormal(DV)": NOISE}
+    sections = study.sections | {"parameters": parameters, "data": {"cluster": "SITE"}}
+    return Simulated(sections, study.data.assign(SITE=site[study.data.ID - 1]), truth, subjects)
+
+
 def _seconds(study, engine):
     model, started = magistan.Model(**study.sections), time.process_time()
     fit = model.fit(study.data, engine=engine)
@@ -68,15 +84,19 @@ def coverage(make, studies=300, **options):
 
 
 def main(repeats=3):
-    print("| Engine | Subjects | Plain | Two classes |\n|---|---|---|---|")
+    print("| Engine | Subjects | Plain | Two classes | 30 clusters |\n|---|---|---|---|---|")
     for engine, count in (("native", 120), ("native", 1200), ("stan", 120)):
-        studies = plain_study(1, count), mixture_study(1, count)
+        studies = plain_study(1, count), mixture_study(1, count), cluster_study(1, 30, count // 30)
         plain, *others = np.min([[_seconds(each, engine) for each in studies] for _ in range(repeats)], axis=0)
         print(f"| `{engine}` | {count:,} | {plain:.2f} s |", *(f"{each / plain:.1f} times |" for each in others))
+    studies = cluster_study(1, 8, 50), cluster_study(1, 8, 500)
+    small, large = np.min([[_seconds(each, "native") for each in studies] for _ in range(repeats)], axis=0)
+    print(f"\nEight clusters of 500 subjects take {large / small:.1f} times as long as eight of 50 ({small:.2f} s).")
 
 
 if __name__ == "__main__":
     if sys.argv[1:] == ["coverage"]:
         coverage(mixture_study)
+        coverage(cluster_study)
     else:
         main()

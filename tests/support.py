@@ -10,7 +10,7 @@ import pytest
 
 import magistan
 from benchmarks.families import FAMILIES
-from benchmarks.levels import mixture_study
+from benchmarks.levels import cluster_study, mixture_study
 from benchmarks.occasions import occasion_study
 from benchmarks.outcomes import joint_study, visit_study, weibull_study
 from benchmarks.simulated import paper_study
@@ -151,6 +151,15 @@ def _mixed_occasions():
     return replace(study, data=study.data.assign(DV=study.data.DV * 2 ** (study.data.ID % 2)))
 
 
+def _clustered_occasions():
+    study = occasion_study(1, 11, ("reset", "carry", "reset"), True)
+    study = study.changed(
+        parameters=study.sections["parameters"] | {"cl": {"random": True, "occasion": True, "cluster_sd": 0.2}},
+        data={"occasion": "OCC", "cluster": "SITE"},
+    )
+    return replace(study, data=study.data.assign(SITE=study.data.ID % 3))
+
+
 def constrained(study):
     """With SDs held in the middle of a block and alone, and each kind of bound, none of which the optimum reaches."""
     return study.changed(
@@ -178,6 +187,11 @@ VARIETY = {
     "free initial values": lambda: paper_study("growth", 0),
     "occasions": lambda: occasion_study(0, 6, ("reset", "carry", "steady", "reset"), True).changed(random={"df": 5}),
     "a mixture": lambda: mixture_study(0, 16, 0.15, 0.03),
+    "clusters": lambda: cluster_study(0, 5, 3),
+    "clusters with occasions": _clustered_occasions,
+    "clusters alone": lambda: cluster_study(0, 5, 2).changed(
+        parameters={"ka": {}, "cl": {"cluster": True}, "v": {"cluster_sd": 0.2}}
+    ),
     "a mixture with occasions": _mixed_occasions,
     "an SD that is an expression": lambda: with_sd(oral_study(0, 12), "a + 0.02 * central / v", a={"sd": 0.3}),
     "serial residuals": lambda: observed(oral_study(0, 8), error="combined", serial=True),

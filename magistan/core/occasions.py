@@ -28,12 +28,6 @@ def in_z(system: System) -> slice:
     return slice(stop - rows.stop + rows.start, stop)
 
 
-def shifted_rows(system: System) -> Ints:
-    """The entries of φ that vary by occasion, or -1 for a parameter that is held."""
-    rows = {each.name: row for row, each in enumerate(system.parameters)}
-    return np.array([rows.get(each.effect_on or "", -1) for each in occasion_effects(system.spec)], int)
-
-
 @lru_cache(PROGRAMS_KEPT)
 def with_occasions(system: System, count: int | None) -> System:
     same = count == system.occasions or not occasion_effects(system.spec)

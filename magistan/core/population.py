@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import gammaln, multigammaln
 
 from magistan.arrays import Flags, Floats, Ints
+from magistan.core.clusters import cluster_rows
 from magistan.core.likelihood import NoiseTerm, noise_terms
 from magistan.core.occasions import in_phi, in_z, occasion_rows, replaced, with_occasions
 from magistan.core.system import System, to_estimation
@@ -30,6 +31,16 @@ class Population:
     sizes: Floats  # (parameters,) a large step in each entry of φ
     df: float = np.inf
     heavy: int = 0
+    shared: tuple[int, ...] = ()  # the entries of z that are the same for all of a cluster's subjects
+    known: Floats | None = None  # (shared, subjects) their values, once `given` has moved them from z to the mean
+
+    def given(self, shared: Floats) -> "Population":
+        """Return the population of subjects whose clusters have these standardised effects (shared, subjects)."""
+        mean, factor = self.mean + self.factor[:, self.shared] @ shared, np.delete(self.factor, self.shared, axis=1)
+        return replace(self, mean=mean, factor=factor, shared=(), known=shared)
+
+    def of(self, subjects: Ints) -> "Population":
+        return self if self.known is None else replace(self, mean=self.mean[:, subjects], known=self.known[:, subjects])
 
     def phi(self, z: Floats) -> Floats:
         return self.mean + self.factor @ z
@@ -99,8 +110,18 @@ class ParameterMap:
 
     @cached_property
     def between_subjects(self) -> int:
-        """How many entries of z, from the first, are the subject's own random effects."""
+        """How many entries of z, from the first, are the random effects of the subject and then of its cluster."""
         return in_z(self.system).start
+
+    @cached_property
+    def shared(self) -> tuple[int, ...]:
+        """The entries of z that are the cluster's."""
+        return tuple(np.flatnonzero(np.isin(self.random, cluster_rows(self.system))).tolist())
+
+    @property
+    def of_subject(self) -> Ints:
+        """The parameters with a random effect of the subject's own."""
+        return self.random[: self.between_subjects - len(self.shared)]
 
     @cached_property
     def by_occasion(self) -> tuple[Ints, Ints]:
@@ -309,7 +330,9 @@ class ParameterMap:
         if self.system.occasions > 1:
             factor[self.by_occasion] = factor[self.by_occasion][0]
         df = self.system.spec.random.df
-        return Population(mean[:, None], factor, noise, self.sizes, df or np.inf, self.between_subjects if df else 0)
+        return Population(
+            mean[:, None], factor, noise, self.sizes, df or np.inf, self.between_subjects if df else 0, self.shared
+        )
 
     def resolvable(self, omega: Floats) -> Population:
         """The population with no noise under `FINEST_NOISE`, since no grid can serve data that have none."""

@@ -5,6 +5,7 @@ from dataclasses import fields, replace
 import numpy as np
 
 from magistan.arrays import Flags
+from magistan.data.columns.clusters import read_clusters
 from magistan.data.columns.covariates import covariate_column
 from magistan.data.columns.occasions import count_occasions, require_occasions
 from magistan.data.columns.roles import Columns
@@ -74,6 +75,7 @@ def build_study(spec: ModelSpec, table: Table, design: bool = False, amends: boo
         warnings=tuple(dict.fromkeys(columns.warnings)),
         origin=table.origin,
         occasions=dict(zip(names[observed], occasions, strict=False)),
+        clusters={} if amends else read_clusters(columns, place, kept),
     )
 
 
@@ -120,4 +122,5 @@ def leave_out(study: Study, mask: Flags, reason: str) -> Study:
         warnings=tuple(warnings),
         origin=study.origin,
         occasions=study.occasions,
+        clusters=study.clusters,
     )

@@ -86,6 +86,12 @@ class Study:
     warnings: tuple[str, ...]
     origin: str  # the file's name, or "the data", for messages
     occasions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # each subject's names for them, in order
+    clusters: Mapping[str, str] = field(default_factory=dict)  # each subject's, if the model names that column
+
+    @property
+    def units(self) -> str:
+        """Name what is independent, and so what is resampled."""
+        return "clusters" if self.clusters else "subjects"
 
     @property
     def most_occasions(self) -> int:

@@ -2,8 +2,10 @@
 
 from magistan.errors import InputError
 from magistan.options import METHODS, Options
+from magistan.spec.clusters import cluster_effects
 from magistan.spec.model import ModelSpec
 from magistan.spec.noise import NORMAL
+from magistan.spec.occasions import occasion_effects
 
 
 def check_scope(spec: ModelSpec, options: Options) -> None:
@@ -15,7 +17,8 @@ def check_scope(spec: ModelSpec, options: Options) -> None:
         )
     beyond_paper = {
         "smooth(x)": bool(spec.smooths),
-        "between-occasion variability ([parameters] occasion)": any(each.effect_on for each in spec.parameters),
+        "between-occasion variability ([parameters] occasion)": bool(occasion_effects(spec)),
+        "clusters ([data] cluster)": spec.data.cluster is not None,
         "a mixture ([mixture])": bool(spec.shares),
         "an observation that is not normal": any(each.distribution != NORMAL for each in spec.endpoints),
         "serial or correlated residuals": any(each.serial or each.correlated for each in spec.endpoints),
@@ -28,6 +31,10 @@ def check_scope(spec: ModelSpec, options: Options) -> None:
         "bounds ([parameters] lower and upper)": any(each.is_bounded for each in spec.parameters),
         "truncated observations": any(each.truncated for each in spec.endpoints),
     }
+    if cluster_effects(spec) and spec.settings.curvature == "observed":
+        raise InputError(
+            f'{spec.origin}: curvature = "observed" cannot fit variability between clusters. Remove it from [settings].'
+        )
     for feature, present in beyond_comparators.items():
         if present and ".comparators." in METHODS[options.method]:
             raise InputError(f"{spec.origin}: the method {options.method} cannot fit {feature}. Use laplace or nuts.")

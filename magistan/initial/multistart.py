@@ -66,6 +66,7 @@ def _promising(system: System, study: Study, cycles: Ints, population: Populatio
     z = np.repeat(now[:, None], TRIED, axis=1)
     z[:random, 1:] = np.random.default_rng(0).standard_normal((random, TRIED - 1, 1))
     z[:random, 1] = 0.0
+    z[list(population.shared)] = now[population.shared, None]
     phi = population.mean[..., None] + np.einsum("pq,qds->pds", population.factor, z)
     grid = coarse_grid(system, study, phi[:, 0], cycles)
     costs = Likelihood.of(system.spec, study).cost(swept_readings(grid, phi, rough=True), population.noise)
@@ -86,6 +87,7 @@ def _fresh_starts(stage: Stage, everyone: bool) -> Floats:
     study, cycles, centres = mesh.grid.study.select(subjects), mesh.cycles[subjects], [z[:, subjects]]
     if system.lag_parameters:
         centres.append(with_short_lags(system, study, population, centres[0]))
+        centres[1][list(population.shared)] = centres[0][list(population.shared)]
     starts = np.hstack([_promising(system, study, cycles, population, centre) for centre in centres])
     found, cost = _polish(system, study, cycles, population, starts)
     is_new = np.linalg.norm(found - centres[0][:, None], axis=0) > SAME_OPTIMUM
@@ -95,14 +97,14 @@ def _fresh_starts(stage: Stage, everyone: bool) -> Floats:
     is_better = loss < -WORTHWHILE
     if everyone and (is_close := np.abs(loss) < WORTHWHILE).any() and not system.has_moving_events:
         there = stage.marginal.start(at.omega, Modes(np.where(is_close, other, z)))
-        is_better |= there.laplace.value < at.laplace.value - 2 * TIE
+        is_better |= is_close & (there.laplace.value < at.laplace.value - 2 * TIE)
     return np.where(is_better, other, z)
 
 
 def _other_orders(mesh: Mesh, population: Population, z: Floats) -> Floats:
     """z with each subject's lag on the best side of the observations around it, each of which can hold it back."""
-    system = mesh.grid.system
-    varying = [index for index in system.lag_parameters if population.factor[index].any()]
+    system, own = mesh.grid.system, np.delete(population.factor, population.shared, axis=1)
+    varying = [index for index in system.lag_parameters if own[index].any()]
     if not varying:
         return z
     direction = np.linalg.pinv(population.factor[varying]) @ population.sizes[varying, None]

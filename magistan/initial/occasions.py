@@ -3,24 +3,28 @@
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.core.occasions import in_phi, in_z, occasion_rows, replaced, shifted_rows
+from magistan.core.occasions import in_phi, in_z, occasion_rows, replaced
 from magistan.core.population import ParameterMap
 from magistan.core.system import System
 from magistan.magi.refinement import Mesh
+from magistan.spec.model import Parameter
 
 FIRST_OCCASION_SD = 0.25  # in `ParameterMap.sizes`
+
+
+def effect_size(system: System, plain: ParameterMap, effect: Parameter) -> float:
+    """Return the size of an occasion's or a cluster's effect, which is that of the parameter that it shifts."""
+    names = [each.name for each in plain.system.parameters]
+    if effect.effect_on in names:
+        return float(plain.sizes[names.index(effect.effect_on)])
+    held = next(each for each in system.spec.parameters if each.name == effect.effect_on)
+    return abs(held.value or 1.0) if held.scale == "identity" else 1.0
 
 
 def widened(system: System, plain: ParameterMap, omega: Floats, mesh: Mesh) -> tuple[ParameterMap, Floats, Mesh]:
     """The layout, ω and mesh of `system`, from those `without_occasions`. Every occasion starts as a typical one."""
     rows, before = occasion_rows(system), plain.system
-    held = {each.name: each for each in system.spec.parameters}
-    sizes = []
-    for row, effect in zip(shifted_rows(system), rows[0], strict=True):
-        parameter = held[system.parameters[effect].effect_on or ""]
-        sizes.append(
-            plain.sizes[row] if row >= 0 else abs(parameter.value or 1.0) if parameter.scale == "identity" else 1.0
-        )
+    sizes = [effect_size(system, plain, system.parameters[row]) for row in rows[0]]
     layout = ParameterMap(system, replaced(plain.sizes, in_phi(before), np.tile(sizes, len(rows))), plain.levels)
     population = plain.population(omega)
     mean, factor = replaced(population.mean[:, 0], in_phi(before), np.zeros(rows.size)), layout.template[1].copy()

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from magistan.arrays import Floats
-from magistan.core.occasions import in_phi
 from magistan.initial.equivalence import Typical, have_same_curves, is_significant
 from magistan.initial.pooled import PooledFit
 from magistan.initial.starts import Start
@@ -62,7 +61,8 @@ class Candidate:
     @property
     def pooled(self) -> PooledFit:
         """Return its origin, moved to the optimum."""
-        return replace(self.origin, phi=np.delete(self.typical.phi, in_phi(self.stage.marginal.layout.system)))
+        effects = np.flatnonzero([bool(each.effect_on) for each in self.stage.marginal.layout.system.parameters])
+        return replace(self.origin, phi=np.delete(self.typical.phi, effects))
 
     def start(self, shown: "Candidate") -> Start:
         stage = self.stage
@@ -117,7 +117,7 @@ class Candidate:
         """Return whether this is the usual side of a flip-flop, and the data do not speak for the other."""
         if not (self.mirrors(likelier) and self.typical.absorption > likelier.typical.absorption):
             return False
-        leads = self.stage.marginal.problem.by_unit(self.stage.optimum.at.values - likelier.stage.optimum.at.values)
+        leads = self.stage.marginal.problem.units.total(self.stage.optimum.at.values - likelier.stage.optimum.at.values)
         return self.ties(likelier) or not is_significant(leads, self.log_likelihood - likelier.log_likelihood)
 
     @property

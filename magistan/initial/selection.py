@@ -11,6 +11,7 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.core.classes import in_every_class, known_classes
+from magistan.core.clusters import cluster_rows, without_clusters
 from magistan.core.likelihood import noise_terms
 from magistan.core.occasions import without_occasions
 from magistan.core.system import System, to_estimation
@@ -58,9 +59,14 @@ def find_starts(
             f"{system.spec.origin} leaves nothing to estimate: every parameter has a value and the noise has an sd. "
             "Remove one of them."
         )
+    if len(cluster_rows(system)) and len({study.clusters[name] for name in study.subjects}) < 2:
+        raise InputError(
+            f"{study.origin}: all subjects have one value of {system.spec.data.cluster}, which cannot show variability "
+            "between clusters. Check [data] cluster, or remove cluster = true."
+        )
     effort, system = Effort(report), known_classes(system)
     with allowance(np.inf, effort.watch):
-        search = Search(without_occasions(system), study, effort)
+        search = Search(without_clusters(without_occasions(system)), study, effort)
         estimated = [each for each in system.parameters if each.value is None]
         guesses = np.array(
             [np.nan if each.guess is None else to_estimation(each.scale, each.guess) for each in estimated]

@@ -6,11 +6,13 @@ import numpy as np
 from scipy.special import logit
 
 from magistan.arrays import Floats
+from magistan.core.clusters import without_clusters
 from magistan.core.likelihood import Readings, has_no_density
 from magistan.core.occasions import without_occasions
 from magistan.core.population import FINEST_NOISE, ParameterMap
 from magistan.core.system import System
 from magistan.data.study import Study
+from magistan.initial.clusters import with_clusters
 from magistan.initial.dimensional_analysis import short_lags, typical, with_short_lags
 from magistan.initial.occasions import widened
 from magistan.initial.pooled import NARROW, WIDE, PooledFit, loosen, rough_likelihood
@@ -48,9 +50,11 @@ def individual_start(system: System, study: Study, pooled: PooledFit, omega: Flo
         z = start.layout.population(omega).effects_near(start.phi)
         return replace(start, omega=omega, mesh=replace(start.mesh, modes=Modes(z)))
     if (plain := without_occasions(system)) is not system:
-        own = np.delete(pooled.phi, slice(len(plain.parameters), len(pooled.phi) - len(plain.free_starts)))
-        start = individual_start(plain, study, replace(pooled, phi=own))
+        start = individual_start(plain, study, pooled)
         return Start(*widened(system, start.layout, start.omega, start.mesh))
+    if (plain := without_clusters(system)) is not system:
+        start = individual_start(plain, study, pooled)
+        return Start(*with_clusters(system, start.layout, start.omega, start.mesh))
     observed = study.observations
     levels = np.array(
         [typical(observed.value[observed.endpoint == index]) for index in range(len(system.spec.endpoints))]

@@ -6,6 +6,7 @@ import numpy as np
 import sympy
 
 from magistan.core.classes import copies, in_every_class, known_classes
+from magistan.core.clusters import without_clusters
 from magistan.core.likelihood import Readings, has_no_density
 from magistan.core.occasions import without_occasions
 from magistan.core.system import System
@@ -25,7 +26,7 @@ SHORTEST_LAG = 1e-9  # of the study's longest time
 
 def without_zero_predictions(system: System, study: Study) -> Study:
     """The study less those observations, which its account and warnings then name."""
-    system = without_occasions(known_classes(system))
+    system = without_clusters(without_occasions(known_classes(system)))
     spec, observed = system.spec, study.observations
     fragile = np.array([NOISE_MODELS[each.error].needs_signal for each in spec.endpoints])[observed.endpoint]
     given = np.array([each.distribution == NORMAL and each.companion is not None for each in spec.endpoints])

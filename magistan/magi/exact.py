@@ -11,11 +11,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import logsumexp
 
 from magistan.arrays import Floats, Ints, offsets, ranges
 from magistan.core.occasions import in_phi, replaced
 from magistan.core.population import Population
 from magistan.kernel.library import Bundle, Jobs
+from magistan.magi.clusters import quadrature
 from magistan.magi.curves import swept_readings
 from magistan.magi.error_weights import with_noise
 from magistan.magi.grid import SubjectIndex
@@ -32,6 +34,7 @@ WIDENING = 2.0  # the most that a lone effect's variance gains, as a share; it l
 # Where the data say less than this share of what the population does, a centre is mostly noise. It is not kept, since
 # it would be magnified if that effect's SD grew from near zero.
 UNINFORMED = 0.01
+MOST_TILT = 3.0  # SDs by which the centre of a cluster's effects may move at once
 TRUSTED_DRAWS = 4.0  # a proposal moves halfway to a sample's moments if it has so many effective draws for each effect
 
 
@@ -48,13 +51,16 @@ class Proposal:
     anchor: Floats  # (subjects, φ, 1 + φ) h and then I; empty before the first draws, which are about the modes
     root: Floats  # (subjects, effects, effects)
     counts: Ints  # (subjects,) draws in each batch
+    tilt: Floats  # (subjects, a cluster's effects) the slope of their log density at the mode, which moves their centre
 
     @classmethod
-    def first(cls, subjects: Ints, effects: int, count: int, seed: int) -> "Proposal":
-        size = len(subjects)
+    def first(cls, subjects: Ints, population: Population, count: int, seed: int) -> "Proposal":
+        size, effects = len(subjects), population.factor.shape[1] - len(population.shared)
         shifts = np.random.default_rng([seed, 2]).random((size, BATCHES, effects))
         roots = np.tile(np.eye(effects), (size, 1, 1))
-        return cls(subjects, shifts, np.empty((size, 0)), roots, np.full(size, count))
+        return cls(
+            subjects, shifts, np.empty((size, 0)), roots, np.full(size, count), np.zeros((size, len(population.shared)))
+        )
 
     def only(self, places: Ints) -> "Proposal":
         return Proposal(*(getattr(self, field.name)[places] for field in fields(self)))
@@ -84,15 +90,15 @@ class _Frame:
         self.curvature = np.eye(factor.shape[1]) + factor.T @ self.bend
         self.spread = np.linalg.inv(np.linalg.cholesky(self.curvature)).swapaxes(1, 2)
         self.inverse = self.spread @ self.spread.swapaxes(1, 2)
-        self.centre = self.inverse @ (factor.T @ (linear - information @ population.mean))
+        self.centre = self.inverse @ (factor.T @ (linear - information @ population.mean.T[..., None]))
 
 
 def _anchor(marginal: Marginal, at: Evaluation, subjects: Ints, z: Floats) -> Floats:
     """Return the anchor that has the information at the modes, and its centre at z (subjects, effects, 1)."""
-    population, information = at.population, marginal.by_subject(at, at.laplace.information)[subjects]
+    population, information = at.population.of(subjects), marginal.by_subject(at, at.laplace.information)[subjects]
     bend = information @ population.factor
     informed = population.factor.T @ bend + UNINFORMED * np.eye(z.shape[1])
-    linear = information @ population.mean + bend @ (z + np.linalg.solve(informed, z))
+    linear = information @ population.mean.T[..., None] + bend @ (z + np.linalg.solve(informed, z))
     return np.concatenate([linear, information], axis=2)
 
 
@@ -165,11 +171,15 @@ def draws_of(marginal: Marginal, at: Evaluation, proposal: Proposal, scored: boo
     for count in np.unique(proposal.counts).tolist():
         every, size = np.flatnonzero(proposal.counts == count), max(MOST_NUMBERS // (BATCHES * count * len(factor)), 1)
         for places in np.split(every, range(size, len(every), size)):
-            subjects, frame = proposal.subjects[places], _Frame(population, anchor[places])
+            subjects, frame = (
+                proposal.subjects[places],
+                _Frame(population.of(proposal.subjects[places]), anchor[places]),
+            )
             root = frame.spread @ proposal.root[places]
             points, density = standard_points(proposal.shifts[places], count)
             z = frame.centre + root @ np.concatenate(points.swapaxes(0, 1), axis=-1)
-            terms = _terms(problem, arrays, subjects, (population.mean + factor @ z).swapaxes(0, 1), population.noise)
+            phi = frame.population.mean.T[..., None] + factor @ z
+            terms = _terms(problem, arrays, subjects, phi.swapaxes(0, 1), population.noise)
             sound = np.isfinite(terms.sum(axis=0))
             volume = np.linalg.slogdet(root)[1][:, None] - 0.5 * factor.shape[1] * np.log(2 * np.pi)
             log_weights = volume - terms[0] - population.cost(z.swapaxes(0, 1)) - density.reshape(len(z), -1)
@@ -223,6 +233,9 @@ def _gradient(marginal: Marginal, at: Evaluation, draws: Draws, batch: slice, ot
     usual = score[:, :rows, other] @ rest[..., None] - follows @ (pull[..., other] @ rest[..., None])
     by_factor = score[:, :rows, batch] @ weighted - usual * (moves @ drift).swapaxes(1, 2)
     by_factor -= follows @ (pull[..., batch] @ weighted - own.sum(axis=1, keepdims=True) * np.eye(effects))
+    if (known := frame.population.known) is not None:
+        first = marginal.layout.shared[0]
+        by_factor = np.dstack([by_factor[..., :first], by_mean[:, :rows] * known.T[:, None], by_factor[..., first:]])
     return marginal.layout.gradient(at.omega, by_mean[..., 0].T, by_factor.transpose(1, 2, 0))
 
 
@@ -244,13 +257,61 @@ def integrate(marginal: Marginal, at: Evaluation, proposal: Proposal) -> Integra
         proposal.shifts.shape
     )
     anchor = _anchor(marginal, at, proposal.subjects, centre)
-    root = np.linalg.solve(_Frame(at.population, anchor).spread, root)
+    root = np.linalg.solve(_Frame(at.population.of(proposal.subjects), anchor).spread, root)
     adapted = replace(proposal, shifts=shifts, anchor=anchor, root=root)
     return Integrals(value, value_error, gradient, gradient_error, effective, adapted, np.ones(size))
 
 
-def exact_integrals(marginal: Marginal, at: Evaluation, proposal: Proposal) -> Integrals:
+def given_clusters(at: Evaluation, proposal: Proposal, point: Floats | None = None) -> Evaluation:
+    """Return `at` with the clusters' effects known: at their centre, or at this standard `point` of their posterior."""
+    assert at.clustered
+    shared, covariance = list(at.population.shared), at.clustered.covariance[at.clustered.clusters.of]
+    moved = (covariance @ proposal.tilt[..., None])[..., 0]
+    moved += 0 if point is None else np.linalg.cholesky(covariance) @ point
+    population, size = at.population.given(at.modes.z[shared] + moved.T), len(at.phi)
+    change = (at.clustered.response[:, :size, :size] @ at.population.factor[:, shared] @ moved[..., None])[..., 0]
+    return replace(at, population=population, modes=Modes(population.effects_near(at.phi + change.T)))
+
+
+def _over_clusters(marginal: Marginal, at: Evaluation, proposal: Proposal, rough: bool) -> Integrals:
+    """Integrate over each cluster's effects by quadrature, with `integrate` for its subjects at each point.
+
+    One sample of all of a cluster's effects at once would have ever less even weights as the cluster grew.
+    """
+    assert at.clustered
+    clusters, root = at.clustered.clusters, np.linalg.cholesky(at.clustered.covariance)
+    points, weights = quadrature(root.shape[1], rough)
+    given = [given_clusters(at, proposal, point) for point in points]
+    found = [integrate(marginal, each, proposal) for each in given]
+    squares = np.array([np.square(each.population.known).sum(axis=0) for each in given])  # type: ignore[arg-type]
+    costs = clusters.total(np.array([each.value for each in found]) + squares / clusters.counts[clusters.of] / 2)
+    logs = np.square(points).sum(axis=1, keepdims=True) / 2 - np.fmin(costs, np.inf)
+    total = logsumexp(logs, axis=0, b=weights[:, None])
+    chances = (weights[:, None] * np.exp(logs - total))[:, None, clusters.of]
+
+    def stacked(name: str) -> Floats:
+        values = np.array([np.atleast_2d(getattr(each, name)) for each in found])
+        return np.where(chances > 0, values, 0.0)
+
+    gradients, errors = stacked("gradient"), stacked("value_error")
+    gradient = (chances * gradients).sum(axis=0)
+    apart = clusters.total(gradients - gradient)[..., clusters.of]
+    slope = np.clip(np.nan_to_num((logs - total).T @ (weights[:, None] * points)), -MOST_TILT, MOST_TILT)
+    tilt, middle = np.linalg.solve(root.swapaxes(1, 2), slope[..., None])[clusters.of, :, 0], found[len(found) // 2]
+    return replace(
+        middle,
+        value=clusters.divided(-total - np.linalg.slogdet(root)[1]),
+        value_error=(chances * errors).sum(axis=(0, 1)),
+        gradient=gradient,
+        gradient_error=(chances * (stacked("gradient_error") + apart * errors)).sum(axis=0),
+        adapted=replace(middle.adapted, tilt=proposal.tilt + tilt),
+    )
+
+
+def exact_integrals(marginal: Marginal, at: Evaluation, proposal: Proposal, rough: bool = False) -> Integrals:
     """Return each subject's part of the objective. Subjects that are not independent must all be in the proposal."""
+    if at.clustered:
+        return _over_clusters(marginal, at, proposal, rough)
     own, classes = integrate(marginal, at, proposal), marginal.classes
     if classes is None:
         return own

@@ -10,6 +10,7 @@ from magistan.core.likelihood import Readings
 from magistan.core.occasions import occasion_rows
 from magistan.core.population import ParameterMap, Population
 from magistan.magi.classes import NEGLIGIBLE, Classes
+from magistan.magi.clusters import ClusterInformation
 from magistan.magi.modes import Laplace, Modes, approximate
 from magistan.magi.occasion_information import OccasionInformation
 from magistan.magi.problem import Problem
@@ -31,6 +32,7 @@ class Evaluation:
     joined: OccasionInformation | None  # if `laplace` is of pieces
     values: Floats  # (subjects,) each one's part of `value`, less constants
     chances: Floats  # (subjects,) 1, or in a mixture the probability of this copy's class
+    clustered: ClusterInformation | None  # if anything varies between clusters
 
     @property
     def matters(self) -> Flags:
@@ -67,6 +69,8 @@ class Evaluation:
         """How φ moves with the population's mean: (subjects or pieces, φ, φ), as `laplace` has them."""
         if self.joined:
             return self.joined.follows
+        if self.clustered:
+            return self.by_phi(self.clustered.follows.T).T
         own, information = (self.by_phi(each).T for each in (self.laplace.covariance, self.laplace.information))
         return np.eye(len(own.T)) - own @ information
 
@@ -74,7 +78,7 @@ class Evaluation:
     def about_mean(self) -> Floats:
         """The occasions' effects have no mean to speak of, so their rows and columns are not to be read."""
         if not self.joined:
-            return self.by_phi(self.laplace.about_mean)
+            return self.by_phi((self.clustered or self.laplace).about_mean)
         size, each = len(self.population.factor), self.joined.about_mean
         whole, rows = np.zeros((size, size, each.shape[2])), self.joined.pieces.phi.leading(size)
         whole[rows[:, None], rows] = each
@@ -139,8 +143,10 @@ class Marginal:
         if not np.isfinite(value + gradient.sum()):
             value = np.inf
         joined = OccasionInformation(pieces, population, laplace) if pieces else None
+        clusters = self.problem.clusters
+        clustered = clusters and ClusterInformation(clusters, population, laplace.information)
         return Evaluation(
-            omega, population, value, gradient, -misfit, modes, laplace, tolerance, joined, values, chances
+            omega, population, value, gradient, -misfit, modes, laplace, tolerance, joined, values, chances, clustered
         )
 
     def by_subject(self, at: Evaluation, matrices: Floats) -> Floats:
@@ -160,31 +166,51 @@ class Marginal:
         scores = self.layout.gradient(at.omega, by_mean, by_factor)
         return scores + self.classes.scores(at.omega, at.population.mean) if self.classes else scores
 
-    def fisher(self, at: Evaluation) -> Floats:
-        """A cheap positive semi-definite stand-in for the Hessian, from the model linearised at the modes."""
-        layout, factor, laplace, joined = self.layout, (at.joined or at.population).factor, at.laplace, at.joined
-        (rows, columns), (fixed, entries, noise) = layout.cells, layout.slices
-        by_piece = joined.pieces.subjects.spread(at.chances) if joined else at.chances
-        marginal, total = at.by_phi(laplace.about_mean), laplace.about_mean @ by_piece
+    def _about_factor(self, at: Evaluation, marginal: Floats) -> Floats:
+        """Return Fisher's matrix for the factor's entries, from each subject's information about its mean."""
+        layout, joined, laplace = self.layout, at.joined, at.laplace
+        factor, (rows, columns), chain = (joined or at.population).factor, layout.cells, layout.cell_slopes(at.omega)
+        if not joined and layout.system.occasions > 1:  # the later occasions have cells too, with the first one's SDs
+            rows, columns = (
+                np.append(own, later[1:]) for own, later in zip(layout.cells, layout.by_occasion, strict=True)
+            )
+            chain = np.hstack(
+                [chain, np.tile(chain[:, -layout.by_occasion[0].shape[1] :], layout.system.occasions - 1)]
+            )
+
+        def parts(marginal: Floats, score: Floats, weights: Floats) -> Floats:
+            cross = factor.T @ marginal
+            effects, mixed = factor.T @ cross.swapaxes(0, 1), cross[rows[:, None], columns]
+            both = marginal[rows[:, None], rows] * effects[columns[:, None], columns] + mixed * mixed.swapaxes(0, 1)
+            # Near a variance of zero that term vanishes, and the slope in Σ itself is the curvature in its factor.
+            slope = (marginal @ weights)[rows[:, None], rows] - (score * weights) @ score.T
+            return np.array([both @ weights, slope * (columns[:, None] == columns)])
+
         score = laplace.score[rows]
-        if joined:
-            marginal, score = joined.about_mean, joined.pieces.subjects.total(score)
-            marginal = np.where(at.chances > 0, marginal, 0.0)
-            total[: len(factor), : len(factor)] = marginal @ at.chances
-        cross = factor.T @ marginal
-        effects = factor.T @ cross.swapaxes(0, 1)
-        matrix = np.zeros((layout.size, layout.size))
-        matrix[fixed, fixed] = total[layout.fixed[:, None], layout.fixed]
-        mixed = cross[rows[:, None], columns]
-        both = marginal[rows[:, None], rows] * effects[columns[:, None], columns] + mixed * mixed.swapaxes(0, 1)
-        # Near a variance of zero that term vanishes, and the slope in Σ itself is the curvature in its factor.
-        by_covariance = (total[rows[:, None], rows] - (score * at.chances) @ score.T) * (columns[:, None] == columns)
-        among, chain = both @ at.chances, layout.cell_slopes(at.omega)
+        found = parts(marginal, joined.pieces.subjects.total(score) if joined else score, at.chances)
+        if at.clustered:
+            total, shared = at.clustered.clusters.total, np.isin(columns, layout.shared)
+            of_clusters = parts(total(at.about_mean), total(score), np.ones(len(at.clustered.clusters.counts)))
+            found = np.where(shared[:, None] & shared, of_clusters, found * (shared[:, None] == shared))
+        among, by_covariance = found
         if joined:
             entry, parameter = np.nonzero(rows[:, None] == occasion_rows(layout.system)[0])
             information, slope = (each[parameter] for each in joined.fisher(rows, columns, at.chances))
             among[entry], among[:, entry], by_covariance[entry, entry] = information, information.T, slope
-        matrix[entries, entries] = chain @ (among + _positive_part(by_covariance, layout.sizes[rows])) @ chain.T
+        return chain @ (among + _positive_part(by_covariance, layout.sizes[rows])) @ chain.T
+
+    def fisher(self, at: Evaluation) -> Floats:
+        """A cheap positive semi-definite stand-in for the Hessian, from the model linearised at the modes."""
+        layout, factor, laplace, joined = self.layout, (at.joined or at.population).factor, at.laplace, at.joined
+        fixed, entries, noise = layout.slices
+        by_piece = joined.pieces.subjects.spread(at.chances) if joined else at.chances
+        marginal, total = at.by_phi(laplace.about_mean), (at.clustered or laplace).about_mean @ by_piece
+        if joined:
+            marginal = np.where(at.chances > 0, joined.about_mean, 0.0)
+            total[: len(factor), : len(factor)] = marginal @ at.chances
+        matrix = np.zeros((layout.size, layout.size))
+        matrix[fixed, fixed] = total[layout.fixed[:, None], layout.fixed]
+        matrix[entries, entries] = self._about_factor(at, marginal)
         # Fitting the random effects uses up some of the observations. Combined noise has the same trouble near zero.
         observations = len(at.prediction) / self.problem.copies
         left = max(1 - np.vdot(laplace.covariance * by_piece, laplace.information) / observations, 0.1)

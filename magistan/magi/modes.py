@@ -4,10 +4,10 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from magistan.arrays import Floats
+from magistan.arrays import Floats, Ints
 from magistan.core.likelihood import Readings
 from magistan.core.population import Population
-from magistan.kernel.library import Bundle
+from magistan.kernel.library import Bundle, Jobs
 from magistan.magi.problem import Problem
 from magistan.tolerances import MODE_TOLERANCE, ROUGH_MODE_TOLERANCE
 
@@ -24,7 +24,8 @@ class Modes:
 class Laplace:
     """Laplace's approximation for each subject, whose axis comes last. The noise terms are further entries of φ.
 
-    Where a problem has `pieces`, φ and that axis are theirs, but for `value`.
+    Where a problem has `pieces`, φ and that axis are theirs, but for `value`. A cluster's subjects have equal parts of
+    its `value`.
     """
 
     value: Floats  # the negative log marginal likelihood, less constants; infinite if the mode was not found
@@ -39,16 +40,24 @@ class Laplace:
     readings: Floats  # (2, observations)
 
 
-def _search(problem: Problem, population: Population, modes: Modes, *bundles: Bundle) -> Modes:
-    if (pieces := problem.pieces) is None:
-        return _run(problem, population, modes, *bundles)
-    population, z = pieces.population(population), pieces.z.split(modes.z)
-    order = pieces.shared_first(len(z))
-    z[order] = _run(problem, replace(population, factor=population.factor[:, order]), Modes(z[order]), *bundles).z
-    return Modes(pieces.z.join(z))
+def _search(problem: Problem, jobs: Jobs, population: Population, modes: Modes, *bundles: Bundle) -> Modes:
+    if (pieces := problem.pieces) is None and not population.shared:
+        return _run(problem, jobs, population, modes, *bundles)
+    population, z = (pieces.population(population), pieces.z.split(modes.z)) if pieces else (population, modes.z.copy())
+    order = _shared_first(problem, population, len(z))
+    population = replace(population, factor=population.factor[:, order])
+    z[order] = _run(problem, jobs, population, Modes(z[order]), *bundles).z
+    return Modes(pieces.z.join(z) if pieces else z)
 
 
-def _run(problem: Problem, population: Population, modes: Modes, *bundles: Bundle) -> Modes:
+def _shared_first(problem: Problem, population: Population, size: int) -> Ints:
+    """Return the order in which the kernel holds z."""
+    if problem.pieces:
+        return problem.pieces.shared_first(size)
+    return np.append(population.shared, np.delete(np.arange(size), population.shared))
+
+
+def _run(problem: Problem, jobs: Jobs, population: Population, modes: Modes, *bundles: Bundle) -> Modes:
     noise = population.noise[: problem.likelihood.noise_count]
     (parameters, effects), columns = population.factor.shape, population.mean.shape[1]
     size = parameters + len(noise)
@@ -60,17 +69,29 @@ def _run(problem: Problem, population: Population, modes: Modes, *bundles: Bundl
         mean=mean, shared_mean=columns == 1, factor=factor, sizes=sizes, heavy=population.heavy,
         df=population.df if population.heavy else 1.0, z=found.z, **({} if found.x is None else {"x": found.x}),
     )  # fmt: skip
-    problem.grid.jobs.run("banded_modes" if problem.rows else "swept_modes", arguments, *bundles)
+    jobs.run("banded_modes" if problem.rows else "swept_modes", arguments, *bundles)
     return found
 
 
 def improve(
     problem: Problem, population: Population, modes: Modes, evaluations: int = ROUGH_EVALUATIONS
 ) -> tuple[Modes, Floats, Readings]:
-    """Rough modes by Gauss-Newton, with the negative log joint density Q (subjects,) and the readings there."""
+    """Rough modes by Gauss-Newton, with the negative log joint density Q (subjects,) and the readings there.
+
+    The effects of clusters stay as they are.
+    """
+    if shared := list(population.shared):
+        z, given = modes.z.copy(), modes.z[shared]
+        own, cost, found = improve(problem, population.given(given), Modes(np.delete(z, shared, axis=0)), evaluations)
+        z[np.delete(np.arange(len(z)), shared)] = own.z
+        return Modes(z), cost + population.cost(given), found
     cost, readings = np.empty(problem.subjects), np.empty((2, len(problem.likelihood.group)))
     arguments = Bundle(tolerance=ROUGH_MODE_TOLERANCE, iterations=evaluations, value=cost, readings=readings)
-    return _search(problem, population, modes, problem.first_order, arguments), cost, Readings(*readings)
+    return (
+        _search(problem, problem.grid.jobs, population, modes, problem.first_order, arguments),
+        cost,
+        Readings(*readings),
+    )
 
 
 def approximate(
@@ -82,12 +103,12 @@ def approximate(
     **more: Floats,
 ) -> tuple[Modes, Laplace]:
     """The modes, found from `modes`, and Laplace's approximation there. `near` is that at `modes`, if known."""
-    pieces = problem.pieces
+    pieces, clusters = problem.pieces, problem.clusters
     (size, effects), count = (pieces.population(population) if pieces else population).factor.shape, problem.subjects
     size, columns = size + problem.likelihood.noise_count, len(pieces.first) if pieces else count
     shapes = [(size,), (size, effects), (size,), (size,), *[(size, size)] * 4]
     arrays = [
-        np.empty(count),
+        np.empty(len(clusters.counts) if clusters else count),
         *(np.empty((*shape, columns)) for shape in shapes),
         np.empty((2, len(problem.likelihood.group))),
     ]
@@ -96,10 +117,13 @@ def approximate(
     arguments = Bundle(
         tolerance=tolerance, iterations=MOST_FROM_NEAR if near else MOST_EVALUATIONS, **outputs, **start, **more
     )
-    modes, laplace = _search(problem, population, modes, problem.second_order, arguments), Laplace(*arrays)
-    if pieces:
-        laplace.by_factor[:, pieces.shared_first(effects)] = laplace.by_factor.copy()
-    return modes, laplace
+    modes, laplace = (
+        _search(problem, problem.jobs, population, modes, problem.second_order, arguments),
+        Laplace(*arrays),
+    )
+    if pieces or clusters:
+        laplace.by_factor[:, _shared_first(problem, population, effects)] = laplace.by_factor.copy()
+    return modes, replace(laplace, value=clusters.divided(laplace.value)) if clusters else laplace
 
 
 def curve_factors(problem: Problem, population: Population, modes: Modes) -> tuple[Floats, Floats]:

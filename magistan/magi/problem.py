@@ -5,11 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from magistan.arrays import Floats, Ints
 from magistan.core.classes import copies
+from magistan.core.clusters import cluster_numbers, cluster_rows
 from magistan.core.likelihood import Likelihood
 from magistan.core.occasions import occasion_rows
-from magistan.kernel.library import Bundle
+from magistan.kernel.library import Bundle, Jobs
+from magistan.magi.clusters import Clusters
 from magistan.magi.grid import Grid
 from magistan.magi.observation_programs import local, observation_arrays, swept
 from magistan.magi.occasion_blocks import OccasionBlocks
@@ -34,14 +35,19 @@ class Problem:
         return copies(self.grid.system.spec) if self.is_mixed else 1
 
     @cached_property
-    def units(self) -> Ints:
-        """Return the independent unit that each subject belongs to, as the copies of one subject do."""
-        return np.arange(self.subjects) // self.copies
+    def units(self) -> Clusters:
+        """Return the groups that are independent: the clusters, or else each subject with its copies."""
+        return Clusters(cluster_numbers(self.grid.study, self.copies))
 
-    def by_unit(self, values: Floats) -> Floats:
-        """Sum (..., subjects) to (..., units)."""
-        order = np.argsort(self.units, kind="stable")
-        return np.add.reduceat(values[..., order], np.flatnonzero(np.diff(self.units[order], prepend=-1)), axis=-1)
+    @cached_property
+    def clusters(self) -> Clusters | None:
+        """Return the `units`, if anything varies between clusters."""
+        return self.units if len(cluster_rows(self.grid.system)) else None
+
+    @cached_property
+    def jobs(self) -> Jobs:
+        """Return those of `second_order`."""
+        return Jobs(self.clusters.total(self.grid.nodes.counts)) if self.clusters else self.grid.jobs
 
     @property
     def subjects(self) -> int:
@@ -52,13 +58,13 @@ class Problem:
         """Those that the kernel works on, if anything varies by occasion. Otherwise each subject is one."""
         return (
             OccasionBlocks.of(self.grid, self.likelihood)
-            if occasion_rows(self.grid.system).size and not self.rows
+            if occasion_rows(self.grid.system).size and not (self.rows or self.clusters)
             else None
         )
 
     @cached_property
     def first_order(self) -> Bundle:
-        """For Gauss-Newton's steps."""
+        """For Gauss-Newton's steps, which take each subject alone."""
         return self._arrays(1)
 
     @cached_property
@@ -79,7 +85,10 @@ class Problem:
         scales = np.array([*map(KERNEL_SCALES.index, system.scales), *[0] * likelihood.noise_count], int)
         observations = observation_arrays(local if rows else swept, grid, likelihood, order)
         shared = {"grid": grid.arrays, "observations": observations, "scales": scales, "newton": order > 1}
-        shared |= {"piece_edges": edges, "own": pieces.own if pieces else 0}
+        shared |= {"piece_edges": edges, "piece_order": np.arange(edges[-1]), "own": pieces.own if pieces else 0}
+        if order > 1 and (clusters := self.clusters):
+            own = len(system.varying) - len(cluster_rows(system))
+            shared |= {"piece_edges": clusters.edges, "piece_order": clusters.members, "own": own}
         if rows is None:
             return Bundle(programs=sweep_programs(system, order), **shared)
         programs = banded_programs(system, len(scales), order)

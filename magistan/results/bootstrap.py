@@ -22,6 +22,7 @@ class Bootstrap:
     stratify: str | None
     values: list[list[float] | None]  # each replicate's estimates, or None if it failed
     failures: dict[str, list[int]]  # the replicates that failed for each reason, counted from 1
+    of: str = "subjects"  # or "clusters". It follows from the model, and is not saved
 
     @property
     def converged(self) -> int:
@@ -56,7 +57,7 @@ class Bootstrap:
     @property
     def heading(self) -> str:
         strata = f" within each {self.stratify}" if self.stratify else ""
-        return f"Bootstrap of subjects{strata}: {self.converged} of {len(self.values)} replicates converged"
+        return f"Bootstrap of {self.of}{strata}: {self.converged} of {len(self.values)} replicates converged"
 
     def to_dict(self, result: Result) -> dict[str, Any]:
         """What `magistan bootstrap --json` prints."""

@@ -6,13 +6,14 @@ import numpy as np
 
 from magistan.data.study import Account
 from magistan.data.text.phrases import named
-from magistan.results.estimates.quantities import Estimate
+from magistan.results.estimates.quantities import SPREADS, Estimate
 from magistan.results.result import Result
 
 HEADINGS = {
     "fixed": "Fixed effects",
     "random_sd": "Between-subject SD",
     "random_correlation": "Correlations",
+    "cluster_sd": "Between-cluster SD",
     "occasion_sd": "Between-occasion SD",
     "noise": "Noise",
     "noise_correlation": "Correlations of the noise",
@@ -62,7 +63,7 @@ def estimate_rows(result: Result, estimates: Sequence[Estimate] | None = None) -
 
     def name(each: Estimate) -> str:
         kind, own, _, term = each.quantity
-        if kind in ("random_sd", "occasion_sd") and scales[own] != "identity":
+        if kind in SPREADS and scales[own] != "identity":
             return f"{own} ({scales[own]} scale)"
         return f"{own} ({term})" if term else own
 
@@ -80,6 +81,8 @@ def estimate_rows(result: Result, estimates: Sequence[Estimate] | None = None) -
 def headline(result: Result, method: str, seconds: float) -> list[str]:
     study = result.study
     facts = [counted(len(study.subjects), "subject"), counted(len(study.observations.value), "observation")]
+    if study.clusters:
+        facts[0] += f" in {counted(len({study.clusters[name] for name in study.subjects}), 'cluster')}"
     if np.isfinite(result.log_likelihood):
         facts.append(f"log-likelihood {result.log_likelihood:.2f}")
     lines = [

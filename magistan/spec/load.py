@@ -9,6 +9,7 @@ from typing import Any
 import sympy
 
 from magistan.spec.classes import check_shares, class_parameters, read_shares, require_use
+from magistan.spec.clusters import with_cluster_effects
 from magistan.spec.doses import read_routes
 from magistan.spec.expressions import Scope
 from magistan.spec.interpolation import interpolate
@@ -101,7 +102,7 @@ def _built(model: Entry, origin: str, folder: Path | None) -> ModelSpec:
     )
     check_shares(model["mixture"], spec)
     check_links(spec, model["observations"])
-    spec = with_occasion_effects(spec, model)
+    spec = with_cluster_effects(with_occasion_effects(spec, model), model)
     return replace(spec, priors=read_joint_priors(model["priors"], spec), values=read_values(model, spec))
 
 

@@ -58,7 +58,7 @@ class Parameter:
     sd: float | None = None
     lower: float | None = None  # None too where the scale itself keeps the bound
     upper: float | None = None
-    effect_on: str | None = None  # the parameter that it shifts on one occasion: see `occasions.py`
+    effect_on: str | None = None  # the parameter that it shifts at its level: see `occasions.py` and `clusters.py`
     level: str = SUBJECT
 
     @property
@@ -200,6 +200,7 @@ class DataOptions:
     start: float | str | None = None  # a time, or "first"
     restart: str | None = None
     occasion: str | None = None
+    cluster: str | None = None
     ignore: Condition | None = None
     drop: tuple[str, ...] = ()
     categories: tuple[str, ...] = ()  # columns that are categories, whatever they hold
@@ -251,6 +252,7 @@ class StatedValues:
     fixed: Mapping[str, float] = field(default_factory=dict)
     random_sd: Mapping[str, float] = field(default_factory=dict)
     occasion_sd: Mapping[str, float] = field(default_factory=dict)
+    cluster_sd: Mapping[str, float] = field(default_factory=dict)
     random_correlation: Mapping[frozenset[str], float] = field(default_factory=dict)
     noise: Mapping[tuple[str, str], float] = field(default_factory=dict)  # by endpoint and term
     noise_correlation: Mapping[frozenset[str], float] = field(default_factory=dict)

@@ -19,25 +19,38 @@ from magistan.spec.parameters import fixed_sd
 OCCASION = "(occasion)"
 
 
-def _shifted(parameter: Parameter) -> sympy.Expr:
-    """Return the parameter on its natural scale, once the occasion's effect is added on its estimation scale."""
-    value, effect = symbol(parameter.name), OnOccasion(symbol(f"{parameter.name} {OCCASION}"), symbol(OCCASION))
+def effect_of(parameter: Parameter, level: str, sd: float | None) -> Parameter:
+    """Return the effect on a parameter of an occasion or a cluster. No user can write its name."""
+    name = f"{parameter.name} ({level})"
+    return Parameter(name, "identity", True, value=0.0, sd=sd, effect_on=parameter.name, level=level)
+
+
+def shift(parameter: Parameter, value: sympy.Expr, effect: sympy.Expr) -> sympy.Expr:
+    """Return a parameter's `value` on its natural scale, once an effect is added on its estimation scale."""
     if parameter.scale == "identity":
         return value + effect
     scaled = value * sympy.exp(effect)
     return scaled if parameter.scale == "log" else scaled / (1 - value + scaled)
 
 
-def _rewritten(part: Any, change: Callable[[sympy.Expr], sympy.Expr]) -> Any:
+def _shifted(parameter: Parameter, effects: Sequence[Parameter]) -> sympy.Expr:
+    value = symbol(parameter.name)
+    for each in (each for each in effects if each.effect_on == parameter.name):
+        own = symbol(each.name)
+        value = shift(parameter, value, OnOccasion(own, symbol(OCCASION)) if each.level == WITHIN else own)
+    return value
+
+
+def rewritten(part: Any, change: Callable[[sympy.Expr], sympy.Expr]) -> Any:
     """Return a model or a part of one, with every expression in it changed."""
     if isinstance(part, sympy.Expr):
         return change(part)
     if isinstance(part, tuple):
-        return tuple(_rewritten(each, change) for each in part)
+        return tuple(rewritten(each, change) for each in part)
     if isinstance(part, Mapping):
-        return {key: _rewritten(each, change) for key, each in part.items()}
+        return {key: rewritten(each, change) for key, each in part.items()}
     if is_dataclass(part) and not isinstance(part, type):
-        return replace(part, **{field.name: _rewritten(getattr(part, field.name), change) for field in fields(part)})
+        return replace(part, **{field.name: rewritten(getattr(part, field.name), change) for field in fields(part)})
     return part
 
 
@@ -53,22 +66,12 @@ def with_occasion_effects(spec: ModelSpec, model: Entry) -> ModelSpec:
             raise entry["occasion"].error(
                 'nothing says which occasion a row belongs to. Name that column, as in [data] occasion = "OCC".'
             )
-        effects.append(
-            Parameter(
-                f"{parameter.name} {OCCASION}",
-                "identity",
-                True,
-                value=0.0,
-                sd=sd,
-                effect_on=parameter.name,
-                level=WITHIN,
-            )
-        )
-        shifted[symbol(parameter.name)] = _shifted(parameter)
+        effects.append(effect_of(parameter, WITHIN, sd))
+        shifted[symbol(parameter.name)] = _shifted(parameter, effects)
     if not effects or spec.data.occasion is None:
         return spec
     return replace(
-        _rewritten(spec, lambda expression: expression.xreplace(shifted)),
+        rewritten(spec, lambda expression: expression.xreplace(shifted)),
         parameters=(*spec.parameters, *effects),
         random=replace(spec.random, blocks=(*spec.random.blocks, *((each.name,) for each in effects))),
         covariates=(*spec.covariates, Covariate(OCCASION, spec.data.occasion, used_in="[data] occasion")),
@@ -76,9 +79,9 @@ def with_occasion_effects(spec: ModelSpec, model: Entry) -> ModelSpec:
 
 
 def by_occasion(spec: ModelSpec) -> dict[str, sympy.Expr]:
-    """Return each parameter that varies by occasion, as the model's expressions hold it."""
+    """Return each parameter that an occasion or a cluster shifts, as the model's expressions hold it on an occasion."""
     names = {each.effect_on for each in spec.parameters}
-    return {each.name: _shifted(each) for each in spec.parameters if each.name in names}
+    return {each.name: _shifted(each, spec.parameters) for each in spec.parameters if each.name in names}
 
 
 def on_typical_occasion(expression: sympy.Expr) -> sympy.Expr:
@@ -89,14 +92,14 @@ def without_occasion_effects(spec: ModelSpec) -> ModelSpec:
     """Remove the occasions' effects. The model keeps their covariate, and so reads the same studies."""
     effects = {(each.name,) for each in occasion_effects(spec)}
     return replace(
-        _rewritten(spec, on_typical_occasion),
-        parameters=tuple(each for each in spec.parameters if not each.effect_on),
+        rewritten(spec, on_typical_occasion),
+        parameters=tuple(each for each in spec.parameters if each.level != WITHIN),
         random=replace(spec.random, blocks=tuple(block for block in spec.random.blocks if block not in effects)),
     )
 
 
 def occasion_effects(spec: ModelSpec) -> list[Parameter]:
-    return [each for each in spec.parameters if each.effect_on]
+    return [each for each in spec.parameters if each.level == WITHIN]
 
 
 def occasion_covariate(spec: ModelSpec) -> int | None:

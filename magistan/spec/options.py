@@ -21,6 +21,7 @@ def read_data_options(section: Entry, folder: Path | None, scope: Scope, expecte
         "start",
         "restart",
         "occasion",
+        "cluster",
         "ignore",
         "drop",
         "columns",
@@ -41,13 +42,14 @@ def read_data_options(section: Entry, folder: Path | None, scope: Scope, expecte
         raise decimal.expected('"." or ","')
     columns = {role: column for role in ROLES if (column := section[role].text("a column's name"))}
     ignore, occasion = scope.condition(section["ignore"]), section["occasion"].text("a column's name")
-    categories = _names(section["categories"])
+    categories, cluster = _names(section["categories"]), section["cluster"].text("a column's name")
     return DataOptions(
         columns=columns,
         file=_file(section["file"], folder),
         start=_start(section["start"]),
         restart=section["restart"].choice(RESTARTS, "") if section["restart"].given else None,
         occasion=occasion,
+        cluster=cluster,
         ignore=ignore,
         drop=_names(section["drop"]),
         names=_names(section["columns"]),
@@ -63,7 +65,7 @@ def read_data_options(section: Entry, folder: Path | None, scope: Scope, expecte
         expected=(
             *expected,
             *(ignore.covariates if ignore else ()),
-            *(Covariate(name, name) for name in (*columns.values(), occasion, *categories) if name),
+            *(Covariate(name, name) for name in (*columns.values(), occasion, cluster, *categories) if name),
         ),
     )
 

@@ -19,8 +19,9 @@ def read_parameter(name: str, entry: Entry) -> Parameter:
     if not isinstance(entry.value, dict):
         raise entry.expected("a table: {} to estimate it, { guess = 1 } to start at 1, { value = 1 } to hold it")
     entry.allow(
-        "scale", "random", "occasion", "positive", "guess", "value", "prior", "sd", "occasion_sd", "lower", "upper"
-    )
+        "scale", "random", "occasion", "positive", "guess", "value", "prior", "sd", "occasion_sd", "lower", "upper",
+        "cluster", "cluster_sd",
+    )  # fmt: skip
     scale = entry["scale"].choice(SCALES, Parameter.scale)
     # The other scales are positive already, and must not be bounded again on the estimation scale.
     positive = entry["positive"].flag() and scale == "identity"
@@ -41,7 +42,7 @@ def read_parameter(name: str, entry: Entry) -> Parameter:
 
 
 def fixed_sd(entry: Entry, key: str, flag: str) -> float | None:
-    """Return a parameter's `sd` or `occasion_sd`, which implies its `flag`."""
+    """Return a parameter's `sd`, `occasion_sd` or `cluster_sd`, which implies its `flag`."""
     sd = entry[key].number()
     if sd is not None and sd <= 0:
         raise entry[key].expected(f"a number above 0. For no variability, leave out {key} and {flag}")

@@ -19,7 +19,7 @@ from magistan.spec.functions import symbol
 from magistan.spec.interpolation import lines
 from magistan.spec.keys import Entry, shorten, suggest
 from magistan.spec.model import ModelSpec
-from magistan.spec.occasions import _rewritten
+from magistan.spec.occasions import rewritten
 from magistan.spec.syntax import parse
 
 SECTIONS = ("equations", "definitions", "initial", "observations", "doses")  # whose expressions may hold one
@@ -108,7 +108,7 @@ def with_smooths(model: Entry, build: Callable[[Entry], ModelSpec]) -> ModelSpec
     sections["parameters"] = sections.get("parameters", {}) | parameters
     spec, added = build(Entry(sections, model.place)), {("definitions", name) for name in definitions}
     for name, (_, basis) in terms.items():
-        spec = _rewritten(spec, partial(_filled_in, weight_names(name, basis), basis))
+        spec = rewritten(spec, partial(_filled_in, weight_names(name, basis), basis))
     smooths = tuple(
         Smooth(name, text, spec.definitions[f"smooth_{name}_of"].xreplace(lines(spec.covariates)), basis)
         for name, (text, basis) in terms.items()

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from magistan.spec.keys import Entry, shorten, suggest
-from magistan.spec.model import CovariateRange, Free, ModelSpec, StatedValues
+from magistan.spec.model import CLUSTER, WITHIN, CovariateRange, Free, ModelSpec, StatedValues
 from magistan.spec.noise import CUT, ORDINAL
 from magistan.spec.parameters import _natural_value
 from magistan.spec.residual_links import CORRELATION, CORRELATION_TIME, link_terms
@@ -22,6 +22,7 @@ def read_values(model: Entry, spec: ModelSpec) -> StatedValues:
         "fixed",
         "random_sd",
         "occasion_sd",
+        "cluster_sd",
         "random_correlation",
         "noise",
         CORRELATION,
@@ -43,14 +44,19 @@ def read_values(model: Entry, spec: ModelSpec) -> StatedValues:
             raise entry.expected("a mean and an SD, such as { mean = 1, sd = 0.1 }")
         initial[name] = (mean, _spread(entry["sd"]))
     spreads = _named(section["random_sd"], random, "a random parameter")
-    shifted = [parameter.effect_on for parameter in spec.parameters if parameter.effect_on]
-    by_occasion = _named(section["occasion_sd"], shifted, "a parameter with occasion = true")
+
+    def at_level(level: str) -> dict[str, float]:
+        shifted = [each.effect_on or "" for each in spec.parameters if each.level == level]
+        given = _named(section[f"{level}_sd"], shifted, f"a parameter with {level} = true")
+        return {name: _spread(_estimate(entry, f"{level}_sd({name})", errors)) for name, entry in given}
+
     columns = dict.fromkeys(each.column for each in spec.covariates)
     return StatedValues(
         section=section.place.path[0],
         fixed=fixed,
         random_sd={name: _spread(_estimate(entry, f"sd({name})", errors)) for name, entry in spreads},
-        occasion_sd={name: _spread(_estimate(entry, f"occasion_sd({name})", errors)) for name, entry in by_occasion},
+        occasion_sd=at_level(WITHIN),
+        cluster_sd=at_level(CLUSTER),
         random_correlation=_correlations(section["random_correlation"], spec, errors),
         noise=_noise(section["noise"], spec, errors),
         noise_correlation=_noise_correlations(section[CORRELATION], spec, errors),

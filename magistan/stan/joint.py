@@ -100,7 +100,7 @@ def _scatter_places(data: dict[str, Any], seen: InPieces, copies: int) -> Ints:
 
     A subject's copies in the classes of a mixture have the same pieces, and share their entries.
     """
-    own, subjects = seen.pieces.own if seen.pieces else 0, np.arange(data.get("U", data["S"]))
+    own, subjects = len(seen.own), np.arange(data.get("U", data["S"]))
     pieces, first = seen.pieces.subjects if seen.pieces else None, subjects - subjects % copies
     piece = np.arange(data["S"]) + (pieces.spread(pieces.edges[first] - pieces.edges[:-1]) if pieces else 0)
     places = [piece + data["S"] * column for column in range(own)]

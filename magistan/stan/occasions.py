@@ -1,17 +1,20 @@
 """Between-occasion variability in Stan, whose programs then take each piece of a subject's records for a subject.
 
+Clusters are the same one level up: a cluster stands for the subject, and its subjects for the pieces.
 `chunks/pieces*.stan.jinja` hold the other half. Stan counts from 1.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from magistan.arrays import Floats
+from magistan.arrays import Floats, Ints
 from magistan.core.classes import first_covariates
 from magistan.core.likelihood import Likelihood
 from magistan.core.population import ParameterMap
+from magistan.magi.clusters import Clusters
 from magistan.magi.grid import Grid
 from magistan.magi.occasion_blocks import OccasionBlocks
 from magistan.magi.problem import Problem
@@ -26,12 +29,13 @@ class InPieces:
     likelihood: Likelihood
     layout: ParameterMap
     pieces: OccasionBlocks | None
+    clusters: Clusters | None
 
     @classmethod
     def of(cls, problem: Problem, layout: ParameterMap) -> "InPieces":
         if (pieces := problem.pieces) is None:
-            return cls(problem.grid, problem.likelihood, layout, None)
-        return cls(pieces.grid, pieces.likelihood, layout.with_occasions(pieces.system.occasions), pieces)
+            return cls(problem.grid, problem.likelihood, layout, None, problem.clusters)
+        return cls(pieces.grid, pieces.likelihood, layout.with_occasions(pieces.system.occasions), pieces, None)
 
     def phi(self, whole: Floats) -> Floats:
         return self.pieces.phi.split(whole) if self.pieces else whole
@@ -41,26 +45,32 @@ class InPieces:
 
     def effects(self, values: Floats, axis: int) -> Floats:
         """With one more effect, which acts on nothing, if subjects have none: see `at_least_one_effect`."""
-        own = self.pieces.own if self.pieces else 0
-        return values if values.shape[axis] > own else np.insert(values, own, 0.0, axis=axis)
+        others = self.pieces.own if self.pieces else len(self.layout.shared)
+        return values if values.shape[axis] > others else np.insert(values, others, 0.0, axis=axis)
+
+    @cached_property
+    def own(self) -> Ints:
+        """Return the entries of z that are a piece's own."""
+        if self.clusters:
+            return np.delete(np.arange(self.effects(self.layout.template[1], 1).shape[1]), self.layout.shared)
+        return self.layout.by_occasion[1].ravel()
 
     @property
     def data(self) -> dict[str, Any]:
-        data, pieces = study_data(self.grid, self.layout, self.likelihood), self.pieces
+        data = study_data(self.grid, self.layout, self.likelihood)
         if self.layout.system.spec.shares:
             covariates = first_covariates(self.grid.study.records)
             data |= {"C": covariates.shape[1], "shares_at_inputs": covariates}
-        if pieces is None:
+        if (wholes := Clusters(self.pieces.subjects.subject) if self.pieces else self.clusters) is None:
             return data
-        factor, subjects = self.effects(self.layout.template[1], 1), pieces.subjects
-        own, layer = self.layout.by_occasion[1].ravel(), np.arange(subjects.counts.max())[:, None]
-        owned = np.where(layer < subjects.counts, subjects.edges[:-1] + layer, len(pieces.first))
+        factor, layer = self.effects(self.layout.template[1], 1), np.arange(wholes.counts.max())[:, None]
+        owned = np.where(layer < wholes.counts, wholes.members.take(wholes.edges[:-1] + layer, mode="clip"), data["S"])
         return data | {
             "Q": factor.shape[1], "held_factor": factor,
-            "U": len(subjects.counts), "K": pieces.system.occasions, "V": len(layer),
-            "own_first": np.append(own, np.delete(np.arange(factor.shape[1]), own)) + 1,
-            "piece_owner": subjects.subject + 1,
-            "piece_edge": subjects.edges,
+            "U": len(wholes.counts), "K": self.layout.system.occasions, "V": len(layer),
+            "own_first": np.append(self.own, np.delete(np.arange(factor.shape[1]), self.own)) + 1,
+            "piece_owner": wholes.of + 1,
+            "piece_edge": wholes.edges,
             "owned_piece": owned.ravel() + 1,
         }  # fmt: skip
 

@@ -58,7 +58,7 @@ class Priors:
             if diagonal is not None and not spec.has_variance_prior(parameters[index].name):
                 size = max(layout.sizes[index], np.linalg.norm(omega[[*before, diagonal]]))
                 shifted = parameters[index].effect_on
-                label = f"occasion_sd({shifted})" if shifted else f"sd({parameters[index].name})"
+                label = f"{parameters[index].level}_sd({shifted})" if shifted else f"sd({parameters[index].name})"
                 found.append((diagonal, label, 0.0, WIDTH * size, True))
         for place, term in enumerate(layout.noise, layout.slices[2].start):
             endpoint = spec.endpoints[term.endpoint]

@@ -21,7 +21,7 @@ from magistan.core.residual_links import most_parents, parent_symbols
 from magistan.core.system import System
 from magistan.spec.formula import LogCdf
 from magistan.spec.functions import Larger, OnOccasion, Step, symbol
-from magistan.spec.model import Parameter
+from magistan.spec.model import WITHIN, Parameter
 from magistan.spec.noise import NORMAL
 from magistan.spec.occasions import occasion_effects
 from magistan.spec.residual_links import parents_of
@@ -96,7 +96,7 @@ def theta_columns(system: System) -> list[str]:
 
 def effect_arguments(system: System) -> dict[sympy.Symbol, str]:
     """What `on_occasion` is given for each effect of an occasion."""
-    return {system.theta[at]: f"theta, {at + 1}" for at, each in enumerate(system.parameters) if each.effect_on}
+    return {system.theta[at]: f"theta, {at + 1}" for at, each in enumerate(system.parameters) if each.level == WITHIN}
 
 
 def _function(
@@ -160,7 +160,10 @@ def _model_context(layout: ParameterMap, names: Names, program: str, slopes: boo
         "companions": companions,
         "states": len(states),
         "classes": len(spec.shares),
-        "occasions": _occasion_context(layout),
+        "occasions": (occasions := _occasion_context(layout)),
+        "clusters": len(layout.shared),
+        # The code for how many entries of z are a piece's own, if there are pieces.
+        "own": f"Q - {len(layout.shared)}" if layout.shared else occasions and f"{occasions['each']} * K",
         "parameters": [
             {"name": names.of(name), "scale": scale} for name, scale in zip(system.theta, system.scales, strict=True)
         ],
@@ -195,7 +198,9 @@ def _occasion_context(layout: ParameterMap) -> dict[str, int] | None:
 
 
 def _spread_name(parameter: Parameter, names: Names) -> str:
-    return f"occasion_sd_{names(parameter.effect_on)}" if parameter.effect_on else f"sd_{names(parameter.name)}"
+    return (
+        f"{parameter.level}_sd_{names(parameter.effect_on)}" if parameter.effect_on else f"sd_{names(parameter.name)}"
+    )
 
 
 def _population_context(layout: ParameterMap, names: Names) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The bootstrap: fits to subjects that are drawn with replacement."""
+"""The bootstrap: fits to subjects, or whole clusters of them, that are drawn with replacement."""
 
 import json
 from collections import defaultdict
@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from magistan.arrays import Ints
+from magistan.core.clusters import cluster_numbers
 from magistan.data.baseline_covariates import read_baseline_covariate
 from magistan.data.text.phrases import listed, named
 from magistan.errors import InputError
@@ -28,26 +29,29 @@ UNINFORMED = (
 
 
 def _strata(fit: Fitted, column: str | None) -> list[Ints]:
+    """Return the clusters of each stratum. Without `[data] cluster`, each subject is a cluster by itself."""
     study = fit.result.study
-    if len(study.subjects) < 2:
-        raise InputError("A bootstrap resamples subjects, and this fit has one. Use the fit's own intervals.")
+    cluster, noun = cluster_numbers(study), study.units[:-1]
+    if (count := cluster.max() + 1) < 2:
+        raise InputError(f"A bootstrap resamples {noun}s, and this fit has one. Use the fit's own intervals.")
     if column is None:
-        return [np.arange(len(study.subjects))]
+        return [np.arange(count)]
     trait = read_baseline_covariate(fit.columns, study, fit.columns.require(column, "stratify"))
     if lacking := [study.subjects[index] for index in np.flatnonzero(trait.codes < 0)]:
         raise InputError(
             f"{study.origin}: {trait.name} is missing for {named('subject', lacking)}. Give each a stratum."
         )
-    if not trait.is_constant:
+    codes = trait.codes[np.unique(cluster, return_index=True)[1]]
+    if not trait.is_constant or (codes[cluster] != trait.codes).any():
         raise InputError(
-            f"{study.origin}: {trait.name} changes within a subject, so it makes no strata. Choose another."
+            f"{study.origin}: {trait.name} changes within a {noun}, so it makes no strata. Choose another."
         )
-    if 2 * len(trait.levels) > len(study.subjects):
+    if 2 * len(trait.levels) > count:
         raise InputError(
-            f"{study.origin}: {trait.name} has {len(trait.levels)} values among {len(study.subjects)} subjects, which "
+            f"{study.origin}: {trait.name} has {len(trait.levels)} values among {count} {noun}s, which "
             "leaves little to resample. Stratify by a category."
         )
-    return [np.flatnonzero(trait.codes == code) for code in range(len(trait.levels))]
+    return [np.flatnonzero(codes == code) for code in range(len(trait.levels))]
 
 
 def bootstrap(
@@ -66,13 +70,15 @@ def bootstrap(
     parent = json.dumps(as_parent(result.layout, result.uncertainty.omega, result.uncertainty.phi, result.study))
 
     evidence, resamples, failures = Evidence.of(result), {}, defaultdict(list)
+    cluster = cluster_numbers(result.study)
     for number in range(1, samples + 1):
         random = np.random.default_rng([seed, number])
-        subjects = np.concatenate([random.choice(own, len(own)) for own in strata])
-        if unknown := evidence.uninformed(subjects.tolist()):
+        drawn = np.concatenate([random.choice(own, len(own)) for own in strata])
+        counts = np.bincount(drawn, minlength=len(drawn))[cluster]
+        if unknown := evidence.uninformed(np.arange(len(counts)).repeat(counts).tolist()):
             failures[UNINFORMED.format(listed(unknown))].append(number)
         else:
-            resamples[number] = np.bincount(subjects, minlength=len(subjects)).tolist()
+            resamples[number] = counts.tolist()
 
     numbers, work = list(resamples), dict[str, Job]()
     size = -(-samples // JOBS)
@@ -90,4 +96,4 @@ def bootstrap(
                 failures[found].append(int(key))
             else:
                 values[int(key) - 1] = found
-    return Bootstrap(int(seed), stratify, values, dict(failures)), ledger
+    return Bootstrap(int(seed), stratify, values, dict(failures), result.study.units), ledger

@@ -88,7 +88,7 @@ def test_draws_of_the_pieces_weigh_and_score_as_the_whole_subjects_do(make):
     whole = Marginal(replace(marginal.problem), marginal.layout)
     vars(whole.problem)["pieces"] = None
     whole.by_subject = marginal.by_subject  # the same proposal
-    proposal = Proposal.first(np.array([1, 2, 3, 5]), len(at.modes.z), 32, seed=0)
+    proposal = Proposal.first(np.array([1, 2, 3, 5]), at.population, 32, seed=0)
     with numerics():
         (ours,), (theirs,) = (draws_of(each, at, proposal) for each in (marginal, whole))
     assert np.isfinite(theirs.log_weights).mean() > 0.9

@@ -46,7 +46,7 @@ def _slopes(marginal: Marginal, at: Evaluation, curvature: Floats) -> Sensitivit
 def find_exact_optimum(stage: Stage, guide: Marginal, seed: int, report: Report) -> ExactOptimum:
     """Find the exact optimum from the Laplace optimum of `guide`, with more draws for as long as they are needed."""
     problem, layout, optimum = stage.marginal.problem, stage.marginal.layout, stage.optimum
-    proposal = Proposal.first(np.arange(problem.subjects), len(optimum.at.modes.z), FIRST_DRAWS, seed)
+    proposal = Proposal.first(np.arange(problem.subjects), optimum.at.population, FIRST_DRAWS, seed)
     for _ in range(ADAPTING_ROUNDS):
         proposal = exact_integrals(stage.marginal, optimum.at, proposal).adapted
     omega, noise = lift(layout, optimum.at.omega), 0.0

@@ -3,9 +3,11 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from magistan.arrays import Flags, Floats
-from magistan.magi.exact import BATCHES, ExactMarginal, Proposal, draws_of
+from magistan.magi.exact import BATCHES, ExactMarginal, Proposal, draws_of, given_clusters
+from magistan.magi.lattice import uniform_points
 from magistan.magi.marginal import Evaluation
 from magistan.results.estimates.uncertainty import resampled
 
@@ -55,8 +57,23 @@ def _posteriors(marginal: ExactMarginal, at: Evaluation, proposal: Proposal, kep
 def posteriors(marginal: ExactMarginal, at: Evaluation) -> Posteriors:
     proposal, nodes = marginal.integrals(at).adapted, marginal.problem.grid.nodes.counts
     kept = int(np.clip(2 ** np.floor(np.log2(KEPT_IN_ALL / len(nodes))), FEWEST_KEPT, MOST_KEPT))
+    whole, at = at, given_clusters(at, proposal) if at.clustered else at
     more: Proposal | None = replace(proposal, counts=np.maximum(proposal.counts, kept // BATCHES))
     while more:
         found = _posteriors(marginal, at, more, kept)
         more = more.enlarged(found.value_error[None], found.effective, nodes, MOST_POINTS)
-    return found
+    return _with_clusters(found, marginal, whole, at) if whole.clustered else found
+
+
+def _with_clusters(found: Posteriors, marginal: ExactMarginal, at: Evaluation, given: Evaluation) -> Posteriors:
+    """Add the spread of the clusters' effects, taken as normal, to what was found with those `given`."""
+    assert at.clustered
+    size, shared = len(at.phi), list(at.population.shared)
+    root = np.linalg.cholesky(at.clustered.covariance)[at.clustered.clusters.of]
+    response = at.clustered.response[:, :size, :size] @ at.population.factor[:, shared] @ root
+    random, count = np.random.default_rng(0), found.scatter.shape[1]
+    deviates = random.permutation(ndtri(uniform_points(random.random(len(shared)), count)), axis=1)
+    scatter = found.scatter + (given.phi - at.phi)[:, None] + (response @ deviates).transpose(1, 2, 0)
+    # The quadrature's value has the Monte Carlo error of its own draws, which the further ones take off.
+    before = _posteriors(marginal, given, marginal.proposal, 1).value
+    return replace(found, scatter=scatter.astype(np.float32), value=at.values + found.value - before)

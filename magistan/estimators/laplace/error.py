@@ -22,8 +22,10 @@ from magistan.tolerances import STEP_EFFECT
 
 WARN_ABOVE = 0.5  # standard errors
 FIRST_DRAWS, MOST_ROUNDS = 32, 3  # in each batch; a later round has four times as many for the noisiest subjects
+# For a class that is less likely than this, and for a cluster's subjects, who are drawn at several of its effects.
+FEW_DRAWS, UNLIKELY = 8, 0.1
 ENOUGH, ENOUGH_SHARE = 0.035, 0.11  # the Monte Carlo error that will do: in standard errors, or of the result
-FEWEST_SUBJECTS, FEWEST_UNITS, SAMPLED_SHARE = 100, 8, 0.05
+FEWEST_SUBJECTS, FEWEST_UNITS, SAMPLED_SHARE = 100, 3, 0.05
 
 
 def influence(layout: ParameterMap, omega: Floats, covariance: Floats, estimates: tuple[Estimate, ...]) -> Floats:
@@ -35,13 +37,13 @@ def influence(layout: ParameterMap, omega: Floats, covariance: Floats, estimates
 def _sample(stage: Stage, gaussian: Gaussian, seed: int) -> tuple[Stage, Gaussian]:
     """Of a large study, some subjects at the same estimates."""
     problem = stage.marginal.problem
-    subjects, units = problem.subjects // problem.copies, problem.units.max() + 1
+    subjects, units = problem.subjects // problem.copies, len(problem.units.counts)
     if (size := max(FEWEST_SUBJECTS, int(SAMPLED_SHARE * subjects))) >= subjects / 3:
         return stage, gaussian
     drawn = np.random.default_rng(seed).choice(
         units, min(max(size * units // subjects, FEWEST_UNITS), units), replace=False
     )
-    chosen = np.flatnonzero(np.isin(problem.units, drawn))
+    chosen = np.flatnonzero(np.isin(problem.units.of, drawn))
     own = {name: getattr(gaussian, name)[..., chosen] for name in ("phi", "phi_covariance", "phi_slope")}
     return of_some(stage, chosen), replace(gaussian, **own)
 
@@ -60,13 +62,15 @@ def laplace_error(stage: Stage, gaussian: Gaussian, moves: Floats, seed: int) ->
         stable = Marginal(Problem(grid, marginal.problem.likelihood), marginal.layout)
         if np.isfinite((there := stable.move(at.omega, at)).value):
             marginal, at = stable, there
-    proposal, own = Proposal.first(np.arange(size), effects, FIRST_DRAWS, seed), marginal.scores(at)
+    is_cheap = (at.chances < UNLIKELY) | bool(at.clustered)
+    proposal, own = Proposal.first(np.arange(size), at.population, FIRST_DRAWS, seed), marginal.scores(at)
+    proposal = replace(proposal, counts=np.where(is_cheap, FEW_DRAWS, proposal.counts))
     change, noise, again = np.zeros((len(moves), size)), np.zeros((len(moves), size)), np.arange(size)
     for _ in range(MOST_ROUNDS):
-        exact = exact_integrals(drawn or marginal, at, proposal)
+        exact = exact_integrals(drawn or marginal, at, proposal, rough=True)
         change[:, again] = subjects / size * np.nan_to_num(moves @ (exact.gradient - own[:, again]))
         noise[:, again] = np.square(subjects / size * np.nan_to_num(moves @ exact.gradient_error))
-        scatter = (by_unit := marginal.problem.by_unit(change)).var(axis=1) * by_unit.shape[1]
+        scatter = (by_unit := marginal.problem.units.total(change)).var(axis=1) * by_unit.shape[1]
         variance = noise.sum(axis=1) + (1 - size / subjects) * np.maximum(scatter - noise.sum(axis=1), 0)
         largest = np.sqrt(np.max((moves @ left + change.sum(axis=1)) ** 2 - variance, initial=0))
         if noise.sum(axis=1).max() < max(ENOUGH, ENOUGH_SHARE * largest) ** 2:

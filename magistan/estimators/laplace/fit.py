@@ -35,7 +35,7 @@ from magistan.stan.marginal import MEMORY_BUDGET, embedded_memory, marginal_code
 from magistan.tolerances import GRID_TOLERANCE, OPTIMUM_TOLERANCE
 
 SANDWICH_SUBJECTS = 3  # for each estimate, below which there is a warning
-SANDWICH_NOTE = "The standard errors are the sandwich's, from the subjects' scores."
+SANDWICH_NOTE = "The standard errors are the sandwich's, from the {}' scores."
 
 
 @dataclass(frozen=True)
@@ -110,16 +110,18 @@ def _in_stan(mode: Mode, options: Options) -> tuple[Mode, str, tuple[str, ...]]:
 def _scores(stage: Stage, se: str) -> tuple[Floats | None, list[str]]:
     """The subjects', if the standard errors are to be the sandwich's, and any warning."""
     problem, size = stage.marginal.problem, stage.marginal.layout.size
-    subjects = int(problem.units.max()) + 1
+    subjects, noun = len(problem.units.counts), problem.grid.study.units
     if se != "sandwich" or not np.isfinite(stage.optimum.at.value):
         return None, []
     if subjects <= size:
         raise InputError(
-            f"Sandwich standard errors need more subjects than estimates, and there are {subjects} for {size}. "
+            f"Sandwich standard errors need more {noun} than estimates, and there are {subjects} for {size}. "
             "Use the Hessian's."
         )
-    warning = f"With {subjects} subjects for {size} estimates, sandwich standard errors are noisy and often too small."
-    return problem.by_unit(stage.marginal.scores(stage.optimum.at)), [warning] * (subjects < SANDWICH_SUBJECTS * size)
+    warning = f"With {subjects} {noun} for {size} estimates, sandwich standard errors are noisy and often too small."
+    return problem.units.total(stage.marginal.scores(stage.optimum.at)), [warning] * (
+        subjects < SANDWICH_SUBJECTS * size
+    )
 
 
 def conclude(mode: Mode, engine: str, notes: tuple[str, ...] = (), se: str = Options.se) -> Result:
@@ -157,7 +159,7 @@ def conclude(mode: Mode, engine: str, notes: tuple[str, ...] = (), se: str = Opt
         converged=converged,
         log_likelihood=float(at.log_likelihood + gain) if np.isfinite(at.value) else np.nan,
         warnings=(*warnings, *confidence.warnings, *few),
-        notes=(*notes, *[SANDWICH_NOTE] * (scores is not None)),
+        notes=(*notes, *[SANDWICH_NOTE.format(stage.mesh.grid.study.units)] * (scores is not None)),
         stan_code=partial(marginal_code, layout),
     )
 

@@ -146,9 +146,10 @@ class Screen:
     def _extreme_subjects(self) -> Flags:
         layout, at = self.stage.marginal.layout, self.stage.optimum.at
         flags, laplace = np.zeros(len(at.laplace.value), bool), at.laplace
-        rows = layout.random[: layout.between_subjects] if layout.system.spec.random.df is None else layout.random[:0]
+        rows = layout.of_subject if layout.system.spec.random.df is None else layout.random[:0]
         score = at.joined.pieces.subjects.total(laplace.score) if at.joined else laplace.score
-        pulls = [(pull, np.arange(len(flags))) for pull in score[rows] / np.sqrt(at.about_mean[rows, rows])]
+        about_mean = at.about_mean if at.joined else laplace.about_mean
+        pulls = [(pull, np.arange(len(flags))) for pull in score[rows] / np.sqrt(about_mean[rows, rows])]
         if pieces := self.stage.marginal.problem.pieces:
             for own in occasion_rows(pieces.system).T:
                 pull = laplace.score[own] / np.sqrt(laplace.about_mean[own, own])

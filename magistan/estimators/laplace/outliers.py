@@ -75,7 +75,7 @@ class _Judge:
         # The mean is itself uncertain, so it has effects of its own.
         root = matrix_root(mean_covariance(clean.stage, at.about_mean[..., others].sum(axis=2)))
         population = clean.stage.marginal.layout.resolvable(at.omega)
-        self.population: Population = replace(population, factor=np.hstack([population.factor, root]))
+        self.population: Population = replace(population, factor=np.hstack([population.factor, root]), shared=())
         known = np.hstack([population.mean, at.phi[:, ~others], stage.optimum.at.phi[:, [subject]]])
         self.starts = np.linalg.pinv(self.population.factor) @ (known - population.mean)
 

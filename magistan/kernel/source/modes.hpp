@@ -6,6 +6,7 @@
 //
 // A subject's records may come in several *pieces*, each with a φ of its own. The factor's last columns are then for
 // the piece's *own* effects, those of its occasions, and the others are shared by all of the subject's pieces.
+// In the same way a cluster stands for a subject, and its members for the pieces. `piece_order` puts those together.
 #pragma once
 
 #include "block.hpp"
@@ -113,6 +114,7 @@ class ModeFinder {
         grid_(arguments.bundle("grid")),
         observations_(arguments.bundle("observations")),
         edges_(arguments.indices("piece_edges")),
+        order_(arguments.indices("piece_order")),
         scales_(arguments.indices("scales")),
         size_(scales_.size),
         count_(columns("z").rows),
@@ -177,7 +179,7 @@ class ModeFinder {
     for (Piece& piece : pieces_) {
       EACH_LANE(lane) {
         piece.live.set(lane, piece.number < pieces_of(subject[lane]));
-        piece.column[lane] = edges_[subject[lane]] + smaller(piece.number, pieces_of(subject[lane]) - 1);
+        piece.column[lane] = order_[edges_[subject[lane]] + smaller(piece.number, pieces_of(subject[lane]) - 1)];
       }
       piece.block.load(grid_, piece.column);
       piece.block.arrange_observations(observations_);
@@ -386,7 +388,7 @@ class ModeFinder {
   const Bundle arguments_;
   const Grid grid_;
   const Observations observations_;
-  const Span<int64_t> edges_, scales_;
+  const Span<int64_t> edges_, order_, scales_;
   const int64_t size_, count_;  // the factor's rows and columns
   Effects effects_;
   const Span<double> values_, sizes_;

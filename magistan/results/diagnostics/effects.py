@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from magistan.arrays import Floats
+from magistan.core.clusters import cluster_rows
 from magistan.data.baseline_covariates import BaselineCovariate
 from magistan.results.prediction.generate import typical_phi
 from magistan.results.result import Result
@@ -19,13 +20,15 @@ def random_effects(result: Result) -> dict[str, Floats]:
     """Each subject's, on its parameter's estimation scale."""
     layout, uncertainty = result.layout, result.uncertainty
     effects = uncertainty.phi[: len(layout.system.parameters)] - typical_phi(layout, uncertainty.omega[None])
-    return {layout.system.parameters[row].name: effects[row] for row in layout.random[: layout.between_subjects]}
+    return {layout.system.parameters[row].name: effects[row] for row in layout.of_subject}
 
 
 def effect_table(result: Result, traits: Sequence[BaselineCovariate]) -> "pd.DataFrame":
     import pandas as pd
 
     columns = {f"eta({name})": values for name, values in random_effects(result).items()}
+    for row in cluster_rows(system := result.layout.system):
+        columns[f"cluster_eta({system.parameters[row].effect_on})"] = result.uncertainty.phi[row]
     columns |= {each.name: each.labels if each.numbers is None else each.numbers for each in traits}
     return pd.DataFrame(columns, pd.Index(result.study.subjects, name="subject"))
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from magistan.arrays import Floats
 from magistan.core.classes import class_rows
+from magistan.core.clusters import cluster_rows
 from magistan.core.likelihood import Likelihood
 from magistan.core.numerics import numerics
 from magistan.core.occasions import occasion_rows
@@ -59,6 +60,7 @@ def _individual(result: Result, samples: Samples) -> dict[str, Floats]:
     theta = system.natural(np.moveaxis(samples.phi_draws, 2, 0))
     names = {index: f"individual({each.name})" for index, each in enumerate(system.parameters) if each.random}
     names |= {index: f"class({system.parameters[index].name})" for index in class_rows(system).tolist()}
+    names |= {index: f"cluster_effect({system.parameters[index].effect_on})" for index in cluster_rows(system).tolist()}
     for (number, _), index in np.ndenumerate(occasion_rows(system)):
         names[index] = f"occasion_effect({system.parameters[index].effect_on},{number + 1})"
     for index, start in enumerate(system.free_starts, len(system.parameters)):

@@ -7,7 +7,7 @@ import numpy as np
 
 from magistan.core.numerics import numerics
 from magistan.results.diagnostics.residuals import Diagnostics, shrinkage
-from magistan.results.estimates.quantities import Estimate, working_slopes, working_values
+from magistan.results.estimates.quantities import SPREADS, Estimate, working_slopes, working_values
 from magistan.results.estimates.uncertainty import Gaussian
 from magistan.results.result import Result
 
@@ -32,7 +32,7 @@ def precision_table(result: Result, diagnostics: Diagnostics) -> "pd.DataFrame":
     shrunk, table, cv, shrinks = shrinkage(result, diagnostics), estimate_table(result.shown), [], []
     for each in result.shown:
         kind, name, _, term = each.quantity
-        is_log = term == "lognormal" or (kind in ("random_sd", "occasion_sd") and scales[name] == "log")
+        is_log = term == "lognormal" or (kind in SPREADS and scales[name] == "log")
         cv.append(
             np.sqrt(np.expm1(each.estimate**2)) if is_log else each.estimate if term == "proportional" else np.nan
         )

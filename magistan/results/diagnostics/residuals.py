@@ -9,6 +9,7 @@ import scipy
 from scipy import special
 
 from magistan.arrays import Flags, Floats, Ints
+from magistan.core.clusters import cluster_numbers, cluster_rows
 from magistan.core.likelihood import Likelihood, Readings
 from magistan.core.numerics import numerics
 from magistan.data.study import Study
@@ -54,7 +55,7 @@ def diagnose(result: Result, seed: int) -> Diagnostics:
     """At the population's estimates."""
     random = np.random.default_rng([seed, 1])
     dropout = _dropout_endpoints(result)
-    parts = [_diagnose(result, subjects, dropout, random) for subjects in _runs(result.study)]
+    parts = [_diagnose(result, subjects, dropout, random, seed) for subjects in _runs(result.study)]
     return Diagnostics(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
 
 
@@ -83,7 +84,9 @@ def _runs(study: Study) -> Iterator[Ints]:
     yield from np.split(np.arange(len(counts)), np.flatnonzero(np.diff(run)) + 1)
 
 
-def _diagnose(result: Result, subjects: Ints, dropout: Flags, random: np.random.Generator) -> tuple[Floats, ...]:
+def _diagnose(
+    result: Result, subjects: Ints, dropout: Flags, random: np.random.Generator, seed: int
+) -> tuple[Floats, ...]:
     layout, omega, study = result.layout, result.uncertainty.omega, result.study.select(subjects)
     system, observed, noise = layout.system, study.observations, layout.population(omega).noise
     likelihood, phi = Likelihood.of(system.spec, study), result.uncertainty.phi[:, subjects]
@@ -115,9 +118,9 @@ def _diagnose(result: Result, subjects: Ints, dropout: Flags, random: np.random.
     errors, _ = untruncated(likelihood, individual, noise, likelihood.value - on_noise_scale(ipred))
     iwres = np.where(observed.censored, np.nan, errors / scale)
 
-    replicates = readings_at(
-        system, study, new_subjects(layout, np.tile(omega, (REPLICATES, 1)), starts, random, study)
-    )
+    by_cluster = np.random.default_rng([seed, 7])
+    drawn = new_subjects(layout, np.tile(omega, (REPLICATES, 1)), starts, random, result.study, subjects, by_cluster)
+    replicates = readings_at(system, study, drawn)
     replicates = _given_dropout(likelihood, replicates, noise, owner, dropout)
     simulated = likelihood.draw(replicates, noise, random)
     values = on_noise_scale(_imputed(study, simulated, random))
@@ -208,7 +211,7 @@ def _whitened(shared: Floats, noise: Floats, values: Floats) -> Floats:
 def _npde(values: Floats, curves: Floats, variance: Floats, alike: Floats) -> Floats:
     """Return one subject's, from arrays (observations, replicates). The `values` start with the observed ones.
 
-    Noise enters the covariance by its formula, with the correlations `alike`, so any number of observations can be whitened.
+    Noise enters the covariance by its formula, with the correlations `alike`, so any number of them can be whitened.
     """
     solved = np.isfinite(curves).all(axis=0)
     if solved.mean() < 0.5:
@@ -256,6 +259,8 @@ def shrinkage(result: Result, diagnostics: Diagnostics) -> "pd.Series":
         occasion, subject = np.unique(seen, axis=1)
         own = effects[layout.by_occasion[0][occasion], subject[:, None]]
         spreads[layout.between_subjects :] = np.sqrt(np.square(own).mean(axis=0))
+    first = np.unique(cluster_numbers(study), return_index=True)[1]
+    spreads[list(layout.shared)] = np.sqrt(np.square(effects[cluster_rows(system)][:, first]).mean(axis=1))
     ratios = spreads / np.linalg.norm(layout.random_factor(omega), axis=1)
     found = {spread_of(system.parameters[row]).label: ratio for row, ratio in zip(layout.random, ratios, strict=True)}
     for index, endpoint in enumerate(layout.system.spec.endpoints):

@@ -117,12 +117,14 @@ def _cause(system: System, quantity: Quantity, small: bool, alone: bool) -> str:
         return "unused"
     if quantity.kind == "occasion_sd":
         return "alike occasions" if small else "occasions"
+    if quantity.kind == "cluster_sd":
+        return "alike clusters" if small else "clusters"
     if quantity.kind == "random_sd":
         return "no variance" if small else "spread"
     return "edge" if alone and quantity.scale != "identity" else "ridge"
 
 
-_AT_ZERO = ("no variance", "alike occasions")
+_AT_ZERO = ("no variance", "alike occasions", "alike clusters")
 _WARNINGS = {
     "bound": "The estimate is at its bound for {}, so it has no interval, and the other intervals take it as known. "
     "The data favour a value beyond it. Widen the bound, or hold the parameter with value.",
@@ -143,6 +145,10 @@ _WARNINGS = {
     "It needs subjects with observations on several occasions: check [data] occasion, or remove occasion = true.",
     "alike occasions": "The variance between occasions is at or near zero for {}, so no interval is given for the SD. "
     "The data show no such variation: consider removing occasion = true.",
+    "clusters": "The data cannot determine {}: very different values fit about as well, so no interval is given. "
+    "It needs several clusters that each have several subjects: check [data] cluster, or remove cluster = true.",
+    "alike clusters": "The variance between clusters is at or near zero for {}, so no interval is given for the SD. "
+    "The data show no such variation: consider removing cluster = true.",
     "no noise": "The noise term {} is at or near zero, so no interval is given for it. If there is another term, "
     "remove this one; otherwise the model fits the data exactly, so give the noise as sd.",
     "links": "The data cannot determine {}, so no interval is given. They show no such correlation between residuals, "

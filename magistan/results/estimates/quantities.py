@@ -15,6 +15,7 @@ from magistan.spec.model import Parameter
 from magistan.spec.residual_links import CORRELATION
 
 LEVEL = 0.95
+SPREADS = ("random_sd", "occasion_sd", "cluster_sd")  # the kinds of estimate that are SDs of random effects
 TAILS = ((1 - LEVEL) / 2, (1 + LEVEL) / 2)
 
 # From each working scale, on which an interval is symmetric, to the natural one. All accept complex numbers.
@@ -33,7 +34,7 @@ _WORKING: dict[str, Callable[[Floats], Floats]] = {
 
 
 class Quantity(NamedTuple):
-    """`kind` is `fixed`, `random_sd`, `occasion_sd`, either correlation, or `noise`, which has a `term`."""
+    """`kind` is `fixed`, one of the `SPREADS`, either correlation, or `noise`, which has a `term`."""
 
     kind: str
     name: str
@@ -46,6 +47,7 @@ class Quantity(NamedTuple):
         prefix = {
             "random_sd": "sd",
             "occasion_sd": "occasion_sd",
+            "cluster_sd": "cluster_sd",
             "random_correlation": "cor",
             CORRELATION: "noise_cor",
         }.get(self.kind, self.term)
@@ -87,8 +89,10 @@ def _pairs(layout: ParameterMap) -> list[tuple[int, int]]:
 
 
 def spread_of(parameter: Parameter) -> Quantity:
-    """The SD of a random parameter, which may be the effect of an occasion."""
-    return Quantity("occasion_sd" if parameter.effect_on else "random_sd", parameter.effect_on or parameter.name, "log")
+    """The SD of a random parameter, which may be the effect of an occasion or a cluster."""
+    return Quantity(
+        f"{parameter.level}_sd" if parameter.effect_on else "random_sd", parameter.effect_on or parameter.name, "log"
+    )
 
 
 def quantities(layout: ParameterMap) -> tuple[Quantity, ...]:
@@ -168,7 +172,14 @@ def sampled_estimates(layout: ParameterMap, samples: Samples) -> tuple[Estimate,
 
 
 def estimates_json(estimates: Iterable[Estimate]) -> dict[str, dict]:
-    tree: dict[str, dict] = {"fixed": {}, "random_sd": {}, "occasion_sd": {}, "random_correlation": {}, "noise": {}}
+    tree: dict[str, dict] = {
+        "fixed": {},
+        "random_sd": {},
+        "occasion_sd": {},
+        "cluster_sd": {},
+        "random_correlation": {},
+        "noise": {},
+    }
     for each in estimates:
         kind, name, _, term = each.quantity
         if term:

@@ -1,9 +1,10 @@
-"""New subjects in a study's places: each is drawn into a class by its covariates."""
+"""New subjects in a study's places: each is drawn into a class by its covariates, and a cluster's share its effects."""
 
 import numpy as np
 
 from magistan.arrays import Floats, Ints
 from magistan.core.classes import class_rows, shares_at
+from magistan.core.clusters import cluster_numbers, cluster_rows
 from magistan.core.population import ParameterMap
 from magistan.data.study import Study
 from magistan.data.text.phrases import named
@@ -34,12 +35,19 @@ def put_in_classes(phi: Floats, layout: ParameterMap, shares: Floats, lots: Floa
 
 def new_subjects(
     layout: ParameterMap, omega: Floats, starts: Floats, random: np.random.Generator | None, study: Study,
-    subjects: Ints | None = None,
+    subjects: Ints | None = None, by_cluster: np.random.Generator | None = None,
 ) -> Floats:  # fmt: skip
-    """Return `new_phi` in the places of the study's subjects, or of these. A typical one is in the largest class."""
+    """Return `new_phi` in the places of the study's subjects, or of these. A typical one is in the largest class.
+
+    A generator `by_cluster` that starts alike gives several calls the same effects of the clusters.
+    """
     phi = new_phi(layout, omega, starts, random)
     subjects = np.arange(len(study.subjects)) if subjects is None else subjects
     if layout.system.spec.shares:
         lots = None if random is None else random.random(phi.shape[1:])
         put_in_classes(phi, layout, class_shares(layout, omega, study, subjects), lots)
+    if layout.shared and random is not None and (by_cluster or len(subjects) > 1):
+        cluster, sds = cluster_numbers(study), np.linalg.norm(layout.random_factor(omega), axis=2)[:, layout.shared]
+        deviates = (by_cluster or random).standard_normal((len(layout.shared), len(omega), cluster.max() + 1))
+        phi[cluster_rows(layout.system)] = sds.T[..., None] * deviates[..., cluster[subjects]]
     return phi

@@ -52,8 +52,8 @@ def occasion_table(result: Result, count: int, seed: int) -> "pd.DataFrame":
     import pandas as pd
 
     system, study, records = result.layout.system, result.study, result.study.records
-    varying = by_occasion(system.spec)
-    varying |= {name: each for name, each in derived_parameters(system).items() if each.has(OnOccasion)}
+    every = by_occasion(system.spec) | derived_parameters(system)
+    varying = {name: each for name, each in every.items() if each.has(OnOccasion)}
     function, occasion = system.compile(varying.values(), system.covariates), occasion_covariate(system.spec)
     labels, summary = [], []
     for subject, name in enumerate(study.subjects):

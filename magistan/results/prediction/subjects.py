@@ -7,6 +7,7 @@ import numpy as np
 import sympy
 
 from magistan.arrays import Floats, Ints
+from magistan.core.clusters import cluster_rows
 from magistan.core.occasions import in_phi, replaced
 from magistan.core.population import ParameterMap
 from magistan.core.system import System
@@ -19,7 +20,7 @@ from magistan.results.prediction.named_curves import usable_definitions
 from magistan.results.result import Result
 from magistan.spec.functions import CLOCKS, LAST_DOSE
 from magistan.spec.model import SUBJECT
-from magistan.spec.occasions import on_typical_occasion
+from magistan.spec.occasions import by_occasion, on_typical_occasion
 from magistan.spec.smooths import weights_of
 
 if TYPE_CHECKING:
@@ -147,8 +148,14 @@ def subject_table(result: Result, count: int, seed: int) -> "pd.DataFrame":
         each.name: name for each, name in zip(system.parameters, system.theta, strict=False) if each.level == SUBJECT
     }
     own = {name: each for name, each in own.items() if name not in weights_of(system.spec)}
+    clustered = [system.theta[row] for row in cluster_rows(system)]
     free = zip(system.free_starts, system.theta[len(system.parameters) :], strict=True)
     own |= {f"{system.spec.states[start.state]}(0)": name for start, name in free}
+    own |= {
+        name: on_typical_occasion(each)
+        for name, each in by_occasion(system.spec).items()
+        if name in own or each.has(*clustered)
+    }
     derived = {name: on_typical_occasion(each) for name, each in derived_parameters(system).items()}
     function = system.compile([*own.values(), *derived.values()], system.covariates)
     covariates = study.records.covariates[:, starts(study.records.subject)]

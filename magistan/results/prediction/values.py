@@ -59,7 +59,14 @@ def stated_values(system: System, guesses: bool = True) -> PopulationValues:
     spec, stated = system.spec, system.spec.values
     require_fitted(spec)
     layout = ParameterMap(system, np.ones(len(system.theta)), np.ones(len(spec.endpoints)))
-    missing: dict[str, list[str]] = {"fixed": [], "random_sd": [], "occasion_sd": [], "noise": [], "initial": []}
+    missing: dict[str, list[str]] = {
+        "fixed": [],
+        "random_sd": [],
+        "occasion_sd": [],
+        "cluster_sd": [],
+        "noise": [],
+        "initial": [],
+    }
 
     def need(key: str, value: float | None, example: str) -> float:
         if value is None:
@@ -72,7 +79,9 @@ def stated_values(system: System, guesses: bool = True) -> PopulationValues:
             value = need("fixed", stated.fixed.get(each.name, each.guess if guesses else None), f"{each.name} = …")
             mean[index] = to_estimation(each.scale, value)
         if shifted := each.effect_on:
-            spread[index] = need("occasion_sd", stated.occasion_sd.get(shifted, each.sd), f"{shifted} = …")
+            spread[index] = need(
+                key := f"{each.level}_sd", getattr(stated, key).get(shifted, each.sd), f"{shifted} = …"
+            )
         elif each.random:
             spread[index] = need("random_sd", stated.random_sd.get(each.name, each.sd), f"{each.name} = …")
     noise = np.empty(len(layout.noise))

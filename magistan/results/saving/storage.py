@@ -155,7 +155,7 @@ def _describe(fit: Fitted) -> dict[str, Any]:
         "notes": result.notes,
         "laplace_error": result.laplace_error,
         "nonmem": result.nonmem,
-        "bootstrap": fit.bootstrap and asdict(fit.bootstrap),
+        "bootstrap": fit.bootstrap and {key: value for key, value in asdict(fit.bootstrap).items() if key != "of"},
         "outliers": [each._asdict() for each in result.outliers],
         "diagnostics": result.diagnostics and {name: _number(value) for name, value in result.diagnostics.items()},
         **result.layout.names,
@@ -215,7 +215,7 @@ def _restore(spec: ModelSpec, entry: Mapping[str, Any], folder: Path, versions: 
         laplace_error=entry.get("laplace_error"),
         nonmem=entry.get("nonmem"),
     )
-    bootstrap = Bootstrap(**entry["bootstrap"]) if entry.get("bootstrap") else None
+    bootstrap = Bootstrap(**entry["bootstrap"], of=study.units) if entry.get("bootstrap") else None
     _check_agreement(result, bootstrap)
     return Fitted(result, table, entry["method"], entry["seed"], entry["seconds"], versions, bootstrap)
 

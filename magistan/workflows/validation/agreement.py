@@ -6,7 +6,7 @@ from scipy.special import ndtri
 
 from magistan.arrays import Flags, Floats
 from magistan.process_state import ignoring_warnings
-from magistan.results.estimates.quantities import TAILS, working_values
+from magistan.results.estimates.quantities import SPREADS, TAILS, working_values
 from magistan.results.estimates.uncertainty import Gaussian, Samples
 from magistan.results.prediction.individuals import FitWarning, Individuals
 from magistan.results.result import Result
@@ -54,7 +54,7 @@ def parameter_table(laplace: Result, nuts: Result, centred: Floats) -> pd.DataFr
     widths = [np.ptp(each.quantity.working(np.array([each.lower, each.upper]))) for each in laplace.estimates]
     ratio = widths / np.ptp(np.quantile(draws, TAILS, axis=0), axis=0)
     kinds = np.array([each.quantity.kind for each in nuts.estimates])
-    skew = SKEW * spread**2 * np.isin(kinds, ("random_sd", "occasion_sd", "noise"))
+    skew = SKEW * spread**2 * np.isin(kinds, (*SPREADS, "noise"))
     expected = (mode - working_values(layout, centred) - skew) / spread
     expected = np.where(kinds == "fixed", 0.0, np.clip(expected, -LARGEST_ALLOWANCE, LARGEST_ALLOWANCE))
     columns = {

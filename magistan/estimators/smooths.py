@@ -58,12 +58,12 @@ class Learned:
     quadratics: list[Quadratic]
 
     @property
-    def log_evidence(self) -> float:
-        """The log-likelihood with the weights integrated out, by Laplace's approximation."""
-        total = self.stage.optimum.at.log_likelihood
-        for term, basis, quadratic in zip(self.terms, self.bases, self.quadratics, strict=True):
-            total += quadratic.evidence(basis) - quadratic(_coefficients(self.stage, term))
-        return float(total)
+    def log_occam_factors(self) -> list[float]:
+        """What integrating out each term's weights adds to the log-likelihood, by Laplace's approximation."""
+        return [
+            quadratic.evidence(basis) - float(quadratic(_coefficients(self.stage, term)))
+            for term, basis, quadratic in zip(self.terms, self.bases, self.quadratics, strict=True)
+        ]
 
     @property
     def terms(self) -> tuple[Smooth, ...]:

@@ -14,6 +14,7 @@ from magistan.spec.functions import TIME
 BANDWIDTHS = np.geomspace(2, 1 / 32, 7)  # as shares of the range
 # The prior's variance over the data's, in the direction that they know best. At the least the function is flat.
 SIGNALS = np.geomspace(1e-2, 1e9, 100)
+NEGLIGIBLE = 1e-3  # a range that starts this share of its width from zero does so by the grid's error
 SAME_VALUE = 1e-9  # an argument whose range is this share of its size does not vary
 
 
@@ -37,6 +38,7 @@ def basis_over(grid: Grid, argument: sympy.Expr, values: Floats, size: int) -> B
         return None
     is_repeated = np.bincount(records.subject, records.route >= 0).max() > 1
     low, high = float(covered.min()), float(covered.max())
+    low = 0.0 if abs(low) < NEGLIGIBLE * (high - low) else low
     return Basis.over(low, high, observed[np.isfinite(observed)], size, argument == TIME and is_repeated)
 
 

@@ -13,6 +13,7 @@ from magistan.results.diagnostics.effects import association, random_effects
 from magistan.results.diagnostics.precision import correlation_table, precision_table
 from magistan.results.diagnostics.residuals import at_posterior_draw
 from magistan.results.fitted import Fitted
+from magistan.results.misfit.screen import Screen, p_text, screen
 from magistan.results.predictive_check import SURVIVAL, Check, predictive_check, time_bins
 from magistan.results.text import counted
 
@@ -134,16 +135,24 @@ def _estimates(fit: Fitted) -> Iterator[Item]:
         yield Item(f"The condition number is {condition:,.0f}: the model may have too many parameters.", "correlation")
 
 
+def _equations(screened: Screen) -> Iterator[Item]:
+    for trial in screened.significant[:1]:
+        yield Item(
+            f"The equations miss something, perhaps {trial.term.label} ({p_text(trial.p)}): run magistan misfit.",
+            "misfit",
+        )
+
+
 @numerics()
-def attention(fit: Fitted) -> list[Item]:
-    """The gravest first."""
+def attention(fit: Fitted, screened: Screen | None = None) -> list[Item]:
+    """List the items, the gravest first. `screened` is the fit's screen, if that has been run."""
     result, warnings = fit.result, [*fit.result.study.warnings, *fit.result.warnings]
     items = [Item("The fit did not converge, so nothing here is final.", "estimates")] * (not result.converged)
     items += [Item(f"Some rows are outliers: {listed(str(each.row) for each in result.outliers)}.", "rows")] * bool(
         result.outliers
     )
     items += [Item(each, "predictive_check") for each in fit.limits[1]]
-    items += [*_residuals(fit), *_effects(fit), *_estimates(fit)]
+    items += [*_equations(screened or screen(result)), *_residuals(fit), *_effects(fit), *_estimates(fit)]
     if fit.bootstrap and fit.bootstrap.warnings:
         items.append(Item(f"{fit.bootstrap.heading}.", "bootstrap"))
     return items + [Item(f"The fit has {counted(len(warnings), 'warning')}.", "estimates")] * bool(warnings)

@@ -21,7 +21,7 @@ from magistan.results.prediction.curves import predict
 from magistan.results.prediction.individuals import flagged
 from magistan.results.prediction.scenario import Scenario
 from magistan.results.predictive_check import Check, predictive_check
-from magistan.results.report import check_plots, effect_plots, residual_plots, subject_plots
+from magistan.results.report import check_plots, effect_plots, residual_plots, smooth_plots, subject_plots
 from magistan.results.report.style import Units
 from magistan.spec.noise import BERNOULLI, CUSTOM, EVENT, NORMAL
 
@@ -142,6 +142,7 @@ def plot(fit: Fitted, kind: str, names: Any, subjects: Any, until: float | None,
     names, effects = measured if names is None else np.ravel(names).tolist() or measured, random_effects(fit.result)
     needs = {
         "effects": (effects, "a random effect"),
+        "smooth": (fit.result.smooths, "a smooth(x) in the model"),
         "covariates": (effects and fit.traits, "a random effect and a covariate in the data"),
     }
     has, what = needs.get(
@@ -167,6 +168,8 @@ def plot(fit: Fitted, kind: str, names: Any, subjects: Any, until: float | None,
             log,
             fit.result.layout.system.spec.events,
         )
+    elif kind == "smooth":
+        smooth_plots.draw_smooths(figure, fit.result.smooths)
     elif kind == "effects":
         draw_effects(figure, fit)
     elif kind == "covariates":

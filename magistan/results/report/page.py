@@ -22,6 +22,7 @@ from magistan.process_state import ignoring_warnings
 from magistan.results.diagnostics.effects import random_effects
 from magistan.results.diagnostics.precision import correlation_table, precision_table
 from magistan.results.fitted import Fitted
+from magistan.results.misfit.screen import p_text, screen
 from magistan.results.prediction.exposure import TITLES, exposure
 from magistan.results.prediction.occasions import occasion_table
 from magistan.results.prediction.scenario import Scenario
@@ -35,6 +36,7 @@ from magistan.results.report.dose_plots import draw_forest
 from magistan.results.report.forests import forests
 from magistan.results.report.html import overview, templates
 from magistan.results.report.residual_plots import draw_goodness
+from magistan.results.report.smooth_plots import draw_smooths
 from magistan.results.report.style import Units
 from magistan.results.result import Result
 from magistan.results.saving.folder import is_our_report, replace_file
@@ -47,6 +49,7 @@ from magistan.version import __version__
 
 MOST_SUBJECTS = 60  # whose curves are drawn
 PANELS_ON_PAGE = 20
+TERMS = 5  # of the screen's, that are listed
 
 
 def write_report(
@@ -108,7 +111,11 @@ def _section(fit: Fitted) -> dict[str, Any]:
     shown = figures.telling_subjects(fit, MOST_SUBJECTS)
     curves, doubts = _curves(fit, names if spec.needs_time or np.ptp(study.records.time) else [], shown, log)
     return overview(result, fit.method, fit.seconds) | _estimates(fit) | {
-        "attention": attention(fit),
+        "attention": attention(fit, screened := screen(result)),
+        "screen": screened,
+        "screened": [["term", "test"], *([each.term.label, p_text(each.p)] for each in screened.significant[:TERMS])],
+        "smooths": (terms := result.smooths) and _picture(draw_smooths, terms),
+        "smooth_notes": [each.note for each in terms],
         "simulated": "1" in dict(zip(fit.table.names, fit.table.cells, strict=True)).get(SIMULATED_COLUMN, ()),
         "account": account_lines(study.account),
         "outliers": [[f"{each.row}", each.subject, f"{each.time:g}", each.name] for each in result.outliers],

@@ -1,0 +1,1 @@
+"""Refitting the terms that the screen favours, and saying what they mean."""

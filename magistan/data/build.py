@@ -5,11 +5,11 @@ from dataclasses import fields, replace
 import numpy as np
 
 from magistan.arrays import Flags
-from magistan.data.columns.clusters import read_clusters
 from magistan.data.columns.covariates import covariate_column
 from magistan.data.columns.occasions import count_occasions, require_occasions
 from magistan.data.columns.roles import Columns
 from magistan.data.records.account import NO_OBSERVATIONS, tally, unobserved_warning
+from magistan.data.records.clusters import read_clusters
 from magistan.data.records.doses import read_doses
 from magistan.data.records.measurements import read_measurements
 from magistan.data.records.order import TableRows, covariates_change, lay_out

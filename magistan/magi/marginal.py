@@ -144,7 +144,7 @@ class Marginal:
             value = np.inf
         joined = OccasionInformation(pieces, population, laplace) if pieces else None
         clusters = self.problem.clusters
-        clustered = clusters and ClusterInformation(clusters, population, laplace.information)
+        clustered = ClusterInformation(clusters, population, laplace.information) if clusters else None
         return Evaluation(
             omega, population, value, gradient, -misfit, modes, laplace, tolerance, joined, values, chances, clustered
         )

@@ -59,7 +59,7 @@ def posterior_readings(
     unit = random.standard_normal((len(subjects), len(inverse), PROPOSALS))
     if shared := list(population.shared):  # which are drawn once, since a subject's own data are not all that tell them
         order = np.append(shared, np.delete(np.arange(len(inverse)), shared))
-        roots[:, order] = np.linalg.qr(roots[:, order].swapaxes(1, 2), mode="r").swapaxes(1, 2)
+        roots[:, order] = np.linalg.qr(roots[:, order].swapaxes(1, 2)).R.swapaxes(1, 2)
         unit[:, : len(shared)] = unit[:, : len(shared), :1]
     z = (inverse @ (uncertainty.phi[:, subjects] - population.mean))[:, None] + (roots @ unit).transpose(1, 2, 0)
     readings = readings_at(system, study, mean[:, None] + np.tensordot(population.factor, z, 1))

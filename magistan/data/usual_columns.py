@@ -47,14 +47,17 @@ class UsualColumns:
     has_dose_rows: bool
     dose_column: str | None  # one that repeats each subject's only dose on every row, in a file with no dose rows
     assumed: tuple[str, ...]  # sentences for the reader
+    other_kinds: tuple[str, ...] = ()  # conditions for the observed column's rows that measure something else
+    dose_compartments: tuple[str, ...] = ()  # the values of CMT on dose rows
 
     @cached_property
     def spec(self) -> ModelSpec:
         """Return a model that only reads the table: doses add up in one state, which is what is observed."""
+        several = self.dose_compartments if len(self.dose_compartments) > 1 else ()
         sections = {
             "equations": {"_given": "0"},
             "initial": {"_given": self.dose_column} if self.dose_column else {},
-            "doses": {"into": "_given"} if self.has_dose_rows else {},
+            "doses": {"into": dict.fromkeys(several, "_given") or "_given"} if self.has_dose_rows else {},
             "observations": {name: {"of": "_given", **keys} for name, keys in self.observations.items()},
             "data": self.data,
         }
@@ -112,7 +115,7 @@ def _observed(columns: Columns, is_dose: Flags, taken: set[int | None]) -> int:
 
 
 def _first_kind(columns: Columns, rows: Flags, among: Flags) -> tuple[str | None, list[str]]:
-    """Return the condition for the first kind of measurement `among` these rows, and the other kinds there."""
+    """Return the condition for the first kind of measurement `among` these rows, and those for the others there."""
     for column in (at for name in _KINDS for at in columns.usual(name) if columns.name(at).isidentifier()):
         labels = columns.labels(column)
         kinds = [each for each in dict.fromkeys(labels[among]) if each]
@@ -120,7 +123,10 @@ def _first_kind(columns: Columns, rows: Flags, among: Flags) -> tuple[str | None
             is_numeric = all(map(is_number, kinds))
             first, *others = natural_order(set(kinds)) if is_numeric else sorted(kinds, key=_is_no_concentration)
             if not (labels[rows & ~among] == first).any():
-                return f"{columns.name(column)} == {first if is_numeric else repr(first)}", others
+                where, *rest = (
+                    f"{columns.name(column)} == {each if is_numeric else repr(each)}" for each in (first, *others)
+                )
+                return where, rest
     return None, []
 
 
@@ -211,4 +217,8 @@ def find_columns(source: "pd.DataFrame | str | Path", named: Named = None, effec
     if kinds:
         assumed.append(f"The rows with {where} were taken as the concentration, and not those with {listed(kinds)}.")
     first = {"column": name} | ({"where": where} if where else {})
-    return UsualColumns(table, data, {_name(name): first} | effects, bool(is_dose.any()), dose_column, tuple(assumed))
+    into = set(columns.labels(columns.roles["cmt"])[is_dose]) - {"", "0"} if "cmt" in columns.roles else set()
+    return UsualColumns(
+        table, data, {_name(name): first} | effects, bool(is_dose.any()), dose_column, tuple(assumed), tuple(kinds),
+        tuple(natural_order(into)),
+    )  # fmt: skip

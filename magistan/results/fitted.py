@@ -12,6 +12,7 @@ from magistan.data.baseline_covariates import BaselineCovariate, all_traits
 from magistan.data.columns.roles import Columns
 from magistan.data.table import Table
 from magistan.results.bootstrap import Bootstrap
+from magistan.results.criteria import mixed_penalty
 from magistan.results.diagnostics.residuals import Diagnostics, diagnose, residual_table
 from magistan.results.prediction.limits import limits
 from magistan.results.result import Result
@@ -31,10 +32,18 @@ class Fitted:
     bootstrap: Bootstrap | None = None
 
     @property
+    def _deviance(self) -> float:
+        """The paper posterior has no true likelihood, and so no criterion."""
+        return -2 * self.result.log_likelihood if self.result.layout.system.posterior != "paper" else np.nan
+
+    @property
+    def mixed_bic(self) -> float:
+        return self._deviance + mixed_penalty(self.result.layout, self.result.study)
+
+    @property
     def criteria(self) -> tuple[float, float]:
-        """AIC and BIC. The paper posterior has no true likelihood, and so has neither."""
-        result, size = self.result, self.result.layout.size
-        deviance = -2 * result.log_likelihood if result.layout.system.posterior != "paper" else np.nan
+        """AIC and BIC."""
+        result, size, deviance = self.result, self.result.layout.size, self._deviance
         return deviance + 2 * size, deviance + float(np.log(len(result.study.observations.value))) * size
 
     @cached_property

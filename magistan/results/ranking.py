@@ -39,6 +39,8 @@ def rank(fits: Mapping[str, Any] | Iterable[Any]) -> "pd.DataFrame":
         counted = frame[criterion].where(frame.converged)
         frame[f"delta_{criterion}"] = counted - counted.min()
     frame["weight"] = np.exp(-frame.delta_aic / 2) / np.exp(-frame.delta_aic / 2).sum()
+    frame["bic_mixed"] = [fit._fitted.mixed_bic for fit in named.values()]
+    frame["delta_bic_mixed"] = frame.bic_mixed.where(frame.converged) - frame.bic_mixed[frame.converged].min()
     warnings = [f"{name} did not converge, so it is not ranked." for name, fit in named.items() if not fit.converged]
     if penalised := [name for name, fit in named.items() if fit._result.layout.has_prior]:
         warnings.append(
@@ -106,7 +108,8 @@ def _check_comparable(fits: dict[str, Fit]) -> None:
 
 def ranking_text(frame: "pd.DataFrame") -> str:
     columns = {"log_likelihood": "log-likelihood", "aic": "AIC", "delta_aic": "difference", "bic": "BIC",
-               "delta_bic": "difference", "weight": "AIC weight"}  # fmt: skip
+               "delta_bic": "difference", "bic_mixed": "mixed BIC", "delta_bic_mixed": "difference",
+               "weight": "AIC weight"}  # fmt: skip
     rows = [
         [name, str(row["parameters"]), *("-" if np.isnan(row[key]) else f"{row[key]:.2f}" for key in columns)]
         for name, row in frame.to_dict("index").items()

@@ -1,7 +1,7 @@
 """A covariate's effect on a parameter, and the model with some such effects."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import combinations, count
 
@@ -18,7 +18,7 @@ from magistan.spec.keys import Place, suggest
 from magistan.spec.model import ModelSpec
 from magistan.spec.syntax import check_name
 
-POWER, EXPONENTIAL, FACTOR = "power", "exponential", "factor"
+POWER, EXPONENTIAL, FACTOR, ALLOMETRIC = "power", "exponential", "factor", "allometric"
 COLLINEAR_ABOVE = 0.8
 
 
@@ -27,7 +27,7 @@ class Effect:
     parameter: str
     covariate: str
     form: str
-    terms: tuple[tuple[str, str], ...]  # each coefficient's name, and what it goes with
+    terms: tuple[tuple[str, str], ...]  # each coefficient's name, or an allometric power, and what it goes with
     size: float  # a large coefficient
 
     @property
@@ -35,9 +35,13 @@ class Effect:
         return f"{self.covariate} on {self.parameter}"
 
     @property
+    def coefficients(self) -> list[str]:
+        return [name for name, _ in self.terms if self.form != ALLOMETRIC]
+
+    @property
     def factor(self) -> str:
-        template = "exp({0} * {1})" if self.form == EXPONENTIAL else "{1}^{0}" if self.form == POWER else "{0}^{1}"
-        return " * ".join(template.format(*term) for term in self.terms)
+        template = {EXPONENTIAL: "exp({0} * {1})", FACTOR: "{0}^{1}"}.get(self.form, "{1}^{0}")
+        return " * ".join(template.format(*term).removesuffix("^1") for term in self.terms)
 
     @property
     def shift(self) -> str:
@@ -45,7 +49,7 @@ class Effect:
         return " + ".join(f"{name} * {'log' * (self.form == POWER)}{value}" for name, value in self.terms)
 
 
-def _declared(spec: ModelSpec) -> list[str]:
+def declared(spec: ModelSpec) -> list[str]:
     return [*spec.states, *(each.name for each in spec.parameters), *spec.definitions]
 
 
@@ -61,7 +65,7 @@ def _fresh(name: str, taken: set[str]) -> str:
 def read_candidate(columns: Columns, study: Study, name: str) -> BaselineCovariate:
     trait = read_baseline_covariate(columns, study, columns.require(name, "the covariates to try"))
     check_name(trait.name, Place(f"{study.origin}, a covariate to try"))
-    if trait.name in _declared(columns.spec):
+    if trait.name in declared(columns.spec):
         raise InputError(f"The model has a {trait.name} of its own, which hides that column. Rename one.")
     if len(trait.levels) < 2:
         raise InputError(
@@ -77,7 +81,10 @@ def read_candidate(columns: Columns, study: Study, name: str) -> BaselineCovaria
     return trait
 
 
-def _effect(parameter: str, trait: BaselineCovariate, taken: set[str]) -> Effect:
+def effect_of(
+    parameter: str, trait: BaselineCovariate, taken: set[str], form: str | None = None, digits: int = 4
+) -> Effect:
+    """Return the effect in this form or its usual one, about the median to so many digits. Its names join `taken`."""
     stem = f"{parameter}_{trait.name}"
     if trait.is_category:
         commonest = trait.levels[np.bincount(trait.codes[trait.codes >= 0]).argmax()]
@@ -92,7 +99,8 @@ def _effect(parameter: str, trait: BaselineCovariate, taken: set[str]) -> Effect
         ]
         return Effect(parameter, trait.name, FACTOR, tuple(terms), 1.0)
     assert trait.numbers is not None
-    median, form = float(f"{np.nanmedian(trait.numbers):.4g}"), POWER if trait.least > 0 else EXPONENTIAL
+    median = float(f"{np.nanmedian(trait.numbers):.{digits}g}")
+    form = form or (POWER if trait.least > 0 else EXPONENTIAL)
     sign, spread = "/" if form == POWER else "+" if median < 0 else "-", np.nanstd(trait.numbers)
     about = f"({trait.name} {sign} {repr(abs(median)).removesuffix('.0')})"
     return Effect(
@@ -108,12 +116,14 @@ def candidates(
     for name in parameters:
         if name not in known:
             raise InputError(f"{spec.origin} has no parameter or definition {name!r}. {suggest(name, known)}")
-    taken = {each.casefold() for each in (*_declared(spec), *names)}
-    return [_effect(parameter, trait, taken) for parameter in parameters for trait in traits]
+    taken = {each.casefold() for each in (*declared(spec), *names)}
+    return [effect_of(parameter, trait, taken) for parameter in parameters for trait in traits]
 
 
-def collinear(traits: Sequence[BaselineCovariate]) -> list[str]:
-    strengths = ((a, b, association(a, b)[0]) for a, b in combinations(traits, 2))
+def collinear(traits: Sequence[BaselineCovariate], among: Collection[str] | None = None) -> list[str]:
+    """Warn of nearly collinear pairs, or only of those with a member `among` these."""
+    pairs = ((a, b) for a, b in combinations(traits, 2) if among is None or a.name in among or b.name in among)
+    strengths = ((a, b, association(a, b)[0]) for a, b in pairs)
     return [
         f"{a.name} and {b.name} are nearly collinear (a correlation of {strength:.2f}), so the search cannot well tell "
         "which of them acts. Choose between them by what you know."
@@ -124,7 +134,7 @@ def collinear(traits: Sequence[BaselineCovariate]) -> list[str]:
 
 def with_effects(spec: ModelSpec, effects: Sequence[Effect]) -> ModelSource:
     """Add effects to a model. A parameter keeps its name, and the expressions read a definition in its place."""
-    model, taken = ModelSource.of(spec), {each.casefold() for each in _declared(spec)}
+    model, taken = ModelSource.of(spec), {each.casefold() for each in declared(spec)}
     taken |= {name.casefold() for each in effects for name, _ in each.terms} | {
         each.covariate.casefold() for each in effects
     }
@@ -135,7 +145,7 @@ def with_effects(spec: ModelSpec, effects: Sequence[Effect]) -> ModelSource:
         change = " + ".join(each.shift for each in own) if is_signed else " * ".join(each.factor for each in own)
         for each in own:
             keys = {"scale": "identity"} if is_signed or each.form != FACTOR else {}
-            for coefficient, _ in each.terms:
+            for coefficient in each.coefficients:
                 model = model.with_entry(("parameters", coefficient), keys)
         if parameter is None:
             model = model.with_factor(name, change)

@@ -1,7 +1,7 @@
 """The search as a whole, and its result."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from itertools import groupby
@@ -23,6 +23,7 @@ from magistan.results.saving.folder import as_folder, check_target
 from magistan.results.saving.storage import save
 from magistan.results.saving.tables import csv_files
 from magistan.results.text import aligned, number
+from magistan.spec.edits import ModelSource
 from magistan.spec.load import build_spec
 from magistan.spec.model import ModelSpec
 from magistan.spec.writer import changed_text, model_text
@@ -103,28 +104,37 @@ class CovariateSearch:
         return "\n".join([str(self), *(f"Warning: {warning}" for warning in self.warnings)])
 
 
-def _names(given: str | Iterable[str], what: str) -> list[str]:
+def listed_names(given: str | Iterable[str], what: str) -> list[str]:
     parts = given.split(",") if isinstance(given, str) else given if isinstance(given, Iterable) else []
     if not (names := list(dict.fromkeys(name for each in parts if (name := str(each).strip())))):
         raise InputError(f"The search needs at least one {what}. Name them, with commas between.")
     return names
 
 
+def with_file(model: ModelSource, source: Data, folder: Path | None) -> ModelSource:
+    """Return the model with a `[data] file` that is right from `folder`, or with none if the data are no file."""
+    if not isinstance(source, str | os.PathLike):
+        return model.with_entry(("data", "file"), None) if "data" in model.sections else model
+    path = os.path.realpath(source)
+    with suppress(ValueError):  # on another drive
+        path = os.path.relpath(path, os.path.realpath(folder)) if folder else path
+    return model.with_entry(("data", "file"), Path(path).as_posix())
+
+
+def model_in(folder: Path | None, sections: Mapping[str, Any], text: str) -> Model:
+    """Return the model that this text gives as a file in `folder`."""
+    return Model._of(replace(build_spec(sections, MODEL_FILE, folder and Path(os.path.realpath(folder))), text=text))
+
+
 def _final_model(spec: ModelSpec, effects: list[Effect], data: Data, folder: Path | None, method: str) -> Model:
-    """Build the selected model in the user's own text, with a `[data] file` that is right from `folder`."""
-    edited, source = with_effects(spec, effects), spec.data.file if data is None else data
-    if isinstance(source, str | os.PathLike):
-        path = os.path.realpath(source)
-        with suppress(ValueError):  # on another drive
-            path = os.path.relpath(path, os.path.realpath(folder)) if folder else path
-        edited = edited.with_entry(("data", "file"), Path(path).as_posix())
-    elif spec.data.file:
-        edited = edited.with_entry(("data", "file"), None)
+    """Build the selected model in the user's own text."""
+    edited = with_file(with_effects(spec, effects), spec.data.file if data is None else data, folder)
     if method != spec.settings.method:
         edited = edited.with_entry(("settings", "method"), method)
     sections = edited.sections
-    text = changed_text(spec.text, spec.sections, sections) if spec.text else model_text(sections)
-    return Model._of(replace(build_spec(sections, MODEL_FILE, folder and Path(os.path.realpath(folder))), text=text))
+    return model_in(
+        folder, sections, changed_text(spec.text, spec.sections, sections) if spec.text else model_text(sections)
+    )
 
 
 def search(
@@ -139,12 +149,12 @@ def search(
     pool, folder = pool_for(options.jobs, scheduler, options.report), None if out is None else as_folder(out)
     if folder:
         check_target(folder)
-    names = _names(columns, "column")
+    names = listed_names(columns, "column")
     model, table = model._with_data(data, also=names)
     spec = model._spec
     study, cells = model._prepare(table, options)[1], Columns(spec, table)
     traits = list({trait.name: trait for name in names for trait in [read_candidate(cells, study, name)]}.values())
-    effects = candidates(spec, table.names, _names(on, "parameter"), traits)
+    effects = candidates(spec, table.names, listed_names(on, "parameter"), traits)
     # Bad values are refused before any fit, and doubtful ones get a warning even if their column is not selected.
     doubts = build_study(build_spec(with_effects(spec, effects).sections, spec.origin), table).warnings
     ledger = Ledger.within(

@@ -56,9 +56,9 @@ class Stepper:
         sizes = {f"identity({name})": each.size for each in self.effects for name, _ in each.terms}
         return parent | {"sizes": sizes | parent["sizes"]}
 
-    def _fit(self, models: Sequence[Chosen], doing: str) -> None:
-        parent, jobs = self.parent if self.fits else None, {}
-        wanted = {digest([each.label for each in self.in_order(own)]): own for own in models if own not in self.fits}
+    def _run(self, models: Sequence[Chosen], parent: dict[str, Any] | None, doing: str) -> None:
+        jobs = {}
+        wanted = {digest([[each.label for each in self.in_order(own)], parent is None]): own for own in models}
         for number, (name, own) in enumerate(wanted.items()):
             problem = problem_of(with_effects(self.spec, self.in_order(own)).sections, self.table, self.options.method)
             jobs[name] = Job.of(number, run_refit, problem=problem, parent=parent, seed=self.options.seed)
@@ -66,6 +66,13 @@ class Stepper:
             self.pool, jobs, lambda done: self.options.report(f"{doing}: {done} of {len(jobs)} fits")
         )
         self.fits |= {wanted[name]: each.value or {"failure": each.failure} for name, each in endings.items()}
+
+    def _fit(self, models: Sequence[Chosen], doing: str) -> None:
+        """Fit from the current model's estimates, and then with no starting values those that fail from there."""
+        parent, models = self.parent if self.fits else None, [own for own in models if own not in self.fits]
+        self._run(models, parent, doing)
+        if parent and (failed := [own for own in models if self.fits[own]["failure"]]):
+            self._run(failed, None, f"{doing}, afresh")
 
     def _step(self, direction: str, level: float) -> bool:
         """Test every effect that could be added or removed, and say whether the model changed."""

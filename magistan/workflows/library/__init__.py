@@ -1,0 +1,1 @@
+"""The library of models: parts that compose, and named models."""

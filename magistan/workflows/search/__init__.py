@@ -1,0 +1,1 @@
+"""The search from a data file to a model."""

@@ -52,6 +52,7 @@ def by_name(layout: ParameterMap, omega: Floats, phi: Floats, study: Study) -> d
     system, population = layout.system, layout.population(omega)
     names, factor = [each.name for each in system.parameters], layout.random_factor(omega)
     random, mean = [names[row] for row in layout.random], population.mean
+    noise = np.where([each.is_size for each in layout.noise], np.abs(population.noise), population.noise)
     return {
         "typical": dict(zip(names, mean[:, 0].tolist(), strict=False)),
         "sizes": dict(zip(names, layout.sizes.tolist(), strict=False)),
@@ -61,7 +62,7 @@ def by_name(layout: ParameterMap, omega: Floats, phi: Floats, study: Study) -> d
         "noise": dict(
             zip(
                 _noise_names(layout),
-                np.where(layout.cuts[layout.slices[2]], population.noise, np.abs(population.noise)).tolist(),
+                noise.tolist(),
                 strict=True,
             )
         ),
@@ -76,7 +77,6 @@ def _noise_names(layout: ParameterMap) -> list[str]:
 
 def adapted_start(system: System, study: Study, values: Mapping[str, Any]) -> Start:
     """Start from the result of `by_name`, which must have every noise term. A new random effect gets a modest SD."""
-    system, study = known_classes(system), in_every_class(system.spec, study)
     names, observed = [each.name for each in system.parameters], study.observations
     levels = [typical(observed.value[observed.endpoint == index]) for index in range(len(system.spec.endpoints))]
     sizes = [values["sizes"].get(each.effect_on or each.name, 1.0) for each in system.parameters]

@@ -36,11 +36,15 @@ def common_parameters(spec: ModelSpec) -> set[str]:
     random = {each.effect_on or each.name for each in spec.parameters if each.random}
     parts = {name for own in read if not random.isdisjoint(quantities[own]) for name in quantities[own]}
     parts -= {name for own in read if random.isdisjoint(quantities[own]) for name in quantities[own]}
-    return {each.name for each in spec.parameters} - parts - random
+    weights = {each.name for each in spec.parameters} - set(spec.sections.get("parameters", {}))  # those of smooth(x)
+    shares = {str(name) for share in spec.shares.values() for name in share.free_symbols}  # of the subjects' classes
+    return {each.name for each in spec.parameters} - (parts - weights) - random - shares
 
 
-def mixed_penalty(layout: ParameterMap, study: Study) -> float:
-    """Return what the mixed BIC adds to -2 log-likelihood."""
+def mixed_penalty(layout: ParameterMap, study: Study, count: float | None = None) -> float:
+    """Return what the mixed BIC adds to -2 log-likelihood. `count` is the effective number of estimates, if fewer."""
     common = common_parameters(layout.system.spec)
     by_row = len(layout.noise) + sum(layout.system.parameters[index].name in common for index in layout.fixed)
-    return float((layout.size - by_row) * np.log(len(study.subjects)) + by_row * np.log(len(study.observations.value)))
+    by_subject, total = layout.size - by_row, layout.size if count is None else count
+    subjects, rows = np.log([len(study.subjects), len(study.observations.value)])
+    return float(by_subject * subjects + (total - by_subject) * rows)

@@ -38,12 +38,12 @@ class Fitted:
 
     @property
     def mixed_bic(self) -> float:
-        return self._deviance + mixed_penalty(self.result.layout, self.result.study)
+        return self._deviance + mixed_penalty(self.result.layout, self.result.study, self.result.parameter_count)
 
     @property
     def criteria(self) -> tuple[float, float]:
         """AIC and BIC."""
-        result, size, deviance = self.result, self.result.layout.size, self._deviance
+        result, size, deviance = self.result, self.result.parameter_count, self._deviance
         return deviance + 2 * size, deviance + float(np.log(len(result.study.observations.value))) * size
 
     @cached_property

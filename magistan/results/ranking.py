@@ -31,7 +31,7 @@ def rank(fits: Mapping[str, Any] | Iterable[Any]) -> "pd.DataFrame":
     named = _named(fits)
     _check_comparable(named)
     frame = pd.DataFrame(
-        [(fit.converged, fit._result.layout.size, fit.log_likelihood, fit.aic, fit.bic) for fit in named.values()],
+        [(fit.converged, fit._result.parameter_count, fit.log_likelihood, fit.aic, fit.bic) for fit in named.values()],
         index=pd.Index(list(named), name="model"),
         columns=["converged", "parameters", "log_likelihood", "aic", "bic"],
     )
@@ -111,7 +111,7 @@ def ranking_text(frame: "pd.DataFrame") -> str:
                "delta_bic": "difference", "bic_mixed": "mixed BIC", "delta_bic_mixed": "difference",
                "weight": "AIC weight"}  # fmt: skip
     rows = [
-        [name, str(row["parameters"]), *("-" if np.isnan(row[key]) else f"{row[key]:.2f}" for key in columns)]
+        [name, f"{row['parameters']:.4g}", *("-" if np.isnan(row[key]) else f"{row[key]:.2f}" for key in columns)]
         for name, row in frame.to_dict("index").items()
     ]
     return "\n".join(aligned([["model", "parameters", *columns.values()], *rows]))

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import tomlkit
+from tomlkit.items import InlineTable
 
 Sections = Mapping[str, Mapping[str, Any]]
 
@@ -47,7 +48,9 @@ def changed_text(text: str, before: Sections, after: Sections) -> str:
                 continue
             if not depth and key not in table:
                 table[key] = tomlkit.table()
-            if isinstance(value, Mapping) and (not depth or isinstance(old.get(key), Mapping)):
+            is_table = isinstance(value, Mapping) and (not depth or isinstance(old.get(key), Mapping))
+            # An inline table that gains or loses keys is written again, since tomlkit would spoil its spaces.
+            if is_table and not (depth and isinstance(table[key], InlineTable) and value.keys() != old[key].keys()):
                 update(table[key], old.get(key, {}), value, depth + 1)
             else:
                 table[key] = _item(value)

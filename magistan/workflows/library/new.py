@@ -64,7 +64,7 @@ def _composed(structure: Structure, dose: str | None) -> str:
         sections["observations"]["effect"], noise["effect"] = {"of": "response", "error": "additive"}, {"additive": 3}
         fixed["emax"] *= 1 if structure.is_turnover else -fixed["e0"]
     sections["values"] = {"fixed": fixed, "random_sd": dict.fromkeys(random, 0.25), "noise": noise}
-    return model_text(sections, [in_words(structure)], remarks(structure))
+    return model_text(sections, in_words(structure), remarks(structure))
 
 
 def _for_data(text: str, found: UsualColumns, source: Data) -> str:

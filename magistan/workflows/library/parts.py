@@ -188,7 +188,8 @@ def remarks(structure: Structure) -> dict[tuple[str, str], str]:
     }
 
 
-def in_words(structure: Structure) -> str:
+def in_words(structure: Structure) -> list[str]:
+    """Return a sentence on the concentrations, and one on any effect."""
     compartments, absorption, elimination, *effect = structure.words.values()
-    sentence = f"{compartments.capitalize()}, with {absorption} and {elimination}."
-    return sentence + (f" The response follows {effect[1]}, through {effect[0]}." if effect else "")
+    sentences = [f"{compartments.capitalize()}, with {absorption} and {elimination}."]
+    return sentences + ([f"The response follows {effect[1]}, by way of {effect[0]}."] if effect else [])

@@ -12,9 +12,8 @@ from magistan.options import Options
 from magistan.results.prediction.courses import Courses
 from magistan.workflows.search.changes import NOTHING
 from magistan.workflows.search.fitting import FAILED, UNUSABLE, USABLE
-from magistan.workflows.search.walk import NEAR, Trial, Walk
+from magistan.workflows.search.walk import Trial, Walk
 
-MOST_NEAR = 4  # models that are shown beside the winner
 EQUIVALENT = 1.25  # the ratio of exposures that bioequivalence allows
 FITTED, EARLIER, FORETOLD = "fitted", "fitted earlier", "score test"
 
@@ -43,7 +42,7 @@ def decisions(walk: Walk) -> list[Decision]:
     """Return the best alternative to each of the winner's choices. One that cannot win is shown only if it is ahead."""
     now, found = walk.now, dict[str, list[Decision]]()
     for change in walk.neighbours(now.candidate):
-        trial, margin = walk.losses.get(walk.key(change), (None, np.nan))
+        trial, margin = walk.losses.get(walk.key(change)) or walk.routed.get(change[:3], (None, np.nan))
         basis, rise = EARLIER, walk.foretold(change, now)
         if change.candidate in walk.trials:
             trial, basis = walk.trials[change.candidate], FITTED
@@ -82,18 +81,8 @@ def _exposures(walk: Walk, trial: Trial) -> Floats:
 
 
 def rivals(walk: Walk) -> list[Rival]:
-    """Return the usable models near the winner, but for those that only add to it a term that it does not need."""
-    now, words = (
-        walk.now,
-        {each.candidate: f"{each.question}: {each.answer}" for each in walk.neighbours(walk.now.candidate)},
-    )
-    near = [
-        each
-        for each in walk.trials.values()
-        if each.status == USABLE and each.criterion < now.criterion + NEAR and each.candidate != now.candidate
-        and (each.size <= now.size or each.candidate.structure != now.candidate.structure)
-    ]  # fmt: skip
-    near = walk.confirmed(sorted(near, key=lambda each: each.criterion)[:MOST_NEAR])
+    now, near = walk.now, walk.confirmed(walk.near())
+    words = {each.candidate: f"{each.question}: {each.answer}" for each in walk.neighbours(now.candidate)}
     found, own, shown = [], _exposures(walk, now) if near else np.empty(0), walk.space.describe(now.candidate)
     for trial in (each for each in near if each.status == USABLE):
         with np.errstate(all="ignore"):

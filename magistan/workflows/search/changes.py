@@ -12,7 +12,7 @@ from magistan.workflows.search.space import Candidate, Space, Term, independent
 
 # A parameter that a new structure lacks hands its random effect and covariates to the first of these that it has.
 HEIRS = {
-    "cl": ("vmax",), "vmax": ("cl",), "ka": ("dur",), "dur": ("tlag", "mtt", "ka"), "tlag": ("mtt", "dur"),
+    "cl": ("vmax",), "vmax": ("cl",), "km": ("cl",), "ka": ("dur",), "dur": ("tlag", "mtt", "ka"), "tlag": ("mtt", "dur"),
     "mtt": ("tlag", "dur"), "ke0": ("kout",), "kout": ("ke0",), "slope": ("ec50",), "ec50": ("slope",),
 }  # fmt: skip
 DELAYS = ("tlag", "dur", "mtt")
@@ -88,6 +88,8 @@ def _structures(part: str, choices: Callable[[Space, Structure], list[Structure]
 
 
 def _absorptions(space: Space, now: Structure) -> list[Structure]:
+    if now.absorption is None:  # a delay can only matter once absorption does
+        return [replace(now, absorption=each) for each in space.absorptions[:2]]
     found = [replace(now, absorption=each, one_transit=False) for each in space.absorptions]
     return found + [replace(now, absorption=parts.TRANSIT, one_transit=True)] * (parts.TRANSIT in space.absorptions)
 
@@ -106,6 +108,12 @@ def errors(space: Space, now: Candidate) -> Iterator[Change]:
         for other in (each for each in space.errors[name] if each != error):
             changed = (*now.errors[:at], (name, other), *now.errors[at + 1 :])
             yield Change(f"residual error of {name}", other, error, replace(now, errors=changed))
+
+
+def serial(space: Space, now: Candidate) -> Iterator[Change]:
+    for name in (name for name, _ in now.errors if name in space.sampling_gaps):
+        answer, was = (INDEPENDENT, "serial") if name in now.serial else ("serial", INDEPENDENT)
+        yield Change(f"residuals of {name}", answer, was, replace(now, serial=now.serial ^ {name}))
 
 
 def _without(blocks: frozenset[frozenset[str]], name: str) -> frozenset[frozenset[str]]:
@@ -192,3 +200,5 @@ STRUCTURAL: tuple[Changes, ...] = (
     _structures("curve", lambda space, now: [replace(now, curve=each) for each in now.curves]),
 )
 STATISTICAL: tuple[Changes, ...] = (errors, random_effects, occasions, allometry, covariates, correlations)
+# Serial errors can hide a wrong structure or a missing random effect, so they wait until nothing else helps.
+LAST: tuple[Changes, ...] = (serial,)

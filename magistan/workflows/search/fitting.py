@@ -34,6 +34,7 @@ from magistan.workflows.search.screens import screens
 USABLE, OVERFITTED, UNUSABLE, BEHIND, FAILED = "usable", "overfitted", "unusable", "behind", "failed"
 # A candidate's starts are near its optimum, are far from it, or are that optimum, which is to be confirmed.
 NEARBY, FAR, FINAL = "nearby", "far", "final"
+HOPELESS = 40.0  # in the mixed BIC, a loss that a better fit or other small changes are not expected to overturn
 ROUGH_ERROR = 15.0  # in the mixed BIC, which a fit on a rough grid might yet make up
 HIGHEST_CORRELATION = 0.98
 LEFT_IN_TRANSIT = 0.01  # the share of a dose that the next one may cut off
@@ -141,6 +142,8 @@ def fit_candidate(
                 found.append(
                     _confirmed(own[0], has_chain) if kind == FINAL else _compared(own, bar, kind == FAR, has_chain)
                 )
+        if found and kind == NEARBY and found[0].status == FAILED and bar + HOPELESS < found[0].criterion < np.inf:
+            found = [found[0]._replace(status=BEHIND, reason="It was given up, far behind.")]
         if not found or found[0].status == FAILED:
             with limited(work or np.inf):
                 start = find_starts(system, study)[0]

@@ -5,9 +5,6 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
-from magistan.core.system import to_natural
 from magistan.data.usual_columns import Named, find_columns
 from magistan.errors import InputError
 from magistan.estimators.refit import check_method
@@ -27,6 +24,7 @@ from magistan.workflows.search.account import rivals
 from magistan.workflows.search.changes import with_effect
 from magistan.workflows.search.result import ModelSearch
 from magistan.workflows.search.setup import ROUTES, library_space, own_space
+from magistan.workflows.search.starts import natural_values
 from magistan.workflows.search.walk import Walk
 
 TOO_NARROW = "The model was selected on these same data, so the intervals are too narrow."
@@ -36,8 +34,8 @@ ORDER = ("equations", "parameters", "definitions", "initial", "random", "doses",
 def _with_guesses(walk: Walk, model: ModelSource) -> ModelSource:
     """Give the structure's parameters their estimates as guesses, so that a later fit finds the same optimum."""
     if structure := walk.now.candidate.structure:
-        for name in structure.parameters:
-            value = float(f"{to_natural(structure.scale(name), np.array(walk.now.values['typical'][name])):.3g}")
+        for name, estimate in natural_values(structure, walk.now.values).items():
+            value = float(f"{estimate:.3g}")
             value = min(value, 0.999) if structure.scale(name) == "logit" else value
             model = model.with_entry(
                 ("parameters", name, "guess"), int(value) if value.is_integer() and abs(value) < 1e9 else value
@@ -58,7 +56,7 @@ def _final_model(walk: Walk, data: Data, folder: Path | None) -> Model:
         for name, (_, value) in zip(effect.coefficients, effect.terms, strict=False):
             what = {"factor": f"ratio of {effect.parameter} where {value[1:-1]}", "power": f"power of {effect.label}"}
             remarks["parameters", name] = what.get(effect.form, f"effect of {effect.label}")
-    heading = [parts.in_words(winner.structure), f"It was chosen by magistan search, on {space.table.origin}."]
+    heading = [*parts.in_words(winner.structure), f"It was chosen by magistan search, on {space.table.origin}."]
     return model_in(
         folder, sections, model_text({name: sections[name] for name in ORDER if name in sections}, heading, remarks)
     )

@@ -81,6 +81,19 @@ def _errors(study: Study, endpoint: int, may_be_zero: bool) -> tuple[str, ...]:
     return ("additive", "combined", *("proportional", "lognormal") * (is_positive and not may_be_zero))
 
 
+def _sampling_gaps(spec: ModelSpec, study: Study) -> dict[str, float]:
+    """Return the median time between samples, for each observation whose residuals can be serial."""
+    observed, found = study.observations, {}
+    for at, each in enumerate(spec.endpoints):
+        record = observed.record[observed.endpoint == at]
+        gaps = np.diff(study.records.time[record])[np.diff(study.records.runs[record]) == 0]
+        is_linked = any(other.correlated for other in spec.endpoints)
+        is_plain = not (each.df or each.truncated or is_linked or observed.censored[observed.endpoint == at].any())
+        if is_plain and len(gaps) > len(study.subjects) and gaps.all():
+            found[each.name] = float(np.median(gaps))
+    return found
+
+
 def _route(found: UsualColumns, route: str | None) -> tuple[tuple[str | None, ...], str]:
     """Return the absorptions to try, the likeliest first, and a sentence on why."""
     study, oral = found.study, tuple(each for each in parts.ABSORPTIONS if each)
@@ -185,7 +198,8 @@ def library_space(
     }
     errors = {name: _errors(study, at, may_be_zero and not at) for at, name in enumerate(observations)}
     space = Space(
-        found.table, study, errors, covariates, study.most_occasions > 1, observations=observations, data=data,
+        found.table, study, errors, covariates, study.most_occasions > 1, _sampling_gaps(found.spec, study),
+        observations=observations, data=data,
         dose_column=found.dose_column, absorptions=absorptions,
         weight=next((name for name in weights if not covariates[name].is_category), None),
     )  # fmt: skip
@@ -199,6 +213,15 @@ def own_space(
 ) -> tuple[Space, list[Candidate], list[str]]:
     """Return the same for the user's model, which is the first candidate."""
     _require_subjects(study)
+    beyond = {
+        "[mixture]": spec.shares,
+        "clusters": "cluster" in spec.sections.get("data", {}),
+        "smooth(x)": spec.smooths,
+    }
+    if feature := next((name for name, present in beyond.items() if present), None):
+        raise InputError(
+            f"{spec.origin}: a search cannot take a model with {feature}. Search without, and add that after."
+        )
     assumed, written, common = list[str](), spec.sections.get("parameters", {}), common_parameters(spec)
     parameters = [each for each in spec.parameters if each.name in written]
     # A coefficient that goes with another parameter's random effect gets none of its own.
@@ -217,10 +240,11 @@ def own_space(
         frozenset(frozenset(block) for block in spec.random.blocks if block[0] in written),
         tuple((name, spec.endpoints[at].error) for name, at in searched.items()),
         occasions=occasions,
+        serial=frozenset(name for name, at in searched.items() if spec.endpoints[at].serial),
     )
     space = Space(
         table, study, {name: _errors(study, at, False) for name, at in searched.items()},
-        _covariates(Columns(spec, table), study, names, assumed), study.most_occasions > 1, spec,
-        frozenset(locked - (occasions - first.random)),
+        _covariates(Columns(spec, table), study, names, assumed), study.most_occasions > 1,
+        _sampling_gaps(spec, study), spec, frozenset(locked - (occasions - first.random)),
     )  # fmt: skip
     return space, [first], assumed

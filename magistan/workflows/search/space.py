@@ -53,6 +53,7 @@ class Space:
     errors: Mapping[str, tuple[str, ...]]  # those that each observation's values allow
     covariates: Mapping[str, BaselineCovariate]
     has_occasions: bool
+    sampling_gaps: Mapping[str, float]  # the usual time between samples, of observations that may be serial
     own: ModelSpec | None = None  # the user's model; otherwise the fields below say how to compose one
     locked: frozenset[str] = frozenset()  # parameters whose random effects stay as the user wrote them
     observations: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
@@ -138,7 +139,7 @@ class Space:
                 for name, error in candidate.errors
             ],
         }
-        structure = [in_words(candidate.structure)] if candidate.structure else []
+        structure = in_words(candidate.structure) if candidate.structure else []
         return structure + [f"{title}: {', '.join(own)}." for title, own in facts.items() if own]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from magistan.core.system import to_estimation, to_natural
 from magistan.data.study import Study
 from magistan.spec.noise import NOISE_MODELS
+from magistan.spec.residual_links import CORRELATION_TIME
 from magistan.workflows.covariates.effects import ALLOMETRIC, POWER
 from magistan.workflows.library import parts
 from magistan.workflows.library.parts import Structure
@@ -24,6 +25,7 @@ DELAYED = 0.35  # the share of the mean absorption time that a new lag, input or
 class Sizes:
     """The rough sizes of a study's measurements and times."""
 
+    observed: str  # the name of the concentration's observation
     conc: float
     early: float  # the time from a dose to a subject's nearest sample
     late: float  # the same, to a usual sample
@@ -31,7 +33,8 @@ class Sizes:
     change: float  # from there to a large effect, with its sign
 
     @classmethod
-    def of(cls, study: Study) -> "Sizes":
+    def of(cls, space: Space) -> "Sizes":
+        study = space.study
         observed, since = study.observations, since_dose(study)
         is_conc, owner = observed.endpoint == 0, study.records.subject[observed.record]
         nearest = np.full(len(study.subjects), np.inf)
@@ -41,7 +44,7 @@ class Sizes:
         change = max(np.quantile(observed.value[own], [0.05, 0.95]) - baseline, key=abs)
         early, late = np.median(nearest[np.isfinite(nearest)]), np.median(since[own & (since > 0)])
         conc = np.median(np.abs(observed.value[is_conc]))
-        return cls(*map(float, (conc, early, late, baseline, change)))
+        return cls(next(iter(space.observations)), *map(float, (conc, early, late, baseline, change)))
 
 
 def since_dose(study: Study) -> Any:
@@ -51,6 +54,16 @@ def since_dose(study: Study) -> Any:
         return records.time[at]
     last = np.maximum.accumulate(np.where((records.route >= 0) | records.reset, np.arange(len(records.time)), 0))[at]
     return np.where(records.route[last] >= 0, records.time[at] - records.time[last], np.nan)
+
+
+def natural_values(structure: Structure, values: Mapping[str, Any]) -> Values:
+    typical = values["typical"]
+    return {name: float(to_natural(structure.scale(name), np.array(typical[name]))) for name in structure.parameters}
+
+
+def clearance(values: Values, sizes: Sizes) -> float:
+    """Return the whole clearance at a usual concentration."""
+    return values.get("cl", 0) + values.get("vmax", 0) / (values.get("km", 0) + sizes.conc)
 
 
 def _absorption(old: Values, new: Structure, sizes: Sizes) -> list[Values]:
@@ -70,15 +83,15 @@ def _absorption(old: Values, new: Structure, sizes: Sizes) -> list[Values]:
     return starts[new.absorption]
 
 
-def _compartments(old: Values, new: Structure, clearance: float) -> list[Values]:
+def _compartments(old: Values, new: Structure, cl: float) -> list[Values]:
     """Start a new compartment both fast and slow."""
     v, v2, q = old["v"], old.get("v2", 0), old.get("q", 0)
     if new.compartments == 1:
-        return [{"v": v + v2 * q / (q + clearance)}]
+        return [{"v": v + v2 * q / (q + cl)}]
     if "v3" in old:
         return [{"q": q + old["q3"] / 2, "v2": v2 + old["v3"]}]
     if new.compartments == 2:
-        return [{"v": 0.6 * v, "q": 2 * clearance, "v2": 0.5 * v}, {"v": 0.9 * v, "q": 0.3 * clearance, "v2": v}]
+        return [{"v": 0.6 * v, "q": 2 * cl, "v2": 0.5 * v}, {"v": 0.9 * v, "q": 0.3 * cl, "v2": v}]
     return [{"v2": 0.6 * v2, "q3": q / 6, "v3": v2}, {"v": 0.7 * v, "q": 4 * q, "v2": 0.4 * v, "q3": 0.8 * q, "v3": v2}]
 
 
@@ -93,8 +106,7 @@ def _effect(old: Values, new: Structure, sizes: Sizes) -> list[Values]:
 
 def _structural(old: Values, before: Structure, new: Structure, sizes: Sizes) -> list[Values]:
     """Return starts for those parameters that a change of one part affects."""
-    conc = sizes.conc
-    clearance = old.get("cl", 0) + old.get("vmax", 0) / (old.get("km", 0) + conc)
+    conc, cl = sizes.conc, clearance(old, sizes)
     if new.effect != before.effect:
         return _effect(old, new, sizes)
     if new.curve != before.curve:
@@ -105,13 +117,13 @@ def _structural(old: Values, before: Structure, new: Structure, sizes: Sizes) ->
             fresh["emax"] = 2 * old["slope"] * conc
         return [{name: value for name, value in fresh.items() if name not in old}]
     if new.compartments != before.compartments:
-        return _compartments(old, new, clearance)
+        return _compartments(old, new, cl)
     if new.elimination == before.elimination:
         return _absorption(old, new, sizes)
     if new.elimination == parts.MIXED:
         km = min(old.get("km", conc), conc)
-        return [{"cl": clearance / 2, "vmax": clearance * (km + conc) / 2, "km": km}]
-    return [{"cl": clearance, "vmax": 4 * clearance * conc, "km": 3 * conc}]
+        return [{"cl": cl / 2, "vmax": cl * (km + conc) / 2, "km": km}]
+    return [{"cl": cl, "vmax": 4 * cl * conc, "km": 3 * conc}]
 
 
 def _noise(space: Space, candidate: Candidate, noise: Mapping[str, float]) -> dict[str, float]:
@@ -128,10 +140,10 @@ def _noise(space: Space, candidate: Candidate, noise: Mapping[str, float]) -> di
             sd = float(np.linalg.norm(sizes)) if sizes else float(values.std()) / 2
             shares = {"additive": 0.3 if len(terms) > 1 else 1, "proportional": 1 / usual, "lognormal": 1 / usual}
             found |= {f"{term}({name})": sd * shares[term] for term in NOISE_MODELS[error].terms}
-    return found
+    return {f"{CORRELATION_TIME}({name})": gap for name, gap in space.sampling_gaps.items()} | found
 
 
-def starts_of(space: Space, candidate: Candidate, parent: Candidate, values: Mapping[str, Any]) -> list[dict[str, Any]]:
+def start_of(space: Space, candidate: Candidate, parent: Candidate, values: Mapping[str, Any]) -> dict[str, Any]:
     """Return a start in the form of `by_name` from the `values` of a `parent`, but for any change of structure."""
     typical, steps = dict(values["typical"]), dict(values["sizes"])
     before = {(each.parameter, each.covariate): each for each in space.effects(parent)}
@@ -144,18 +156,17 @@ def starts_of(space: Space, candidate: Candidate, parent: Candidate, values: Map
                 typical[name] = values["typical"][old.coefficients[at]]
             elif old and (old.form, effect.form) == (ALLOMETRIC, POWER):
                 typical[name] = float(old.terms[0][0])
-    return [{**values, "typical": typical, "sizes": steps, "noise": _noise(space, candidate, values["noise"])}]
+    return {**values, "typical": typical, "sizes": steps, "noise": _noise(space, candidate, values["noise"])}
 
 
 def restructured_starts(sizes: Sizes, new: Structure, was: Structure, start: dict[str, Any]) -> list[dict[str, Any]]:
     """Return starts for a new structure that give about the curves of the one that it `was`."""
-    old = {name: float(to_natural(was.scale(name), np.array(start["typical"][name]))) for name in was.parameters}
     starts, noise = [], dict(start["noise"])
     # An additive error that has vanished would not let the curves pass through shapes that miss the lowest values.
-    if (first := next(iter(noise), "")).startswith("additive(") and new.effect == was.effect:
-        noise[first] = max(noise[first], SLACK * sizes.conc)
+    if (term := f"additive({sizes.observed})") in noise and not new.effect:
+        noise[term] = max(noise[term], SLACK * sizes.conc)
     start = start | {"noise": noise}
-    for changed in _structural(old, was, new, sizes):
+    for changed in _structural(natural_values(was, start), was, new, sizes):
         own = {name: value for name, value in changed.items() if name in new.parameters}
         typical = {name: to_estimation(new.scale(name), value) for name, value in own.items()}
         steps = {name: abs(value) if new.scale(name) == "identity" else 1.0 for name, value in own.items()}

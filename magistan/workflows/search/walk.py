@@ -10,15 +10,16 @@ import numpy as np
 
 from magistan.errors import InputError
 from magistan.options import Report
-from magistan.workflows.library.parts import TRANSIT
+from magistan.workflows.library.parts import TRANSIT, VOLUMES
 from magistan.workflows.pool.jobs import Job, Pool
 from magistan.workflows.pool.ledger import Ledger, digest
-from magistan.workflows.search.changes import STATISTICAL, STRUCTURAL, Change, Changes
+from magistan.workflows.search.changes import LAST, STATISTICAL, STRUCTURAL, Change, Changes
 from magistan.workflows.search.fitting import (
     BEHIND,
     FAILED,
     FAR,
     FINAL,
+    HOPELESS,
     NEARBY,
     OVERFITTED,
     UNUSABLE,
@@ -26,18 +27,27 @@ from magistan.workflows.search.fitting import (
     fit_candidate,
 )
 from magistan.workflows.search.space import Candidate, Space
-from magistan.workflows.search.starts import Sizes, restructured_starts, starts_of, with_structure_of
+from magistan.workflows.search.starts import (
+    Sizes,
+    clearance,
+    natural_values,
+    restructured_starts,
+    start_of,
+    with_structure_of,
+)
 
 # In the mixed BIC.
 WORTHWHILE = 0.5  # the least gain that counts, which is well above the error of two fits
 NEAR = 4.0  # a model this close to the best has over an eighth of its support
-HOPELESS = 40.0  # a structure that has lost by more is not tried again; nor any other change, by half as much
+ROUTED = 100.0  # a change that has lost by more is not tried again, even on another structure
 
 TRUST = 0.7  # in a screen, whose figure may be out by this factor
 MOST_SCREENED = 2  # changes that are fitted at once, the most promising first
 MOST_RIVALS = 5  # that get a second change
-WORK = 10  # times the most that a chosen model has needed, after which an attempt is given up
-LEAST_WORK = 2e7  # about a second
+WORK = 15  # times what the chosen models have usually needed
+LEAST_WORK = 3e7  # about a second
+MOST_NEAR = 3  # models that are confirmed beside the winner
+FLIP_FLOP = "Its absorption is slower than its elimination, which looks just like a bolus. If it is so, give the route."
 
 
 @dataclass(frozen=True)
@@ -79,6 +89,7 @@ class Walk:
     path: list[Trial] = field(default_factory=list)
     # By structure, question and answer: the change's last trial, and by how much it lost.
     losses: dict[tuple[Any, str, str], tuple[Trial, float]] = field(default_factory=dict)
+    routed: dict[tuple[str, ...], tuple[Trial, float]] = field(default_factory=dict)  # the same, on any structure
 
     @property
     def now(self) -> Trial:
@@ -86,7 +97,7 @@ class Walk:
 
     @cached_property
     def _sizes(self) -> Sizes:
-        return Sizes.of(self.space.study)
+        return Sizes.of(self.space)
 
     @cached_property
     def _problem(self) -> str:
@@ -100,9 +111,14 @@ class Walk:
         count = len(self.space.study.observations.value)
         return json.dumps({"table": self.space.table.to_json(), "designs": designs, "observations": count})
 
+    def _allowance(self, parent: Trial | None) -> float | None:
+        """Return the work after which an attempt is given up. A first model gets more, or all that it needs."""
+        usual = float(np.median([each.work for each in self.path])) if self.path else parent and WORK * parent.work
+        return usual and max(WORK * usual, LEAST_WORK)
+
     def _arguments(self, candidate: Candidate, parent: Trial | None) -> dict[str, Any]:
         space, structure = self.space, candidate.structure
-        starts = starts_of(space, candidate, parent.candidate, parent.values) if parent else []
+        starts = [start_of(space, candidate, parent.candidate, parent.values)] if parent else []
         kind = FINAL if parent and candidate == parent.candidate else NEARBY
         if parent and structure != parent.candidate.structure:
             earlier = [each for each in self.trials.values() if each.candidate.structure == structure and each.values]
@@ -113,9 +129,7 @@ class Walk:
             "sections": space.source(candidate).sections,
             "starts": starts,
             "bar": self.now.criterion if self.path and self.now.is_sound else None,
-            "work": max(WORK * max(each.work for each in self.path), LEAST_WORK)
-            if self.path
-            else parent and WORK * max(WORK * parent.work, LEAST_WORK),
+            "work": self._allowance(parent),
             "kind": kind,
             "has_chain": bool(structure and structure.absorption == TRANSIT and not structure.one_transit),
             "coefficients": {
@@ -141,8 +155,19 @@ class Walk:
         )
         for candidate, name in names.items():
             value = endings[name].value or {"status": FAILED, "reason": endings[name].failure}
-            self.trials[candidate] = Trial(candidate, fresh[candidate][0], **value)
+            trial = Trial(candidate, fresh[candidate][0], **value)
+            self.trials[candidate] = (
+                replace(trial, status=UNUSABLE, reason=FLIP_FLOP) if self._mimics_bolus(trial) else trial
+            )
         return [self.trials[candidate] for _, candidate, _ in wanted]
+
+    def _mimics_bolus(self, trial: Trial) -> bool:
+        """Say whether the route is in doubt, and this model's absorption is slower than its elimination."""
+        structure = trial.candidate.structure
+        if not (structure and trial.is_sound and None in self.space.absorptions and "ka" in structure.parameters):
+            return False
+        values = natural_values(structure, trial.values)
+        return values["ka"] * sum(values.get(name, 0) for name in VOLUMES) < clearance(values, self._sizes)
 
     def try_changes(self, changes: Sequence[Change]) -> list[Trial]:
         now = self.now
@@ -150,6 +175,8 @@ class Walk:
         trials = self.fit(wanted, changes[0].question) if changes else []
         for change, trial in zip(changes, trials, strict=True):
             self.losses[self.key(change)] = trial, trial.criterion - now.criterion
+            if ROUTED < trial.criterion - now.criterion < np.inf:
+                self.routed[change[:3]] = self.losses[self.key(change)]
         return trials
 
     def key(self, change: Change) -> tuple[Any, str, str]:
@@ -157,10 +184,9 @@ class Walk:
 
     def _move(self, trials: Iterable[Trial]) -> bool:
         """Go to the best of these, if it beats the current model."""
+        visited = {each.candidate for each in self.path}
         better = [
-            each
-            for each in trials
-            if each.beats(self.now) and all(each.candidate != own.candidate for own in self.path)
+            each for each in trials if each.beats(self.now) and (each.is_confirmed or each.candidate not in visited)
         ]
         if better:
             self.path.append(min(better, key=lambda each: (not each.is_sound, each.criterion)))
@@ -184,11 +210,10 @@ class Walk:
 
     def _is_spent(self, change: Change) -> bool:
         """Say whether the change has failed on this structure, or lost by too much to be worth another fit."""
-        _, loss = self.losses.get(self.key(change), (None, 0.0))
         is_structural = change.candidate.structure != self.now.candidate.structure
-        if self._has_failed(change):
-            return not is_structural
-        return self.now.is_sound and loss > (HOPELESS if is_structural else HOPELESS / 2)
+        _, loss = self.losses.get(self.key(change), (None, 0.0))
+        is_lost = loss > HOPELESS / (1 if is_structural else 2) or change[:3] in self.routed
+        return self._has_failed(change) or (self.now.is_sound and is_lost)
 
     def _promising(self, changes: Iterable[Change], lost: set[tuple[str, str]]) -> list[Change]:
         sure, screened = [], []
@@ -221,7 +246,9 @@ class Walk:
             pass
         return self.now is not before
 
-    def neighbours(self, candidate: Candidate, kinds: Sequence[Changes] = (*STRUCTURAL, *STATISTICAL)) -> list[Change]:
+    def neighbours(
+        self, candidate: Candidate, kinds: Sequence[Changes] = (*STRUCTURAL, *STATISTICAL, *LAST)
+    ) -> list[Change]:
         return [change for changes_of in kinds for change in changes_of(self.space, candidate)]
 
     def _two_changes(self) -> bool:
@@ -231,7 +258,7 @@ class Walk:
         self.try_changes(removals)
         rivals = (self.trials.get(each.candidate) for each in self.neighbours(now.candidate))
         seconds = []
-        for rival in (each for each in rivals if each and each.screens):
+        for rival in (each for each in rivals if each and each.screens and each.criterion < now.criterion + HOPELESS):
             for change in self.neighbours(rival.candidate, STATISTICAL):
                 rise = self.foretold(change, rival)
                 if (
@@ -259,7 +286,7 @@ class Walk:
         self._settle(STRUCTURAL)
         while True:
             self._settle(STATISTICAL)
-            if not (self._settle(STRUCTURAL) or self._two_changes() or self._is_overturned()):
+            if not (self._settle(STRUCTURAL) or self._two_changes() or self._settle(LAST) or self._is_overturned()):
                 return self.now
 
     def confirmed(self, trials: Sequence[Trial]) -> list[Trial]:
@@ -272,7 +299,7 @@ class Walk:
         return [self.trials[each.candidate] for each in trials]
 
     def _is_overturned(self) -> bool:
-        """Confirm the current model. If it is not usable after all, go to the best that is, and say so."""
+        """Confirm the current model. Go to another, and say so, if it is not usable or not the best after all."""
         before = self.now
         (self.path[-1],) = self.confirmed([before])
         while self.now.status != USABLE:
@@ -283,4 +310,15 @@ class Walk:
                     "search from that file."
                 )
             (self.path[-1],) = self.confirmed([min(usable, key=lambda each: each.criterion)])
-        return self.now.candidate != before.candidate
+        return self.now.candidate != before.candidate or self._move(self.confirmed(self.near()))
+
+    def near(self) -> list[Trial]:
+        """Return the best usable rivals, but for those that only add to the current model a term that it can spare."""
+        now = self.now
+        near = [
+            each
+            for each in self.trials.values()
+            if each.status == USABLE and each.criterion < now.criterion + NEAR and each.candidate != now.candidate
+            and (each.size <= now.size or each.candidate.structure != now.candidate.structure)
+        ]  # fmt: skip
+        return sorted(near, key=lambda each: each.criterion)[:MOST_NEAR]

@@ -12,8 +12,9 @@ from magistan.workflows.search.space import Candidate, Space, Term, independent
 
 # A parameter that a new structure lacks hands its random effect and covariates to the first of these that it has.
 HEIRS = {
-    "cl": ("vmax",), "vmax": ("cl",), "km": ("cl",), "ka": ("dur",), "dur": ("tlag", "mtt", "ka"), "tlag": ("mtt", "dur"),
-    "mtt": ("tlag", "dur"), "ke0": ("kout",), "kout": ("ke0",), "slope": ("ec50",), "ec50": ("slope",),
+    "cl": ("vmax",), "vmax": ("cl",), "km": ("cl",), "ka": ("dur",), "dur": ("tlag", "mtt", "ka"),
+    "tlag": ("mtt", "dur"), "mtt": ("tlag", "dur"),
+    "ke0": ("kout",), "kout": ("ke0",), "slope": ("ec50",), "ec50": ("slope",),
 }  # fmt: skip
 DELAYS = ("tlag", "dur", "mtt")
 MAIN = ("cl", "vmax", "v")  # parameters that may have a covariate even if they have no random effect

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +17,13 @@ from magistan.model import Model, working
 from magistan.options import Options, check_choice
 from magistan.results.fit import Fit
 from magistan.results.prediction.individuals import flagged
+from magistan.results.prediction.values import PopulationValues
 from magistan.results.saving.folder import as_folder, replace_file
 from magistan.spec.model import ModelSpec
 from magistan.workflows.export import EXPORTS, model_file, nlmixr2, nonmem, stan
 from magistan.workflows.export.printing import MARK
 from magistan.workflows.export.statements import Statements
+from magistan.workflows.export.streams import with_stream_values
 
 Export = tuple[dict[str, str], list[str], list[str]]  # the files by name with the program first, notes, and warnings
 SCOPES = {"nonmem": nonmem.SCOPE, "nlmixr2": nlmixr2.SCOPE, "stan": stan.SCOPE}
@@ -28,6 +31,15 @@ SCOPES = {"nonmem": nonmem.SCOPE, "nlmixr2": nlmixr2.SCOPE, "stan": stan.SCOPE}
 
 def _spec(source: Fit | Model) -> ModelSpec:
     return source._result.layout.system.spec if isinstance(source, Fit) else source._spec
+
+
+def _values(source: Fit | Model) -> PopulationValues:
+    """A control stream's own are those of a model in which everything is fixed."""
+    values = source._values()
+    if isinstance(source, Fit) or not source._translation:
+        return values
+    estimated = Model._of(with_stream_values(source._translation))._values()
+    return replace(estimated, notes=values.notes, warnings=values.warnings)
 
 
 def _prepared(source: Fit | Model) -> tuple[System, Study] | None:
@@ -49,7 +61,7 @@ def _for_stan(source: Fit | Model, report: Callable[[str], None]) -> Export:
 
 
 def _for_peer(source: Fit | Model, to: str) -> Export:
-    values, (system, study) = source._values(), _prepared(source) or (None, None)
+    values, (system, study) = _values(source), _prepared(source) or (None, None)
     spec = system.spec if system else _spec(source)
     if not system and any(not each.levels for each in spec.endpoints if each.distribution == "ordinal"):
         raise SCOPES[to].refusal(spec, "an ordinal observation with neither data nor levels", "Give its levels.")
@@ -66,7 +78,7 @@ def _for_peer(source: Fit | Model, to: str) -> Export:
 def _files(source: Fit | Model, to: str, report: Callable[[str], None]) -> Export:
     spec = _spec(source)
     if to == "toml":
-        files, notes, warnings = model_file.model_file(spec, values := source._values())
+        files, notes, warnings = model_file.model_file(spec, values := _values(source))
         return files, [*values.notes, *notes], [*values.warnings, *warnings]
     SCOPES[to].check_model(spec)
     if getattr(source, "posterior", spec.settings.posterior) == "paper":

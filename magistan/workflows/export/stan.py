@@ -45,6 +45,7 @@ PROGRAM = "model.stan"
 AT_RISK = "(at risk)"
 # An effect is sampled in units of its SD if the data leave more than this share of its variance in most subjects.
 WEAKLY_INFORMED = 0.25
+NEWTON_STEPS = 5  # at each node of a nonlinear system
 # Stan's own words, and then the template's.
 _RESERVED = (
     "for|in|while|repeat|until|if|then|else|true|false|target|functions|model|data|parameters|quantities|transformed|"
@@ -53,7 +54,7 @@ _RESERVED = (
     r"\w+_(vector|matrix|ordered|corr|cov|error|lpdf|lpmf|lupdf|lupmf|cdf|lcdf|lccdf|rng|lp|jacobian)|"
     "[SUNJOMPCL]|[tijklmoshuxyf]|theta|given|kind|side|prediction|scale|slack|residual|known|miss|level|dose|reset|"
     r"infusion|jump|unit|subject|row|back|step|slopes?|log_lik|x_observed|on_[xf]|predict|\w+_given|observed_\w*[^_]|"
-    "initial_values|bioavailability|node|nudged?|unit_subject|together|jump_unit|slope_by_x"
+    "initial_values|bioavailability|node|nudged?|unit_subject|together|jump_unit|slope_by_x|newton_steps?|unsolved"
 )
 _SCALES = {"log": ("log({})", "exp({})"), "logit": ("logit({})", "inv_logit({})"), "identity": ("{}", "{}")}
 
@@ -313,7 +314,7 @@ class Program:
 
     def data(self) -> dict[str, Any]:
         model, grid, stage = self.model, self.grid, self.pilot.mode.stage
-        study, timeline, spec = grid.study, grid.timeline, model.spec
+        study, timeline, system, spec = grid.study, grid.timeline, grid.system, model.spec
         observed, (own, between), (units, unit) = study.observations, covariate_values(spec, study), self.units
         record, clock = timeline.record[grid.segment], grid.slope_inputs()[0]
         at_nodes = {key: values[record] for key, values in between.items()}
@@ -355,6 +356,7 @@ class Program:
             "back": ((weights > 0) * np.arange(1, weights.shape[1] + 1)).max(axis=1),
             "slack": sampler_slack(stage.marginal.problem, at, noise)[kept].T,
             "level": np.fmax(np.abs(swept_curves(grid, at.phi)[kept]).max(axis=1), NEARLY_ZERO),
+            "newton_steps": NEWTON_STEPS if not system.is_linear else 1 + (system.is_timed or spec.reads_doses),
             "J": len(grid.jump_node), "jump": (grid.row < TRAPEZOID_ROW) * (grid.segment + 1),
             "reset": 1 * timeline.reset, "dose": (into @ jumps[first + 1 : first + 1 + len(spec.routes)])[kept].T,
             "jump_unit": unit[timeline.start.record] + 1, "jump_given": self._given(at_jumps, len(grid.jump_node)),

@@ -36,7 +36,7 @@ from magistan.workflows.export.statements import (
     walk,
 )
 
-SCOPE = Scope("NONMEM")
+SCOPE = Scope("NONMEM", ("mixture",))
 PROGRAM, DATA = "run.mod", "run.csv"
 LONGEST_NAME, LONGEST_LINE = 20, 110
 INSIDE = 1e-4  # NONMEM takes no initial estimate that is zero or at a bound, so it is moved by this share
@@ -220,6 +220,9 @@ class Stream:
     def pk(self) -> list[str]:
         model, code = self.model, self._block("PK", [])
         self._parameters(code)
+        for at, key in enumerate(model.spec.shares, 1):
+            code.add(f"{self.names(key)} = 0")
+            code.add(f"IF (MIXNUM.EQ.{at}) {self.names(key)} = 1")
         starting = model.needed(model.initial.values())
         if any(map(model.is_dynamic, starting.values())):
             raise SCOPE.refusal(model.spec, "an [initial] value that reads t through a definition")
@@ -236,6 +239,16 @@ class Stream:
             for state, tree in model.initial.items():
                 code.assign(f"A_0({place[state]})", tree, state)
         return code.lines
+
+    def mix(self) -> list[str]:
+        """This record sees no variable of the others. The parameters are the first THETAs."""
+        model, shares = self.model, self.model.spec.sections.get("mixture") or {}
+        code = Block(self.names, {each.name: f"THETA({at})" for at, each in enumerate(model.parameters, 1)})
+        for at, (key, share) in enumerate(shares.items(), 1):
+            if not model.reads([formula(share)]) <= set(code.local):
+                raise SCOPE.refusal(model.spec, "a share in [mixture] that reads a column or a definition")
+            code.assign(f"P({at})", formula(share), key)
+        return [f"NSPOP = {len(shares)}", *code.lines] if shares else []
 
     def des(self) -> list[str]:
         if not self.advan or self.advan.number != DIFFERENTIAL:
@@ -372,7 +385,7 @@ def _is_fragile(model: Statements) -> bool:
 def nonmem_files(model: Statements, fit: Result | None, method: str) -> tuple[dict[str, str], list[str], list[str]]:
     """Return the files by name, then notes, then warnings."""
     warnings, stream = check_doses(model, SCOPE), Stream(model)
-    code: dict[str, Any] = {"pk": stream.pk(), "des": stream.des(), "error": stream.error()}
+    code: dict[str, Any] = {"pk": stream.pk(), "des": stream.des(), "error": stream.error(), "mix": stream.mix()}
     data, compartments = stream.data(), Names("DEFDOSE|DEFOBS|NODOSE|NOOFF", LONGEST_NAME, upper=True)
     states = stream.advan.states if stream.advan else []
     program = render(

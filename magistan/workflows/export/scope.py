@@ -39,7 +39,7 @@ OPERATIONS = (
 
 @dataclass(frozen=True)
 class Scope:
-    """A target, with what it takes beyond `KEYS`: further keys as `section.key`, and free initial values."""
+    """A target, with what it takes beyond `KEYS`: further sections, further keys as `section.key`, and free initial values."""
 
     title: str
     further: tuple[str, ...] = ()
@@ -55,7 +55,7 @@ class Scope:
 
     def _unknown(self, spec: ModelSpec) -> Iterator[str]:
         for section, entries in spec.sections.items():
-            if section in OPEN_SECTIONS or not entries:
+            if section in (*OPEN_SECTIONS, *self.further) or not entries:
                 continue
             if section not in KEYS:
                 yield f"[{section}]"

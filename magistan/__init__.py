@@ -24,7 +24,9 @@ if TYPE_CHECKING:
     from magistan.results.ranking import rank as rank
     from magistan.workflows.comparison.table import compare as compare
     from magistan.workflows.explore.exploration import explore as explore
+    from magistan.workflows.library.new import new as new
     from magistan.workflows.replicates.study import replicate as replicate
+    from magistan.workflows.search.run import search as search
     from magistan.workflows.validation.verdict import validate as validate
 
 # Imported on first use, so that `magistan --help` is quick.
@@ -39,6 +41,8 @@ _LATE = {
     "compare": "magistan.workflows.comparison.table",
     "explore": "magistan.workflows.explore.exploration",
     "replicate": "magistan.workflows.replicates.study",
+    "new": "magistan.workflows.library.new",
+    "search": "magistan.workflows.search.run",
     "validate": "magistan.workflows.validation.verdict",
 }
 

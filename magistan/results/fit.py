@@ -61,6 +61,7 @@ class Fit(Source, Individuals):
         self.converged, self.log_likelihood = result.converged, result.log_likelihood
         self.laplace_error = result.laplace_error
         self.aic, self.bic = self._fitted.criteria
+        self.bic_mixed = self._fitted.mixed_bic
 
     def _adopt(self, fitted: Fitted) -> None:
         """The same fit, with what has been saved or added since."""
@@ -191,6 +192,7 @@ class Fit(Source, Individuals):
             "bootstrap": found and found.to_dict(result),
         }
         criteria = {"log_likelihood": self.log_likelihood, "aic": self.aic, "bic": self.bic}
+        criteria["bic_mixed"] = self.bic_mixed
         return {
             "converged": self.converged,
             "method": self.method,

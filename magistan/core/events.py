@@ -9,8 +9,8 @@ from magistan.core.event_times import LAG, ROUTE_TIMINGS
 from magistan.core.schedule import UNBOUNDED, Events, Schedule, joined
 
 # A jump adds to the states, perhaps nothing, and a reset empties them first. A break only ends a segment. After a
-# recall, the dose of the last jump has not arrived after all.
-RESET, JUMP, STEADY, BREAK, RATE, COVARIATES, MARK, RECALL = range(8)
+# recall, the dose of the last jump has not arrived after all. A copy keeps states for `previous()`.
+RESET, JUMP, COPY, STEADY, BREAK, RATE, COVARIATES, MARK, RECALL = range(9)
 # Events at one time go by rank. Each record has these, after its index times `RANKS`.
 RANKS, OPENING, DOSING, MEASURING = 4, 0, 1, 3
 
@@ -99,7 +99,14 @@ def _switches(schedule: Schedule) -> list[Events]:
     return events
 
 
-SOURCES: tuple[Callable[[Schedule], list[Events]], ...] = (_openings, _doses, _covariates, _switches)
+def _copies(schedule: Schedule) -> list[Events]:
+    flags = schedule.records.covariates[[when for *_, when in schedule.system.copies]]
+    record = np.flatnonzero(flags.any(axis=0))
+    rank = RANKS * record + MEASURING + 0.5
+    return [schedule.events(COPY, record, schedule.records.time[record], rank)] if len(record) else []
+
+
+SOURCES: tuple[Callable[[Schedule], list[Events]], ...] = (_openings, _doses, _covariates, _switches, _copies)
 
 
 def all_events(schedule: Schedule, record: Ints, time: Floats) -> Events:

@@ -163,8 +163,15 @@ def jump_program(system: System, entries: list[Derivative]) -> Bundle:
     """What a segment's start adds to each entry."""
     tape, function = Tape(), system.jump
     theta = tape.inputs("theta", len(system.theta), Pace.SEGMENT)
-    outputs = function.on(
-        tape, [ZERO] * len(system.states) + theta, tape.inputs("given", len(function.inputs), Pace.CALL)
-    )
+    given = tape.inputs("given", len(function.inputs), Pace.CALL)
+    outputs = function.on(tape, [ZERO] * len(system.states) + theta, given)
     found = Jets(tape, theta, system.scales).all(outputs, list(dict.fromkeys(entry.column for entry in entries)))
+    # A copy adds a multiple of the states as they were, by data alone, and so the same multiple of their derivatives.
+    known = dict(zip(entries, tape.inputs("known", len(entries) * bool(system.copies), Pace.CALL), strict=False))
+    nodes = dict(zip(function.inputs, given, strict=True))
+    for kept, source, _ in system.copies:
+        flag = tape.convert(function.outputs[kept].diff(system.states[source]), nodes)
+        for entry in (each for each in entries if each.state == kept):
+            change = tape.subtract(known.get(Derivative(source, entry.column), ZERO), known[entry])
+            found[entry.column][kept] = tape.multiply(flag, change)
     return tape.program(value=[found[column][state] for state, column in entries])

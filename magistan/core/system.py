@@ -22,6 +22,7 @@ from magistan.spec.functions import CLOCKS, LAST_DOSE, SINCE_DOSE, TIME, Step, s
 from magistan.spec.model import CLASS, Free, ModelSpec, Parameter, Route
 from magistan.spec.noise import CUSTOM, EVENT
 from magistan.spec.occasions import written_out
+from magistan.spec.previous import copies
 
 
 def to_natural(scale: str, value: Floats) -> Floats:
@@ -82,6 +83,7 @@ class System:
         self.covariates = tuple(symbol(covariate.name) for covariate in spec.covariates)
         # What any function of a curve may read.
         self.context = (TIME, *self.covariates, *(ARRIVAL, LAST_DOSE) * spec.reads_doses)
+        self.copies = copies(spec)
         self.free_starts = tuple(self._free_starts())
         self.theta = tuple(symbol(parameter.name) for parameter in self.parameters) + tuple(
             sympy.Dummy(f"initial_{spec.states[start.state]}") for start in self.free_starts
@@ -243,7 +245,7 @@ class System:
     def jump(self) -> LocalFunction:
         """What a segment's start adds to the states.
 
-        Inputs: time, covariates, reset, each inlet's amount, and with `passing` the start's clock.
+        Inputs: time, covariates, reset, each inlet's amount, each copy's flag, and with `passing` the start's clock.
         """
         reset = sympy.Dummy("reset")
         amounts = [sympy.Dummy(f"amount_{route.state}") for route in self.inlets]
@@ -256,7 +258,10 @@ class System:
             own, *layers = range(self.spec.states.index(route.state), len(jumps), len(initial))
             for state in (own, *layers[inlet // len(self.spec.routes) :]):
                 jumps[state] += due * amount * route.bioavailability
-        return self.compile(jumps, [TIME, *self.covariates, reset, *amounts, *clock])
+        flags = [sympy.Dummy("copied") for _ in self.copies]
+        for (kept, source, _), flag in zip(self.copies, flags, strict=True):
+            jumps[kept] += flag * (self.states[source] - self.states[kept])
+        return self.compile(jumps, [TIME, *self.covariates, reset, *amounts, *flags, *clock])
 
     @cached_property
     def readings(self) -> tuple[sympy.Expr, ...]:
@@ -327,6 +332,8 @@ class System:
     def blocks(self) -> list[list[int]]:
         """The states that depend on each other, each block after those that it needs."""
         reach = self.reads | np.eye(len(self.states), dtype=bool)
+        for kept, source, _ in self.copies:
+            reach[kept, source] = True
         for middle in range(len(reach)):
             reach |= reach[:, [middle]] & reach[middle]
         first = (reach & reach.T).argmax(axis=1)

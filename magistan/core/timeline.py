@@ -12,7 +12,7 @@ import numpy as np
 from magistan.arrays import Flags, Floats, Ints
 from magistan.core.calculus import LocalFunction
 from magistan.core.event_times import DURATION
-from magistan.core.events import BREAK, COVARIATES, JUMP, MARK, RATE, RECALL, RESET, STEADY, all_events
+from magistan.core.events import BREAK, COPY, COVARIATES, JUMP, MARK, RATE, RECALL, RESET, STEADY, all_events
 from magistan.core.repeated_events import with_repeats
 from magistan.core.schedule import Events, Schedule
 from magistan.core.system import System
@@ -132,6 +132,12 @@ class Timeline:
         return np.vstack(inputs if self.sides is None else [*inputs, self.sides])
 
     @cached_property
+    def copied(self) -> Floats:
+        """Return whether each of `System.copies` is made at each segment's start, (copies, segments)."""
+        flags = self.schedule.records.covariates[[when for *_, when in self.system.copies]]
+        return flags[:, self.start.record] * (self.start.kind == COPY)
+
+    @cached_property
     def jump_inputs(self) -> Floats:
         """Those of `System.jump` (inputs, segments)."""
         system, records, start = self.system, self.schedule.records, self.start
@@ -141,7 +147,7 @@ class Timeline:
         if system.passing and not self.schedule.moving:
             start = replace(start, weights=np.zeros((len(system.timings.moving), len(time))))
         clock = self._clock(start, True) if system.passing else []
-        return np.vstack([time, records.covariates[:, start.record], self.reset, amounts, *clock])
+        return np.vstack([time, records.covariates[:, start.record], self.reset, amounts, self.copied, *clock])
 
     @cached_property
     def arrays(self) -> Bundle:

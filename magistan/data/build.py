@@ -39,7 +39,8 @@ def build_study(spec: ModelSpec, table: Table, design: bool = False, amends: boo
     columns = Columns(spec, table)
     require_occasions(columns, np.zeros(len(columns), bool))
     for covariate in spec.covariates:
-        covariate_column(columns, covariate)
+        if not covariate.earlier:
+            covariate_column(columns, covariate)
     place = place_rows(columns)
     events = read_events(columns)
     if spec.data.is_nonmem:

@@ -6,6 +6,7 @@ from magistan.spec.clusters import cluster_effects
 from magistan.spec.model import ModelSpec
 from magistan.spec.noise import NORMAL
 from magistan.spec.occasions import occasion_effects
+from magistan.spec.previous import copies
 
 
 def check_scope(spec: ModelSpec, options: Options) -> None:
@@ -25,6 +26,7 @@ def check_scope(spec: ModelSpec, options: Options) -> None:
         "[priors]": bool(spec.priors),
         "known correlations ([random] fixed)": bool(spec.random.known),
         "an sd that is an expression": spec.has_companions,
+        "previous() of a state": bool(copies(spec)),
     }
     beyond_comparators = beyond_paper | {
         "a fixed SD ([parameters] sd)": any(each.sd is not None for each in spec.parameters),

@@ -21,6 +21,7 @@ from magistan.core.programs import (
 from magistan.core.system import System
 from magistan.kernel.library import Bundle
 from magistan.kernel.tape import ZERO, Node, Pace, Tape
+from magistan.spec.functions import TIME, Step, magnitude
 
 
 def _step_program(system: System, entries: list[Derivative], iterated: list[int]) -> Bundle:
@@ -187,6 +188,10 @@ def importance_program(system: System) -> Bundle:
         ]
 
     earlier = [carried(column) for column in zip(*map(carried, matrix), strict=True)]
+    # Any segment's start may copy a state, whose errors then matter as much as the copy's.
+    for kept, source, _ in system.copies:
+        starts = tape.convert(1 - Step(magnitude(TIME)), {TIME: half})
+        earlier[source][source] = tape.dot([starts], [matrix[kept][kept]], earlier[source][source])
     # The error is estimated on a cubic, which overshoots along fast directions by (step × rate)². Two steps undo that.
     left = forwards.solve(forwards.solve(error))
     effect = tape.dot(left, [tape.dot(row, left) for row in matrix])

@@ -24,6 +24,7 @@ from magistan.results.result import Result
 from magistan.spec.functions import CLOCKS, Larger
 from magistan.spec.model import Endpoint
 from magistan.spec.noise import BERNOULLI, COUNTS, CUSTOM, EVENT, NORMAL
+from magistan.spec.previous import fed_back
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -77,7 +78,8 @@ def designs_differ(result: Result) -> bool:
     events = np.flatnonzero((records.route >= 0) | records.reset)
     columns = np.vstack([records.time, records.route, records.amount, records.rate, records.steady])[:, events]
     schedules = {part.tobytes() for part in np.split(columns.T, np.flatnonzero(np.diff(records.subject[events])) + 1)}
-    return len(schedules) > 1 or bool(np.ptp(records.covariates, axis=1).any())
+    own = [not each.earlier for each in result.layout.system.spec.covariates]
+    return len(schedules) > 1 or bool(np.ptp(records.covariates[own], axis=1).any())
 
 
 def is_logarithm(prediction: sympy.Expr, system: System) -> bool:
@@ -169,6 +171,11 @@ def predictive_check(fit: Fitted, check: Check) -> tuple["pd.DataFrame", "pd.Dat
     if np.isnan(time).all():
         raise InputError('No observation follows a dose, so there is no time after dose. Use against = "time".')
     system, owner, (bounds, _) = result.layout.system, result.study.records.subject[observed.record], fit.limits
+    if (is_fed_back := bool(fed_back(system.spec))) and check.corrected:
+        raise InputError(
+            "The predictions read earlier observations through previous(), so they cannot correct those of other "
+            "studies. Leave out corrected, and use by to keep unlike designs apart."
+        )
     rows, compared, (strata, names) = [], np.clip(observed.value, *bounds), _strata(fit, check.by)
     censored = observed.censored | (compared != observed.value)
     for (index, endpoint), stratum in product(enumerate(system.spec.endpoints), strata):
@@ -187,7 +194,7 @@ def predictive_check(fit: Fitted, check: Check) -> tuple["pd.DataFrame", "pd.Dat
         hidden = np.vstack([censored[own], values[1:] != diagnostics.simulated[:, own]])
         place, shows_hidden = time_bins(time[own], check.bins), check.censored and hidden[0].any()
         corrected = endpoint.distribution == NORMAL and (
-            designs_differ(result) if check.corrected is None else check.corrected
+            designs_differ(result) and not is_fed_back if check.corrected is None else check.corrected
         )
         if corrected:
             is_signed = is_logarithm(endpoint.of, system) or (diagnostics.pred[observed.endpoint == index] < 0).any()

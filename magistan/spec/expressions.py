@@ -1,17 +1,19 @@
 """Parsed expressions to SymPy: names looked up, definitions substituted, and sizes held to their limits."""
 
 import graphlib
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import sympy
 
 from magistan.errors import InputError
 from magistan.spec.algebra import DOUBLING, Algebra, UndefinedError, number
+from magistan.spec.earlier import Earlier
 from magistan.spec.functions import LAST_DOSE, SINCE_DOSE, TIME, symbol
 from magistan.spec.keys import Entry, Place
 from magistan.spec.model import Condition, Covariate
-from magistan.spec.syntax import MAX_NESTING, OF_DOSES, Parsed, Tree, parse, too_deep
+from magistan.spec.syntax import MAX_NESTING, OF_DOSES, PREVIOUS, Parsed, Tree, parse, too_deep
 
 # Numbers, names and operations, with definitions written out.
 MAX_SIZE = 10_000
@@ -21,6 +23,7 @@ MAX_MODEL_SIZE = 100_000
 _MAX_BUILT_SIZE = 5 * MAX_SIZE
 
 _CYCLE_SHOWN = 12
+_BUILT = "symbol"  # a kind of leaf, for a symbol that is already known
 
 
 class _Extent(NamedTuple):
@@ -41,12 +44,19 @@ class Scope:
         self.reads_doses = False  # in any expression so far
         self.expression_keys: set[tuple[str, ...]] = set()
         self._algebra = Algebra()
-        order = _dependency_order(definitions)
+        self.carried_parameters: dict[str, Place] = {}  # those that previous() reads
+        self._copies: dict[str, tuple[str, str]] = {}  # by hidden state: its source, and the covariate of its rows
+        self._of_data = _of_data({*states, *parameters}, definitions)
+        self._waiting: list[
+            tuple[str, Tree, float, Place]
+        ] = []  # uses of previous(), which may read a later definition
+        order = _dependency_order(definitions, self._needs)
         # Measuring is quick and SymPy is not, so nothing is built until every definition is known to fit.
         for name in order:
             self._extents[name] = self._admit(definitions[name])
         for name in order:
             self._values[name] = self._build(definitions[name].tree, definitions[name].place)
+        self._settle()
         self.definitions = {name: self._values[name] for name in definitions}
 
     def name(self, values: Mapping[str, sympy.Expr]) -> None:
@@ -56,12 +66,15 @@ class Scope:
     def expression(self, entry: Entry | Parsed) -> sympy.Expr:
         formula = parse(entry) if isinstance(entry, Entry) else entry
         self._admit(formula)
-        return self._build(formula.tree, formula.place)
+        built = self._build(formula.tree, formula.place)
+        self._settle()
+        return built
 
     def stateless(self, entry: Entry, timeless: bool = False) -> sympy.Expr:
         """Read an expression that cannot depend on the states or the last dose, nor on time if `timeless`."""
         expression = self.expression(entry)
         barred = {symbol(name): f"the state '{name}'" for name in self.states}
+        barred |= {symbol(kept): f"the state '{source}'" for kept, (source, _) in self._copies.items()}
         barred |= {name: name.name for name in (SINCE_DOSE, LAST_DOSE)} | ({TIME: "time, t"} if timeless else {})
         for name, culprit in barred.items():
             if name in expression.free_symbols:
@@ -74,7 +87,15 @@ class Scope:
     def covariates(self, expressions: Iterable[sympy.Expr]) -> tuple[Covariate, ...]:
         """Return the covariates that `expressions` hold, in the order in which they were first met."""
         used = set().union(*(expression.free_symbols for expression in expressions))
+        carried = {symbol(name): each.earlier for name, each in self._covariates.items() if each.earlier}
+        while new := {symbol(name) for own in used & set(carried) for name in carried[own].reads} & set(carried) - used:
+            used |= new
         return tuple(covariate for name, covariate in self._covariates.items() if symbol(name) in used)
+
+    @property
+    def columns(self) -> list[Covariate]:
+        """Return every column that an expression has read so far."""
+        return [each for each in self._covariates.values() if each.column]
 
     def condition(self, entry: Entry) -> Condition | None:
         """Read a condition on the rows of the data, in which every name is a column."""
@@ -83,8 +104,12 @@ class Scope:
             return None
         columns = Scope((), (), {})
         columns._values.clear()
-        columns.stateless(entry)
         formula = parse(entry)
+        if any(node.kind == PREVIOUS for node in _nodes(formula.tree)):
+            raise entry.error(
+                "previous() cannot choose rows or stand for a column. Give the earlier value as a column."
+            )
+        columns.stateless(entry)
         return columns._condition(text, formula.tree, formula.place)
 
     def _condition(self, text: str, node: Tree, place: Place) -> Condition:
@@ -124,6 +149,8 @@ class Scope:
             return self._values[node.name]
         if node.kind in ("name", "matches"):
             return self._column(node, place)
+        if node.kind == PREVIOUS:
+            return self._previous(node, place)
         self.reads_doses |= node.kind in OF_DOSES
         operands = [self._build(operand, place) for operand in node.operands]
         if node.kind == "trunc" and any(each.name not in self._covariates for each in operands[0].free_symbols):
@@ -137,6 +164,67 @@ class Scope:
         if self._algebra.size(result) > _MAX_BUILT_SIZE:
             raise _too_large(place)
         return result
+
+    def _is_data(self, node: Tree) -> bool:
+        """Say whether an expression reads only columns, time and numbers."""
+        return all(
+            each.kind not in OF_DOSES and (each.kind != "name" or self._of_data.get(each.name, self._is_column(each)))
+            for each in _nodes(node)
+        )
+
+    def _is_column(self, name: Tree) -> bool:
+        return name.name == "t" or name.name not in self._values
+
+    def _needs(self, node: Tree) -> list[str]:
+        """Return the names that must be built first, which those that previous() takes from the data need not be."""
+        operands = node.operands
+        if node.kind == PREVIOUS:
+            operands = operands[self._is_data(operands[0]) : 2]
+        return [node.name] * bool(node.name) + [name for each in operands for name in self._needs(each)]
+
+    def _previous(self, node: Tree, place: Place) -> sympy.Expr:
+        """Write previous() over covariates. Parameters are the same on every row, so only the data are carried."""
+        value, first = node.operands[0], self._build(node.operands[1], place)
+        if not all(map(self._is_data, node.operands[2:])):
+            raise place.error("the rows of previous() can be chosen only by columns and time. Change its condition.")
+
+        def carry(name: str, part: Tree, start: float = 0.0) -> sympy.Symbol:
+            if name not in self._covariates:
+                self._covariates[name] = Covariate(name, "", used_in=str(place))
+                self._waiting.append((name, replace(node, operands=(part, value, *node.operands[2:])), start, place))
+            return symbol(name)
+
+        if self._is_data(value) and first.is_Number:
+            return carry(node.text, value, float(first))
+        seen = carry(f"{node.text} is known", Tree("number", number=1.0))
+        if self._is_data(value):
+            return self._algebra.apply("ifelse", [seen, carry(node.text, value), first])
+        built, earlier = self._build(value, place), {}
+        for name in sorted(each.name for each in built.free_symbols):
+            if name in (SINCE_DOSE.name, LAST_DOSE.name):
+                raise place.error(f"previous() cannot read {name}. Give the dose's time or amount as a column.")
+            if name in self.states or name in self._copies:
+                self._copies[kept := f"({name} in {node.text})"] = name, seen.name
+                earlier[symbol(name)] = seen * symbol(kept)
+            elif name in self._covariates or name == "t":
+                earlier[symbol(name)] = seen * carry(f"{name} in {node.text}", Tree(_BUILT, name=name))
+            elif name in self.parameters:
+                self.carried_parameters[name] = place
+        return self._algebra.apply("ifelse", [seen, built.xreplace(earlier), first])
+
+    def _settle(self) -> None:
+        """Say what each new covariate of previous() carries, now that all definitions can be read."""
+        while self._waiting:
+            name, node, first, place = self._waiting.pop()
+            value, whole, *where = (
+                symbol(each.name) if each.kind == _BUILT else self._build(each, place) for each in node.operands
+            )
+            reads = sorted(
+                {each.name for part in (whole, *where) for each in part.free_symbols} & set(self._covariates)
+            )
+            copies = tuple((kept, source) for kept, (source, rows) in self._copies.items() if rows == name)
+            earlier = Earlier(value, where[0] if where else None, first, tuple(reads), copies)
+            self._covariates[name] = replace(self._covariates[name], earlier=earlier)
 
     def _column(self, node: Tree, place: Place) -> sympy.Symbol:
         if node.name in self._values:
@@ -157,16 +245,39 @@ def _too_large(place: Place) -> InputError:
     )
 
 
-def _dependency_order(definitions: Mapping[str, Parsed]) -> list[str]:
+def _nodes(tree: Tree) -> Iterator[Tree]:
+    yield tree
+    for operand in tree.operands:
+        yield from _nodes(operand)
+
+
+def _of_data(declared: set[str], definitions: Mapping[str, Parsed]) -> dict[str, bool]:
+    """Say of each definition whether it reads only columns, time and numbers, through any others."""
+    users: dict[str, list[str]] = {}
+    for name, each in definitions.items():
+        for used in {*each.names, *(f"{node.kind}()" for node in _nodes(each.tree) if node.kind in OF_DOSES)}:
+            users.setdefault(used, []).append(name)
+    found, waiting = dict.fromkeys(definitions, True), [*declared, SINCE_DOSE.name, LAST_DOSE.name]
+    while waiting:
+        for name in users.pop(waiting.pop(), ()):
+            found[name] = False
+            waiting.append(name)
+    return found
+
+
+def _dependency_order(definitions: Mapping[str, Parsed], needs: Callable[[Tree], list[str]]) -> list[str]:
     """Return the definitions, each after those that it uses."""
-    uses = {name: [used for used in each.names if used in definitions] for name, each in definitions.items()}
+    uses = {name: [used for used in needs(each.tree) if used in definitions] for name, each in definitions.items()}
     try:
         return list(graphlib.TopologicalSorter(uses).static_order())
     except graphlib.CycleError as error:
         cycle = error.args[1][::-1]
+    is_carried = any(node.kind == PREVIOUS for name in cycle for node in _nodes(definitions[name].tree))
     if len(cycle) > _CYCLE_SHOWN:
         cycle = [*cycle[: _CYCLE_SHOWN - 2], "…", *cycle[-2:]]
     raise definitions[cycle[0]].place.error(
         f"the definitions form a cycle, each using the next: {' -> '.join(cycle)}. "
         "Define one of them without the others."
+        + " Only a definition of columns and time can read its own previous()."
+        * is_carried
     )

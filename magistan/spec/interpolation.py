@@ -8,13 +8,15 @@ from dataclasses import replace
 
 import sympy
 
-from magistan.spec.functions import TIME, symbol
+from magistan.spec.functions import TIME, Step, symbol
 from magistan.spec.keys import Entry, suggest
 from magistan.spec.model import Covariate
 
 RULES = ("previous", "next", "linear")
 NEXT = "next"
+COUNTS = "counts"  # the part of a covariate of `previous()` that is 1 on each row from which it takes a value
 LINE = ("level", "slope", "since")  # the value is level + slope × (t - since)
+ROW_TIME = "(time of the last row)"  # a covariate, at which `previous()` moves on
 
 
 def part_name(covariate: Covariate, part: str) -> str:
@@ -22,12 +24,15 @@ def part_name(covariate: Covariate, part: str) -> str:
 
 
 def lines(covariates: Sequence[Covariate]) -> dict[sympy.Symbol, sympy.Expr]:
-    """Return each linear covariate as a function of time."""
+    """Return each covariate that changes between two records as a function of time."""
     names, found = {each.name for each in covariates}, {}
     for covariate in covariates:
         if part_name(covariate, LINE[0]) in names:
             level, slope, since = (symbol(part_name(covariate, part)) for part in LINE)
             found[symbol(covariate.name)] = level + slope * (TIME - since)
+        if covariate.earlier and part_name(covariate, NEXT) in names:
+            own, left = symbol(covariate.name), symbol(part_name(covariate, NEXT))
+            found[own] = own + (left - own) * Step(TIME - symbol(ROW_TIME))
     return found
 
 
@@ -41,6 +46,8 @@ def interpolate(
     parts, following = [], {}
     for covariate, rule in zip(covariates, _rules(entry, covariates), strict=True):
         own: tuple[str, ...] = LINE if rule == "linear" else ()
+        if covariate.earlier:  # which `previous.py` gives its parts
+            continue
         if rule == NEXT and symbol(covariate.name) in read:
             own, following[symbol(covariate.name)] = (NEXT,), symbol(part_name(covariate, NEXT))
         parts += [replace(covariate, name=part_name(covariate, part), part=part) for part in own]

@@ -21,6 +21,7 @@ from magistan.spec.observations import read_endpoint
 from magistan.spec.occasions import with_occasion_effects
 from magistan.spec.options import read_data_options, read_settings
 from magistan.spec.parameters import read_initial, read_parameter, read_random
+from magistan.spec.previous import with_previous
 from magistan.spec.residual_links import check_links
 from magistan.spec.smooths import with_smooths
 from magistan.spec.solution import read_solution
@@ -100,6 +101,7 @@ def _built(model: Entry, origin: str, folder: Path | None) -> ModelSpec:
         reads_doses=scope.reads_doses,
         shares=shares,
     )
+    spec = with_previous(spec, scope, model)
     check_shares(model["mixture"], spec)
     check_links(spec, model["observations"])
     spec = with_cluster_effects(with_occasion_effects(spec, model), model)

@@ -15,6 +15,7 @@ import sympy
 
 from magistan.arrays import Floats
 from magistan.spec.basis import Smooth
+from magistan.spec.earlier import Earlier
 from magistan.spec.functions import TIME
 from magistan.spec.noise import CUSTOM, CUT, DISPERSION, EVENT, NEGATIVE_BINOMIAL, NOISE_MODELS, NORMAL
 
@@ -82,6 +83,7 @@ class Covariate:
     text: str | None = None
     used_in: str = ""  # such as "[equations] gut", for messages
     part: str = ""  # of its course between records, as `interpolation.py` names them
+    earlier: Earlier | None = None  # what it carries from an earlier row, in which case it has no column
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ MAX_LENGTH = 50_000  # characters
 MAX_NESTING = 60  # SymPy recurses about ten frames a level to differentiate, and Python allows 1,000
 
 OF_DOSES = ("tad", "last_dose")  # these take no argument
+PREVIOUS = "previous"
 FUNCTIONS = (
     "exp",
     "log",
@@ -34,6 +35,7 @@ FUNCTIONS = (
     "min",
     "max",
     "ifelse",
+    PREVIOUS,
     *OF_DOSES,
 )
 UNKNOWN = {"smooth": "x"}  # which `smooths.py` writes out before a model is built
@@ -288,12 +290,20 @@ class _Parser:
         while not arguments or self.token.kind == ",":
             self._take()
             arguments.append(self._value(self._expression(_OR)))
+        written = self.source[function.start : self.token.start + 1]
         self._close()
         if name in self.further:
             if len(arguments) != len(self.further[name].split(",")):
                 remedy = f"Write {name}({self.further[name]})."
                 raise self._error(f"{name} has the wrong number of arguments", remedy, function.start)
             return Tree(name, tuple(arguments), text=self.source[function.start : self.token.start].strip())
+        if name == PREVIOUS:
+            if self.further.keys() - UNKNOWN:
+                raise self._error("previous belongs in the model", "Define it there, and name that.", function.start)
+            if len(arguments) not in (2, 3):
+                remedy = "Give it a column or a definition, and the value on a subject's first row."
+                raise self._error("previous has the wrong number of arguments", remedy, function.start)
+            return Tree(name, (*arguments[:2], *map(_condition, arguments[2:])), text=" ".join(written.split()))
         if name == "ifelse":
             if len(arguments) != 3:
                 remedy = "Give it a condition, the value if that holds, and the value if not."

@@ -57,6 +57,8 @@ def lanes_data(grid: Grid, phi: Floats) -> dict[str, Any]:
         "node_jump": with_idle(grid.segment, grid.segment[-1]) + 1,
         "segment_inputs": grid.timeline.slope_inputs,
     }
+    if system.copies:
+        data["node_copied"] = with_idle(grid.timeline.copied[:, grid.segment] * grid.starts, 0)
     if all(map(system.is_linear_in, system.blocks)):
         return data
     # Newton starts from these curves' ratio where that shrinks, which keeps a sign, otherwise their difference.

@@ -58,6 +58,7 @@ class Sweep:
     node_values: list[tuple[str, int]]  # the slope's inputs, by number
     constants: Code
     blocks: list[Block]
+    copies: list[tuple[int, int]]  # for `previous()`: each hidden state, and the state that it keeps
 
     @property
     def linear(self) -> bool:
@@ -162,4 +163,5 @@ def plan_sweep(system: System, names: Names) -> Sweep:
         node_values=[(names.of(name), index) for name, index in by_node.items()],
         constants=writer.table(constants),
         blocks=blocks,
+        copies=[(kept + 1, source + 1) for kept, source, _ in system.copies],
     )

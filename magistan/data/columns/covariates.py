@@ -1,8 +1,10 @@
 """Columns that the model's expressions read: covariates, and the conditions that select rows."""
 
+from collections.abc import Callable
+
 import numpy as np
 import sympy
-from scipy.special import erf, gammaln
+from scipy.special import erf, gammaln, log_ndtr
 
 from magistan.arrays import Flags, Floats, Ints
 from magistan.data.columns.cells import Cells
@@ -18,7 +20,7 @@ from magistan.spec.text import nearest
 
 _FUNCTIONS = {
     "Step": lambda value: np.greater(value, 0).astype(float), "Larger": np.maximum, "lgamma": gammaln, "erf": erf,
-    "trunc": np.trunc, "atan": np.arctan,
+    "trunc": np.trunc, "atan": np.arctan, "LogCdf": lambda value, _: log_ndtr(value),
 }  # fmt: skip
 
 
@@ -51,8 +53,10 @@ def carried_forward(columns: Columns, order: Ints, subject: Ints, amends: bool) 
     rows = np.zeros(len(columns), bool)
     rows[order] = True
     owner, position = subject[order], np.arange(len(order))
-    filled = np.empty((len(columns.spec.covariates), len(order)))
+    filled = np.zeros((len(columns.spec.covariates), len(order)))
     for index, covariate in enumerate(columns.spec.covariates):
+        if covariate.earlier:  # which `records/previous.py` fills in
+            continue
         column = covariate_column(columns, covariate)
         counts = covariate.name == OCCASION
         values = (occasion_codes(columns, rows) if counts else values_in(columns, column, covariate, rows))[order]
@@ -96,12 +100,18 @@ def select(columns: Columns, condition: Condition, rows: Flags) -> tuple[Flags, 
     return rows & ~unknown & (result != 0), unknown
 
 
+def numerical(inputs: list[sympy.Symbol], expressions: list[sympy.Expr]) -> Callable[..., list]:
+    """Return expressions of the data as one function of arrays."""
+    dummies = {each: sympy.Dummy() for each in inputs}
+    outputs = [each.xreplace(dummies) for each in expressions]
+    return sympy.lambdify(list(dummies.values()), outputs, modules=[_FUNCTIONS, np])
+
+
 def evaluated(condition: Condition, inputs: list[Floats], size: int) -> Floats:
     """Evaluate a condition, (size,), from the values of its covariates. It is NaN where one of them is."""
-    dummies = {symbol(covariate.name): sympy.Dummy() for covariate in condition.covariates}
-    function = sympy.lambdify(list(dummies.values()), condition.expression.xreplace(dummies), modules=[_FUNCTIONS, np])
+    function = numerical([symbol(covariate.name) for covariate in condition.covariates], [condition.expression])
     with np.errstate(all="ignore"):
-        result = np.broadcast_to(np.asarray(function(*inputs), dtype=float), size)
+        result = np.broadcast_to(np.asarray(function(*inputs)[0], dtype=float), size)
     return np.where(np.isnan([result, *inputs]).any(axis=0), np.nan, result)
 
 

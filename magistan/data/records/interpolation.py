@@ -27,6 +27,7 @@ def stated_values(columns: Columns, kept: Flags) -> dict[int, Floats]:
     return {
         at: values_in(columns, covariate_column(columns, covariates[at]), covariates[at], kept)
         for at, _ in (*_with_parts(covariates, NEXT), *_with_parts(covariates, *LINE))
+        if not covariates[at].earlier
     }
 
 
@@ -48,8 +49,9 @@ def interpolated(
         return before, has_before, after, has_after
 
     for at, (following,) in _with_parts(covariates, NEXT):
-        *_, after, has_after = neighbours(at)
-        values[following] = np.where(has_after & ~np.isnan(values[at]), stated[at][after], values[at])
+        if at in stated:
+            *_, after, has_after = neighbours(at)
+            values[following] = np.where(has_after & ~np.isnan(values[at]), stated[at][after], values[at])
     for at, line in _with_parts(covariates, *LINE):
         before, has_before, after, has_after = neighbours(at)
         level = np.where(has_before, stated[at][before], values[at])
@@ -66,10 +68,13 @@ def interpolated(
 
 
 def moved_on(covariates: Sequence[Covariate], values: Floats, time: Floats) -> Floats:
-    """Return the values (covariates, times) of earlier records, with the linear ones as they are at these times."""
+    """Return the values (covariates, times) of earlier records, as they are at these later times."""
     values = values.copy()
     for at, (level, slope, since) in _with_parts(covariates, *LINE):
         values[at] = values[level] + values[slope] * (time - values[since])
+    for at, (left,) in _with_parts(covariates, NEXT):
+        if covariates[at].earlier:
+            values[at] = values[left]
     return values
 
 

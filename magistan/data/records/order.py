@@ -1,6 +1,6 @@
 """Putting rows in the order in which they happen, and turning them into records."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from magistan.data.columns.roles import Columns
 from magistan.data.records.doses import Doses
 from magistan.data.records.interpolation import interpolated, stated_values, with_still_steady_states
 from magistan.data.records.measurements import Measurements
+from magistan.data.records.previous import with_previous_values
 from magistan.data.records.repeats import with_added_doses
 from magistan.data.records.row_kinds import RowKinds
 from magistan.data.records.subjects import Placement
@@ -61,11 +62,13 @@ def lay_out(columns: Columns, rows: TableRows, kept: Flags, amends: bool) -> tup
     leading = count == np.maximum.accumulate(np.where(first, count - active[order], 0))
     stale = leading & (time < since) & np.append(~first[1:] & (time[1:] <= since[1:]), False)
     order, covariates = order[~stale], covariates[:, ~stale]
-    order = _settle_ties(rows, order, course[order], covariates)
+    carries = any(each.earlier for each in columns.spec.covariates)  # so that every row counts, as does their order
+    order = order if carries else _settle_ties(rows, order, course[order], covariates)
 
     # Each row gives up to three records: the opening reset, a value beside a dose, and its own.
     subject, first = place.subject[order], starts(course[order])
     needed = active[order] | (covariates_change(subject, covariates) & ~first)
+    needed |= carries & (place.time[order] >= opening[course[order]])
     stated = stated_values(columns, kept)
     for values in stated.values():  # even a value that is the same as the last one ends a stretch
         needed |= ~np.isnan(values[order]) & (place.time[order] >= opening[course[order]])
@@ -90,9 +93,8 @@ def lay_out(columns: Columns, rows: TableRows, kept: Flags, amends: bool) -> tup
     cell = (endpoint, source[record])
     records = interpolated(columns, records, stated, occasion, place.time)
     records, moved = with_added_doses(columns, records, own * doses.added[source], doses.interval[source])
-    records, moved_again = with_still_steady_states(columns.spec.covariates, records)
-    return records, Observations(
-        record=moved_again[moved[record]],
+    observed = Observations(
+        record=moved[record],
         endpoint=endpoint,
         value=measurements.value[cell],
         censored=~np.isnan(measurements.lower[cell]),
@@ -101,6 +103,9 @@ def lay_out(columns: Columns, rows: TableRows, kept: Flags, amends: bool) -> tup
         known_sd=measurements.known_sd[cell],
         truncation=measurements.truncation[cell],
     )
+    records = with_previous_values(columns, measurements, records, observed)
+    records, moved = with_still_steady_states(columns.spec.covariates, records)
+    return records, replace(observed, record=moved[observed.record])
 
 
 def _sorted_rows(columns: Columns, rows: TableRows, kept: Flags) -> tuple[Ints, Ints, Ints]:

@@ -116,6 +116,6 @@ def _starts_at_rest(spec: ModelSpec) -> bool:
     }
     # At rest is at rest under any one value of a covariate.
     plain = {(each.column, each.text): symbol(each.name) for each in spec.covariates if not each.part}
-    for each in spec.covariates:
+    for each in (each for each in spec.covariates if not each.earlier):
         initial[symbol(each.name)] = sympy.S.Zero if each.part == "slope" else plain[each.column, each.text]
     return not given or all(vanishes(equation.xreplace(initial)) for equation in spec.equations)

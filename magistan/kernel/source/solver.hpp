@@ -83,11 +83,13 @@ class Solver {
         most_cycles_(arguments.whole("most_cycles")),
         jump_(arguments.bundle("programs").bundle("jump")),
         jump_given_(jump_.input("given", segments.jump_inputs.rows)),
+        jump_known_(jump_.input("known")),
         added_(jump_.part("value", stepper_.states)),
         x_(allocate<Lanes>(stepper_.states)),
         peak_(allocate<Lanes>(x_.size)),
         initial_(allocate<Lanes>(x_.size)),
         inputs_(allocate<Lanes>(segments.slope_inputs.rows)) {
+    if (jump_known_.size > x_.size) fail(BAD_ARGUMENT, "known");
     for (Settling& each : approach_) each = Settling(x_.size);
   }
 
@@ -222,6 +224,7 @@ class Solver {
     stepper_.set(theta, inputs_.data);
     segments.jump_inputs.read(segment, jump_given_.data);
     for (int64_t s = 0; s < x_.size; s++) x_[s] = select(resets, 0.0, x_[s]), peak_[s] = select(resets, 0.0, peak_[s]);
+    jump_known_.copy(x_.data);
     jump_.accumulate(added_, x_.data, entering);
     for (int64_t s = 0; s < x_.size; s++) {
       initial_[s] = select(resets, x_[s], initial_[s]), peak_[s] = max(peak_[s], abs(x_[s]));
@@ -237,7 +240,7 @@ class Solver {
   const double tolerance_;
   const int most_cycles_;
   const Machine jump_;
-  const Span<Lanes> jump_given_;
+  const Span<Lanes> jump_given_, jump_known_;
   const Part added_;
   const Span<Lanes> x_, peak_, initial_, inputs_;
   Lanes length_ = 0.0;

@@ -30,6 +30,7 @@ class Sweep {
         known_(step_.input("known", entries)),
         guess_(step_.input("guess", iterated_.size)),
         jump_given_(jump_.input("given", segments.jump_inputs.rows)),
+        jump_known_(jump_.input("known")),
         newton_(step_.part("newton", iterated_.size)),
         brief_(step_.part("brief", entries + states)),
         full_(step_.part("full", 2 * entries)),
@@ -37,6 +38,7 @@ class Sweep {
         results_(step_.results(full_)),
         better_(allocate<Lanes>(iterated_.size)),
         peak_(allocate<Lanes>(iterated_.size)) {
+    if (jump_known_.size > entries) fail(BAD_ARGUMENT, "known");
     for (int64_t state : iterated_) known_.slice(0, states)[state] = 0.0;
   }
 
@@ -60,7 +62,7 @@ class Sweep {
     Mask failed(false);
     for (int64_t node = 0; node < block.nodes; node++) {
       if (const int64_t start = block.start_at.data[node]; start >= 0) {
-        jump_given_.copy(block.jump_inputs[start]);
+        jump_given_.copy(block.jump_inputs[start]), jump_known_.copy(known_.data);
         jump_.accumulate(added_, known_.data, block.starts.data[start].lanes);
       }
       block.move(step_, given_, node);
@@ -136,7 +138,7 @@ class Sweep {
 
   const Machine step_, jump_;
   const Span<int64_t> iterated_;
-  const Span<Lanes> theta_, given_, h_, known_, guess_, jump_given_;
+  const Span<Lanes> theta_, given_, h_, known_, guess_, jump_given_, jump_known_;
   const Part newton_, brief_, full_, added_;
   const Span<const Lanes*> results_;  // x and then f, where both parts leave them
   const Span<Lanes> better_, peak_;

@@ -20,11 +20,13 @@ from magistan.results.estimates.uncertainty import resampled
 from magistan.results.prediction.courses import Courses
 from magistan.results.prediction.events import endings, event_endpoints
 from magistan.results.prediction.generate import typical_phi
+from magistan.results.prediction.in_turn import drawn_in_turn
 from magistan.results.prediction.levels import new_subjects
 from magistan.results.prediction.subjects import MOST_VALUES, subject_draws
 from magistan.results.result import Result
 from magistan.spec.noise import NORMAL
 from magistan.spec.occasions import occasion_covariate
+from magistan.spec.previous import fed_back
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -120,11 +122,17 @@ def _diagnose(
 
     by_cluster = np.random.default_rng([seed, 7])
     drawn = new_subjects(layout, np.tile(omega, (REPLICATES, 1)), starts, random, result.study, subjects, by_cluster)
-    replicates = readings_at(system, study, drawn)
-    replicates = _given_dropout(likelihood, replicates, noise, owner, dropout)
-    simulated = likelihood.draw(replicates, noise, random)
+    if in_turn := bool(fed_back(system.spec)):
+        replicates, simulated = drawn_in_turn(system, study, drawn, noise, random)
+        *stayed, simulated = _given_dropout(likelihood, replicates, noise, owner, dropout, simulated)
+        replicates = Readings(*stayed)
+    else:
+        replicates = Readings(*_given_dropout(likelihood, readings_at(system, study, drawn), noise, owner, dropout))
+        simulated = likelihood.draw(replicates, noise, random)
     values = on_noise_scale(_imputed(study, simulated, random))
     variance, curves = np.square(likelihood.scale(replicates, noise)), on_noise_scale(replicates.prediction)
+    if in_turn:  # the predictions hold earlier errors, so only the values show the covariance
+        variance, curves = 0 * variance, on_noise_scale(simulated)
     cwres, npde = np.full((2, len(pred)), np.nan)
     continuous = np.flatnonzero(likelihood.continuous)
     values, curves, variance = (np.ascontiguousarray(each.T) for each in (values, curves, variance))
@@ -142,20 +150,20 @@ def _diagnose(
 
 
 def _given_dropout(
-    likelihood: Likelihood, replicates: Readings, noise: Floats, owner: Ints, dropout: Flags
-) -> Readings:
+    likelihood: Likelihood, replicates: Readings, noise: Floats, owner: Ints, dropout: Flags, *drawn: Floats
+) -> list[Floats]:
     """Resample each subject's replicates by the chance of its own dropout, for the observations that are no events.
 
     Where the hazard follows a subject's curve, those who are still measured late are not a fair sample of all.
     """
     rows = np.flatnonzero(dropout[likelihood.endpoint])
     if not len(rows):
-        return replicates
+        return [*replicates, *drawn]
     cost = np.zeros((owner[-1] + 1, REPLICATES))
     np.add.at(cost, owner[rows], np.fmin(likelihood.cost(replicates, noise)[:, rows].T, np.inf))
     chosen = np.array([resampled(np.nan_to_num(special.softmax(-own), nan=1 / REPLICATES), REPLICATES) for own in cost])
     chosen = np.where(likelihood.back[:, None] < 0, chosen[owner], np.arange(REPLICATES)).T
-    return Readings(*(np.take_along_axis(each, chosen, axis=0) for each in replicates))
+    return [np.take_along_axis(each, chosen, axis=0) for each in (*replicates, *drawn)]
 
 
 def _marginal_brackets(likelihood: Likelihood, replicates: Readings, noise: Floats) -> Floats:

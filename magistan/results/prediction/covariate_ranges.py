@@ -26,7 +26,7 @@ FAR_FROM_CENTRE = 5  # times, where only the value that the model is centred on 
 
 def covariate_columns(spec: ModelSpec) -> list[str]:
     """List the columns that describe a subject, and not a record."""
-    return list(dict.fromkeys(each.column for each in spec.covariates if each.name != OCCASION))
+    return list(dict.fromkeys(each.column for each in spec.covariates if each.column and each.name != OCCASION))
 
 
 def baseline_covariates(columns: Columns, study: Study) -> dict[str, BaselineCovariate]:

@@ -56,7 +56,7 @@ def with_events(
         values = np.repeat([1.0, 0.0], [len(which), len(closing)])
         which, time = np.append(which, closing), np.append(happened, end[closing]).imag
         added, before = table.iloc[position[last[which]]].copy(), latest[follow_up.record_at(which, time)]
-        for column in {covariate_column(columns, each) for each in columns.spec.covariates}:
+        for column in {covariate_column(columns, each) for each in columns.spec.covariates if each.column}:
             added[column] = table[column].to_numpy()[(before + 1) // 2]
         for column in {*targets, *(columns.roles[role] for role in ("amount", "cens") if role in columns.roles)}:
             added[column] = np.nan

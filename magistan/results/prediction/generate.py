@@ -7,6 +7,8 @@ from magistan.core.likelihood import Likelihood
 from magistan.core.population import ParameterMap
 from magistan.data.study import Study
 from magistan.ode.solve import readings_at
+from magistan.results.prediction.in_turn import drawn_in_turn
+from magistan.spec.previous import fed_back
 
 
 def typical_phi(layout: ParameterMap, omega: Floats) -> Floats:
@@ -48,9 +50,12 @@ def simulate_observations(
 
     ω is (draws, ω), or (ω,) for all draws.
     """
+    noise = layout.values(omega)[..., layout.slices[2]]
+    if fed_back(layout.system.spec):
+        parts = [(phi, noise)] if omega.ndim == 1 else [(phi[:, [draw]], own) for draw, own in enumerate(noise)]
+        return np.vstack([drawn_in_turn(layout.system, study, *each, random)[1] for each in parts])
     likelihood = Likelihood.of(layout.system.spec, study)
     readings = readings_at(layout.system, study, phi)
-    noise = layout.values(omega)[..., layout.slices[2]]
     if omega.ndim == 1:
         return likelihood.draw(readings, noise, random)
     return np.array([likelihood.draw(readings.at(draw), own, random) for draw, own in enumerate(noise)])

@@ -11,6 +11,7 @@ from magistan.data.build import build_study
 from magistan.data.columns.clock import ELAPSED
 from magistan.data.columns.roles import Columns
 from magistan.data.records.interpolation import moved_on, with_still_steady_states
+from magistan.data.records.previous import refuse_new_doses
 from magistan.data.records.row_kinds import read_events
 from magistan.data.records.subjects import place_rows
 from magistan.data.study import Records, Study, take
@@ -36,7 +37,8 @@ def with_regimen(spec: ModelSpec, study: Study, courses: Courses, source: Any) -
     # What the model says of the study's own file does not hold for this one.
     options = replace(spec.data, start=None, restart=None, ignore=None, drop=())
     reader, table, identified = read_partial(replace(spec, data=options), source, "all")
-    given = np.flatnonzero([has_column(table, covariate.column) for covariate in spec.covariates])
+    refuse_new_doses(spec, table.names)
+    given = np.flatnonzero([bool(each.column) and has_column(table, each.column) for each in spec.covariates])
     reader = replace(
         reader,
         covariates=tuple(spec.covariates[index] for index in given),
@@ -45,8 +47,8 @@ def with_regimen(spec: ModelSpec, study: Study, courses: Courses, source: Any) -
     if not spec.routes and not len(given):
         raise InputError(
             f"{table.origin}: the model has no [doses], so a regimen can only change the columns that it "
-            f"reads ({listed(each.column for each in spec.covariates) or 'none'}). Give one of those, or "
-            "fit a model with [doses]."
+            f"reads ({listed(each.column for each in spec.covariates if each.column) or 'none'}). Give one of "
+            "those, or fit a model with [doses]."
         )
     columns = Columns(reader, table)
     if place_rows(columns).clock != ELAPSED:

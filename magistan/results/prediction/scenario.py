@@ -19,6 +19,7 @@ from magistan.results.prediction.subjects import DRAWS, MOST_FAILED, doubts, kee
 from magistan.results.result import Result
 from magistan.results.smooths import beyond_data
 from magistan.spec.occasions import occasion_covariate
+from magistan.spec.previous import fed_back
 from magistan.tolerances import SAME_TIME
 
 WHO = ("subjects", "typical", "population")
@@ -61,6 +62,11 @@ class Scenario:
         if result.outliers:
             rows = named("row", [each.row for each in result.outliers])
             warnings.append(f"The fit includes outliers ({rows}), which may have distorted this. See its warnings.")
+        if history := fed_back(result.layout.system.spec):
+            warnings.append(
+                f"{history[0].name} follows each subject's recorded observations, and keeps the last of them. For "
+                "histories that the model draws itself, use simulate."
+            )
         if subjects is not None:
             chosen = np.isin(courses.owner, find_subjects(result.study, subjects))
             courses = courses.select(np.flatnonzero(chosen))

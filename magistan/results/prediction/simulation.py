@@ -12,6 +12,7 @@ from magistan.core.system import System
 from magistan.data.baseline_covariates import positions
 from magistan.data.columns.roles import Columns
 from magistan.data.records.measurements import read_measurements
+from magistan.data.records.previous import RowWalk
 from magistan.data.records.row_kinds import read_events
 from magistan.data.study import Study
 from magistan.data.table import Table
@@ -30,6 +31,7 @@ from magistan.spec.functions import symbol
 from magistan.spec.model import ModelSpec
 from magistan.spec.noise import CUSTOM, EVENT, NOISE_MODELS, ORDINAL
 from magistan.spec.occasions import by_occasion
+from magistan.spec.previous import carried
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -149,7 +151,7 @@ def simulate(
             "bound or is undefined. Check the true values, and that no random effect can make a rate "
             "or a mean count negative."
         )
-    columns = Columns(spec, table)
+    columns, study = Columns(spec, table), _with_history(spec, study, values)
     bounds, warnings = limits(columns, study)
     data, targets = _filled(columns, study, values, bounds)
     if individual:
@@ -162,6 +164,22 @@ def simulate(
         events = [(each, *each.draw(layout.system, phi, random)) for each in planned]
         data = with_events(data, columns, targets, events, ends)
     return Simulation(data, truth, replace(study, warnings=(*study.warnings, *warnings)), phi[:, 0])
+
+
+def _with_history(spec: ModelSpec, study: Study, values: Floats) -> Study:
+    """Return the design with `previous()` reading these simulated values."""
+    if not carried(spec):
+        return study
+    walk = RowWalk(spec, study.records, study.observations)
+    records, counted = walk.at(values)
+    on_events = counted[:, walk.row[np.isin(study.observations.endpoint, event_endpoints(spec))]].any(axis=1)
+    for each in carried(spec):
+        if each.earlier and on_events[walk.rules.index(each.earlier)]:
+            raise InputError(
+                f"{spec.origin}: {each.name} reads the rows of events, whose times are yet to be drawn, so it cannot "
+                "be simulated. Give it a condition that leaves those rows out."
+            )
+    return replace(study, records=records)
 
 
 def _design_values(columns: Columns, study: Study, targets: Ints) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -93,42 +94,60 @@ def _reach(roots: Sequence[Node], target: Node) -> Node:
     return nodes.total("or", dict.fromkeys(reach[root] for root in roots))
 
 
+def _readings(roots: Sequence[Node], target: Node, data: Rows | None, whole: Case) -> Iterator[Case]:
+    """Yield the cases in which some root reads a leaf, each with only the facts that it adds to the `whole`."""
+    for case, (holds,) in divide(
+        [_reach(roots, target)], lambda own: first_test(own[0]), data, whole, target.value[0].origin
+    ):
+        if holds is not ZERO:
+            yield replace(case, facts=case.facts[len(whole.facts) :])
+
+
+def _is_taken_as_set(name: str, case: Case) -> bool:
+    """Say whether, with no data to ask, the rows in which a variable would be unset are taken not to occur."""
+    columns = {each.value for each in nodes.leaves(case.facts, nodes.COLUMN)}
+    is_unknown = case.rows is None and case.facts and all(each.is_data for each in case.facts)
+    return bool(is_unknown and (name == "Y" or not columns & _OF_RECORDS))
+
+
+def is_read(roots: Sequence[Node], unset: Node, data: Rows | None, whole: Case) -> bool:
+    """Say whether some row reads a variable before it sets it."""
+    return any(
+        not _is_taken_as_set(unset.value[1], case) or bool(nodes.leaves(case.facts, nodes.EARLIER))
+        for case in islice(_readings(roots, unset, data, whole), 1)
+    )
+
+
 def check_reads(roots: Sequence[Node], data: Rows | None, whole: Case, notes: list[str]) -> None:
-    """Refuse what these expressions read and cannot be translated, such as a variable that a row does not set."""
+    """Refuse what these expressions read and cannot be translated, such as a variable that no row has set."""
     for target in sorted(
         nodes.leaves(roots, nodes.REFUSED) + nodes.leaves(roots, nodes.UNSET), key=lambda each: (each.kind, each.value)
     ):
-        (line, what), reach = target.value, _reach(roots, target)
-        for case, (holds,) in divide([reach], lambda own: first_test(own[0]), data, whole, line.origin):
-            if holds is ZERO:
-                continue
+        line, what = target.value
+        for case in islice(_readings(roots, target, data, whole), 1):
             if target.kind == nodes.REFUSED:
                 raise line.refusal(what)
-            facts = case.facts[len(whole.facts) :]
-            columns = {each.value for each in nodes.leaves(facts, nodes.COLUMN)}
-            if (
-                data is None
-                and facts
-                and all(each.is_data for each in facts)
-                and (what == "Y" or not columns & _OF_RECORDS)
-            ):
+            if data is None and nodes.leaves(case.facts, nodes.EARLIER):
+                notes.append(f"Line {line.number}: each subject's rows are taken to set {what} before they read it.")
+            elif _is_taken_as_set(what, case):
                 notes.append(f"Line {line.number}: every row is taken to meet one of the conditions that set {what}.")
-                break
-            place = f" on {data.first(case.rows)}" if data and case.rows is not None and facts else ""
-            raise line.refusal(
-                f"{what} is read{place} before it is set, so it is {CARRIED}, which",
-                "Set it on every record, or give it as a column.",
-            )
+            else:
+                place = f" on {data.first(case.rows)}" if data and case.rows is not None and case.facts else ""
+                raise line.refusal(
+                    f"{what} is read{place} before it is set, so it is a value carried from another "
+                    f"{'record' if what == 'Y' else 'subject'}, which",
+                    "Set it on every row that is observed."
+                    if what == "Y"
+                    else "Set it on each subject's first record, where NEWIND is not 2, or give it as a column.",
+                )
 
 
-def check_held(
-    roots: Sequence[Node], data: Rows | None, line: Line, what: str, notes: list[str], skipped: Flags | bool = True
-) -> None:
-    """Refuse code that is not run on the `skipped` rows, if a column that it reads changes on one of them."""
+def check_held(roots: Sequence[Node], data: Rows | None, line: Line, what: str, notes: list[str]) -> None:
+    """Refuse code that is not run on every row, if a column that it reads changes."""
     for name in (each.value for each in nodes.leaves(roots, nodes.COLUMN)):
         if data is None:
             notes.append(f"Line {line.number}: {name} is taken not to change on the rows that {what} skips.")
-        elif (changed := data.changes(name) & skipped).any():
+        elif (changed := data.changes(name)).any():
             raise line.refusal(
                 f"{what} holds an earlier value of {name}, which changes on {data.first(changed)}. That is {CARRIED}, "
                 "which",

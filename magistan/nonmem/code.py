@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cache, partial, reduce
 from pathlib import Path
@@ -15,6 +15,7 @@ from magistan.nonmem.abbreviations import Abbreviations
 from magistan.nonmem.inputs import Inputs
 from magistan.nonmem.nodes import ONE, TWO, ZERO, Node, leaf, make, number
 from magistan.nonmem.records import Line
+from magistan.nonmem.verbatim import without_verbatim
 from magistan.nonmem.vocabulary import FUNCTION, ITEM, REFUSED, STATEMENT, UNREADABLE, VARIABLE, find
 from magistan.spec.keys import shorten
 
@@ -47,7 +48,7 @@ _FUNCTIONS: dict[str, Callable[..., Node]] = {
     "PZR": lambda x: make("ifelse", make("==", x, ZERO), _TINY, x),
 }
 _ARRAYS = {"THETA": nodes.THETA, "ETA": nodes.ETA, "EPS": nodes.EPS, "A": nodes.STATE}
-_SETTABLE = ("A_0", "DADT", "P", "MTIME", "COM", "ETASXI")  # NONMEM's arrays whose elements code may set
+_SETTABLE = ("A_0", "DADT", "P", "MIXP", "MTIME", "COM", "ETASXI")  # NONMEM's arrays whose elements code may set
 _MATRICES = {"OMEGA": nodes.OMEGA, "SIGMA": nodes.SIGMA}
 # Their values while the likelihood is computed.
 _FLAGS = {"ICALL": 2, "COMACT": 0, "NPDE_MODE": 0, "IREP": 1, "F_FLAG": 0}
@@ -69,8 +70,6 @@ def _parser() -> lark.Lark:
 def _statements(lines: list[Line], abbreviations: Abbreviations) -> Iterator[tuple[Line, Any]]:
     text, first = "", None
     for line in lines:
-        if line.code.lstrip().startswith('"'):
-            raise line.refusal("verbatim Fortran")
         text, first = text + line.code.strip().upper(), first or line
         if text.endswith("&") and line is not lines[-1]:
             text = text[:-1] + " "
@@ -107,15 +106,24 @@ class Program:
     def __init__(self, inputs: Inputs, abbreviations: Abbreviations, notes: list[str]) -> None:
         self.values = {name: leaf(nodes.COLUMN, column) for name, column in inputs.columns.items()}
         self.values = {name: number(value) for name, value in _FLAGS.items()} | self.values
+        self.values.setdefault("NEWIND", make("ifelse", make("!=", nodes.IS_NEW, ZERO), ONE, TWO))
+        self.recursive: set[str] = set()  # the variables that some statement gives their own value
         self.names: dict[Node, str] = {}
         self.lines: dict[str, Line] = {}  # where each variable was last set
         self._inputs, self._abbreviations, self._notes, self._blocks = inputs, abbreviations, notes, list[_Block]()
 
     def run(self, lines: list[Line]) -> None:
-        for line, statement in _statements(lines, self._abbreviations):
+        for line, statement in _statements(without_verbatim(lines, self._notes), self._abbreviations):
             self._execute(line, statement)
         if self._blocks:
             raise self._blocks[-1].line.error("this block is never closed. Add ENDIF or ENDDO.")
+
+    def rewrite(self, changes: Mapping[Node, Node], names: Iterable[str] | None = None) -> None:
+        """Make these changes in the values of the variables that are named, or of all."""
+        own = {name: self.values[name] for name in (self.values if names is None else names)}
+        new = nodes.rewritten(own.values(), changes) if changes else {}
+        self.values |= {name: new.get(node, node) for name, node in own.items()}
+        self.names = {new[old]: name for old, name in self.names.items() if old in new and old.operands} | self.names
 
     def value(self, text: str, line: Line) -> Node:
         """Evaluate an expression that is the translator's own, and not the stream's."""
@@ -185,6 +193,8 @@ class Program:
                 raise line.refusal(f"code that sets {name}(…)")
             if not (name in _SETTABLE or name in self._abbreviations.declared or name.startswith("VECTR")):
                 raise line.error(f"{name}(…) is not an array that is known here. Check its spelling, or declare it.")
+        if expression.data == "name" and expression.children[0] == name:
+            self.recursive.add(name)
         if later and not first:
             raise line.refusal(f"code that sets {name} on every record but the first")
         if first and not later and name != "A_0":

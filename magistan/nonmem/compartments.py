@@ -1,7 +1,7 @@
 """PREDPP's models as equations: the ADVAN and TRANS routines, and `$MODEL`."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from magistan.nonmem import nodes
 from magistan.nonmem.code import Program
@@ -44,10 +44,24 @@ class Compartments:
     observed: int
     line: Line
     initially_off: tuple[int, ...] = ()
+    undosed: tuple[int, ...] = ()
+    output: int | None = None  # PREDPP's output compartment, which is then the last of these
 
     @property
     def numbers(self) -> range:
         return range(1, len(self.names) + 1)
+
+    @property
+    def codes_of_output(self) -> tuple[int, ...]:
+        return self.output or len(self.names) + 1, 100, 1000
+
+    def codes(self, number: int) -> tuple[int, ...]:
+        """Return the values of CMT that mean a compartment."""
+        return self.codes_of_output if number == self.output else (number,)
+
+    def with_output(self) -> "Compartments":
+        number = len(self.names) + 1
+        return replace(self, names=[*self.names, "output"], initially_off=(*self.initially_off, number), output=number)
 
     def prediction(self, program: Program) -> Node:
         """Return F. `$PK` must have been read."""
@@ -55,42 +69,43 @@ class Compartments:
 
         def scaled(number: int) -> Node:
             central = values.get("SC") if number == self.observed and self.advan in _SHAPES else None
-            return make("/", leaf(nodes.STATE, number), values.get(f"S{number}") or central or ONE)
+            other = values.get("S0") if number == self.output else central
+            return make("/", leaf(nodes.STATE, number), values.get(f"S{number}") or other or ONE)
 
         found, column = scaled(self.observed), values.get("CMT")
         for number in reversed(self.numbers) if column else ():
-            if column and number != self.observed:
-                found = make("ifelse", make("==", column, nodes.number(number)), scaled(number), found)
+            codes = [
+                sign * each for each in self.codes(number) for sign in (1, -1)[: 1 + (number in self.initially_off)]
+            ]
+            for code in codes if column and number != self.observed else ():
+                assert column
+                found = make("ifelse", make("==", column, nodes.number(code)), scaled(number), found)
         return found
 
     def slopes(self, program: Program) -> list[Node]:
         """Return each compartment's time derivative. `$PK` and `$DES` must have been read."""
+        shares = (program.values.get(name) for name in ("F0", "FO", f"F{self.output}"))
+        share = next(filter(None, shares), ONE)  # of what is eliminated, that reaches the output compartment
         if self.advan in _DIFFERENTIAL:
-            return [program.values.get(f"DADT({number})", ZERO) for number in self.numbers]
+            own = [program.values.get(f"DADT({number})", ZERO) for number in self.numbers if number != self.output]
+            return own + [make("*", share, make("negative", nodes.total("+", own)))] * bool(self.output)
         slopes = dict.fromkeys(self.numbers, ZERO)
         flows = self._flows(program)
         for sign in "+-":
             for source, target, rate in flows:
-                if (own := target if sign == "+" else source) in slopes:
-                    slopes[own] = make(sign, slopes[own], make("*", rate, leaf(nodes.STATE, source)))
-        return list(slopes.values())
+                if (at := (target or self.output) if sign == "+" else source) in slopes:
+                    slopes[at] = make(sign, slopes[at], make("*", rate, leaf(nodes.STATE, source)))
+        return [make("*", share, each) if at == self.output else each for at, each in slopes.items()]
 
-    def check_initially_off(self, slopes: list[Node], filled: set[int], started: set[int]) -> None:
-        """Refuse a compartment that is INITIALOFF unless it would stay empty anyway, until a dose turns it on.
-
-        Doses go to those that are `filled`, and those that are `started` have an initial amount.
-        """
-        for off in self.initially_off:
-            reached, new = set[int](), started | (filled - {off})
-            while off not in (reached := reached | new):
-                empty = {leaf(nodes.STATE, each): ZERO for each in self.numbers if each not in reached}
-                found = nodes.rewritten(slopes, empty)
-                if not (new := {at for at, each in enumerate(slopes, 1) if found[each] is not ZERO} - reached):
-                    break
-            else:
-                raise self.line.refusal(
-                    f"INITIALOFF on compartment {off}, which would fill while it is off,", "Remove that attribute."
-                )
+    def would_fill(self, off: int, slopes: list[Node], filled: set[int]) -> bool:
+        """Say whether anything could flow into a compartment from those that are `filled` by a dose or at the start."""
+        reached, new = set[int](), filled - {off}
+        while off not in (reached := reached | new):
+            empty = {leaf(nodes.STATE, each): ZERO for each in self.numbers if each not in reached}
+            found = nodes.rewritten(slopes, empty)
+            if not (new := {at for at, each in enumerate(slopes, 1) if found[each] is not ZERO} - reached):
+                return False
+        return True
 
     def positive(self, program: Program) -> list[Node]:
         """Return the rate constants and the scaled amount, whose parameters PREDPP does not let go below zero."""
@@ -106,7 +121,7 @@ class Compartments:
         for name, rate in program.values.items():
             pairs = [(name[1:at], name[at:]) for at in range(2, len(name)) if re.fullmatch(r"K\d+", name)]
             pairs += re.findall(r"^K(\d+)T(\d+)$", name)
-            ends = [(int(a), int(b)) for a, b in pairs if int(a) in self.numbers and int(b) <= len(self.names) + 1]
+            ends = [(int(a), int(b)) for a, b in pairs if 0 < int(a) < self.codes_of_output[0] >= int(b)]
             if len(ends := [each for each in ends if f"K{each[0]}{each[1]}" == name or "T" in name]) > 1:
                 raise program.lines[name].error(f"{name} could join several compartments. Write it as KiTj.")
             flows += [(*each, rate) for each in ends if name in program.lines]
@@ -175,4 +190,6 @@ def read_compartments(stream: Stream) -> Compartments:
 
     dosed, observed = default("DEFDOSE", "DEPOT", marked("NODOSE")), default("DEFOBSERVATION", "CENTRAL", [])
     plain = [name.lower() if name[:1].isalpha() else f"a{at}" for at, name in enumerate(names, 1)]
-    return Compartments(advan, trans, plain, dosed, observed, line, tuple(marked("INITIALOFF")))
+    return Compartments(
+        advan, trans, plain, dosed, observed, line, tuple(marked("INITIALOFF")), tuple(marked("NODOSE"))
+    )

@@ -36,7 +36,9 @@ class Draft:
     parameters: dict[str, dict[str, Any]] = field(default_factory=dict)
     remarks: dict[str, str] = field(default_factory=dict)  # on the parameters
     signed: set[str] = field(default_factory=set)  # the parameters that NONMEM could take to either side of zero
+    pinned: set[str] = field(default_factory=set)  # the parameters whose scale is that of their prior
     blocks: list[list[str]] = field(default_factory=list)
+    correlations: dict[str, float] = field(default_factory=dict)  # those that are fixed
 
     @property
     def roots(self) -> list[Node]:
@@ -71,7 +73,21 @@ class Draft:
         uses = Counter(each for node in every for each in node.operands) + Counter(self.roots)
         last = {self.names[node]: node for node in every if node in self.names and node.operands}
         texts, definitions = dict[Node, tuple[str, int]](), {}
+
+        def define(own: Node) -> None:
+            name, parts = self.fresh(own.value.name), (own.value.value, own.value.first, own.value.where)
+            for each in nodes.leaves(parts, nodes.EARLIER):
+                if each not in texts:
+                    define(each)
+            inner = {each: texts[each] for each in nodes.leaves(parts, nodes.EARLIER)} | {nodes.ITSELF: (name, _ATOM)}
+            definitions[name] = f"previous({', '.join(plain_text(each, inner, states) for each in parts)})"
+            texts[own] = name, _ATOM
+
         for node in every:
+            if node.kind == nodes.EARLIER:
+                if node not in texts:
+                    define(node)
+                continue
             texts[node], wish = text_of(node, texts, states), self.names.get(node, "")
             is_named = last.get(wish) is node and "(" not in wish and wish != "Y"
             if is_named or (uses[node] > 1 and len(texts[node][0]) > LONGEST_REPEAT):
@@ -101,9 +117,9 @@ def text_of(node: Node, texts: Mapping[Node, tuple[str, int]], states: Mapping[i
     return f"{operand(0, rank + (node.kind in COMPARISONS))} {node.kind} {operand(1, rank + 1)}", rank
 
 
-def plain_text(root: Node) -> str:
-    """Write a condition on the columns, which can use no definition."""
-    texts: dict[Node, tuple[str, int]] = {}
+def plain_text(root: Node, known: Mapping[Node, tuple[str, int]] = {}, states: Mapping[int, str] = {}) -> str:
+    """Write an expression with no definitions but those of the leaves that are `known`."""
+    texts = dict(known)
     for node in nodes.walk([root]):
-        texts[node] = text_of(node, texts, {})
+        texts[node] = known.get(node) or text_of(node, texts, states)
     return texts[root][0]

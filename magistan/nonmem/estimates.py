@@ -81,7 +81,7 @@ def _count(text: str, line: Line) -> int:
 def _items(record: Record) -> tuple[list[_Item], dict[str, str]]:
     """Return a record's items, and its own options by their full names."""
     items, options, label, inside, comma = list[_Item](), dict[str, str](), "", False, False
-    place = "$THETA" if record.name == "THETA" else ESTIMATES
+    place = "$THETA" if record.name in ("THETA", "THETAP", "OMEGAPD", "SIGMAPD") else ESTIMATES
     for line in record.lines:
         count, code, at = len(items), line.code.rstrip().removesuffix("&"), 0
         while token := _TOKEN.search(code, at):
@@ -92,7 +92,7 @@ def _items(record: Record) -> tuple[list[_Item], dict[str, str]]:
                 term = line.term(place, word)
                 if token["flag"] and items:
                     items[-1].flags.add(term.word)
-                elif token["flag"] and record.name == "THETA" and term.status == HONOURED:
+                elif token["flag"] and place == "$THETA" and term.status == HONOURED:
                     raise line.error(f"{word} must follow the value that it belongs to. Move it.")
                 else:
                     options[term.word] = token["given"] or ""
@@ -123,10 +123,10 @@ def _items(record: Record) -> tuple[list[_Item], dict[str, str]]:
     return items, options
 
 
-def read_thetas(stream: Stream, held: bool) -> list[Theta]:
-    """Read the THETAs, which are all fixed if they are `held`."""
+def read_thetas(stream: Stream, held: bool, name: str = "THETA") -> list[Theta]:
+    """Read the THETAs, or a record like theirs. They are all fixed if they are `held`."""
     thetas: list[Theta] = []
-    for item in (item for record in stream.all("THETA") for item in _items(record)[0]):
+    for item in (item for record in stream.all(name) for item in _items(record)[0]):
         values = [None, *item.values, None] if len(item.values) == 1 else [*item.values, None]
         if not 1 <= len(item.values) <= 3 or len(thetas) == MOST_ESTIMATES:
             raise item.line.error(

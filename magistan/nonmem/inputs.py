@@ -11,7 +11,7 @@ from magistan.data.columns.roles import Columns
 from magistan.data.records.restarts import as_nonmem_places
 from magistan.data.records.subjects import place_rows
 from magistan.data.text.numbers import is_number
-from magistan.nonmem.nodes import Node, evaluate
+from magistan.nonmem.nodes import EARLIER, ITSELF, Node, evaluate
 from magistan.nonmem.records import QUOTED, Line, Option, Stream
 from magistan.nonmem.vocabulary import ITEM, find
 from magistan.spec.keys import shorten
@@ -138,6 +138,7 @@ class Rows:
 
     def __init__(self, cells: Columns) -> None:
         self._cells, self.every = cells, np.ones(len(cells), bool)
+        self._earlier: dict[Node, Floats] = {}
         self.observed = (self.column("MDV") == 0) & (self.column("EVID") == 0)
         self.dosed = np.isin(self.column("EVID"), (1, 4)) | (self.column("AMT") > 0)
         self.subject = as_nonmem_places(cells, place_rows(cells), self.column("EVID") >= 3).subject
@@ -148,7 +149,23 @@ class Rows:
         return 0.0 * self.every if found is None else np.nan_to_num(self._cells.parsed(found)[0])
 
     def __call__(self, node: Node) -> Floats:
-        return evaluate(node, lambda leaf: self.column(leaf.value)) * self.every
+        return evaluate(node, self._leaf) * self.every
+
+    def _leaf(self, own: Node) -> Floats:
+        if own.kind != EARLIER:
+            return self.column(own.value)
+        if own not in self._earlier:
+            counts = np.append(False, self(own.value.where)[:-1] != 0)
+            source = np.maximum.accumulate(counts * np.arange(len(counts))) - 1
+            is_known = (source >= 0) & (self.subject[source] == self.subject)
+            found = first = self(own.value.first)
+            for _ in self.every:  # a value that builds on itself is right for one more row each time
+                values = evaluate(own.value.value, lambda each, now=found: now if each is ITSELF else self._leaf(each))  # type: ignore[misc]
+                found, before = np.where(is_known, (values * self.every)[source], first), found
+                if np.array_equal(found, before, equal_nan=True):
+                    break
+            self._earlier[own] = found
+        return self._earlier[own]
 
     def changes(self, name: str) -> Flags:
         """Mark the rows on which a column differs from the subject's row before."""

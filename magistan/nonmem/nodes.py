@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -28,6 +28,8 @@ NUMBER, COLUMN, TIME, STATE, THETA, ETA, EPS, OMEGA, SIGMA, PARAMETER, UNSET, RE
     "number", "column", "time", "state", "THETA", "ETA", "EPS", "OMEGA", "SIGMA", "parameter", "unset", "refused",
     "MTIME", "first",
 )  # fmt: skip
+# A `class` of a mixture is 1 for its members. Until they have names, the code compares `which class` with a number.
+EARLIER, NEWIND, WHICH_CLASS, CLASS = "earlier", "NEWIND", "which class", "class"
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +42,24 @@ class Node:
 
     @property
     def is_condition(self) -> bool:
-        return self.kind in COMPARISONS or self.kind in LOGIC or self is ZERO or self is ONE
+        return self.kind in COMPARISONS or self.kind in (*LOGIC, CLASS) or self is ZERO or self is ONE
 
     @property
     def is_data(self) -> bool:
         return self.kinds <= {COLUMN}
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """A leaf's value: data or an amount on the subject's last row that met a condition, and `first` until one has.
+
+    It is a leaf so that nothing that is known of the present row can be applied to it. `value` may hold `ITSELF`.
+    """
+
+    value: Node
+    first: Node
+    where: Node
+    name: str = field(compare=False)
 
 
 _NODES: WeakValueDictionary[tuple, Node] = WeakValueDictionary()
@@ -59,7 +74,13 @@ def number(value: float) -> Node:
     return leaf(NUMBER, float(value) + 0.0)
 
 
+def earlier(name: str, value: Node, first: Node, where: Node) -> Node:
+    own, kinds = Earlier(value, first, where, name), frozenset({COLUMN} | value.kinds & {STATE})
+    return _NODES.setdefault((EARLIER, own, name), Node(EARLIER, (), own, kinds, None))
+
+
 ZERO, ONE, TWO = map(number, range(3))
+ITSELF, IS_NEW = leaf("itself"), leaf(NEWIND)
 
 
 def _simpler(kind: str, a: Node, b: Node | None = None, c: Node | None = None) -> Node | None:
@@ -133,6 +154,13 @@ def walk(roots: Iterable[Node]) -> Iterator[Node]:
 
 def leaves(roots: Iterable[Node], kind: str) -> list[Node]:
     return [node for node in walk(roots) if node.kind == kind]
+
+
+def states(roots: Iterable[Node]) -> set[int]:
+    """Return the compartments that are read, on this row or an earlier one."""
+    every = list(walk(roots))
+    inner = [each.value.value for each in every if each.kind == EARLIER and STATE in each.kinds]
+    return {each.value for each in every if each.kind == STATE} | (states(inner) if inner else set())
 
 
 def rewritten(roots: Iterable[Node], change: Callable[[Node], Node] | Mapping[Node, Node]) -> dict[Node, Node]:

@@ -56,6 +56,7 @@ def add_noise(
         error = next((key for key, model in NOISE_MODELS.items() if sorted(terms.values()) == list(model.terms)), None)
         if error and all(index in free - read and counts[index] == 1 for index in own):
             errors[name] = error
+            places.errors |= dict.fromkeys(own, name) if len(own) == 1 else {}
             places.sigma |= {
                 (index, index): make("^", estimate("noise", name, term), TWO) for index, term in terms.items()
             }

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from magistan.nonmem import nodes
+from magistan.nonmem.carried import Carrier
 from magistan.nonmem.cases import Case, check_reads, divide, first_test
 from magistan.nonmem.inputs import Rows
 from magistan.nonmem.nodes import EPS, ONE, STATE, TWO, ZERO, Node, leaf, make
@@ -93,8 +94,9 @@ def _observation(where: Node, flag: float, y: Node, line: Line) -> Observation:
     return Observation(where, nodes.replaced(y, zeros), pairs)
 
 
-def read_observations(stream: Stream, flag: Node, y: Node, line: Line, data: Rows | None) -> list[Observation]:
+def read_observations(stream: Stream, flag: Node, y: Node, line: Line, carrier: Carrier) -> list[Observation]:
     known = tuple(make("==", leaf(nodes.COLUMN, name), ZERO) for name in ("MDV", "EVID"))
+    data = carrier.data
     whole, found = Case(known, data.observed if data else None), dict[tuple[Node, Node], Node]()
     roots = [flag, y]
     for case, (own_flag, own) in divide(roots, _chooser(data is not None), data, whole, line.origin):
@@ -107,6 +109,7 @@ def read_observations(stream: Stream, flag: Node, y: Node, line: Line, data: Row
                     f"Y has no EPS and is no likelihood on {data.first(case.rows)}. Set it there, or set MDV."
                 )
             continue
+        own = carrier.resolved(own, case)
         check_reads([own], data, case, stream.notes)
         condition = replace(case, facts=case.facts[len(known) :]).condition
         found[own_flag, own] = make("or", found.get((own_flag, own), ZERO), condition)

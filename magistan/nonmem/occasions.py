@@ -54,7 +54,8 @@ def add_occasions(draft: Draft, blocks: list[Block], data: Rows | None, places: 
         if new := _on_one_occasion(draft, first_of, data, leaf(COLUMN, name)):
             draft.rewrite(new)
             for block in (each for each in blocks if each.first in heads):
-                sd = estimate("occasion_sd", place_effect(draft, leaf(ETA, block.first), block, 0, "occasion"))
+                sd = estimate("occasion_sd", own := place_effect(draft, leaf(ETA, block.first), block, 0, "occasion"))
+                places.effects.append({block.first: f"occasion_sd({own})"})
                 copies = (each.first for each in blocks if block.first in (each.first, each.same_as))
                 places.omega |= {(each, each): make("^", sd, TWO) for each in copies}
             return name

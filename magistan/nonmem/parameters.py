@@ -3,11 +3,13 @@
 import math
 import re
 from dataclasses import dataclass, field
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from magistan.arrays import Floats
 from magistan.nonmem import nodes
 from magistan.nonmem.draft import Draft
 from magistan.nonmem.estimates import Block, Theta
@@ -16,6 +18,8 @@ from magistan.nonmem.pairing import Move, factors, is_still, outside_exp
 
 ESTIMATE = "estimate"  # a leaf that stands for one of the fit's, by its path in the JSON
 _PLAIN = {"scale": "identity", "value": 0}  # the keys of a parameter that is only its random effect
+_SD_KEYS = {"random": "sd", "occasion": "occasion_sd", "cluster": "cluster_sd"}  # by the key of each level
+_SINGULAR = 1e-6  # a correlation matrix's least eigenvalue, under which it has fewer effects than rows
 
 
 def estimate(*path: str) -> Node:
@@ -29,6 +33,11 @@ class Places:
     theta: dict[int, Node] = field(default_factory=dict)
     omega: dict[tuple[int, int], Node] = field(default_factory=dict)  # by row and column, from 1
     sigma: dict[tuple[int, int], Node] = field(default_factory=dict)
+    # What a prior can name: each THETA's parameter and whether that is its exponential, each block of effects by their
+    # ETAs, and the observation whose only term each EPS is.
+    parameters: dict[int, tuple[str, bool]] = field(default_factory=dict)
+    effects: list[dict[int, str]] = field(default_factory=list)
+    errors: dict[int, str] = field(default_factory=dict)
 
 
 def name_in(label: str) -> str:
@@ -44,7 +53,7 @@ def _number(value: float) -> float | int:
     return int(value) if value.is_integer() and abs(value) < 1e15 else float(f"{value:.12g}")
 
 
-def _theta_keys(theta: Theta, is_log: bool) -> dict[str, Any]:
+def _theta_keys(theta: Theta, is_log: bool, has_prior: bool) -> dict[str, Any]:
     initial = theta.initial
     if theta.fixed and initial is not None:
         return {"value": _number(math.exp(initial) if is_log else initial)} | (
@@ -52,7 +61,8 @@ def _theta_keys(theta: Theta, is_log: bool) -> dict[str, Any]:
         )
     if is_log:
         return {} if initial is None else {"guess": float(f"{math.exp(initial):.4g}")}
-    keys: dict[str, Any] = {} if theta.lower >= 0 else {"scale": "identity"}
+    keys: dict[str, Any] = {} if theta.lower >= 0 and not has_prior else {"scale": "identity"}
+    keys |= {"positive": True} if has_prior and theta.lower == 0 else {}
     keys |= {} if initial is None or (theta.lower == initial == 0) else {"guess": _number(initial)}
     bounds = {"lower": theta.lower or math.inf, "upper": theta.upper}
     return keys | {side: _number(bound) for side, bound in bounds.items() if math.isfinite(bound)}
@@ -68,8 +78,11 @@ def _is_logarithm(draft: Draft, own: Node, theta: Theta) -> bool:
     return logarithm not in nodes.walk(second[first[root]] for root in draft.roots)
 
 
-def add_thetas(draft: Draft, thetas: list[Theta], positive: list[Node], places: Places) -> None:
-    """Make each THETA a parameter. NONMEM lets none of the expressions in `positive` go below zero."""
+def add_thetas(draft: Draft, thetas: list[Theta], positive: list[Node], places: Places, priors: int) -> None:
+    """Make each THETA a parameter. NONMEM lets none of the expressions in `positive` go below zero.
+
+    So many of the first have normal `priors`, and keep their own scale.
+    """
     unsigned = factors([*positive, *(each.operands[0] for each in nodes.walk(draft.roots) if each.kind == "log")])
     for index in sorted(draft.used(THETA)):
         own, theta = leaf(THETA, index), thetas[index - 1]
@@ -83,7 +96,7 @@ def add_thetas(draft: Draft, thetas: list[Theta], positive: list[Node], places: 
         label = name_in(theta.label)
         wishes = [*[label] * (not is_log), *holders[:1], label, f"THETA_{index}"]
         remark = f"{'exp(THETA' if is_log else 'THETA'}({index}){')' * is_log} {theta.label}"
-        parameter = draft.add(_theta_keys(theta, is_log), remark, *wishes)
+        parameter = draft.add(_theta_keys(theta, is_log, index <= priors), remark, *wishes)
         draft.rewrite({own: make("log", parameter) if is_log else parameter})
         draft.rewrite(outside_exp)
         if not theta.fixed and not is_log and theta.lower < 0 and own not in unsigned:
@@ -91,14 +104,19 @@ def add_thetas(draft: Draft, thetas: list[Theta], positive: list[Node], places: 
         if not theta.fixed:
             found = estimate("fixed", parameter.value)
             places.theta[index] = make("log", found) if is_log else found
+            places.parameters[index] = parameter.value, is_log
+            draft.pinned |= {parameter.value} if index <= priors else set()
 
 
 def _partner(draft: Draft, effect: Node, key: str) -> str | None:
     """Return the parameter to which this effect can be given, on the scale that it is then given."""
     for name, keys in draft.parameters.items():
-        if key in keys or (key == "random" and "sd" in keys) or keys.get("value") == 0:
+        if key in keys or _SD_KEYS[key] in keys or keys.get("value") == 0:
             continue
-        own, is_settled = leaf(nodes.PARAMETER, name), not {"random", "sd", "occasion", "occasion_sd"}.isdisjoint(keys)
+        own, is_settled = (
+            leaf(nodes.PARAMETER, name),
+            name in draft.pinned or not {*_SD_KEYS, *_SD_KEYS.values()}.isdisjoint(keys),
+        )
         is_log = "scale" not in keys
         is_positive = is_log or (keys.get("guess", keys.get("value", 0)) > 0 and name not in draft.signed)
         if is_positive and (is_log or not is_settled) and is_still(draft.roots, {own: Move(1), effect: Move(0, -1)}):
@@ -113,7 +131,7 @@ def _partner(draft: Draft, effect: Node, key: str) -> str | None:
 
 
 def place_effect(draft: Draft, effect: Node, block: Block, at: int, key: str) -> str:
-    """Give the effect to its THETA, or else make it a parameter. `key` is `random` or `occasion`."""
+    """Give the effect to its THETA, or else make it a parameter. `key` is that of its level."""
     name, index = _partner(draft, effect, key), block.first + at
     if name is None:
         label = name_in(block.labels[at])
@@ -124,8 +142,9 @@ def place_effect(draft: Draft, effect: Node, block: Block, at: int, key: str) ->
     else:
         draft.rewrite({effect: ZERO})
         draft.remarks[name] = f"{draft.remarks[name].rstrip()}, with ETA({index})"
-    sd_key = "sd" if key == "random" else "occasion_sd"
-    draft.parameters[name] |= {sd_key: _number(math.sqrt(block.covariance[at, at]))} if block.fixed else {key: True}
+    draft.parameters[name] |= (
+        {_SD_KEYS[key]: _number(math.sqrt(block.covariance[at, at]))} if block.fixed else {key: True}
+    )
     return name
 
 
@@ -173,8 +192,23 @@ def _independent(block: Block) -> list[list[int]]:
     return parts
 
 
-def add_effects(draft: Draft, blocks: list[Block], places: Places) -> None:
-    """Add the ETAs. One whose variance is shared or read, or whose covariances are held, scales standard ones."""
+def _correlations(block: Block, part: list[int]) -> Floats:
+    own = block.covariance[np.ix_(part, part)]
+    return own / np.sqrt(np.outer(own.diagonal(), own.diagonal()))
+
+
+def _level(block: Block, clustered: set[int]) -> str:
+    if len(own := {"cluster" if each in clustered else "random" for each in block.members}) > 1:
+        raise block.line.error("$LEVEL names only some of this block's ETAs. Give those a block of their own.")
+    return own.pop()
+
+
+def add_effects(draft: Draft, blocks: list[Block], places: Places, clustered: set[int], held: bool) -> None:
+    """Add the ETAs. Those of a block that the model's own random effects cannot be scale standard ones.
+
+    That is a block that is shared, read, banded or singular, or that correlates the effects of a cluster. Where
+    all estimates are `held`, any correlated block is, so that its ETAs are among each subject's results.
+    """
     used, shared = draft.used(ETA), {block.same_as for block in blocks}
     read = {row for row, _ in draft.used(nodes.OMEGA)}
     for block in blocks:
@@ -185,8 +219,10 @@ def add_effects(draft: Draft, blocks: list[Block], places: Places) -> None:
         )
         if block.same_as or not (copies or is_read):
             continue
-        parts = _independent(block)
-        if is_read or block.first in shared or not parts or (block.fixed and max(map(len, parts)) > 1):
+        parts, key = _independent(block), _level(block, clustered)
+        wide = [_correlations(block, part) for part in parts if len(part) > 1]
+        is_singular = block.fixed and any(held or np.linalg.eigvalsh(each)[0] < _SINGULAR for each in wide)
+        if is_read or block.first in shared or not parts or is_singular or (wide and key == "cluster"):
             factor, covariances = _factor(draft, block, "OMEGA")
             draft.rewrite(
                 {
@@ -199,7 +235,10 @@ def add_effects(draft: Draft, blocks: list[Block], places: Places) -> None:
                 if block.fixed:  # as a definition, each ETA is among a subject's results
                     draft.names = {leaf(ETA, each): f"ETA_{each}" for each in copy.members} | draft.names
                 units = [
-                    draft.add(_PLAIN | {"sd": 1}, f"ETA({each}), standardised", f"Z_{each}") for each in copy.members
+                    draft.add(
+                        _PLAIN | {_SD_KEYS[_level(copy, clustered)]: 1}, f"ETA({each}), standardised", f"Z_{each}"
+                    )
+                    for each in copy.members
                 ]
                 draft.rewrite(
                     {
@@ -212,13 +251,19 @@ def add_effects(draft: Draft, blocks: list[Block], places: Places) -> None:
             continue
         for part in parts:
             names = {
-                at: place_effect(draft, leaf(ETA, block.first + at), block, at, "random")
+                at: place_effect(draft, leaf(ETA, block.first + at), block, at, key)
                 for at in part
                 if block.first + at in used
             }
+            if block.fixed:
+                for a, b in combinations(names, 2):
+                    draft.correlations[f"{names[a]},{names[b]}"] = _number(float(_correlations(block, [a, b])[0, 1]))
+                continue
             draft.blocks += [list(names.values())] * (len(names) > 1)
+            label = "{}" if key == "random" else "cluster_sd({})"
+            places.effects += [{block.first + at: label.format(name) for at, name in names.items()}]
             for a, b in ((a, b) for a in names for b in names if b <= a):
-                spreads = make("*", estimate("random_sd", names[a]), estimate("random_sd", names[b]))
+                spreads = make("*", estimate(f"{key}_sd", names[a]), estimate(f"{key}_sd", names[b]))
                 correlation = ONE if a == b else estimate("random_correlation", f"{names[b]},{names[a]}")
                 places.omega[block.first + a, block.first + b] = make("*", spreads, correlation)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from magistan.nonmem.estimates import Block
 from magistan.nonmem.nodes import Node, evaluate
+from magistan.nonmem.rescaling import rescaled
 from magistan.nonmem.translate import Translation
 from magistan.results.estimates.quantities import estimates_json
 from magistan.results.result import Result
@@ -58,7 +59,10 @@ def _on_nonmem_scales(made: Translation, result: Result) -> dict[str, Any]:
     )
     return {
         "objective": _finite(-2 * log_likelihood - measured * math.log(2 * math.pi)),
-        "theta": list(map(_finite, thetas)),
+        "theta": [
+            None if value is None else _finite(rescaled(change, value))
+            for change, value in zip(made.initial.outward, thetas, strict=True)
+        ],
         "omega": _matrix(made.omegas, places.omega, estimates),
         "sigma": _matrix(made.sigmas, places.sigma, estimates),
     }

@@ -10,7 +10,7 @@ _METHODS = dict.fromkeys(("IMP", "IMPMAP", "SAEM", "DIRECT"), "importance") | {"
 _NAMES = {"ZERO": "FO", "CONDITIONAL": "FOCE"}
 _CLASSICAL = ("ZERO", "CONDITIONAL", "HYBRID")
 _FLAGS = {"PREDICTION": 0, "LIKELIHOOD": 1, "-2LOGLIKELIHOOD": 2}  # as F_FLAG has them
-_COUNTS = ("MAXEVALS", "EONLY", "BIONLY", "NITER", "NBURN", "FNLETA")
+_COUNTS = ("MAXEVALS", "EONLY", "BIONLY", "NITER", "NBURN", "FNLETA", "NOPRIOR")
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,7 @@ class Estimation:
     section: dict[str, str]  # of `[settings]`
     flag: int = 0  # F_FLAG for every row, unless it is 0
     evaluates: bool = False  # no step moves the estimates
+    has_prior: bool = True  # if the stream gives one
 
 
 def _count(option: Option) -> float:
@@ -40,7 +41,7 @@ def _steps(stream: Stream) -> list[tuple[dict[str, str | float], Line]]:
                 held[option.name] = _count(option)
             else:
                 held[option.name.removeprefix("NO")] = not option.name.startswith("NO")
-            if held.get("FNLETA") == 2:
+            if held.get("FNLETA", "NOPRIOR") == 2:
                 raise option.line.refusal("FNLETA=2, which takes the random effects from a file,")
         steps.append((held, record.lines[0]))
     return steps
@@ -84,4 +85,4 @@ def read_estimation(stream: Stream) -> Estimation:
     elif step is not run[-1]:
         stream.notes.append("The later $ESTIMATION records only evaluate these estimates, and are left out.")
     section = {"method": method} | ({"curvature": "observed"} if name == "LAPLACE" else {})
-    return Estimation(section, int(step.get("F_FLAG", 0)), not estimating)
+    return Estimation(section, int(step.get("F_FLAG", 0)), not estimating, bool(estimating) and not step.get("NOPRIOR"))

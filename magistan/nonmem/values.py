@@ -6,8 +6,10 @@ import numpy as np
 
 from magistan.errors import InputError
 from magistan.nonmem.estimates import Block
+from magistan.nonmem.priors import Estimates
+from magistan.nonmem.rescaling import rescaled
 from magistan.nonmem.results import FINAL, read_ext
-from magistan.nonmem.translate import Estimates, Translation, check_patients, translate
+from magistan.nonmem.translate import Translation, check_patients, translate
 from magistan.results.prediction.simulation import generating_system
 from magistan.results.prediction.values import PopulationValues, stated_values
 
@@ -24,12 +26,24 @@ def _final(made: Translation) -> Estimates:
             for each in own
         ]
 
+    def unreported(at: int, value: float) -> float:
+        """Undo `$THETAR`, which the file has been through."""
+        inward, outward = made.initial.inward[at - 1], made.initial.outward[at - 1]
+        for own in (value, rescaled(inward, value)):
+            if np.isclose(rescaled(outward, own), value, rtol=1e-9, atol=1e-12):
+                return own
+        raise InputError(
+            f"{path} has THETA({at}) as $THETAR reports it, and $THETAI does not undo that. Give $THETAI the inverse."
+        )
+
     try:
         final = read_ext(path)[FINAL]
-        thetas = [replace(each, initial=final[f"THETA{at}"]) for at, each in enumerate(made.thetas, 1)]
+        thetas = [replace(each, initial=unreported(at, final[f"THETA{at}"])) for at, each in enumerate(made.thetas, 1)]
         if f"THETA{len(thetas) + 1}" in final:
             raise KeyError
         return thetas, blocks("OMEGA", made.omegas), blocks("SIGMA", made.sigmas)
+    except InputError:
+        raise
     except (OSError, ValueError, KeyError):
         raise InputError(
             f"{path} holds no final estimates for {made.stream.path.name}. Run it again, or move that file away to use "

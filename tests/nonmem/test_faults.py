@@ -66,13 +66,13 @@ def test_a_dataframe_has_the_cells_of_its_file(folder, options):
         assert a == b or list(map(float, a)) == list(map(float, b))
 
 
-@pytest.mark.parametrize(
-    ("folder", "message"),
-    [("icall-block", "line 7: code that rewrites the data item DV"), ("include", r"more.txt, line 1: \$PRIOR")],
-)
-def test_the_refusal_names_the_line(folder, message):
-    with pytest.raises(magistan.InputError, match=message):
-        fit_of(folder)
+def test_the_refusal_names_the_line():
+    with pytest.raises(magistan.InputError, match="line 7: code that rewrites the data item DV"):
+        fit_of("icall-block")
+
+
+def test_a_prior_in_an_included_file_is_read():
+    assert list(sections(FAULTS / "include" / "run.mod")["priors"]["fixed"]["mean"].values()) == [5, 15]
 
 
 def test_no_observations_get_a_message(run, bolus):
@@ -208,7 +208,6 @@ def test_two_ways_to_write_one_stream(name, bolus, tmp_path):
         (("Y = F", "A_0(1) = 5\nY = F"), r"line 10: .* outside \$PK"),
         (("S1 = V", "IF (A_0FLG.EQ.1) BASE = OCC\nS1 = BASE"), "line 8: .* OCC, which changes on row 5"),
         (("S1 = V", "IF (A_0FLG.EQ.0) S1 = V"), "line 8: .* every record but the first"),
-        (("S1 = V", "CALLFL = 1\nS1 = OCC"), "line 8: CALLFL"),
         (("$ERROR", "$ERROR (ONCE PER IR)", "Y = F", "Y = F * WT"), r"line 9: calling \$ERROR once"),
         (("S1 = V", "S1 = INT(V)"), "line 8: INT of anything but data"),
         (("OCC", "OCC=DROP", "S1 = V", "S1 = OCC"), r"line 8: reading OCC, which \$INPUT drops"),

@@ -228,7 +228,7 @@ def test_the_library_of_compartments(advan, trans, stream):
         (("$ERROR", "$MIX\nNSPOP=2\n$ERROR"), r"line 12.*\$MIX"),
         (("$THETA", "$PRIOR NWPRI\n$THETA"), r"line 14.*\$PRIOR"),
         (("S2 = V", '"  CALL OTHER\nS2 = V'), "line 11.*[Vv]erbatim"),
-        (("S2 = V", "IF (AMT.GT.0) LAST = TIME\nS2 = V + LAST"), "LAST"),
+        (("S2 = V", "IF (TIME.GT.1) LAST = TIME\nS2 = V + LAST"), "LAST"),
         (("S2 = V", "S2 = V +"), "line 11.*cannot be read"),
         (("S2 = V", "S2 = __import__('os')"), "line 11"),
         (("S2 = V", "IF (ID.GT.0) THEN\nS2 = V"), "line 11.*never closed"),

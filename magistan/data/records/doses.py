@@ -10,6 +10,7 @@ from magistan.data.records.row_kinds import RowKinds
 from magistan.data.study import MODELLED_DURATION, MODELLED_RATE
 from magistan.data.text.numbers import label
 from magistan.data.text.phrases import listed
+from magistan.spec.previous import copies
 
 MOST_ADDL = 100_000  # on one row: a dose every hour for eleven years
 MOST_ADDED_DOSES = 2_000_000  # in one table
@@ -91,10 +92,12 @@ def _routes(columns: Columns, events: RowKinds, given: Flags) -> Ints:
     compartment = np.full(len(columns), "", dtype=object)
     if column is not None:
         compartment = columns.labels(column)
+        # A model that reads CMT beside previous() of a state says for itself what becomes of the compartment.
+        is_read = events.other & (column in columns.covariates and bool(copies(columns.spec)))
         columns.refuse(
-            events.any & (columns.parsed(column)[0] < 0),
-            "a negative CMT turns a compartment off, which is not supported. To empty every compartment, "
-            "use a reset (EVID = 3).",
+            events.any & (columns.parsed(column)[0] < 0) & ~is_read,
+            "a negative CMT turns a compartment off, which the model does not provide for. To empty every compartment, "
+            "use a reset (EVID = 3). For a collection, observe a state less its previous() on those rows.",
         )
     unnamed = (compartment == "") | (compartment == "0")
     older = events.compartment > 0

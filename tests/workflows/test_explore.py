@@ -14,6 +14,7 @@ from tests.support import EXAMPLES
 
 THEOPH, INDOMETH = EXAMPLES / "data" / "Theoph.csv", EXAMPLES / "data" / "Indometh.csv"
 # Phoenix WinNonlin's results with linear-up log-down areas, from NonCompart's validation (asancpt/NonCompart-tests).
+# ruff: noqa: E501
 PUBLISHED = {
     THEOPH: {
         "cmax": [10.5, 8.33, 8.2, 8.6, 11.4, 6.44, 7.09, 7.56, 9.03, 10.21, 8, 9.75],

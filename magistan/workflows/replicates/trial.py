@@ -8,7 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from magistan.data.build import build_study
+from magistan.data.study import Study
 from magistan.data.table import Table
+from magistan.initial.warm import as_parent
 from magistan.model import Model
 from magistan.ode.solve import predictions_at
 from magistan.options import Options, Report
@@ -16,8 +19,10 @@ from magistan.results.prediction.simulation import Simulation
 from magistan.results.prediction.subjects import STATISTICS
 from magistan.results.result import Result
 from magistan.workflows.pool.jobs import JobResult
+from magistan.workflows.replicates.truth import with_levels_of, with_sizes
 
 CONVERGED, NOT_CONVERGED, FAILED, TIMED_OUT = STATUSES = ("converged", "not converged", "failed", "timed out")
+FROM_TRUTH = "from_truth"  # among a plan's options, the one that is not the fit's
 
 
 @dataclass(frozen=True)
@@ -74,6 +79,12 @@ def _trajectory_mse(made: Simulation, result: Result) -> dict[str, float]:
     return errors
 
 
+def _true_start(made: Simulation, study: Study) -> dict[str, Any]:
+    """Return the true values as the estimates of a parent fit, with the subjects' own."""
+    layout = with_levels_of(with_sizes(made.truth, made.study.most_occasions).layout, study)
+    return as_parent(layout, made.truth.omega, made.phi, made.study)
+
+
 def _cpu_seconds() -> float:
     """Return the processor time so far, including CmdStan's."""
     spent = os.times()
@@ -84,7 +95,10 @@ def _trial(plan: Plan, number: int, report: Report) -> Trial:
     model, seed = Model(**plan.model), plan.seed_of(number)
     made = model._simulate(Table.from_json(plan.design), seed)
     table, started = model._read(made.data, partial=True), _cpu_seconds()
-    fit = model._fit(table, Options(**plan.options, seed=seed + 1, jobs=1, report=report))
+    options = dict(plan.options)
+    is_started = options.pop(FROM_TRUTH, False) and not model._spec.shares  # a mixture must find its subjects' classes
+    parent = _true_start(made, build_study(model._spec, table)) if is_started else None
+    fit = model._fit(table, Options(**options, seed=seed + 1, jobs=1, report=report, parent=parent))
     return Trial(
         number,
         CONVERGED if fit.converged else NOT_CONVERGED,

@@ -1,0 +1,1 @@
+"""Planning a study: its expected precision, its best sampling times, and its power."""

@@ -1,11 +1,11 @@
 """A mixture's likelihood, from that of each subject's copy in each class. Arrays are (..., copies of subjects)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from magistan.arrays import Flags, Floats
-from magistan.core.classes import first_covariates, shares_at
+from magistan.core.classes import first_covariates
 from magistan.core.population import ParameterMap
 from magistan.data.study import Study
 
@@ -20,6 +20,7 @@ class Classes:
     layout: ParameterMap
     covariates: Floats  # (covariates, subjects)
     possible: Flags | None = None  # the copies that are allowed, whose shares are then scaled to add up to 1
+    _latest: dict[bytes, tuple[Floats, Floats]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, layout: ParameterMap, study: Study, possible: Flags | None = None) -> "Classes":
@@ -37,14 +38,25 @@ class Classes:
         """Give each copy the sum over its subject's."""
         return self.by_subject(values).sum(axis=-1).repeat(self.count, axis=-1)
 
-    def _stated(self, mean: Floats) -> Floats:
-        shares = shares_at(self.layout.system, mean, self.covariates)[:, 0].T.ravel()
-        return shares if self.possible is None else shares * self.possible
+    def _at(self, mean: Floats) -> tuple[Floats, Floats]:
+        """Return the `shares`, and the gradient (fixed effects, copies) of their negative logarithms."""
+        if (key := mean.tobytes()) not in self._latest:
+            system, shape = self.layout.system, (self.count, self.covariates.shape[1])
+            arguments = np.zeros(len(system.states)), system.natural(mean), self.covariates
+            shares = np.broadcast_to(system.shares(*arguments), shape).T.ravel()
+            shares = shares if self.possible is None else shares * self.possible
+            slopes = system.shares.jacobian(*arguments)[:, len(system.states) + self.layout.fixed].swapaxes(0, 1)
+            slopes = np.broadcast_to(slopes, (len(slopes), *shape)).swapaxes(1, 2).reshape(-1, len(shares)) * (
+                shares > 0
+            )
+            total = self.total(shares)
+            self._latest.clear()
+            self._latest[key] = shares / total, self.total(slopes) / total - slopes / np.where(shares > 0, shares, 1)
+        return self._latest[key]
 
     def shares(self, mean: Floats) -> Floats:
         """Return each copy's share of the population, whose mean φ (parameters, 1) is given."""
-        shares = self._stated(mean)
-        return shares if self.possible is None else shares / self.total(shares)
+        return self._at(mean)[0]
 
     def weigh(self, mean: Floats, values: Floats) -> tuple[Floats, Floats]:
         """From each copy's negative log-likelihood, return its part of its subject's, and its probability."""
@@ -56,13 +68,9 @@ class Classes:
 
     def scores(self, omega: Floats, mean: Floats) -> Floats:
         """Return the gradient (ω, copies) of the negative logarithm of each copy's share."""
-        layout, system, shares = self.layout, self.layout.system, self._stated(mean)
-        slopes = system.shares.jacobian(np.zeros(len(system.states)), system.natural(mean), self.covariates)
-        slopes = np.broadcast_to(slopes, (*slopes.shape[:2], self.covariates.shape[1]))
-        slopes = slopes[:, len(system.states) + layout.fixed].transpose(1, 2, 0).reshape(-1, len(shares)) * (shares > 0)
-        scores = np.zeros((layout.size, len(shares)))
-        scores[layout.slices[0]] = self.total(slopes) / self.total(shares) - slopes / np.where(shares > 0, shares, 1)
-        return scores * layout.slopes(omega)[:, None]
+        scores = np.zeros((self.layout.size, self.count * self.covariates.shape[1]))
+        scores[self.layout.slices[0]] = self._at(mean)[1]
+        return scores * self.layout.slopes(omega)[:, None]
 
     def apart(self, scores: Floats, chances: Floats) -> Floats:
         """Return how each copy's gradient (ω, copies) differs from its subject's."""

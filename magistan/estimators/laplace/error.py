@@ -25,6 +25,7 @@ FIRST_DRAWS, MOST_ROUNDS = 32, 3  # in each batch; a later round has four times 
 # For a class that is less likely than this, and for a cluster's subjects, who are drawn at several of its effects.
 FEW_DRAWS, UNLIKELY = 8, 0.1
 ENOUGH, ENOUGH_SHARE = 0.035, 0.11  # the Monte Carlo error that will do: in standard errors, or of the result
+JOINED = 3  # times that will do for classes or clusters, where every round must draw all the subjects again
 FEWEST_SUBJECTS, FEWEST_UNITS, SAMPLED_SHARE = 100, 3, 0.05
 
 
@@ -62,6 +63,7 @@ def laplace_error(stage: Stage, gaussian: Gaussian, moves: Floats, seed: int) ->
         stable = Marginal(Problem(grid, marginal.problem.likelihood), marginal.layout)
         if np.isfinite((there := stable.move(at.omega, at)).value):
             marginal, at = stable, there
+    is_joined = bool(marginal.classes or at.clustered)
     is_cheap = (at.chances < UNLIKELY) | bool(at.clustered)
     proposal, own = Proposal.first(np.arange(size), at.population, FIRST_DRAWS, seed), marginal.scores(at)
     proposal = replace(proposal, counts=np.where(is_cheap, FEW_DRAWS, proposal.counts))
@@ -73,11 +75,11 @@ def laplace_error(stage: Stage, gaussian: Gaussian, moves: Floats, seed: int) ->
         scatter = (by_unit := marginal.problem.units.total(change)).var(axis=1) * by_unit.shape[1]
         variance = noise.sum(axis=1) + (1 - size / subjects) * np.maximum(scatter - noise.sum(axis=1), 0)
         largest = np.sqrt(np.max((moves @ left + change.sum(axis=1)) ** 2 - variance, initial=0))
-        if noise.sum(axis=1).max() < max(ENOUGH, ENOUGH_SHARE * largest) ** 2:
+        if noise.sum(axis=1).max() < (max(ENOUGH, ENOUGH_SHARE * largest) * (JOINED if is_joined else 1)) ** 2:
             break
         worst = np.sort(np.argsort(-noise[:, again].max(axis=0))[: max(len(again) // 3, 4)])
         proposal = replace(exact.adapted, counts=np.where(np.isin(again, again[worst]), 4, 1) * proposal.counts)
-        if by_unit.shape[1] == size:  # subjects that are independent can be taken alone
+        if not is_joined:
             again, proposal = again[worst], proposal.only(worst)
     return float(largest)
 

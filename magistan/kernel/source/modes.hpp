@@ -91,9 +91,8 @@ struct Piece {
   Lanes *const phi = table[0], *const theta = table[1], *const by_mean = table[2];
   Lanes* const cross = table[3];  // a matrix in φ, times the factor
 
-  Piece(int64_t number, const Bundle& arguments, const Grid& grid, const Observations& observations, int64_t size,
-        int64_t effects)
-      : number(number), curves(arguments, grid, observations, size), expansion(size), table(3 + effects, size) {}
+  Piece(int64_t number, const Curves& blank, int64_t size, int64_t effects)
+      : number(number), curves(blank), expansion(size), table(3 + effects, size) {}
 
   static void* operator new(size_t, void* place) { return place; }
 
@@ -129,8 +128,9 @@ class ModeFinder {
         by_z_(7, effects_.shared + pieces_.size * effects_.own),
         square_(2, size_ * size_) {
     if (effects_.own < 0 || effects_.heavy < 0 || effects_.heavy > effects_.shared) fail(BAD_ARGUMENT, "heavy");
-    for (int64_t k = 0; k < pieces_.size; k++)
-      new (&pieces_[k]) Piece(k, arguments, grid_, observations_, size_, count_);
+    // Copies share their programs and registers, which would fill the cache many times over in a large cluster.
+    const Curves blank(arguments, grid_, observations_, size_);
+    for (int64_t k = 0; k < pieces_.size; k++) new (&pieces_[k]) Piece(k, blank, size_, count_);
   }
 
   void solve(const int64_t* subject) {

@@ -45,6 +45,7 @@ class SweptCurves {
   // The curves' own share of ½ log det H, which the rows' Jacobian cancels. Adds the gradient of the whole to
   // `gradient`, given the `covariance` of φ.
   Lanes determinant(const Lanes* covariance, Lanes* gradient) const {
+    observer_.set(theta_);
     for (int64_t group = 0; group < traces_.size; group++) {
       observer_.machine(group).input("covariance", parameters_ * parameters_).copy(covariance);
     }
@@ -53,6 +54,7 @@ class SweptCurves {
   }
 
   void read(int64_t slot, Lanes* readings) const {
+    if (!slot) observer_.set(theta_);
     observer_.at(*block_, slot, observed_[slot]).compute(readings_[block_->slots[slot].group], readings);
   }
 
@@ -69,7 +71,7 @@ class SweptCurves {
       }
     });
     totals.fill(0.0);
-    observer_.set(theta);
+    observer_.set(theta_ = theta);
     add_up(parts, totals.data);
     totals[0] = select(failed, INFINITY, totals[0]);
   }
@@ -88,5 +90,6 @@ class SweptCurves {
   const Observer observer_;
   const Span<Part> terms_, scores_, readings_, traces_;
   const Block* block_ = nullptr;
-  Table observed_;  // (slots, shown)
+  const Lanes* theta_ = nullptr;  // of the last sweep. A copy may have used the observer since
+  Table observed_;                // (slots, shown)
 };

@@ -21,7 +21,7 @@ from magistan.magi.curves import swept_curves
 from magistan.magi.marginal import Marginal
 from magistan.magi.optimise import Optimum, Stop, definite, lift
 from magistan.magi.problem import Problem
-from magistan.magi.refinement import adapt
+from magistan.magi.refinement import ROUGH, adapt
 from magistan.magi.smoothing import Quadratic, along, basis_over
 from magistan.magi.stage import Stage
 from magistan.options import Report
@@ -124,12 +124,12 @@ def learn(system: System, start: Start, given: Mapping[str, Mapping[str, float]]
     start = with_weights(system := system.changed(spec=replace(spec, parameters=parameters)), start)
     layout = _WithSpreads(system, start.layout.sizes, start.layout.levels, np.zeros(start.layout.size))
     study, omega = start.mesh.grid.study, lift(layout, start.omega)
-    likelihood, accuracy = Likelihood.of(spec, study), first_accuracy(len(study.subjects))
-    mesh = adapt(start.mesh, layout.resolvable(omega), likelihood, accuracy)
+    likelihood = Likelihood.of(spec, study)
+    mesh = adapt(start.mesh, layout.resolvable(omega), likelihood, ROUGH)
     marginal = Marginal(Problem(mesh.grid, likelihood), layout)
     stage = Stage(mesh, marginal, Optimum(marginal.start(omega, mesh.modes), np.eye(layout.size), Stop.CONVERGED))
     bases: list[Basis] = []
-    for remaining in range(MOST_ROUNDS, -1, -1):
+    for number in range(MOST_ROUNDS + 1):
         if not np.isfinite(stage.optimum.at.value):
             return None
         quadratics, chosen = _quadratics(stage), []
@@ -140,8 +140,11 @@ def learn(system: System, start: Start, given: Mapping[str, Mapping[str, float]]
             own = given.get(term.name, {})
             chosen.append(quadratic.best(term.basis, own.get("amplitude"), own.get("bandwidth")))
         gain = sum(new - each.evidence(old) for (_, new), each, old in zip(chosen, quadratics, bases, strict=False))
-        if bases and (gain < SETTLED or not remaining or not stage.optimum.converged):
+        if number > 1 and (gain < SETTLED or number == MOST_ROUNDS or not stage.optimum.converged):
             break
+        if stage.optimum.stop is Stop.OUT_OF_WORK:
+            break
+        accuracy = first_accuracy(len(study.subjects)) if number else ROUGH  # on which the long steps are taken
         stage = _under(stage, bases := [basis for basis, _ in chosen])
         stage = settle(Start(stage.marginal.layout, stage.omega, stage.mesh), accuracy, START_TOLERANCE, stage)
     return Learned(stage, bases, quadratics)

@@ -28,7 +28,8 @@ ROUGHNESS = (
 class Trial:
     term: Term  # whose basis has the amplitude and bandwidth that the linearised model favours
     quadratic: Quadratic
-    promise: float  # the rise in the log marginal likelihood that this model expects, less the term's handicap
+    # The rise in the log marginal likelihood that each kind of column expects, less the term's handicap.
+    promises: tuple[float, float]
     p: float  # multiplied by the number of tests
 
 
@@ -71,8 +72,15 @@ def _trial(linear: Linearised, at: int) -> Trial:
         quadratics.append(Quadratic(residuals @ columns[at], columns[at].T @ columns[at]))
         p = min(p, _p_value(columns[at], lengths[at], residuals, linear.subject, allowance) * len(linear.terms))
     (basis, own), (_, typical) = (each.best(term.basis) for each in quadratics)
-    evidence = (own + typical) / 2
-    return Trial(replace(term, basis=basis), quadratics[0], evidence - term.handicap * (1 + ROUGHNESS * evidence), p)
+    own, typical = (each - term.handicap * (1 + ROUGHNESS * each) for each in (own, typical))
+    return Trial(replace(term, basis=basis), quadratics[0], (own, typical), p)
+
+
+def _in_order(trials: list[Trial]) -> tuple[Trial, ...]:
+    """Take the most promising by each kind of column in turn, since either kind can miss the cause of a gross fault."""
+    promises = np.array([each.promises for each in trials])
+    places = np.argsort(np.argsort(-promises, axis=0, kind="stable"), axis=0)
+    return tuple(trials[at] for at in np.lexsort((-promises.max(axis=1), places.min(axis=1))))
 
 
 def _obstacle(result: Result) -> str:
@@ -101,7 +109,7 @@ def screen(result: Result) -> Screen:
         warnings.append(f"The screen reads neither events nor a log_likelihood, so it leaves out {listed(unread)}.")
     if (count := len(screened_subjects(result))) < len(result.study.subjects):
         warnings.append(f"The screen used an even spread of {count:,} subjects, to save time and memory.")
-    return Screen(tuple(sorted(trials, key=lambda each: -each.promise)), tuple(warnings))
+    return Screen(_in_order(trials), tuple(warnings))
 
 
 def p_text(p: float) -> str:

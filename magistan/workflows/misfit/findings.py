@@ -85,14 +85,14 @@ def misfit(result: Result, report: Report) -> "pd.DataFrame":
     screened = screen(result)
     if not screened.trials:
         raise InputError(f"{screened.warnings[0]} Use the predictive check and the residuals, which the report has.")
-    refits, failed = refit_leaders(result, screened.significant, report) if screened.significant else ([], [])
+    refits, unfinished = refit_leaders(result, screened.significant, report) if screened.significant else ([], [])
     confirmed, warnings = [each for each in refits if each.rise > CONTENDING], list(screened.warnings)
-    if failed:
+    if unfinished:
         warnings.append(
-            f"The refit did not converge for {listed(each.label for each in failed)}, which the screen favoured. So "
-            "the findings may lack the true cause. Try such a term yourself, with smooth(x) or a simple form."
+            f"The refit did not finish for {listed(each.label for each in unfinished)}, which the screen favoured and "
+            "which may fit better than any finding. Try such a term yourself, with smooth(x) or a simple form."
         )
-    spec, rises = result.layout.system.spec, {each.term.label: each.rise for each in refits}
+    spec, rises = result.layout.system.spec, {each.term.label: each.rise for each in refits if each.converged}
     frame = pd.DataFrame([_finding(spec, each) for each in confirmed if each.rivals(confirmed[0])], columns=COLUMNS)
     tried = [_named(each.term) | {"p": each.p, "rise": rises.get(each.term.label)} for each in screened.trials]
     frame.attrs = {"tried": tried, "warnings": warnings}

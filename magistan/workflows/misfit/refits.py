@@ -1,6 +1,7 @@
 """The fit again, with one of the screen's terms in it."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from magistan.estimators.smooths import learn
 from magistan.initial.settle import settle
 from magistan.initial.starts import Start
 from magistan.initial.warm import as_parent, warm_start
+from magistan.kernel.work import OutOfWork, allowance
 from magistan.magi.smoothing import Quadratic
 from magistan.magi.stage import Stage, solver_discrepancy
 from magistan.options import Report
@@ -23,13 +25,16 @@ from magistan.spec.basis import Smooth
 from magistan.spec.formula import Formula, exp
 from magistan.spec.functions import SINCE_DOSE, symbol
 from magistan.spec.model import Parameter
-from magistan.tolerances import CONTENDING, ODE_TOLERANCE, START_TOLERANCE
+from magistan.tolerances import CONTENDING, START_TOLERANCE
 
 NAME = "(trial)"  # which no user can write
 SIZES = (5, 8, 12, 16)  # a refit has the fewest cosines that lose under `LOST` of the screen's evidence
 LOST = 1.0
 # The refits may have this many cosines in all, each counting for `OVERHEAD` more. Nine cost about one fit.
 BUDGET, OVERHEAD = 72, 4
+# A refit may take the work of this many evaluations of the fit's own likelihood, or a quarter of a second's if that is
+# more. None is begun once `IN_ALL` times as much is spent.
+EVALUATIONS, LEAST_WORK, IN_ALL = 1500, 3e6, 2
 HOPEFUL = 0.5  # the share of the leader's promise that a trial needs to be refitted
 
 
@@ -40,6 +45,7 @@ class Refit:
     quadratic: Quadratic
     rise: float  # in the log-likelihood, with the term's coefficients integrated out
     rises: Floats  # (subjects,) in their log-likelihoods, at the most probable coefficients
+    converged: bool  # if not, it might have risen further
 
     def rivals(self, best: "Refit") -> bool:
         """Say whether the data cannot tell this from the best refit: the odds are short, or Vuong's test fails."""
@@ -84,7 +90,7 @@ def _leaders(trials: Sequence[Trial]) -> list[tuple[Trial, Term]]:
     """Choose the trials to refit, from the most promising down, each with the term that it is to have."""
     chosen, left = list[tuple[Trial, Term]](), BUDGET
     for trial in trials:
-        if not chosen or trial.promise > HOPEFUL * trials[0].promise - CONTENDING:
+        if not chosen or max(trial.promises) > HOPEFUL * max(trials[0].promises) - CONTENDING:
             term = _trimmed(trial)
             if (cost := term.basis.size + OVERHEAD) <= left:
                 chosen, left = [*chosen, (trial, term)], left - cost
@@ -92,13 +98,23 @@ def _leaders(trials: Sequence[Trial]) -> list[tuple[Trial, Term]]:
 
 
 def _subjects_values(stage: Stage) -> Floats:
-    """Return each subject's log-likelihood less a constant, without the grid's error."""
-    found = solver_discrepancy(stage)
-    return np.where(found.distances < ODE_TOLERANCE, found.gains, 0) - stage.optimum.at.laplace.value
+    """Return each subject's log-likelihood less a constant, with the solver's curves in place of the grid's."""
+    return solver_discrepancy(stage).gains - stage.optimum.at.laplace.value
+
+
+def _refit(start: Start, trial: Trial, term: Term, before: Floats, work: float) -> tuple[Refit | None, float]:
+    """Return the refit, or None if it found no sound curves, and the work that it took."""
+    system, learned = start.layout.system, None
+    with allowance(work) as used, suppress(OutOfWork):
+        learned = learn(with_term(system, term), start, system.spec.sections.get("smooth", {}))
+    if learned is None or not np.isfinite(rises := _subjects_values(learned.stage) - before).all():
+        return None, used.spent
+    term, rise = replace(term, basis=learned.bases[-1]), float(rises.sum() + learned.log_occam_factors[-1])
+    return Refit(trial, term, learned.quadratics[-1], rise, rises, learned.stage.optimum.converged), used.spent
 
 
 def refit_leaders(result: Result, trials: Sequence[Trial], report: Report) -> tuple[list[Refit], list[Term]]:
-    """Return the refits, the best first, and the terms whose refits did not converge.
+    """Return the refits, the best first, and the terms whose refits did not converge or were never begun.
 
     Whatever the fit's own method, these and the fit that they are compared with are Laplace's.
     """
@@ -106,14 +122,14 @@ def refit_leaders(result: Result, trials: Sequence[Trial], report: Report) -> tu
     start = warm_start(layout.system, study, as_parent(layout, known.omega, known.phi, study))
     plain = settle(start, first_accuracy(len(study.subjects)), START_TOLERANCE)
     start, before = Start(layout, plain.omega, plain.mesh), _subjects_values(plain)
-    refits, failed, spec = [], [], layout.system.spec
+    with allowance(np.inf) as one:
+        plain.marginal.move(plain.omega, plain.optimum.at)
+    refits, unfinished, most = list[Refit](), list[Term](), max(EVALUATIONS * one.spent, LEAST_WORK)
+    left = IN_ALL * most
     for trial, term in _leaders(trials):
         report(f"refitting with {term.label}")
-        learned = learn(with_term(layout.system, term), start, spec.sections.get("smooth", {}))
-        if learned is None or not learned.stage.optimum.converged:
-            failed.append(term)
-            continue
-        rises = _subjects_values(learned.stage) - before
-        rise = float(rises.sum() + learned.log_occam_factors[-1])
-        refits.append(Refit(trial, replace(term, basis=learned.bases[-1]), learned.quadratics[-1], rise, rises))
-    return sorted(refits, key=lambda each: each.term.handicap - each.rise), failed
+        refit, spent = _refit(start, trial, term, before, most) if left > 0 else (None, 0)
+        refits += [refit] if refit else []
+        unfinished += [] if refit and refit.converged else [term]
+        left -= spent
+    return sorted(refits, key=lambda each: each.term.handicap - each.rise), unfinished

@@ -63,6 +63,7 @@ MEANINGS = {
     "hill": "steepness of the curve",
     "slope": "effect of a unit of concentration",
 }
+BOUNDS = {"n": {"upper": 30}}  # a longer chain is a lag, and far slower to fit than one
 CLEARANCES, VOLUMES = ("cl", "vmax", "q", "q3"), ("v", "v2", "v3")
 
 
@@ -171,7 +172,8 @@ def compose(structure: Structure, dose: str | None = None) -> dict[str, dict[str
     return {
         "equations": equations | exchanges | further,
         "parameters": {
-            name: {} if (scale := structure.scale(name)) == "log" else {"scale": scale} for name in structure.parameters
+            name: BOUNDS.get(name, {}) if (scale := structure.scale(name)) == "log" else {"scale": scale}
+            for name in structure.parameters
         },
         "definitions": ({"ktr": "(n + 1) / mtt"} if "n" in structure.parameters else {})
         | {"conc": "central / v"}

@@ -19,7 +19,7 @@ from magistan.initial.selection import find_starts
 from magistan.initial.settle import settle
 from magistan.initial.starts import Start
 from magistan.initial.warm import adapted_start, as_parent, by_name
-from magistan.kernel.work import allowance
+from magistan.kernel.work import OutOfWork, allowance
 from magistan.magi.optimise import lift
 from magistan.magi.refinement import ROUGH
 from magistan.magi.stage import Stage, solver_discrepancy
@@ -99,10 +99,15 @@ def _confirmed(start: Start, has_chain: bool) -> Judged:
     return Judged(mode.stage, criterion, *_verdict(mode.stage, result.estimates, has_chain))
 
 
-def _compared(starts: list[Start], bar: float, is_far: bool, has_chain: bool) -> Judged:
+def _compared(starts: list[Start], bar: float, is_far: bool, has_chain: bool, work: float = np.inf) -> Judged:
     """Fit from the best of these starts, well enough to compare. Fisher's matrix stands in for the Hessian."""
     if is_far:
-        stages = [settle(start, ROUGH, START_TOLERANCE) for start in starts]
+        stages = []
+        for start in starts:  # one that wanders must not use up the work of the others
+            with limited(work / (len(starts) + 1)):
+                stages.append(settle(start, ROUGH, START_TOLERANCE))
+        if not stages:
+            raise OutOfWork
         criterion, stage = min(((_criterion(each), each) for each in stages), key=lambda pair: pair[0])
         if np.isfinite(criterion) and criterion > bar + ROUGH_ERROR and stage.optimum.converged:
             return Judged(stage, criterion, BEHIND)
@@ -140,7 +145,9 @@ def fit_candidate(
         with limited(work or np.inf):
             if own:
                 found.append(
-                    _confirmed(own[0], has_chain) if kind == FINAL else _compared(own, bar, kind == FAR, has_chain)
+                    _confirmed(own[0], has_chain)
+                    if kind == FINAL
+                    else _compared(own, bar, kind == FAR, has_chain, work or np.inf)
                 )
         if found and kind == NEARBY and found[0].status == FAILED and bar + HOPELESS < found[0].criterion < np.inf:
             found = [found[0]._replace(status=BEHIND, reason="It was given up, far behind.")]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from magistan.arrays import Flags
+from magistan.arrays import Flags, Floats
 from magistan.data.baseline_covariates import BaselineCovariate, all_traits, positions
 from magistan.data.columns.roles import Columns
 from magistan.data.study import MODELLED_DURATION, Study
@@ -26,6 +26,7 @@ from magistan.workflows.search.space import Candidate, Space, independent
 from magistan.workflows.search.starts import since_dose
 
 ORAL, INTRAVENOUS = ROUTES = ("oral", "iv")
+HIGH = 0.5  # of its peak, above which a first sample shows no absorption
 WEIGHTS = ("wt", "wgt", "weight", "bw", "bwt", "wtkg", "weightkg", "bodyweight", "tbw", "wtbl")
 DOSES = ("dose", "dos", "amount", "dosegroup", "doselevel")  # whose effect would hide a saturable process
 LIBRARY_NAMES = {*parts.MEANINGS, "gut", "central", "peripheral", "deep", "transit", "conc", "ce", "response", "ktr"}
@@ -94,10 +95,23 @@ def _sampling_gaps(spec: ModelSpec, study: Study) -> dict[str, float]:
     return found
 
 
+def _first_samples(study: Study) -> Floats:
+    """Return (4, subjects) the time of the first sample after a dose, its value, the next before any dose, and the peak."""
+    observed, since, found = study.observations, since_dose(study), []
+    own = np.flatnonzero((observed.endpoint == 0) & (since >= 0))
+    dosed = study.records.time[observed.record] - since
+    for rows in np.split(own, np.flatnonzero(np.diff(study.records.subject[observed.record[own]])) + 1):
+        values = observed.value[rows[np.isclose(dosed[rows], dosed[rows[0]])]]
+        # A sample by itself is set against the study's usual value.
+        peak = values.max() if len(values) > 1 else np.median(observed.value[own])
+        found.append([since[rows[0]], values[0], values[1] if len(values) > 1 else np.nan, max(peak, 1e-300)])
+    return np.array(found).T
+
+
 def _route(found: UsualColumns, route: str | None) -> tuple[tuple[str | None, ...], str]:
     """Return the absorptions to try, the likeliest first, and a sentence on why."""
     study, oral = found.study, tuple(each for each in parts.ABSORPTIONS if each)
-    rates, since = study.records.rate[study.records.route >= 0], since_dose(study)
+    rates = study.records.rate[study.records.route >= 0]
     if (rates == MODELLED_DURATION).any():
         kinds = (parts.ZERO_ORDER, parts.SEQUENTIAL)[: 1 if route == INTRAVENOUS else 2]
         return kinds, "RATE is -2, so the doses were taken as inputs whose duration is estimated."
@@ -105,22 +119,12 @@ def _route(found: UsualColumns, route: str | None) -> tuple[tuple[str | None, ..
         return (None,) if route == INTRAVENOUS else oral[:2] if rates.any() else oral, ""
     if rates.any():
         return (None,), "Doses have rates, so they were taken as intravenous."
-    own = (study.observations.endpoint == 0) & (since >= 0)
-    owner, values, since = (
-        study.records.subject[study.observations.record][own],
-        study.observations.value[own],
-        since[own],
-    )
-    firsts = np.unique(owner, return_index=True)[1]
-    heights = values[firsts] / np.maximum(np.maximum.reduceat(values, firsts), 1e-300)
-    if (at_once := since[firsts] == 0).any() and np.median(heights[at_once]) > 0.5:
+    since, first, second, peak = _first_samples(study)
+    if (since == 0).any() and np.median((first / peak)[since == 0]) > HIGH:
         return (None,), "Concentrations are high at the time of the first dose, so the doses were taken as intravenous."
-    # A subject's first two samples show a rise only if no dose comes between them.
-    seconds = firsts[np.diff(firsts, append=len(owner)) > 1] + 1
-    times = study.records.time[study.observations.record][own]
-    seconds = seconds[np.isclose(times[seconds] - times[seconds - 1], since[seconds] - since[seconds - 1])]
-    rises = int((values[seconds] > values[seconds - 1]).sum())
-    if rises - len(seconds) / 2 > np.sqrt(len(seconds)):
+    rises = (second > first)[known := ~np.isnan(second)]
+    is_low = 2 * known.sum() > len(known) and np.median((first / peak)[known]) < HIGH
+    if is_low or rises.sum() - len(rises) / 2 > np.sqrt(len(rises)):  # by two SDs of a sign test
         return oral, "Concentrations rise after a dose, so the doses were taken as oral or otherwise extravascular."
     return (None, *oral), "The route was not given and the data do not make it plain, so both were tried."
 

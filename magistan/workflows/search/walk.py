@@ -39,7 +39,7 @@ from magistan.workflows.search.starts import (
 # In the mixed BIC.
 WORTHWHILE = 0.5  # the least gain that counts, which is well above the error of two fits
 NEAR = 4.0  # a model this close to the best has over an eighth of its support
-ROUTED = 100.0  # a change that has lost by more is not tried again, even on another structure
+ROUTED = 100.0  # a part that has lost by more is not tried again, even with other parts
 
 TRUST = 0.7  # in a screen, whose figure may be out by this factor
 MOST_SCREENED = 2  # changes that are fitted at once, the most promising first
@@ -162,9 +162,15 @@ class Walk:
         return [self.trials[candidate] for _, candidate, _ in wanted]
 
     def _mimics_bolus(self, trial: Trial) -> bool:
-        """Say whether the route is in doubt, and this model's absorption is slower than its elimination."""
+        """Say whether its absorption is slower than its elimination, and a bolus fits nearly as well."""
         structure = trial.candidate.structure
-        if not (structure and trial.is_sound and None in self.space.absorptions and "ka" in structure.parameters):
+        boluses = [
+            each for each in self.trials.values() if (own := each.candidate.structure) and own.absorption is None
+        ]
+        best = min((each.criterion for each in boluses if each.is_sound), default=np.inf)
+        if not (
+            structure and trial.is_sound and "ka" in structure.parameters and trial.criterion > best - HOPELESS / 2
+        ):
             return False
         values = natural_values(structure, trial.values)
         return values["ka"] * sum(values.get(name, 0) for name in VOLUMES) < clearance(values, self._sizes)
@@ -175,7 +181,10 @@ class Walk:
         trials = self.fit(wanted, changes[0].question) if changes else []
         for change, trial in zip(changes, trials, strict=True):
             self.losses[self.key(change)] = trial, trial.criterion - now.criterion
-            if ROUTED < trial.criterion - now.criterion < np.inf:
+            if (
+                ROUTED < trial.criterion - now.criterion < np.inf
+                and trial.candidate.structure != now.candidate.structure
+            ):
                 self.routed[change[:3]] = self.losses[self.key(change)]
         return trials
 
@@ -213,7 +222,9 @@ class Walk:
         is_structural = change.candidate.structure != self.now.candidate.structure
         _, loss = self.losses.get(self.key(change), (None, 0.0))
         is_lost = loss > HOPELESS / (1 if is_structural else 2) or change[:3] in self.routed
-        return self._has_failed(change) or (self.now.is_sound and is_lost)
+        return self._has_failed(change) or (
+            is_lost and (self.now.status == USABLE or (is_structural and self.now.is_sound))
+        )
 
     def _promising(self, changes: Iterable[Change], lost: set[tuple[str, str]]) -> list[Change]:
         sure, screened = [], []

@@ -119,19 +119,16 @@ def test_the_screens_foretell_what_a_fit_gains(data):
     changes = [*covariates(walk.space, walk.now.candidate), *random_effects(walk.space, walk.now.candidate)]
     changes = [each for each in changes if each.size > 0]
     for change, trial in zip(changes, walk.try_changes(changes), strict=True):
-        rise, foretold = trial.criterion - walk.now.criterion, walk.foretold(change, walk.now)
-        assert foretold == pytest.approx(rise, abs=1) if rise > -3 else rise - 1 < foretold < -3
+        gain, foretold = 2 * (trial.log_likelihood - walk.now.log_likelihood), walk.now.screens[change.tests[0]]
+        assert min(foretold, 10) == pytest.approx(min(gain, 10), rel=0.3, abs=0.3)
 
 
-def test_a_model_with_an_undetermined_parameter_cannot_win():
-    troughs = magistan.Model(**BOLUS).simulate(planned([24]))
+def test_a_model_with_an_undetermined_parameter_cannot_win(data):
+    product = magistan.Model(
+        parameters={"a": {"random": True}, "b": {}}, observations={"DV": "a * b * last_dose() * exp(-t / 4)"}
+    )
     with pytest.raises(magistan.InputError, match=r"models is usable.*cannot determine"):
-        search(
-            magistan.Model(**{name: each for name, each in BOLUS.items() if name != "values"}),
-            troughs,
-            columns=[],
-            jobs=1,
-        )
+        search(product, data, columns=[], jobs=1)
 
 
 def test_a_start_that_fails_is_tried_afresh(data):

@@ -17,6 +17,12 @@ ABSORPTIONS: dict[str | None, tuple[str, tuple[str, ...]]] = {
     SEQUENTIAL: ("zero-order and then first-order absorption", ("dur", "ka")),
     TRANSIT: ("absorption through transit compartments", ("mtt", "n", "ka")),
 }
+# For data that cannot tell the number of transit compartments, or a last step that is slower than the others.
+SINGLE, EQUAL = "single", "equal"
+SHORT_CHAINS = {
+    SINGLE: ("absorption through one transit compartment", ("mtt", "ka")),
+    EQUAL: ("absorption through equal transit compartments alone", ("mtt", "n")),
+}
 COMPARTMENTS = {
     1: ("one compartment", ("v",)),
     2: ("two compartments", ("v", "q", "v2")),
@@ -74,13 +80,12 @@ class Structure:
     elimination: str = LINEAR
     effect: str | None = None
     curve: str = EMAX
-    one_transit: bool = False  # a single transit compartment, in place of an estimated number
+    chain: str = ""  # one of `SHORT_CHAINS`, in place of the usual transit compartments
 
     @property
     def _parts(self) -> dict[str, tuple[str, tuple[str, ...]]]:
-        single = "absorption through one transit compartment", ("mtt", "ka")
         parts = {
-            "absorption": single if self.one_transit else ABSORPTIONS[self.absorption],
+            "absorption": SHORT_CHAINS.get(self.chain) or ABSORPTIONS[self.absorption],
             "elimination": ELIMINATIONS[self.elimination],
             "compartments": COMPARTMENTS[self.compartments],
         }
@@ -131,10 +136,12 @@ def _absorption(structure: Structure, dose: str | None) -> tuple[dict[str, str],
         return {}, "", {"into": "central"}
     if kind == ZERO_ORDER:
         return ({}, infusion, {}) if dose else ({}, "", {"into": "central", "duration": "dur"})
-    if structure.one_transit:
+    if structure.chain == SINGLE:
         return {"transit": "-transit / mtt", "gut": "transit / mtt - ka * gut"}, "ka * gut", {"into": "transit"}
     if kind == TRANSIT:
         chain = f"{amount} * ktr * (ktr * {since})^n * exp(-ktr * {since} - lgamma(n + 1))"
+        if structure.chain == EQUAL:
+            return {}, chain, {} if dose else {"into": "central", "bioavailability": 0}
         return {"gut": f"{chain} - ka * gut"}, "ka * gut", {} if dose else {"into": "gut", "bioavailability": 0}
     if dose and kind == SEQUENTIAL:
         return {"gut": f"{infusion} - ka * gut"}, "ka * gut", {}

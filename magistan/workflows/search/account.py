@@ -42,12 +42,13 @@ def decisions(walk: Walk) -> list[Decision]:
     """Return the best alternative to each of the winner's choices. One that cannot win is shown only if it is ahead."""
     now, found = walk.now, dict[str, list[Decision]]()
     for change in walk.neighbours(now.candidate):
-        trial, margin = walk.losses.get(walk.key(change)) or walk.routed.get(change[:3], (None, np.nan))
+        last = walk.matches.get(change[:3])
+        trial, margin = (last.trial, last.loss) if last else (None, np.nan)
         basis, rise = EARLIER, walk.foretold(change, now)
         if change.candidate in walk.trials:
             trial, basis = walk.trials[change.candidate], FITTED
             margin = trial.criterion - now.criterion
-        elif rise is not None:
+        elif rise is not None and (change.size > 0 or not last):
             trial, margin, basis = None, rise, FORETOLD
         elif trial is None:
             continue

@@ -12,7 +12,7 @@ from magistan.workflows.search.space import Candidate, Space, Term, independent
 
 # A parameter that a new structure lacks hands its random effect and covariates to the first of these that it has.
 HEIRS = {
-    "cl": ("vmax",), "vmax": ("cl",), "km": ("cl",), "ka": ("dur",), "dur": ("tlag", "mtt", "ka"),
+    "cl": ("vmax",), "vmax": ("cl",), "km": ("cl",), "ka": ("dur", "mtt"), "dur": ("tlag", "mtt", "ka"),
     "tlag": ("mtt", "dur"), "mtt": ("tlag", "dur"),
     "ke0": ("kout",), "kout": ("ke0",), "slope": ("ec50",), "ec50": ("slope",),
 }  # fmt: skip
@@ -91,8 +91,9 @@ def _structures(part: str, choices: Callable[[Space, Structure], list[Structure]
 def _absorptions(space: Space, now: Structure) -> list[Structure]:
     if now.absorption is None:  # a delay can only matter once absorption does
         return [replace(now, absorption=each) for each in space.absorptions[:2]]
-    found = [replace(now, absorption=each, one_transit=False) for each in space.absorptions]
-    return found + [replace(now, absorption=parts.TRANSIT, one_transit=True)] * (parts.TRANSIT in space.absorptions)
+    found = [replace(now, absorption=each, chain="") for each in space.absorptions]
+    chains = parts.SHORT_CHAINS if parts.TRANSIT in space.absorptions else {}
+    return found + [replace(now, absorption=parts.TRANSIT, chain=each) for each in chains]
 
 
 def _effects(space: Space, now: Structure) -> list[Structure]:

@@ -96,7 +96,7 @@ def _sampling_gaps(spec: ModelSpec, study: Study) -> dict[str, float]:
 
 
 def _first_samples(study: Study) -> Floats:
-    """Return (4, subjects) the time of the first sample after a dose, its value, the next before any dose, and the peak."""
+    """Return (4, subjects) the first sample's time after its dose, its value, that dose's next, and its peak."""
     observed, since, found = study.observations, since_dose(study), []
     own = np.flatnonzero((observed.endpoint == 0) & (since >= 0))
     dosed = study.records.time[observed.record] - since

@@ -80,7 +80,7 @@ def _absorption(old: Values, new: Structure, sizes: Sizes) -> list[Values]:
         parts.SEQUENTIAL: [{"dur": 2 * delay, "ka": 1 / rest}],
         parts.TRANSIT: [{"mtt": delay, "n": 3, "ka": 1 / rest}],
     }
-    return starts[new.absorption]
+    return [{"mtt": total, "n": old.get("n", 1.5)}] if new.chain == parts.EQUAL else starts[new.absorption]
 
 
 def _compartments(old: Values, new: Structure, cl: float) -> list[Values]:

@@ -4,13 +4,13 @@ import json
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from magistan.errors import InputError
 from magistan.options import Report
-from magistan.workflows.library.parts import TRANSIT, VOLUMES
+from magistan.workflows.library.parts import VOLUMES
 from magistan.workflows.pool.jobs import Job, Pool
 from magistan.workflows.pool.ledger import Ledger, digest
 from magistan.workflows.search.changes import LAST, STATISTICAL, STRUCTURAL, Change, Changes
@@ -39,7 +39,6 @@ from magistan.workflows.search.starts import (
 # In the mixed BIC.
 WORTHWHILE = 0.5  # the least gain that counts, which is well above the error of two fits
 NEAR = 4.0  # a model this close to the best has over an eighth of its support
-ROUTED = 100.0  # a part that has lost by more is not tried again, even with other parts
 
 TRUST = 0.7  # in a screen, whose figure may be out by this factor
 MOST_SCREENED = 2  # changes that are fitted at once, the most promising first
@@ -71,12 +70,25 @@ class Trial:
     def is_sound(self) -> bool:
         return self.status in (USABLE, OVERFITTED)
 
+    @property
+    def score(self) -> float:
+        """Return its criterion with any handicap. The walk may pass through an unusable model that is far ahead."""
+        return self.criterion + HOPELESS / 2 * (not self.is_sound)
+
     def beats(self, other: "Trial") -> bool:
-        if self.status in (FAILED, BEHIND) or (self.is_confirmed and self.status != USABLE):
-            return False
-        if self.is_sound != other.is_sound:
-            return self.is_sound
-        return self.criterion < other.criterion - WORTHWHILE
+        is_out = self.status in (FAILED, BEHIND) or (self.is_confirmed and self.status != USABLE)
+        return not is_out and self.score < other.score - WORTHWHILE
+
+
+class Match(NamedTuple):
+    """The last trial of a change, and the model that it was a change of."""
+
+    trial: Trial
+    parent: Trial
+
+    @property
+    def loss(self) -> float:
+        return self.trial.criterion - self.parent.criterion
 
 
 @dataclass
@@ -87,9 +99,7 @@ class Walk:
     report: Report
     trials: dict[Candidate, Trial] = field(default_factory=dict)
     path: list[Trial] = field(default_factory=list)
-    # By structure, question and answer: the change's last trial, and by how much it lost.
-    losses: dict[tuple[Any, str, str], tuple[Trial, float]] = field(default_factory=dict)
-    routed: dict[tuple[str, ...], tuple[Trial, float]] = field(default_factory=dict)  # the same, on any structure
+    matches: dict[tuple[str, str, str], Match] = field(default_factory=dict)  # by a change's question and answers
 
     @property
     def now(self) -> Trial:
@@ -128,10 +138,10 @@ class Walk:
         return {
             "sections": space.source(candidate).sections,
             "starts": starts,
-            "bar": self.now.criterion if self.path and self.now.is_sound else None,
+            "bar": self.now.score if self.path else None,
             "work": self._allowance(parent),
             "kind": kind,
-            "has_chain": bool(structure and structure.absorption == TRANSIT and not structure.one_transit),
+            "has_chain": bool(structure and "n" in structure.parameters),
             "coefficients": {
                 f"effect {each.parameter} {each.covariate}": each.coefficients
                 for each in space.effects(candidate)
@@ -179,17 +189,8 @@ class Walk:
         now = self.now
         wanted = [(f"{each.question}: {each.answer}", each.candidate, now) for each in changes]
         trials = self.fit(wanted, changes[0].question) if changes else []
-        for change, trial in zip(changes, trials, strict=True):
-            self.losses[self.key(change)] = trial, trial.criterion - now.criterion
-            if (
-                ROUTED < trial.criterion - now.criterion < np.inf
-                and trial.candidate.structure != now.candidate.structure
-            ):
-                self.routed[change[:3]] = self.losses[self.key(change)]
+        self.matches |= {each[:3]: Match(trial, now) for each, trial in zip(changes, trials, strict=True)}
         return trials
-
-    def key(self, change: Change) -> tuple[Any, str, str]:
-        return self.now.candidate.structure, change.question, change.answer
 
     def _move(self, trials: Iterable[Trial]) -> bool:
         """Go to the best of these, if it beats the current model."""
@@ -198,7 +199,7 @@ class Walk:
             each for each in trials if each.beats(self.now) and (each.is_confirmed or each.candidate not in visited)
         ]
         if better:
-            self.path.append(min(better, key=lambda each: (not each.is_sound, each.criterion)))
+            self.path.append(min(better, key=lambda each: each.score))
         return bool(better)
 
     def foretold(self, change: Change, trial: Trial, trust: float = 1.0) -> float | None:
@@ -214,17 +215,14 @@ class Walk:
             penalty += np.sign(change.size) * np.log(len(study.subjects) / len(study.observations.value))
         return float(penalty - max(gain / trust, gain * trust))
 
-    def _has_failed(self, change: Change) -> bool:
-        return self.key(change) in self.losses and self.losses[self.key(change)][0].status == FAILED
-
     def _is_spent(self, change: Change) -> bool:
-        """Say whether the change has failed on this structure, or lost by too much to be worth another fit."""
+        """Say whether the change has failed on this structure, or lost by far more than has been gained since."""
+        if (last := self.matches.get(change[:3])) is None:
+            return False
+        if last.trial.status == FAILED:
+            return last.parent.candidate.structure == self.now.candidate.structure
         is_structural = change.candidate.structure != self.now.candidate.structure
-        _, loss = self.losses.get(self.key(change), (None, 0.0))
-        is_lost = loss > HOPELESS / (1 if is_structural else 2) or change[:3] in self.routed
-        return self._has_failed(change) or (
-            is_lost and (self.now.status == USABLE or (is_structural and self.now.is_sound))
-        )
+        return last.loss - (last.parent.criterion - self.now.criterion) > HOPELESS / (2 if is_structural else 4)
 
     def _promising(self, changes: Iterable[Change], lost: set[tuple[str, str]]) -> list[Change]:
         sure, screened = [], []
@@ -266,18 +264,13 @@ class Walk:
         """Give each close rival the second changes that its own screens favour."""
         now, wanted = self.now, []
         removals = [each for each in self.neighbours(now.candidate, STATISTICAL) if each.size < 0]
-        self.try_changes(removals)
+        self.try_changes([each for each in removals if not self._is_spent(each)])
         rivals = (self.trials.get(each.candidate) for each in self.neighbours(now.candidate))
         seconds = []
         for rival in (each for each in rivals if each and each.screens and each.criterion < now.criterion + HOPELESS):
             for change in self.neighbours(rival.candidate, STATISTICAL):
                 rise = self.foretold(change, rival)
-                if (
-                    rise is not None
-                    and rise < 0
-                    and change.candidate not in self.trials
-                    and not self._has_failed(change)
-                ):
+                if rise is not None and rise < 0 and change.candidate not in self.trials and not self._is_spent(change):
                     seconds.append((rival.criterion + rise - now.criterion, rival, change))
         for loss, rival, change in sorted(seconds, key=lambda each: each[0])[:MOST_RIVALS]:
             if loss < NEAR / 2:
@@ -288,7 +281,7 @@ class Walk:
     def run(self, firsts: Sequence[Candidate], parent: Trial | None = None) -> Trial:
         """Walk from the best of the first candidates, and return the best that is usable."""
         trials = self.fit([("the first model", each, parent) for each in firsts], "the first model")
-        first = min(trials, key=lambda each: (each.status == FAILED, not each.is_sound, each.criterion))
+        first = min(trials, key=lambda each: each.score)
         if first.status == FAILED:
             raise InputError(
                 f"{self.space.table.origin}: the search needs a first model that converges. {first.reason}"

@@ -158,20 +158,24 @@ def covariates(space: Space, now: Candidate) -> Iterator[Change]:
     for name, (column, trait) in product(space.parameters(now), space.covariates.items()):
         question, tests = f"{column} on {name}", (f"effect {name} {column}",)
         size = len(trait.levels) - 1 if trait.is_category else 1
-        forms = [FACTOR] if trait.is_category else [POWER, EXPONENTIAL][trait.least <= 0 :]
+        form = FACTOR if trait.is_category else POWER if trait.least > 0 else EXPONENTIAL
         if (term := present.get((name, column))) is None:
             if name in now.random or (now.structure and name in MAIN):
-                added = replace(now, terms=now.terms | {Term(name, column, forms[0])})
-                yield Change(question, forms[0], NONE, added, tests * trait.is_constant, size)
+                added = replace(now, terms=now.terms | {Term(name, column, form)})
+                yield Change(question, form, NONE, added, tests * trait.is_constant, size)
         elif term.form == ALLOMETRIC:
             freed = replace(now, terms=now.terms - {term} | {term._replace(form=POWER)})
             yield Change(question, POWER, ALLOMETRIC, freed, tests * trait.is_constant, size)
         else:
             yield Change(question, NONE, term.form, replace(now, terms=now.terms - {term}), tests, -size)
-            for form in (each for each in forms if each != term.form):
-                yield Change(
-                    question, form, term.form, replace(now, terms=now.terms - {term} | {term._replace(form=form)})
-                )
+
+
+def forms(space: Space, now: Candidate) -> Iterator[Change]:
+    for term in space.terms(now):
+        if term.form in (POWER, EXPONENTIAL) and space.covariates[term.covariate].least > 0:
+            other = term._replace(form=EXPONENTIAL if term.form == POWER else POWER)
+            changed = replace(now, terms=now.terms - {term} | {other})
+            yield Change(f"{term.covariate} on {term.parameter}", other.form, term.form, changed)
 
 
 def _on(names: Sequence[str]) -> str:
@@ -202,5 +206,5 @@ STRUCTURAL: tuple[Changes, ...] = (
     _structures("curve", lambda space, now: [replace(now, curve=each) for each in now.curves]),
 )
 STATISTICAL: tuple[Changes, ...] = (errors, random_effects, occasions, allometry, covariates, correlations)
-# Serial errors can hide a wrong structure or a missing random effect, so they wait until nothing else helps.
-LAST: tuple[Changes, ...] = (serial,)
+# These wait until nothing else helps. A form matters little, and serial errors can hide a wrong structure.
+LAST: tuple[Changes, ...] = (forms, serial)

@@ -207,9 +207,16 @@ def library_space(
         dose_column=found.dose_column, absorptions=absorptions,
         weight=next((name for name in weights if not covariates[name].is_category), None),
     )  # fmt: skip
-    structures = [Structure(each) for each in absorptions[: 2 if absorptions[0] is None else 1]]
-    first_errors = ((next(iter(errors)), "combined"),)
-    return space, [Candidate(each, independent(each.usually_random), first_errors) for each in structures], assumed
+    return space, _first_candidates(space), assumed
+
+
+def _first_candidates(space: Space) -> list[Candidate]:
+    """Return the simplest model of each route that is possible."""
+    errors, is_open = ((next(iter(space.errors)), "combined"),), space.absorptions[0] is None
+    structures = map(Structure, space.absorptions[: 1 + is_open])
+    firsts = [Candidate(each, independent(each.usually_random), errors) for each in structures]
+    # A flip-flop would otherwise win by mimicking a bolus whose clearance and volume are correlated.
+    return firsts[:1] + [replace(firsts[0], blocks=frozenset([firsts[0].random]))] * (len(firsts) > 1) + firsts[1:]
 
 
 def own_space(

@@ -167,7 +167,7 @@ class Walk:
             value = endings[name].value or {"status": FAILED, "reason": endings[name].failure}
             trial = Trial(candidate, fresh[candidate][0], **value)
             self.trials[candidate] = (
-                replace(trial, status=UNUSABLE, reason=FLIP_FLOP) if self._mimics_bolus(trial) else trial
+                replace(trial, status=BEHIND, reason=FLIP_FLOP) if self._mimics_bolus(trial) else trial
             )
         return [self.trials[candidate] for _, candidate, _ in wanted]
 
@@ -177,10 +177,8 @@ class Walk:
         boluses = [
             each for each in self.trials.values() if (own := each.candidate.structure) and own.absorption is None
         ]
-        best = min((each.criterion for each in boluses if each.is_sound), default=np.inf)
-        if not (
-            structure and trial.is_sound and "ka" in structure.parameters and trial.criterion > best - HOPELESS / 2
-        ):
+        best = min((each.criterion for each in boluses), default=np.inf)
+        if not (structure and trial.values and "ka" in structure.parameters and trial.criterion > best - HOPELESS / 2):
             return False
         values = natural_values(structure, trial.values)
         return values["ka"] * sum(values.get(name, 0) for name in VOLUMES) < clearance(values, self._sizes)
@@ -281,7 +279,7 @@ class Walk:
     def run(self, firsts: Sequence[Candidate], parent: Trial | None = None) -> Trial:
         """Walk from the best of the first candidates, and return the best that is usable."""
         trials = self.fit([("the first model", each, parent) for each in firsts], "the first model")
-        first = min(trials, key=lambda each: each.score)
+        first = min(trials, key=lambda each: (each.status == BEHIND, each.score))
         if first.status == FAILED:
             raise InputError(
                 f"{self.space.table.origin}: the search needs a first model that converges. {first.reason}"

@@ -170,6 +170,7 @@ class Refiner {
       for (int64_t s = 0; s < states_; s++) {
         increment[s] = select(step > 0.0, step * (1.0 / 6) * (before[s] + 4.0 * increment[s] + after[s]), 0.0);
       }
+      if (!sweep_.is_linear()) measure_crossings(node);
     }
     block_.arrange_observations(observations_);
     for (Lanes& peak : peak_) peak = select(peak > 0.0, 1 / COARSEST / peak, 0.0);
@@ -182,6 +183,21 @@ class Refiner {
       Lanes& coarseness = coarseness_.data[node];
       for (int64_t s = 0; s < states_; s++) coarseness = max(coarseness, abs(left[s]) * peak_.data[s]);
     });
+  }
+
+  // A state cannot pass zero where its slope at zero turns it back, so all that lies beyond is error. Simpson's rule
+  // misses that in a step that leaps a pole, such as Michaelis and Menten's. `x_` holds the middle of the step.
+  void measure_crossings(int64_t node) {
+    for (int64_t s = 0; s < states_; s++) {
+      const Lanes end = curve_[node][s], beyond = abs(end) / (COARSEST * peak_.data[s]), middle = x_.data[s];
+      const Mask crosses = (curve_[node - 1][s] * end < 0.0) & (block_.step.data[node] > 0.0) & (beyond > 1.0);
+      if (!any(crosses)) continue;
+      x_.data[s] = 0.0;
+      probe_.compute(slope_, work_.data);
+      x_.data[s] = middle;
+      Lanes& coarseness = coarseness_.data[node];
+      coarseness = select(crosses & ~(work_.data[s] * end > 0.0), max(coarseness, beyond), coarseness);
+    }
   }
 
   void truncation(int64_t node, Lanes* error) const {

@@ -12,6 +12,7 @@ from magistan.data.text.phrases import listed
 from magistan.results.diagnostics.effects import association, random_effects
 from magistan.results.diagnostics.precision import correlation_table, precision_table
 from magistan.results.diagnostics.residuals import at_posterior_draw
+from magistan.results.diagnostics.two_modes import two_modes
 from magistan.results.fitted import Fitted
 from magistan.results.misfit.screen import Screen, p_text, screen
 from magistan.results.predictive_check import SURVIVAL, Check, predictive_check, time_bins
@@ -105,6 +106,12 @@ def _effects(fit: Fitted) -> Iterator[Item]:
         level = 5 * LEVEL / max(len(effects) * len(tests), 1)
         if found := [f"{column} (r = {r:.2f})" for column, (r, p) in tests.items() if p < level and abs(r) > STRONG]:
             yield Item(f"The random effect of {name} goes with {listed(found)}: try a covariate.", "covariates")
+    for each in two_modes(fit.result, 5 * LEVEL):
+        yield Item(
+            f"The random effect of {each.name} has two modes, with {each.share:.0%} of the subjects in the "
+            f"{'upper' if each.gap > 0 else 'lower'} one: try a covariate, or a [mixture].",
+            "effects",
+        )
     apart = [pair for pair in combinations(effects, 2) if not any(set(pair) <= set(block) for block in blocks)]
     for first, second in apart:
         strength, p = association(effects[first], effects[second])

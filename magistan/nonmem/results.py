@@ -48,17 +48,23 @@ def _finite(value: float | None) -> float | None:
     return value if value is not None and math.isfinite(value) else None
 
 
+def objective(result: Result) -> float:
+    """Return NONMEM's objective function, which has no 2π, and is of the logarithms under log-normal noise."""
+    endpoints, observed = result.layout.system.spec.endpoints, result.study.observations
+    normal = np.array([each.distribution == NORMAL for each in endpoints])[observed.endpoint] & ~observed.censored
+    logged = normal & np.array([each.error == "lognormal" for each in endpoints])[observed.endpoint]
+    total = result.log_likelihood + np.log(observed.value[logged]).sum()
+    return float(-2 * total - normal.sum() * math.log(2 * math.pi))
+
+
 def _on_nonmem_scales(made: Translation, result: Result) -> dict[str, Any]:
-    places, estimates, observed = made.places, estimates_json(result.shown), result.study.observations
-    # NONMEM leaves out the constant of each normal density.
-    normal = np.array([each.distribution == NORMAL for each in made.spec.endpoints])[observed.endpoint]
-    measured, log_likelihood = int((normal & ~observed.censored).sum()), result.log_likelihood
+    places, estimates = made.places, estimates_json(result.shown)
     thetas = (
         _value(places.theta[at], estimates) if at in places.theta else each.initial
         for at, each in enumerate(made.thetas, 1)
     )
     return {
-        "objective": _finite(-2 * log_likelihood - measured * math.log(2 * math.pi)),
+        "objective": _finite(objective(result)),
         "theta": [
             None if value is None else _finite(rescaled(change, value))
             for change, value in zip(made.initial.outward, thetas, strict=True)
@@ -115,6 +121,6 @@ def _comparison(made: Translation, ours: dict[str, Any]) -> list[str]:
 
 def with_nonmem(result: Result, made: Translation) -> Result:
     ours = _on_nonmem_scales(made, result)
-    objective = [] if ours["objective"] is None else [f"NONMEM's objective function would be {ours['objective']:.3f}."]
-    notes = (*result.notes, *dict.fromkeys(made.stream.notes), *objective, *_comparison(made, ours))
+    stated = [] if ours["objective"] is None else [f"NONMEM's objective function would be {ours['objective']:.3f}."]
+    notes = (*result.notes, *dict.fromkeys(made.stream.notes), *stated, *_comparison(made, ours))
     return replace(result, nonmem=ours, notes=notes, warnings=(*result.warnings, *dict.fromkeys(made.stream.warnings)))

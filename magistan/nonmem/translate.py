@@ -29,6 +29,7 @@ from magistan.nonmem.inputs import DOSING, Inputs, Rows, read_inputs
 from magistan.nonmem.levels import read_level
 from magistan.nonmem.linked_errors import add_links, read_links, unlinked
 from magistan.nonmem.mixture import add_classes, mixture_variables, read_shares
+from magistan.nonmem.logarithms import as_measured
 from magistan.nonmem.nodes import COLUMN, ONE, ZERO, Node, leaf
 from magistan.nonmem.noise import add_noise, provisional_sd
 from magistan.nonmem.observations import Observation, read_observations, with_censoring
@@ -276,6 +277,7 @@ def _translate(original: Stream, source: Any, estimates: Estimates | None) -> Tr
         if (link.block.fixed and not estimates) or {link.errors, link.errors[::-1]} & draft.used(nodes.SIGMA):
             raise link.block.line.refusal("a covariance of errors under L2 that is held, or that the code reads,")
     errors = add_noise(draft, named, unlinked(sigmas, links), places)
+    measured = {} if links or prior else as_measured(draft, named, errors, places, data)
 
     sections = _sections(draft, states, model, "CMT" in inputs.columns)
     for name, each in named.items():
@@ -286,6 +288,7 @@ def _translate(original: Stream, source: Any, estimates: Estimates | None) -> Tr
         }
         limit = each.lower_limit
         keys["lower_limit"] = limit and (limit.value if limit.constant is None else limit.constant)
+        keys |= measured.get(name, {})
         sections["observations"][name] |= {key: value for key, value in keys.items() if value is not None}
     add_links(sections, links, places)
     if prior:

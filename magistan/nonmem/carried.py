@@ -49,7 +49,7 @@ def _on_earlier_row(name: str, value: Node, where: Node) -> Node:
     if value.constant is not None or value.kinds <= _STEADY:
         return value
     if value.is_data or not value.operands:
-        own = earlier(name, value, ZERO, where)
+        own = earlier(name, value, ONE if value.is_data else ZERO, where)  # no row reads that 1, and it has a logarithm
         return make("!=", own, ZERO) if value.is_condition else own
     return make(value.kind, *(_on_earlier_row(name, each, where) for each in value.operands))
 

@@ -90,6 +90,8 @@ def _reach(roots: Sequence[Node], target: Node) -> Node:
         below = [reach[each] for each in node.operands]
         if node.kind == "ifelse":
             below = [below[0], make("ifelse", node.operands[0], *below[1:])]
+        elif node.kind in ("and", "or") and (first := node.operands[0]).is_condition:
+            below[1] = make("and", first if node.kind == "and" else make("not", first), below[1])
         reach[node] = ONE if node is target else nodes.total("or", dict.fromkeys(below))
     return nodes.total("or", dict.fromkeys(reach[root] for root in roots))
 

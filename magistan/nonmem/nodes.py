@@ -95,6 +95,8 @@ def _simpler(kind: str, a: Node, b: Node | None = None, c: Node | None = None) -
             return make("ifelse", a.operands[0], *(make(kind, each, b) for each in a.operands[1:]))
         if a.is_condition:
             return make("ifelse", a, make(kind, ONE, b), make(kind, ZERO, b))
+    if a is b and kind in ("and", "or") and a.is_condition:
+        return a
     for own, other in ((a, b), (b, a)):
         if own is {"+": ZERO, "*": ONE, "and": ONE, "or": ZERO}.get(kind):
             return other

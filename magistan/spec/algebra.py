@@ -100,6 +100,8 @@ def _choice(condition: sympy.Expr, chosen: sympy.Expr, other: sympy.Expr) -> sym
 
     def guarded(value: sympy.Expr, taken: sympy.Expr) -> sympy.Expr:
         def is_fragile(part: sympy.Expr) -> bool:
+            if isinstance(part, sympy.exp):  # as in a gamma density, which overflows where its logarithm is undefined
+                return any(map(is_fragile, part.atoms(sympy.log)))
             singular = part.is_Pow and not (part.exp.is_Integer and part.exp > 0)
             return (singular or isinstance(part, sympy.log | lgamma)) and part.args[0].has(*condition.free_symbols)
 

@@ -100,7 +100,7 @@ class _Exchange:
 
     def _arm(self, arm: int, choice: Ints) -> Floats:
         """Return an arm's moments, for a choice (free samples, ...)."""
-        own = [self.terms[each][:, choice[each]] for each in np.flatnonzero(self.arm == arm)]
+        own = [self.terms[each][:, choice[each]] for each in np.flatnonzero(self.arm == arm).tolist()]
         return self.held[arm] + (moments_of(np.concatenate(own, axis=-2)) if own else 0)
 
     def information(self, choice: Ints) -> Floats:

@@ -40,6 +40,7 @@ from magistan.workflows.replicates.truth import estimable_values, with_sizes, wi
 LINEAR, EXACT = INFORMATIONS = ("linear", "exact")
 # Of the population's values, to see how a design holds up. A design of very many samples gets fewer.
 MOST_DRAWS, FEWEST_DRAWS, MOST_PREDICTIONS = 200, 40, 100_000
+VANISHED = 1e-100  # an SD of zero comes back from its log scale as less than this
 RANGE = (0.05, 0.5, 0.95)
 FEWEST_CONVERGED = 0.9  # of the simulated studies, below which the rest may be only the easy ones
 
@@ -227,7 +228,7 @@ def plan(source: Source, given: Any, request: Request) -> pd.DataFrame:
         if attrs["gain"] < 0 and model.varied:
             warnings.append("By the exact information the moved samples are no better than the first. Keep those.")
 
-    known, layout = values.values, values.layout
+    known, layout = {each: value * (abs(value) > VANISHED) for each, value in values.values.items()}, values.layout
     frame = pd.DataFrame(
         {"kind": [each.kind for each in known], "value": known.values()}, [each.label for each in known]
     )

@@ -22,7 +22,7 @@ from magistan.workflows.design.samples import Design
 MOST_PANELS, TIMES, DRAWS = 12, 300, 500
 SCALES = {BERNOULLI: "probability", ORDINAL: "shift", EVENT: "hazard"}
 SAMPLE: dict[str, Any] = {"color": style.ORANGE, "marker": "o", "linestyle": ""}
-AS_GIVEN = SAMPLE | {"color": style.GREY, "markerfacecolor": "white", "markersize": 5}
+AS_GIVEN: dict[str, Any] = SAMPLE | {"color": style.GREY, "markerfacecolor": "white", "markersize": 5}
 
 
 def _panels(design: Design) -> Ints:

@@ -64,10 +64,14 @@ def findings(found: UsualColumns, profiles: Sequence[Profile]) -> Iterator[Findi
     # The second highest value stands for a profile, so that one wrong sample does not accuse all of them.
     doses = np.nan_to_num([each.dose for each in rich], nan=1.0)
     heights = np.array([np.sort(each.value)[-2:] for each in rich]).reshape(-1, 2) / doses[:, None]
+    if not rich:
+        return
+    amounts, counts = np.unique(doses, return_counts=True)
+    overall = np.median(heights, axis=0)
+    by_dose = {dose: np.median(heights[doses == dose], axis=0) for dose in amounts[counts >= FEWEST_PEERS]}
     for profile, dose, height in zip(rich, doses, heights[:, 0], strict=True):
-        peers = heights[(doses == dose) if (doses == dose).sum() >= FEWEST_PEERS else slice(None)]
-        usual, usual_peak = np.median(peers, axis=0)
-        if len(peers) >= FEWEST_PEERS and not 1 / OTHER_UNIT < height / usual < OTHER_UNIT:
+        usual, usual_peak = by_dose.get(dose, overall)
+        if len(rich) >= FEWEST_PEERS and not usual / OTHER_UNIT < height < usual * OTHER_UNIT:
             reason = f"opens a profile that is {height / usual:.2g} times the usual height for its dose"
             yield profile.sample[profile.measured][:1], reason
         else:

@@ -19,7 +19,9 @@ PEERS = ("nonmem", "nlmixr2")
 
 def with_values(**changes):
     parameters = {name: {"value": value, "sd": 0.2} for name, value in {"ka": 1.5, "cl": 3, "v": 30}.items()}
-    return magistan.Model(**ORAL | {"parameters": parameters, "observations": {"DV": {"of": "central", "sd": 1}}} | changes)
+    return magistan.Model(
+        **ORAL | {"parameters": parameters, "observations": {"DV": {"of": "central", "sd": 1}}} | changes
+    )
 
 
 @pytest.mark.parametrize("name", ["phenobarbital_weight", "crossover", "mixture"])
@@ -35,7 +37,10 @@ def test_a_model_file_has_the_estimates_and_their_covariance(name, example, tmp_
 
 def test_a_model_file_gives_the_fits_doses_and_can_be_exported_again(example, tmp_path):
     (fit := example("phenobarbital_weight")).export("toml", tmp_path)
-    model, patient = magistan.Model.from_file(tmp_path / "model.toml"), pd.read_csv(EXAMPLES / "data" / "Phenobarb.csv")[:12]
+    model, patient = (
+        magistan.Model.from_file(tmp_path / "model.toml"),
+        pd.read_csv(EXAMPLES / "data" / "Phenobarb.csv")[:12],
+    )
     ours, theirs = (each.dose(patient, "trough(conc) > 20", [3, 4], 12, steady=True) for each in (fit, model))
     np.testing.assert_allclose(theirs.probability, ours.probability, atol=0.01)
     model.export("toml", tmp_path / "again")
@@ -54,7 +59,9 @@ def test_a_streams_estimates_stay_free(tmp_path):
     (tmp_path / "run1.mod").write_text(text.replace("THETA(1)", "EXP(THETA(1))").replace("(0, 1)", "0.5"))
     written = magistan.Model.from_file(tmp_path / "run1.mod").export("toml", tmp_path)
     found = tomllib.loads((tmp_path / "model.toml").read_text())
-    assert found["parameters"]["CL"] == {"guess": 5, "random": True} and "initial estimates" in written.attrs["notes"][0]
+    assert (
+        found["parameters"]["CL"] == {"guess": 5, "random": True} and "initial estimates" in written.attrs["notes"][0]
+    )
     assert found["values"] == {
         "fixed": {"KA": 1.648721, "CL": 5, "V": 50},
         "random_sd": {"CL": 0.3, "V": 0.2},

@@ -94,7 +94,9 @@ def test_each_routine_has_the_same_equations(equations, routine, tmp_path):
         "doses": {"into": "gut" if "gut" in equations else "central"},
         "observations": {"DV": {"of": "c", "sd": 2}},
     }
-    sections["parameters"] |= {name: {"value": x} for name, x in values.items() if re.search(rf"\b{name}\b", str(equations))}
+    sections["parameters"] |= {
+        name: {"value": x} for name, x in values.items() if re.search(rf"\b{name}\b", str(equations))
+    }
     text, back = read_back(model := held(sections, oral_study(0, 3).data, tmp_path), tmp_path)
     assert f"$SUBROUTINES {routine}" in text
     assert back.log_likelihood == pytest.approx(model.fit(engine="native").log_likelihood, abs=0.02)
@@ -128,7 +130,9 @@ def test_names_that_nonmem_has_or_cannot_read_are_changed(tmp_path):
         "equations": {"gut": "-α * gut", "central": "α * gut - K * central"},
         "parameters": {name: {"value": x, "sd": 0.2} for name, x in {"α": 1.5, "K": 0.1, "k": 30, "F1": 2}.items()},
         "doses": {"into": "gut"},
-        "observations": {"y\n$ERROR &": {"of": "central / k * F1 / 2^(SEX == 'F\n$THETA 1')", "sd": 0.5, "column": "DV"}},
+        "observations": {
+            "y\n$ERROR &": {"of": "central / k * F1 / 2^(SEX == 'F\n$THETA 1')", "sd": 0.5, "column": "DV"}
+        },
     }
     text, back = read_back(model := held(sections, study, tmp_path), tmp_path)
     assert "F1_ is F1" in text and "K_ is k" in text and text.count("\n$ERROR") == 1

@@ -2,20 +2,24 @@
 
 import json
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import stanli
 
 import magistan
-from benchmarks.trials import oral_study
+from benchmarks.occasions import occasion_study
+from benchmarks.outcomes import visit_study, weibull_study
+from benchmarks.simulated import paper_study
+from benchmarks.trials import ORAL, oral_study
 from magistan.core.numerics import numerics
 from magistan.estimators.nuts.fit import Pilot
 from magistan.magi.curves import swept_readings
 from magistan.options import Options
 from magistan.stan.coordinates import to_free, to_omega
 from magistan.workflows.export.stan import stan_files
-from tests.support import VARIETY, fit_of, prepared
+from tests.support import VARIETY, fit_of, observed, prepared
 
 
 def exported(study):
@@ -32,11 +36,27 @@ def with_only(part, code, data):
     return stanli.Model(mir=stanli.stan_to_mir(f"{before}\nmodel {{\n{own}\n}}"), data=data)
 
 
-@pytest.mark.parametrize(
-    "name", ["combined and censored", "nonlinear", "free initial values", "negative binomial", "ordinal", "joint"]
-)
+def first_subjects(study):
+    return replace(study, data=study.data[study.data.ID <= 3])
+
+
+SMALL = oral_study(0, 3, times=np.array([1, 2, 5, 9, 24.0]))
+STUDIES = {
+    "censored Student": lambda: observed(SMALL, error="combined", df=4, lower_limit=2),
+    "nonlinear": lambda: observed(SMALL, error="lognormal").changed(
+        equations=ORAL["equations"] | {"gut": "-ka * gut / (1 + gut / 900)"}, settings={"insert": 3}
+    ),
+    "free initial value": lambda: first_subjects(paper_study("growth", 0)),
+    "occasions": lambda: occasion_study(0, 3, ("reset", "carry"), True),
+    "negative binomial": lambda: visit_study(0, "negative_binomial", 10),
+    "ordinal": lambda: visit_study(0, "ordinal", 10),
+    "events": lambda: weibull_study(0, 0.7, 6),
+}
+
+
+@pytest.mark.parametrize("name", STUDIES)
 def test_the_observations_have_the_kernels_likelihood(name):
-    pilot, code, data, start = exported(VARIETY[name]())
+    pilot, code, data, start = exported(STUDIES[name]())
     # The parameters' Jacobians are the same with and without the observations.
     code = code.replace("target += observation_lpdf", "target += weight * observation_lpdf")
     code = code.replace("\nparameters {", "\nparameters {\n  real weight;")
@@ -44,14 +64,17 @@ def test_the_observations_have_the_kernels_likelihood(name):
     found = program.log_prob_grad(program.unconstrain(start | {"weight": 0.0}))[1][0]
     problem, at = pilot.mode.stage.marginal.problem, pilot.mode.stage.optimum.at
     with numerics():
-        cost = problem.likelihood.cost(swept_readings(problem.grid, at.phi), np.abs(at.population.noise))
+        cost = problem.likelihood.cost(
+            swept_readings(problem.grid, at.phi), pilot.priors.layout.resolvable(at.omega).noise
+        )
     assert found == pytest.approx(-cost.sum(), abs=1e-3)
 
 
 @pytest.mark.parametrize("correlated", [False, True])
 def test_the_priors_are_the_samplers(correlated):
-    study = oral_study(0, 4, times=np.array([1, 2, 5, 9, 24.0]))
-    pilot, code, data, start = exported(VARIETY["priors"]() if not correlated else study.changed(random={"correlated": True}))
+    pilot, code, data, start = exported(
+        VARIETY["priors"]() if not correlated else SMALL.changed(random={"correlated": True})
+    )
     program, layout = with_only("Priors", code, data), pilot.priors.as_layout(jacobian=True)
     omega = pilot.mode.stage.omega
     found, expected = [], []
@@ -70,9 +93,10 @@ def test_the_priors_are_the_samplers(correlated):
 
 
 def test_the_whole_program_samples_with_predictions_and_each_rows_likelihood(tmp_path):
-    study = oral_study(0, 3, times=np.array([1, 2, 5, 9, 24.0]))
-    fit_of(study).export("stan", tmp_path)
-    program = stanli.Model(mir=stanli.stan_to_mir((tmp_path / "model.stan").read_text()), data=str(tmp_path / "data.json"))
+    fit_of(study := SMALL).export("stan", tmp_path)
+    program = stanli.Model(
+        mir=stanli.stan_to_mir((tmp_path / "model.stan").read_text()), data=str(tmp_path / "data.json")
+    )
     start = program.unconstrain(json.loads((tmp_path / "inits.json").read_text()))
     draws = program.sample(chains=1, inits=np.array([start]), warmup=10, samples=3, max_depth=2, seed=1, refresh=0)
     ka, cl, v = draws.draws("theta")[0, -1].T[..., None]

@@ -1,4 +1,4 @@
-"""The log densities of counts, categories and events, for a target that has no distributions of its own."""
+"""The log densities of counts, categories and events, since NONMEM has no distributions of its own."""
 
 from collections.abc import Mapping
 

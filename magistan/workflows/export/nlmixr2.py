@@ -10,17 +10,15 @@ from magistan.data.records.order import starts
 from magistan.results.saving.csv_text import csv_text
 from magistan.spec.interpolation import NEXT
 from magistan.spec.model import Endpoint, Parameter
-from magistan.spec.noise import CUT, DISPERSION, NEGATIVE_BINOMIAL, NOISE_MODELS, NORMAL, POISSON
+from magistan.spec.noise import NOISE_MODELS
 from magistan.spec.occasions import OCCASION
 from magistan.spec.syntax import COMPARISONS, Tree
-from magistan.workflows.export.densities import log_density
 from magistan.workflows.export.printing import ATOM, Code, Names, Printer, comment, render, rounded
 from magistan.workflows.export.records import OTHER, RESET, check_doses, data_notes, event_table, item, unlike_next
 from magistan.workflows.export.scope import Scope
 from magistan.workflows.export.statements import (
     KNOWN_SD,
     LAST_DOSE,
-    LAST_ROW,
     SINCE_DOSE,
     TIME,
     VALUE,
@@ -29,7 +27,8 @@ from magistan.workflows.export.statements import (
     number,
 )
 
-SCOPE = Scope("nlmixr2")
+# With any observation that is not normal, nlmixr2 5.0 gives another likelihood than the model's.
+SCOPE = Scope("nlmixr2", outcomes=False)
 PROGRAM, DATA = "model.R", "model.csv"
 # R's own words, then rxode2's variables and data columns in any case, then the constants of its algebra.
 _RESERVED = (
@@ -80,7 +79,7 @@ class Script:
     @cached_property
     def names(self) -> Names:
         names = Names(_RESERVED)
-        names.given |= {TIME: "t", VALUE: "DV", OCCASION: "OCC", SINCE_DOSE: "tad0()", LAST_DOSE: "dose0()"}
+        names.given |= {TIME: "t", OCCASION: "OCC", SINCE_DOSE: "tad0()", LAST_DOSE: "dose0()"}
         for key in self.model.users_names():
             names(key)
         return names
@@ -145,23 +144,9 @@ class Script:
     def observation(self, endpoint: Endpoint) -> list[str]:
         model, output, prediction = self.model, self._output(endpoint), self.code(self.model.prediction(endpoint))
         lines, terms = [f"# {comment(endpoint.name)}", *[f"{output} <- {prediction}"] * (output != prediction)], {}
-        ending = f".{output}" if len(model.spec.endpoints) > 1 else "" if endpoint.distribution == NORMAL else ".obs"
         for term in endpoint.terms:
-            terms[term] = f"{_ERRORS[term]}.sd{ending}" if term in _ERRORS else term + ending
-            value = _figure(model.value("noise", endpoint.name, term))
-            self.noise.append(f"{terms[term]} <- {value if term.startswith(CUT) else f'c(0, {value})'}")
-        if endpoint.distribution != NORMAL:
-            self.names.given |= {each: each for each in (output, *terms.values())}
-            outcome = self.names(f"(outcome {endpoint.name})", endpoint.name + "_obs")
-            density = log_density(endpoint, name(output), {term: name(each) for term, each in terms.items()})
-            if endpoint.distribution == NEGATIVE_BINOMIAL:
-                return [
-                    *lines,
-                    f"size.{output} <- 1 / {terms[DISPERSION]}",
-                    f"{outcome} ~ dnbinomMu(size.{output}, {output})",
-                ]
-            is_own = endpoint.distribution == POISSON
-            return [*lines, f"{outcome} ~ dpois({output})" if is_own else f"ll({outcome}) ~ {self.code(density)}"]
+            terms[term] = f"{_ERRORS[term]}.sd" + f".{output}" * (len(model.spec.endpoints) > 1)
+            self.noise.append(f"{terms[term]} <- c(0, {_figure(model.value('noise', endpoint.name, term))})")
         if stated := model.stated_sd(endpoint):
             terms = {NOISE_MODELS[endpoint.error].terms[0]: f"sd.{output}"}
             is_plain = stated == number(stated.number) or stated == name(KNOWN_SD)
@@ -197,7 +182,7 @@ class Script:
         own |= {"DVID": endpoint + 1} if len(endpoints) > 1 else {}
         own["DV"] = table[VALUE].where(endpoint >= 0)
         own |= {"CENS": table[item("CENS")]} if any(map(model.is_censored, endpoints)) else {}
-        further = [KNOWN_SD] * (KNOWN_SD in model.reads(model.observed)) + [LAST_ROW] * bool(model.spec.events)
+        further = [KNOWN_SD] * (KNOWN_SD in model.reads(model.observed))
         own |= {self.names(key): table[key] for key in (*self.covariates, *further)}
         return pd.DataFrame(own | {"ROW": table[item("ROW")]}, table.index)
 
@@ -217,4 +202,9 @@ def nlmixr2_files(model: Statements) -> tuple[dict[str, str], list[str], list[st
         renamed=script.names.changed(model.users_names()),
     )
     notes = data_notes(model.study) if model.study else []
+    if any(map(model.is_censored, model.spec.endpoints)):
+        notes.append(
+            "nlmixr2's log-likelihood will be lower than ours: by log(2 pi) for each censored row, and because its "
+            "approximation takes such a row to be as informative as a measured one."
+        )
     return {PROGRAM: program, DATA: csv_text(script.data(), digits=12)}, notes, warnings

@@ -10,7 +10,7 @@ import numpy as np
 from magistan.errors import InputError
 from magistan.spec.interpolation import LINE
 from magistan.spec.model import ROLES, Free, ModelSpec
-from magistan.spec.noise import CUSTOM, EVENT, NOISE_MODELS
+from magistan.spec.noise import CUSTOM, EVENT, NOISE_MODELS, NORMAL
 from magistan.workflows.export.printing import CONDITIONS
 from magistan.workflows.export.statements import Statements, formula, walk
 
@@ -39,17 +39,20 @@ OPERATIONS = (
 
 @dataclass(frozen=True)
 class Scope:
-    """A target, with what it takes beyond `KEYS`: further sections, further keys as `section.key`, and free initial values."""
+    """A target, with what it takes beyond `KEYS`: further sections, and further keys as `section.key`."""
 
     title: str
     further: tuple[str, ...] = ()
     free_starts: bool = False
+    outcomes: bool = True  # whether it takes observations that are not normal
 
     def refusal(self, spec: ModelSpec, what: str, remedy: str = "") -> InputError:
         remedy = remedy or "Export a model without that, or export to toml, which keeps everything."
         return InputError(f"{spec.origin}: the export to {self.title} cannot express {what}. {remedy}")
 
     def check_model(self, spec: ModelSpec) -> None:
+        if spec.smooths:  # whose expressions are not those of its sections
+            raise self.refusal(spec, "smooth()")
         if found := list(dict.fromkeys(self._unknown(spec))):
             raise self.refusal(spec, ", or ".join(found))
 
@@ -69,6 +72,8 @@ class Scope:
         for keys in sorted(spec.expression_keys):
             text: Any = reduce(lambda part, key: part[key] if isinstance(part, Mapping) else part, keys, spec.sections)
             yield from (f"{each.kind}()" for each in walk(formula(text)) if each.kind not in OPERATIONS)
+        for kind in (each.distribution for each in spec.endpoints if not self.outcomes and each.distribution != NORMAL):
+            yield f"[observations] {CUSTOM}" if kind == CUSTOM else f'[observations] distribution = "{kind}"'
         if not self.free_starts and any(isinstance(each, Free) for each in spec.initial.values()):
             yield 'an [initial] value that is "free"'
 

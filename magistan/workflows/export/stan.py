@@ -19,7 +19,7 @@ from magistan.magi.curves import swept_curves
 from magistan.magi.grid import TRAPEZOID_ROW, Grid
 from magistan.results.estimates.quantities import natural_draws, quantities
 from magistan.spec.model import Endpoint, Parameter, Prior, hazard_state
-from magistan.spec.noise import CUT, EVENT, NOISE_MODELS, NORMAL, ORDINAL
+from magistan.spec.noise import BERNOULLI, COUNTS, CUT, EVENT, NOISE_MODELS, NORMAL, ORDINAL
 from magistan.spec.occasions import OCCASION
 from magistan.spec.syntax import Tree
 from magistan.stan.coordinates import spreads
@@ -54,7 +54,7 @@ _RESERVED = (
     r"\w+_(vector|matrix|ordered|corr|cov|error|lpdf|lpmf|lupdf|lupmf|cdf|lcdf|lccdf|rng|lp|jacobian)|"
     "[SUNJOMPCL]|[tijklmoshuxyf]|theta|given|kind|side|prediction|scale|slack|residual|known|miss|level|dose|reset|"
     r"infusion|jump|unit|subject|row|back|step|slopes?|log_lik|x_observed|on_[xf]|predict|\w+_given|observed_\w*[^_]|"
-    "initial_values|bioavailability|node|nudged?|unit_subject|together|jump_unit|slope_by_x|newton_steps?|unsolved"
+    "initial_values|bioavailability|node|nudged?|unit_subject|together|jump_unit|slope_by_x|newton_steps?|unsolved|count"
 )
 _SCALES = {"log": ("log({})", "exp({})"), "logit": ("logit({})", "inv_logit({})"), "identity": ("{}", "{}")}
 
@@ -308,6 +308,11 @@ class Program:
         starts = (self.names(f"(start of {each.state})") for each in self.grid.system.free_starts)
         return found | {key: f"{own}[s]" for key, own in zip(self.theta[len(found) :], starts, strict=True)}
 
+    @property
+    def has_counts(self) -> np.ndarray:
+        """Flag the endpoints whose values are whole numbers."""
+        return np.array([each.distribution in (*COUNTS, BERNOULLI, ORDINAL) for each in self.model.spec.endpoints])
+
     def _given(self, values: dict[str, Any], count: int) -> np.ndarray:
         columns = [np.broadcast_to(values.get(key, 0.0), count) for key in self.given]
         return np.nan_to_num(np.reshape(columns, (len(columns), count)).T)
@@ -340,6 +345,8 @@ class Program:
             "observed_unit": unit[observed.record] + 1, "observed_given": self._given(at_observations, len(y)),
             "observed_row": study.records.row[observed.record], "U": units.shape[1], "unit_subject": units[0] + 1,
         }  # fmt: skip
+        if self.has_counts.any():
+            data["count"] = (y * self.has_counts[observed.endpoint]).astype(int)
         if not model.equations:
             return data
         at, rows, jumps = stage.optimum.at, grid.rows[grid.row], timeline.jump_inputs
@@ -390,6 +397,7 @@ def stan_files(pilot: Pilot) -> tuple[dict[str, str], list[str], list[str]]:
         "standalone.stan.jinja",
         **variables,
         model=model,
+        counts=program.has_counts.any().item(),
         theta=program.individual(),
         given=[program.names(key) for key in program.given],
         blocks=program.blocks(),

@@ -193,7 +193,12 @@ class Statements:
     def users_names(self, states: bool = True) -> list[str]:
         """Return the names that the user chose, as far as the likelihood reads them."""
         own = [each.name for each in self.parameters] + [each.name for each in self.covariates]
-        return [*own, *self.spec.shares, *filter(is_users, self.equations if states else ()), *self.needed(self.outputs)]
+        return [
+            *own,
+            *self.spec.shares,
+            *filter(is_users, self.equations if states else ()),
+            *self.needed(self.outputs),
+        ]
 
     def value(self, kind: str, of: str, term: str = "", otherwise: float | None = None) -> float:
         found = (value for each, value in self.values.items() if (each.kind, each.name, each.term) == (kind, of, term))

@@ -36,7 +36,9 @@ def with_stream_values(made: Translation) -> ModelSpec:
         if len(unknown) == 1 and node.kind == "log":
             known[unknown[0]] = np.exp(value)
         elif len(unknown) == 1:
-            below, at_zero, above = (nodes.evaluate(node, (known | {unknown[0]: x}).__getitem__) for x in (-1.0, 0.0, 1.0))
+            below, at_zero, above = (
+                nodes.evaluate(node, (known | {unknown[0]: x}).__getitem__) for x in (-1.0, 0.0, 1.0)
+            )
             rest = (value - at_zero) / (above - at_zero) if above != at_zero else 0.0
             known[unknown[0]] = np.sqrt(max(rest, 0)) if below == above else rest
     values: dict[str, Any] = {}

@@ -20,7 +20,12 @@ suppress_warnings = ["misc.highlighting_failure"]  # an excerpt may have … for
 html_theme, html_title = "furo", "magistan"
 html_copy_source = html_show_copyright = False
 
-SECTIONS = {"Guides": "docs/guides/", "Reference": "docs/reference/", "Background": "docs/background/", "Examples": "examples/"}
+SECTIONS = {
+    "Guides": "docs/guides/",
+    "Reference": "docs/reference/",
+    "Background": "docs/background/",
+    "Examples": "examples/",
+}
 
 
 def add_contents(app, name, source):

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from magistan.nonmem.logarithms import MEASURED
+from magistan.nonmem.results import objective
 from magistan.nonmem.vocabulary import FUNCTION, STATEMENT, VARIABLE, spellings
 from magistan.results.result import Result
 from magistan.results.saving.csv_text import csv_text
@@ -358,19 +360,11 @@ class Stream:
         is_log = np.array([*(NOISE_MODELS[each.error].logarithmic for each in endpoints), False])[endpoint]
         own |= {"DVID": endpoint + 1} if len(endpoints) > 1 else {}
         own["DV"] = np.where(is_log, np.log(np.where(is_log, table[VALUE], 1)), table[VALUE])
-        own |= {"EXPDV": table[VALUE] * is_log} if is_log.any() else {}
+        own |= {MEASURED: table[VALUE] * is_log} if is_log.any() else {}
         own |= {"CENS": table[item("CENS")]} if any(map(model.is_censored, endpoints)) else {}
         further = [KNOWN_SD] * (KNOWN_SD in model.reads(model.observed)) + [LAST_ROW] * bool(model.spec.events)
         own |= {self.names(key): table[key] for key in (*self.covariates, *further)}
         return pd.DataFrame(own | {"ROW": table[item("ROW")]}, table.index)
-
-
-def _objective(result: Result) -> float:
-    """Return NONMEM's objective function, which has no 2π, and is of the logarithms under log-normal error."""
-    endpoints, observed = result.layout.system.spec.endpoints, result.study.observations
-    normal = np.array([each.distribution == NORMAL for each in endpoints])[observed.endpoint] & ~observed.censored
-    logged = normal & np.array([NOISE_MODELS[each.error].logarithmic for each in endpoints])[observed.endpoint]
-    return -2 * (result.log_likelihood + np.log(observed.value[logged]).sum()) - normal.sum() * math.log(2 * math.pi)
 
 
 def _is_fragile(model: Statements) -> bool:
@@ -397,7 +391,7 @@ def nonmem_files(model: Statements, fit: Result | None, method: str) -> tuple[di
         columns=list(data),
         states={state: compartments(state, re.sub(r"^\(cumulative hazard of", "CHZ", state)) for state in states},
         renamed=stream.names.changed(model.users_names(states=False)),
-        objective=_objective(fit) if fit and np.isfinite(fit.log_likelihood) else None,
+        objective=objective(fit) if fit and np.isfinite(fit.log_likelihood) else None,
         protect=_is_fragile(model),
         importance=method == "importance",
         laplace=stream.has_likelihood or model.spec.settings.curvature == "observed",

@@ -85,7 +85,7 @@ def summarise(trials):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", type=int, default=40, help="of each kind")
-    parser.add_argument("--first-seed", type=int, default=4000, help="the search was tuned on seeds below 4000")
+    parser.add_argument("--first-seed", type=int, default=5000, help="the search was tuned on seeds below 5000")
     parser.add_argument("--kinds", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument("--log", type=Path, help="a file with a line for each fit, from which a run resumes")
     arguments = parser.parse_args()

@@ -19,6 +19,7 @@ from magistan.spec.model import is_users
 from magistan.tolerances import SAME_CURVES, SAME_OPTIMUM
 
 SIGNIFICANCE = 0.05
+NEAR_FOLD = np.log(2)  # between two log rates, which is about two of the usual SDs between subjects
 
 
 def may_flip(system: System) -> bool:
@@ -51,6 +52,16 @@ class Typical:
     def absorption(self) -> float:
         """Return the logarithm of the slowest rate among the states that only feed the observed ones."""
         return float(self._log_rates[0][0])
+
+    @property
+    def is_near_fold(self) -> bool:
+        """Return whether absorption is so near another rate that the subjects may lie on both sides of a flip-flop."""
+        if not may_flip(self.grid.system):
+            return False
+        absorption, rates = self._log_rates
+        return bool(
+            (np.abs(rates - absorption[0]) < NEAR_FOLD).sum() > (np.abs(absorption - absorption[0]) < NEAR_FOLD).sum()
+        )
 
     def mirrors(self, other: "Typical") -> bool:
         """Return whether absorption has changed places with another rate, while the rates as a set have stayed."""

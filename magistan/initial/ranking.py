@@ -48,11 +48,10 @@ class Candidate:
 
     @property
     def is_doubtful(self) -> bool:
-        """Return whether it looks like a false optimum, in which some part of the model does nothing."""
+        """Return whether it looks like a false optimum: part of the model does nothing, or two rates have merged."""
         layout, optimum = self.stage.marginal.layout, self.stage.optimum
-        return self.stage.is_poor or not (
-            optimum.converged and (optimum.errors < SAME_OPTIMUM * layout.steps)[layout.slices[0]].all()
-        )
+        is_firm = optimum.converged and (optimum.errors < SAME_OPTIMUM * layout.steps)[layout.slices[0]].all()
+        return self.stage.is_poor or not is_firm or self.typical.is_near_fold
 
     @cached_property
     def typical(self) -> Typical:

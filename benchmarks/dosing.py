@@ -98,7 +98,7 @@ def calibration(kind, count, seed):
     first, second = map(noisy, follow(slope, volume, (2000, 1000, 0))[0])
     rows = [(0, 2000, None, 1), (SAMPLES[0], 0, first, 1), (24, 1000, None, 2), (SAMPLES[1], 0, second, 2)]
     data = pd.concat(
-        pd.DataFrame({"ID": range(count), "TIME": at, "AMT": amount, "RATE": amount / DURATION, "DV": dv, "OCC": day} | columns)
+        pd.DataFrame(dict(ID=range(count), TIME=at, AMT=amount, RATE=amount / DURATION, DV=dv, OCC=day, **columns))
         for at, amount, dv, day in rows
     ).sort_values("ID", kind="stable")  # fmt: skip
     giving = {"intervals": 24, "at": 48, "duration": DURATION}
@@ -137,7 +137,7 @@ def speed():
         for count in (10_000, 100_000):
             columns = {"WT": random.uniform(40, 120, count), "CLCR": random.uniform(30, 150, count), "DIAL": 0}
             pd.DataFrame(columns).to_csv(folder / "people.csv", index=False)
-            options = "--amounts 500:2000:500 --intervals 8,12,24 --duration 2 --steady --pool".split()
+            options = ["--amounts", "500:2000:500", "--intervals", "8,12,24", "--duration", "2", "--steady", "--pool"]
             own = command("dose", VANCOMYCIN, "people.csv", "--target", TARGET, *options)(ROOT, folder)
             peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024
             print(

@@ -20,9 +20,11 @@ METHODS = {
 }
 # A model and a fit offer these as methods, and load them as they do an estimator.
 WORKFLOWS = {
+    "misfit": "magistan.workflows.misfit.findings",
     "export": "magistan.workflows.export.folder",
     "bootstrap": "magistan.workflows.bootstrap",
     "covariates": "magistan.workflows.covariates.search",
+    "design": "magistan.workflows.design.plan",
 }
 ENGINES = ("auto", "stan", "cmdstan", "native")
 STANDARD_ERRORS = ("hessian", "sandwich")

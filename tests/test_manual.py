@@ -107,6 +107,7 @@ def test_only_unstable_digits_may_differ(shown, printed, same):
         ("docs/guides/from-nonmem.md", None),
         ("docs/guides/explore.md", "first-look/explore.html"),
         ("docs/guides/dosing.md", "groups.png"),
+        ("docs/guides/design.md", "best.png"),
         ("docs/reference/python.md", None),
     ],
 )

@@ -148,6 +148,28 @@ class Fit(Source, Individuals):
             columns=["item", "plot"],
         )
 
+    def misfit(
+        self, *, plot: str | os.PathLike[str] | None = None, progress: Callable[[str], None] | None = None
+    ) -> "pd.DataFrame":
+        """Say where the equations are wrong: which parameter or equation needs a term, and what that varies with.
+
+        The first row is the best explanation, and the data cannot tell any others from it. There is no row if nothing
+        is significant. `attrs["tried"]` has every term's test, and `plot` is a file to draw the curves in.
+
+        >>> fit.misfit().columns.tolist()
+        ['parameter', 'scale', 'against', 'p', 'rise', 'text', 'form', 'lines', 'curve']
+        """
+        from magistan.results.report import figure_files
+
+        if plot is not None:
+            figure_files.check_destination(plot)
+        findings = import_module(WORKFLOWS["misfit"]).misfit(self._result, progress or Options.report)
+        if plot is not None:
+            from magistan.results.report.smooth_plots import draw_findings
+
+            figure_files.save(draw_findings(findings), plot)
+        return flagged(findings, findings.attrs["warnings"])
+
     def bootstrap(
         self,
         samples: int = 200,

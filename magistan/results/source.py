@@ -91,6 +91,35 @@ class Source(Predictions):
                 figure_files.save(figure, plot)
         return flagged(regimen_table(own, found, "group" if is_grouped else "subject"), own.warnings)
 
+    def design(
+        self,
+        design: Any,
+        *,
+        optimise: bool = False,
+        information: str | None = None,
+        power: str | None = None,
+        check: int | None = None,
+        out: str | os.PathLike[str] | None = None,
+        plot: str | os.PathLike[str] | None = None,
+        seed: int | None = None,
+        jobs: int | None = None,
+        scheduler: str | None = None,
+        progress: Callable[[str], None] | None = None,
+    ) -> "pd.DataFrame":
+        """Return each estimate's expected RSE and shrinkage, in %, in a study that is still to be done.
+
+        Each ID of the `design` is an arm of SUBJECTS subjects. `optimise` moves its samples between EARLIEST and
+        LATEST. `power` names a fixed effect, and `check` is a number of studies to simulate and fit. What they find is
+        in `attrs`: `gain`, `samples`, `design`, `power` and `check`.
+
+        >>> planned = pd.DataFrame({"Subject": 1, "SUBJECTS": 40, "Dose": 4.5, "Time": [0.5, 2, 12]})
+        >>> round(fit.design(planned).rse["cl"])
+        4
+        """
+        workflow, seed = import_module(WORKFLOWS["design"]), self._seed if seed is None else seed
+        asked = (optimise, information, power, check, out, plot, seed, jobs, scheduler, progress or Options.report)
+        return workflow.plan(self, design, workflow.Request(*asked))
+
     def forest(
         self,
         of: str,

@@ -181,6 +181,8 @@ def test_a_dose_follows_the_patients_last_score_and_no_carried_dose():
     asked = {"target": "auc(x) == 100", "intervals": [12], "steady": True}
     assert model("(1 + previous(score, 0))").dose(patient, **asked).amount.item() == pytest.approx(40, rel=1e-4)
     with pytest.raises(InputError, match="cannot follow a new regimen"):
+        model("previous(AMT, 1, AMT > 0)").dose(patient, **asked)
+    with pytest.raises(InputError, match="cannot follow a new regimen"):
         model("previous(AMT, 1, AMT > 0)").predict(patients=patient, doses=pd.DataFrame({"TIME": [3], "AMT": [5]}))
 
 

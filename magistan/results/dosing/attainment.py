@@ -10,6 +10,7 @@ import numpy as np
 from magistan.arrays import Floats, Ints
 from magistan.core.dose_limits import check_dosing
 from magistan.data.baseline_covariates import read_baseline_covariate
+from magistan.data.records.previous import refuse_new_doses
 from magistan.data.text.names import bare
 from magistan.data.text.phrases import named
 from magistan.errors import InputError
@@ -24,6 +25,7 @@ from magistan.results.prediction.subjects import MOST_FAILED, doubts, keep_posit
 from magistan.results.prediction.values import PopulationValues
 from magistan.results.result import Result
 from magistan.results.smooths import beyond_data
+from magistan.spec.previous import fed_back
 
 GROUP_DRAWS = 4 * POINTS  # at least, and at least one for each person. They give a probability to about 0.004
 AT_ONCE = 16 * POINTS  # draws, which bounds memory
@@ -99,6 +101,9 @@ class Attainment:
             raise InputError(
                 f"{columns.table.origin}: {system.spec.covariates[how.per].column} must be above 0 for per."
             )
+        refuse_new_doses(system.spec, [columns.name(at) for role, at in columns.roles.items() if role != "subject"])
+        for each in fed_back(system.spec)[:1]:
+            yield f"{each.name} keeps the value that each patient's records before the new doses leave it with."
         dosed = self.history.dosed(1.0, self.intervals[0])
         yield from check_dosing(system, dosed, patients.study.subjects, "the new doses", patients.phi[:, None])
         if not how.duration and records.rate[records.route == how.route].any():

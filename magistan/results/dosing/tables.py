@@ -25,10 +25,11 @@ def regimen_table(own: Attainment, found: dict[str, list[Regimen]], noun: str) -
     timed = {0.0: "at once", MODELLED_DURATION: "over the model's duration", MODELLED_RATE: "at the model's rate"}
     when = "at steady state" if how.at is None else f"from time {how.at:g}"
     per = "" if how.per is None else f" Amounts are per unit of {spec.covariates[how.per].column}."
+    given = timed.get(how.duration, f"infused for a time of {how.duration:g}")
     known = "include" if own.patients.values.root.size else "leave out"
     frame.attrs["notes"] = [
         f"The target is {own.target.text}, over one interval {when}.",
-        f"Doses go into {spec.routes[how.route].state}, {timed.get(how.duration, f'infused for a time of {how.duration:g}')}.{per}",
+        f"Doses go into {spec.routes[how.route].state}, {given}.{per}",
         f"The chances {known} the uncertainty of the population's values.",
         *own.patients.values.notes,
         NO_DEVICE,

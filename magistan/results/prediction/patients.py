@@ -113,7 +113,9 @@ class Patients:
         """As `draw`, with no regard to samples."""
         layout = self.values.layout
         omega, phi, lots = population_draws(self.values, count * (1 if alike else len(subjects)), random)
-        phi = np.broadcast_to(phi.reshape(len(phi), count, len(omega) // count), (len(phi), count, len(subjects))).copy()
+        phi = np.broadcast_to(
+            phi.reshape(len(phi), count, len(omega) // count), (len(phi), count, len(subjects))
+        ).copy()
         if layout.system.spec.shares:
             each = np.broadcast_to(
                 omega.reshape(count, len(omega) // count, layout.size), (count, len(subjects), layout.size)

@@ -51,7 +51,7 @@ def one_study(seed: int) -> dict[str, Any]:
     except magistan.InputError as error:
         return row | {"error": str(error), "within_2": False, "structure": False}
     true_fit = on_same_rows(study.sections, found, study.data)
-    excess = found.fit._fitted.mixed_bic - true_fit._fitted.mixed_bic
+    excess = found.fit.bic_mixed - true_fit.bic_mixed
     return row | {
         "found": found.structure, "excess": excess, "within_2": bool(excess < 2), "structure": found.structure == truth,
         "true_converged": true_fit.converged, "seconds": seconds, "models": len(found.candidates),
@@ -86,9 +86,7 @@ def public(folder: Path, names: list[str]) -> None:
         data = folder / "data" / file
         found, seconds = timed(lambda data=data, options=options: magistan.search(data, jobs=1, **options))
         other = on_same_rows(magistan.Model.from_file(folder / "models" / f"{by_hand}.toml")._sections, found, data)
-        print(
-            f"{name}: mixed BIC {found.fit._fitted.mixed_bic:.1f} in {seconds:.0f} s, and {other._fitted.mixed_bic:.1f} by hand"
-        )
+        print(f"{name}: mixed BIC {found.fit.bic_mixed:.1f} in {seconds:.0f} s, and {other.bic_mixed:.1f} by hand")
         print(f"  {found.candidates.model[0]}", flush=True)
 
 

@@ -39,7 +39,7 @@ def rank(fits: Mapping[str, Any] | Iterable[Any]) -> "pd.DataFrame":
         counted = frame[criterion].where(frame.converged)
         frame[f"delta_{criterion}"] = counted - counted.min()
     frame["weight"] = np.exp(-frame.delta_aic / 2) / np.exp(-frame.delta_aic / 2).sum()
-    frame["bic_mixed"] = [fit._fitted.mixed_bic for fit in named.values()]
+    frame["bic_mixed"] = [fit.bic_mixed for fit in named.values()]
     frame["delta_bic_mixed"] = frame.bic_mixed.where(frame.converged) - frame.bic_mixed[frame.converged].min()
     warnings = [f"{name} did not converge, so it is not ranked." for name, fit in named.items() if not fit.converged]
     if penalised := [name for name, fit in named.items() if fit._result.layout.has_prior]:

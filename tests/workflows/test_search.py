@@ -68,15 +68,15 @@ def first_walk(data, route="iv"):
 def test_it_finds_the_true_model(found, data):
     assert found.structure == {"absorption": None, "compartments": 2, "elimination": "linear", "effect": None}
     assert ["cl", "CRCL"] in found.selected[["parameter", "covariate"]].values.tolist()
-    assert found.fit._fitted.mixed_bic < magistan.Model(**BOLUS).fit(data, engine="native")._fitted.mixed_bic + 0.5
-    assert found.candidates.bic_mixed[0] == pytest.approx(found.fit._fitted.mixed_bic, abs=0.05)
+    assert found.fit.bic_mixed < magistan.Model(**BOLUS).fit(data, engine="native").bic_mixed + 0.5
+    assert found.candidates.bic_mixed[0] == pytest.approx(found.fit.bic_mixed, abs=0.05)
     assert found.fit.summary().notna().all(axis=None) and "too narrow" in str(found)
 
 
 def test_a_margin_is_that_of_two_fits_from_scratch(found, data):
     sections = tomllib.loads(found.model.to_toml())
     del sections["parameters"]["v"]["random"]
-    margin = magistan.Model(**sections).fit(data, engine="native")._fitted.mixed_bic - found.fit._fitted.mixed_bic
+    margin = magistan.Model(**sections).fit(data, engine="native").bic_mixed - found.fit.bic_mixed
     assert found.decisions.set_index("question").margin["v between subjects"] == pytest.approx(margin, abs=0.5)
 
 
@@ -184,8 +184,8 @@ def test_the_mixed_bic_counts_a_covariates_coefficient_by_subjects():
         data={"amount": "dose"},
     )
     fit = model.fit(PHENOBARBITAL, engine="native")
-    assert fit._fitted.mixed_bic == pytest.approx(-2 * fit.log_likelihood + 5 * np.log(59) + np.log(155))
-    assert fit._fitted.mixed_bic == pytest.approx(896.58, abs=0.05)
+    assert fit.bic_mixed == pytest.approx(-2 * fit.log_likelihood + 5 * np.log(59) + np.log(155))
+    assert fit.bic_mixed == pytest.approx(896.58, abs=0.05)
     sections = model._sections | {"parameters": model._sections["parameters"] | {"v_kg": {}}}
     fewer = magistan.Model(**sections).fit(PHENOBARBITAL, engine="native")
     table = magistan.rank({"both": fit, "fewer": fewer})

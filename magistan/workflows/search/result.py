@@ -9,6 +9,7 @@ import pandas as pd
 
 from magistan.model import Model
 from magistan.results.fit import Fit
+from magistan.results.misfit.screen import p_text, screen
 from magistan.results.text import aligned
 from magistan.workflows.search.account import EQUIVALENT, Decision, Rival, decisions, is_positive
 from magistan.workflows.search.fitting import FAILED, USABLE
@@ -30,7 +31,7 @@ def _records(frame: pd.DataFrame) -> list[dict[Any, Any]]:
 class ModelSearch:
     """The winning `model` and its `fit`, with its `structure`, the covariates `selected`, and what was `assumed`.
 
-    The tables `decisions`, `rivals`, `steps` and `candidates` give the reasons for it.
+    The tables `decisions`, `rivals`, `steps` and `candidates` give the reasons for it, and `misfit` what it may lack.
     """
 
     def __init__(
@@ -72,11 +73,21 @@ class ModelSearch:
             for each in self._decisions
             if np.isnan(each.margin)
         ]
-        self.warnings = [*cautions, *unlike, *failed, *fit.warnings]
+        suspects = screen(fit._result).significant
+        self.misfit = pd.DataFrame(
+            [(each.term.target.name, each.term.against.name, each.p) for each in suspects],
+            columns=["parameter", "against", "p"],
+        )
+        wrong = [
+            f"The equations may still be wrong: the screen for misfit finds {each.term.label} ({p_text(each.p)}). "
+            "Run magistan misfit on the saved fit."
+            for each in suspects[:1]
+        ]
+        self.warnings = [*cautions, *unlike, *failed, *wrong, *fit.warnings]
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `magistan search --json` prints."""
-        tables = ("selected", "decisions", "rivals", "steps", "candidates")
+        tables = ("selected", "decisions", "rivals", "steps", "candidates", "misfit")
         return {
             "structure": self.structure,
             **{name: _records(getattr(self, name)) for name in tables},
@@ -99,7 +110,7 @@ class ModelSearch:
 
     @property
     def _headline(self) -> str:
-        return f"The best of {len(self.candidates)} models has a mixed BIC of {self.fit._fitted.mixed_bic:.1f}."
+        return f"The best of {len(self.candidates)} models has a mixed BIC of {self.fit.bic_mixed:.1f}."
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML file: the reasons for the model, and then the report of its fit."""

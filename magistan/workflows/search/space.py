@@ -103,7 +103,8 @@ class Space:
 
     def source(self, candidate: Candidate) -> ModelSource:
         base = self.base(candidate.structure)
-        model, entries = with_effects(base, self.effects(candidate)), {}
+        model = with_effects(base, self.effects(candidate))
+        entries: dict[tuple[str, ...], Any] = {("values",): None, ("simulation",): None}  # which are another model's
         for name in self.parameters(candidate):
             if name not in self.locked:
                 entries["parameters", name, "random"] = name in candidate.random or None

@@ -193,6 +193,8 @@ class Walk:
     def _move(self, trials: Iterable[Trial]) -> bool:
         """Go to the best of these, if it beats the current model."""
         visited = {each.candidate for each in self.path}
+        if any(each.is_confirmed for each in self.path):  # the walk is ending, and may pass through nothing unusable
+            trials = (each for each in trials if each.is_sound)
         better = [
             each for each in trials if each.beats(self.now) and (each.is_confirmed or each.candidate not in visited)
         ]

@@ -19,6 +19,7 @@ from magistan.results.publication.formats import Row, Sheet
 from magistan.results.saving.csv_text import csv_text
 from magistan.results.saving.folder import replace_file
 from magistan.results.text import HEADINGS, estimate_rows, number
+from magistan.spec.noise import NORMAL
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -145,7 +146,9 @@ def _sheet(fits: Mapping[str, Fit], numbers: Mapping[str, "pd.DataFrame"]) -> Sh
     titles = {"estimate": "Estimate", "rse": "RSE (%)", "interval": "95% CI"} | FURTHER
     titles = {key: title for key, title in titles.items() if key in present}
     keys, rows = list(dict.fromkeys(key for own in cells for key in own)), []
-    for kind, heading in (HEADINGS | {"noise": "Residual error"}).items():
+    endpoints = (each for fit in fits.values() for each in fit._result.layout.system.spec.endpoints if each.terms)
+    noise = "Residual error" if all(each.distribution == NORMAL for each in endpoints) else "Observation model"
+    for kind, heading in (HEADINGS | {"noise": noise}).items():
         members = [key for key in keys if key[0] == kind]
         rows += [Row(0, [heading])] * bool(members)
         for key in members:

@@ -70,6 +70,7 @@ def settle(start: Start, accuracy: Accuracy, tolerance: float, before: Stage | N
     stages: list[Stage] = []
     before_restarts: Stage | None = None  # an optimum that suited its grid, whose subjects were then restarted
     retreat: Floats | None = None
+    restarted: Mesh | None = None
     try:
         for _ in range(MOST_GRIDS):
             mesh = adapt(mesh, layout.resolvable(omega), likelihood, accuracy)
@@ -86,7 +87,11 @@ def settle(start: Start, accuracy: Accuracy, tolerance: float, before: Stage | N
             is_near = (np.abs(at.phi - made_for) < STRAYED * layout.sizes[:, None]).all()
             suits = optimum.converged and is_near and is_in_order(stage.mesh, at.phi)
             has_stayed = suits and stage.moved < 1 and not before_restarts
-            restarted = None if has_stayed else restart_subjects(stage, everyone=suits and accuracy != ROUGH)
+            # A mode on a kink leaves its order again after each restart, and only `adapt` can choose between the two.
+            has_returned = restarted and not suits and abs(at.value - stages[-2].optimum.at.value) < TIE
+            restarted = (
+                None if has_stayed or has_returned else restart_subjects(stage, everyone=suits and accuracy != ROUGH)
+            )
             if suits and not restarted:
                 break
             mesh, omega, before_restarts = restarted or stage.mesh, at.omega, stage if suits else None

@@ -18,8 +18,9 @@ from magistan.results.result import Result
 from magistan.tolerances import CONTENDING, START_TOLERANCE
 
 FEWEST_MEMBERS = 2.0  # a class with fewer is an outlier or nobody, and its estimates are not a population's
-# A class is plainly there if knowing the data moves its members' probabilities as much as so many sure members would.
-PLAIN = 15.0
+# Between normal classes, the gain in log-likelihood is roughly 0.4 × the members × the fourth power of the share of the
+# doubt about who they are that the data settle. Above this product, a class is plainly there and needs no further fit.
+PLAIN = 30.0
 
 
 def _gain(stage: Stage, number: int) -> float:
@@ -36,7 +37,9 @@ def class_warnings(stage: Stage) -> list[str]:
         return []
     chances, shares = map(classes.by_subject, (at.chances, classes.shares(at.population.mean)))
     members, warnings = chances.sum(axis=0), []
-    sureness = np.nan_to_num(np.square(chances - shares).sum(axis=0) / (1 - shares).mean(axis=0) ** 2)
+    sureness = np.nan_to_num(np.square(chances - shares).sum(axis=0) / (shares * (1 - shares)).sum(axis=0))
+    is_plain, tested = members * np.minimum(sureness, 1) ** 4 > PLAIN, 0
+    least = max(CONTENDING, np.log(len(chances)))  # what BIC asks of a share and one more parameter
     for number in np.argsort(members, kind="stable").tolist():
         name = list(layout.system.spec.shares)[number]
         if members[number] < FEWEST_MEMBERS:
@@ -44,10 +47,12 @@ def class_warnings(stage: Stage) -> list[str]:
                 f"The class {name} is empty or nearly so: its subjects' probabilities add up to {members[number]:.1f}. "
                 "Its estimates describe no population. Remove it from [mixture]."
             )
-        elif not warnings and sureness[number] < PLAIN and (gain := _gain(stage, number)) < CONTENDING:
+        elif warnings or is_plain[number] or (tested := tested + 1) == classes.count:  # the last has no new rival
+            continue
+        elif (gain := _gain(stage, number)) < least:
             warnings.append(
                 f"The class {name} is indistinct: without it the log-likelihood is only {max(gain, 0):.1f} lower, "
-                "which chance often gives. Its share and probabilities mean little. Remove it from [mixture]."
+                "which chance can give. Its share and probabilities mean little. Remove it from [mixture]."
             )
     grid = stage.mesh.grid
     costs = grid.observations.total(stage.marginal.problem.likelihood.cost(at.readings, at.population.noise))

@@ -12,7 +12,7 @@ import pytest
 
 import magistan
 from benchmarks.outcomes import visit_study
-from benchmarks.trials import oral_study
+from benchmarks.trials import ORAL, oral_study
 from tests.combinations.draw import NOISE, SD, Combination
 from tests.support import fit_of
 
@@ -122,6 +122,17 @@ def test_a_combination_of_doses_reads_back_or_is_refused(seed, tmp_path):
         return
     expected = model.fit(engine="native").log_likelihood
     assert back.log_likelihood == pytest.approx(expected, abs=0.1, rel=1e-3)
+
+
+def test_text_is_compared_inside_conditions(tmp_path):
+    study = oral_study(0, 4).data.assign(SEX=lambda data: np.where(data.ID % 2, "F", "M"))
+    factor = "ifelse(SEX == 'F', 1.5, 1) + (SEX != 'F' and t > 5) + 0.3 * (not SEX == 'M' or ID == 2)"
+    sections = ORAL | {
+        "parameters": {"ka": {"value": 1.5}, "cl": {"value": 3, "sd": 0.2}, "v": {"value": 30}},
+        "observations": {"DV": {"of": f"central / v * ({factor})", "sd": 2}},
+    }
+    _, back = read_back(model := held(sections, study, tmp_path), tmp_path)
+    assert back.log_likelihood == pytest.approx(model.fit(engine="native").log_likelihood, abs=0.02)
 
 
 def test_names_that_nonmem_has_or_cannot_read_are_changed(tmp_path):

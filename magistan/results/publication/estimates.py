@@ -167,5 +167,8 @@ def _sheet(fits: Mapping[str, Fit], numbers: Mapping[str, "pd.DataFrame"]) -> Sh
         about += ["Estimates are posterior medians, with central intervals."] * isinstance(
             fit._result.uncertainty, Samples
         )
+        about += ["The model also has a smooth term, which its report shows."] * bool(
+            fit._result.layout.system.spec.smooths
+        )
         notes += [f"{name}: " * (len(fits) > 1) + each for each in about]
     return Sheet(["Parameter", *(titles.values() if len(fits) == 1 else fits)], rows, notes)

@@ -85,6 +85,8 @@ class Block(Printer):
     def condition(self, tree: Tree) -> str:
         if tree.kind in _RELATIONS:
             return _RELATIONS[tree.kind].join(map(self, tree.operands))
+        if tree.kind == "not" and tree.operands[0].kind == "nonzero":
+            return f"{self(tree.operands[0].operands[0])}.EQ.0"
         if tree.kind in ("not", "nonzero"):
             return f"{self(tree.operands[0])}.{'EQ' if tree.kind == 'not' else 'NE'}.0"
         # Conditions cannot be bracketed.

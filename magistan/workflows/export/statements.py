@@ -47,7 +47,11 @@ def _rewritten(tree: Tree, parts: Mapping[str, Tree]) -> Tree:
         return name(f"{tree.kind}()")
     if tree.kind == "name":
         return parts.get(tree.name, tree)
-    return replace(tree, operands=tuple(_rewritten(each, parts) for each in tree.operands))
+    tested = tree.operands if tree.kind in ("and", "or") else tree.operands[: tree.kind in ("not", "ifelse")]
+    operands = (
+        Tree("nonzero", (each,)) if each.kind == "matches" and each in tested else each for each in tree.operands
+    )
+    return replace(tree, operands=tuple(_rewritten(each, parts) for each in operands))
 
 
 def formula(text: Any, **parts: Tree) -> Tree:

@@ -10,14 +10,14 @@ from magistan.data.study import Study
 from magistan.spec.functions import CLOCKS, LAST_DOSE, symbol
 from magistan.spec.keys import Entry, Place
 from magistan.spec.model import ModelSpec
-from magistan.spec.syntax import parse
+from magistan.spec.syntax import UNKNOWN, parse
 
 
 def _names_in(spec: ModelSpec, keys: tuple[str, ...]) -> tuple[str, ...]:
     part: Any = spec.sections
     for key in keys:
         part = part[key] if isinstance(part, Mapping) else part  # an observation may be its expression alone
-    return parse(Entry(part, Place(spec.origin))).names
+    return parse(Entry(part, Place(spec.origin)), UNKNOWN).names
 
 
 def common_parameters(spec: ModelSpec) -> set[str]:

@@ -88,8 +88,8 @@ def _obstacle(result: Result) -> str:
     system = result.layout.system
     if not result.converged:
         return "the fit did not converge"
-    if system.spec.shares:
-        return "the screen cannot follow the classes of a mixture"
+    if system.spec.shares or result.layout.shared:
+        return f"the screen cannot follow {'the classes of a mixture' if system.spec.shares else 'clusters'}"
     if system.posterior == "paper":
         return "the paper posterior's curves do not obey the equations"
     if all(each.distribution in (EVENT, CUSTOM) for each in system.spec.endpoints):

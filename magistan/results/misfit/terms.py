@@ -13,7 +13,9 @@ from magistan.spec.interpolation import lines
 from magistan.spec.model import Free, ModelSpec, is_users
 from magistan.spec.smooths import weights_of
 
-INPUT, REMOTE = 1.0, 2.0  # the handicaps of an input, and of a term that varies with a state which it does not act on
+# The handicaps of an input, of a term that varies with a state which it does not act on, and of one that varies with
+# an amount whose concentration is observed.
+INPUT, REMOTE, AMOUNT = 1.0, 2.0, 1.0
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ def againsts(spec: ModelSpec) -> list[Against]:
 
 
 def handicap(spec: ModelSpec, target: Target, against: Against) -> float:
-    """Return a term's `handicap`. A parameter more often varies with a state that it acts on than with another."""
+    """Return a term's `handicap`."""
     states = set(map(symbol, spec.states))
     if target.scale:
         parts = [
@@ -95,7 +97,11 @@ def handicap(spec: ModelSpec, target: Target, against: Against) -> float:
     else:
         near = {symbol(target.name), *spec.equations[spec.states.index(target.name)].free_symbols}
     read = against.expression.free_symbols & states
-    return INPUT * (not target.scale) + REMOTE * (bool(read) and read.isdisjoint(near))
+    is_rescaled = any(
+        each.of != against.expression and each.of.free_symbols & states == read for each in spec.endpoints
+    )
+    is_amount = against.expression in states and is_rescaled
+    return INPUT * (not target.scale) + REMOTE * (bool(read) and read.isdisjoint(near)) + AMOUNT * is_amount
 
 
 @lru_cache(PROGRAMS_KEPT)

@@ -168,7 +168,7 @@ def _estimates(fit: Fitted) -> dict[str, Any]:
         ]
         for row in estimate_rows(result)
     ]
-    notes = [f"AIC {aic:.2f}, BIC {bic:.2f}"] * bool(np.isfinite(aic))
+    notes = [f"AIC {aic:.2f}, BIC {bic:.2f}, mixed BIC {fit.mixed_bic:.2f}"] * bool(np.isfinite(aic))
     if result.laplace_error is not None:
         notes.append(
             f"Exact maximum likelihood would move the estimates by up to {result.laplace_error:.2g} standard errors."

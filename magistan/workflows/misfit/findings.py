@@ -1,15 +1,18 @@
 """What is missing from a fit's equations: the screen, the refits of its leaders, and their meaning in words."""
 
 import textwrap
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from magistan.arrays import Floats
 from magistan.core.numerics import numerics
+from magistan.data.baseline_covariates import BaselineCovariate
 from magistan.data.text.phrases import listed
 from magistan.errors import InputError
 from magistan.options import Report
+from magistan.results.diagnostics.effects import association, random_effects
 from magistan.results.misfit.screen import LEVEL, p_text, screen
 from magistan.results.misfit.terms import Term
 from magistan.results.result import Result
@@ -24,6 +27,7 @@ if TYPE_CHECKING:
 
 COLUMNS = ("parameter", "scale", "against", "p", "rise", "text", "form", "lines", "curve")
 TURN, CLEAR = 0.2, 3.0  # a curve turns where it goes back by this share of its range, and by so many standard errors
+COVARIATE_LEVEL = 0.01
 SHOWN = 3  # of the terms that fit clearly worse
 
 
@@ -76,9 +80,27 @@ def _finding(spec: ModelSpec, refit: Refit) -> dict[str, Any]:
     }
 
 
+def _unread_covariates(result: Result, traits: Sequence[BaselineCovariate]) -> list[str]:
+    """Warn of covariates that go with a random effect, since subjects who differ in those differ in their curves."""
+    read, effects = {each.column for each in result.layout.system.spec.covariates}, random_effects(result).values()
+    level = COVARIATE_LEVEL / max(len(traits) * len(effects), 1)
+    found = [
+        trait.name
+        for trait in traits
+        if trait.name not in read and any(association(values, trait)[1] < level for values in effects)
+    ]
+    return [
+        f"The random effects go with {listed(found)}, which the model does not read. A missing covariate can pass for "
+        "a fault in the equations, above all if doses depend on it. Unless it is the dose itself, try it first."
+    ] * bool(found)
+
+
 @numerics()
-def misfit(result: Result, report: Report) -> "pd.DataFrame":
-    """Return the best explanation and those that the data cannot tell from it. `attrs["tried"]` has every term."""
+def misfit(result: Result, report: Report, traits: Sequence[BaselineCovariate] = ()) -> "pd.DataFrame":
+    """Return the best explanation and those that the data cannot tell from it. `attrs["tried"]` has every term.
+
+    `traits` are the data's covariates.
+    """
     import pandas as pd
 
     report("screening")
@@ -92,6 +114,7 @@ def misfit(result: Result, report: Report) -> "pd.DataFrame":
             f"The refit did not finish for {listed(each.label for each in unfinished)}, which the screen favoured and "
             "which may fit better than any finding. Try such a term yourself, with smooth(x) or a simple form."
         )
+    warnings += _unread_covariates(result, traits) if confirmed else []
     spec, rises = result.layout.system.spec, {each.term.label: each.rise for each in refits if each.converged}
     frame = pd.DataFrame([_finding(spec, each) for each in confirmed if each.rivals(confirmed[0])], columns=COLUMNS)
     tried = [_named(each.term) | {"p": each.p, "rise": rises.get(each.term.label)} for each in screened.trials]

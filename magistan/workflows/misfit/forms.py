@@ -51,7 +51,7 @@ def _shapes(term: Term, x: Floats) -> Iterator[tuple[Form, Floats]]:
         yield Form("a power", "{x}^{power}", {"power": power}), np.maximum(x[None], x[1] / 4) ** power
     for power in () if is_factor else (2, 3):
         yield Form("a power", f"{{x}}^{power}"), x[None] ** power
-    for cycles in np.arange(0.8, term.basis.size / 2, 0.02) if term.against.name in ("t", "tad") else ():
+    for cycles in np.arange(1.2, term.basis.size / 2, 0.02) if term.against.name in ("t", "tad") else ():
         angle, text = 2 * np.pi * x * cycles / width, "cos(2 * pi * ({x} - {peak}) / {period})"
         yield Form("a rhythm", text, {"period": width / cycles}), np.array([np.cos(angle), np.sin(angle)])
 

@@ -1,6 +1,6 @@
-"""A seeded combination of dosing features, as a model file's sections with simulated data, and as plain functions."""
+"""A seeded combination of features, as a model file's sections with simulated data, and as plain functions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,9 @@ KEYS = {"f": "bioavailability", "lag": "lag", "duration": "duration", "rate": "r
 # How a quantity gets its value. Each may also be multiplied by a power of the column FED.
 SOURCES = ("number", "fixed", "estimated", "random", "occasion")
 BY_FED, SD, NOISE, SUBJECTS, HOURS = 0.71, 0.08, 0.1, 2, 48
+WIDER = 10_000  # the first seed that draws more than dosing features
+CORRELATION, CORRELATION_TIME, BY_CLASS = 0.6, 7.0, 1.2
+MEMORIES = {"observed": "DV", "state": "conc", "steering": "DV"}  # what previous() reads
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,11 @@ class Combination:
     kinds: tuple  # of observations
     saturable: bool
     steady: tuple  # the values of SS that may occur
+    memory: str | None = None  # one of MEMORIES
+    link: str | None = None  # "serial", or "correlated" with a second column
+    level: str | None = None  # "mixture" or "cluster"
+    known: tuple = ()  # two random effects whose correlation is known
+    has_prior: bool = False
 
     @classmethod
     def of(cls, seed):
@@ -43,10 +51,21 @@ class Combination:
         steady = pick((0,), (0,), (0, 0, 1), (0, 1, 2))
         adds = 2 in steady  # which is defined for linear equations only
         kinds = (CONCENTRATION, *pick((), (), (COUNT,), (EVENT,), (COUNT, EVENT)))
-        return cls(
+        drawn = cls(
             seed, sources, fed, pick("previous", "next", "linear"), "t" if adds else pick("t", "tad()"),
             pick("additive", "combined", "lognormal"), pick(None, "number", "column"), kinds, not adds and pick(0, 1),
             steady,
+        )  # fmt: skip
+        if seed < WIDER:
+            return drawn
+        memory = pick(None, *MEMORIES)
+        link = pick(None, "serial", "correlated") if memory is None else pick("serial", "correlated")
+        link = link if MEMORIES.get(memory) != "DV" else None
+        own = [name for name, source in sources.items() if source == "random"]
+        return replace(
+            drawn, memory=memory, link=link, level=pick(None, "mixture", "cluster"), has_prior=bool(pick(0, 1)),
+            known=tuple(own[:2]) if len(own) > 1 and pick(0, 1, 1) else (),
+            limit=None if memory or link else drawn.limit, steady=(0,) if memory == "state" else steady,
         )  # fmt: skip
 
     @cached_property
@@ -70,7 +89,8 @@ class Combination:
         ka, v = float(self.timing("ka", known)), float(known["v"])
         switched = (time if self.clock == "t" else since_dose) > self.timing("switch", known)
 
-        cl, saturable, hazard = float(known["cl"] * (1 + 0.5 * switched)), self.saturable, self.hazard
+        cl = known["cl"] * BY_CLASS ** known.get("poor", 0) * (1 + 0.01 * known["LAST"] * (self.memory == "steering"))
+        cl, saturable, hazard = float(cl * (1 + 0.5 * switched)), self.saturable, self.hazard
 
         def slope(x, now):
             gut, central, _ = x.tolist()
@@ -85,6 +105,18 @@ class Combination:
 
     def mean(self, conc):
         return 2 + conc
+
+    def carried(self, value, conc):
+        """What the last concentration's row adds to the next one's prediction."""
+        return 0.2 * {"observed": value, "state": conc}.get(self.memory, 0)
+
+    def alike(self, gap):
+        """The correlation of two residuals in turn."""
+        return np.exp(-gap / CORRELATION_TIME) * (self.link == "serial")
+
+    def share(self, rows):
+        """Of the poor class."""
+        return 0.3 + 0.2 * rows[0]["FED"]
 
     def noise(self, conc, sd, value, limit):
         """The centre and SD of a concentration, with its value and limit on the same scale."""
@@ -111,9 +143,15 @@ class Combination:
         }
         cl = "cl * (WT / 70)^0.75" + " * (1 + 1 / (1 + conc))" * self.saturable
         cl += f" * (1 + 0.5 * ({self.clock} > {self._text('switch')}))" if "switch" in self.sources else ""
+        last = f"previous({MEMORIES.get(self.memory)}, 0, DVID == {CONCENTRATION})"
+        cl += f" * (1 + 0.01 * {last})" * (self.memory == "steering") + f" * {BY_CLASS}^poor" * (
+            self.level == "mixture"
+        )
+        parameters["cl"] = parameters["cl"] | ({"cluster": True} if self.level == "cluster" else {})
         level = {
             "error": self.error,
-            "of": "conc + 0.5",
+            "of": "conc + 0.5" + f" + 0.2 * {last}" * (self.memory in ("observed", "state")),
+            "serial": self.link == "serial",
             "lower_limit": {"number": 1.5, "column": "LLOQ"}.get(self.limit),
         }
         observations = {
@@ -121,6 +159,7 @@ class Combination:
             COUNT: ("count", {"of": "2 + conc", "distribution": "poisson"}),
             EVENT: ("attack", {"of": "0.02 * (1 + conc)", "distribution": "event", "repeated": True}),
         }
+        saliva = {"of": "conc / 2", "where": f"DVID == {CONCENTRATION}", "correlated": ["level"]}
         return {
             "equations": {"gut": f"-{self._text('ka')} * gut", "central": f"{self._text('ka')} * gut - {cl} * conc"},
             "definitions": {"conc": f"central / {self._text('v')}"},
@@ -130,8 +169,13 @@ class Combination:
                 name: own | {"column": "DV", "where": f"DVID == {kind}"}
                 for kind, (name, own) in observations.items()
                 if kind in self.kinds
-            },
-            "data": {"covariates": {"WT": self.rule}, "occasion": "OCC"},
+            }
+            | ({"saliva": saliva} if self.link == "correlated" else {}),
+            "mixture": {"poor": "0.3 + 0.2 * FED", "usual": "0.7 - 0.2 * FED"} if self.level == "mixture" else {},
+            "random": {"fixed": {",".join(self.known): CORRELATION}} if self.known else {},
+            "priors": {"fixed": {"mean": {"cl": 4}, "covariance": {"cl": [0.04]}}} if self.has_prior else {},
+            "data": {"covariates": {"WT": self.rule}, "occasion": "OCC"}
+            | ({"cluster": "SITE"} if self.level == "cluster" else {}),
         }
 
     def truth(self, noise):
@@ -141,11 +185,15 @@ class Combination:
             return [name for name in self.typical if self.source(name) in sources]
 
         terms = ("additive", "proportional") if self.error == "combined" else (self.error,)
+        own = dict.fromkeys(terms, noise) | ({"correlation_time": CORRELATION_TIME} if self.link == "serial" else {})
+        linked = self.link == "correlated"
         return {
             "fixed": {name: self.typical[name] for name in having(*SOURCES[2:])},
             "random_sd": dict.fromkeys(having("random"), SD),
             "occasion_sd": dict.fromkeys(having("occasion"), SD),
-            "noise": {"level": dict.fromkeys(terms, noise)},
+            "cluster_sd": {"cl": SD} if self.level == "cluster" else {},
+            "noise": {"level": own} | ({"saliva": {"additive": noise}} if linked else {}),
+            "noise_correlation": {"level,saliva": CORRELATION} if linked else {},
         }
 
     # The data.
@@ -160,7 +208,7 @@ class Combination:
             added = random.choice([0, 0, 1, 3])
             dose = {"AMT": random.choice([60, 100]), "CMT": random.choice([1, 2]), "RATE": random.choice(rates)}
             dose |= {"SS": steady, "ADDL": added, "II": interval * bool(steady or added)}
-            dose["EVID"] = 4 if time and random.random() < 0.15 else 1
+            dose["EVID"] = 4 if time and random.random() < 0.15 and self.memory != "state" else 1
             if EVENT in self.kinds and steady and time:  # which would otherwise be refused
                 rows.append(blank | {"TIME": time, "DVID": EVENT, "DV": 0.0})
             rows.append(blank | dose | {"TIME": time})
@@ -178,6 +226,7 @@ class Combination:
             row |= {"ID": subject, "ROW": 100 * subject + at, "TIME": float(time), "FED": random.integers(2)}
             row |= {"WT": float(weights[time]) if given[time] else np.nan, "OCC": 1 + int(np.searchsorted(ends, time))}
             row["LLOQ"] = random.choice([1.0, 2.0])
+            row["SITE"], row["saliva"] = 1, np.nan
         return rows
 
     @cached_property
@@ -188,8 +237,9 @@ class Combination:
             rows = self._design(subject, random)
             varying = [name for name in self.typical if self.source(name) in SOURCES[3:]]
             own = self.typical | {name: self.typical[name] * np.exp(random.normal(0, SD)) for name in varying}
+            last = 0, 0
             for row, followed in zip(rows, Subject(self, rows, lambda _, own=own: own).follow(), strict=True):
-                centre, sd, *_ = self.noise(followed["conc"], NOISE, 1.0, 1.0)
+                centre, sd, *_ = self.noise(followed["conc"] + self.carried(*last), NOISE, 1.0, 1.0)
                 level = random.normal(centre, sd)
                 level = np.exp(level) if self.error == "lognormal" else level
                 values = {
@@ -198,6 +248,10 @@ class Combination:
                     EVENT: random.integers(2),
                 }
                 row["DV"] = values.get(row["DVID"], np.nan) if np.isnan(row["DV"]) else row["DV"]
+                if row["DVID"] == CONCENTRATION:
+                    last = level, followed["conc"]
+                    if self.link == "correlated" and (row["TIME"] == HOURS or random.random() < 0.7):
+                        row["saliva"] = random.normal(followed["conc"] / 2, NOISE)
             found.append(rows)
         return found
 

@@ -92,13 +92,13 @@ class Subject:
     def follow(self, path=None):
         """Each written row, with the concentration and the cumulative hazard once it has happened."""
         rows, x, doses, found = written_out(self.rows), np.zeros(3), [], []
-        known = columns = None
+        known, columns, last = None, None, (0, 0)
         for at, row in enumerate(rows):
             time = row["TIME"]
             if at:
                 x = self.advance(x, rows[at - 1]["TIME"], time, doses, known, self.weight(rows, at - 1), path)
             columns = columns if row.get("added") else row
-            known = self.values(row["OCC"]) | columns
+            known = self.values(row["OCC"]) | columns | {"LAST": last[0]}
             if row["EVID"] >= 3 or row["SS"] == 1:
                 x, doses = np.zeros(3), []
             if row["SS"]:
@@ -110,26 +110,38 @@ class Subject:
                 if dose.arrival == time and not dose.length:
                     x[dose.state], dose.given = x[dose.state] + dose.amount, True
             if not row.get("added"):
-                found.append(row | {"conc": x[1] / known["v"], "cumulative": x[2]})
+                conc = x[1] / known["v"]
+                found.append(row | {"conc": conc, "level": conc + self.model.carried(*last), "cumulative": x[2]})
+                if row["DVID"] == CONCENTRATION:
+                    last = np.nan_to_num(row["DV"]), conc
+                    known["LAST"] = last[0]
         return found
 
 
-def density(model, followed, sd):
+def density(model, followed, sd, correlation):
     """The observations' log-likelihood, and the statistics and weights of its Gauss-Newton matrix."""
-    total, terms, counted = 0.0, [], 0.0
+    total, terms, counted, before = 0.0, [], 0.0, (-np.inf, 0.0)
     for at, row in enumerate(followed):
         value, conc = row["DV"], row["conc"]
         if row["EVID"] >= 3 or row["SS"]:
-            counted = 0.0
+            counted, before = 0.0, (-np.inf, 0.0)
         if row["EVID"] == 0 and row["DVID"] == CONCENTRATION:
-            centre, scale, value, limit = model.noise(conc, sd, value, row["LLOQ"])
+            centre, scale, value, limit = model.noise(row["level"], sd, value, row["LLOQ"])
             if value < limit:
                 near = (limit - centre) / scale
                 ratio = np.exp(norm.logpdf(near) - norm.logcdf(near))
                 total, terms = total + norm.logcdf(near), [*terms, (near, ratio * (ratio + near))]
             else:
-                total += norm.logpdf(value, centre, scale) - value * (model.error == "lognormal")
-                terms += [(centre, scale**-2), (np.log(scale), 2)]
+                alike, residual = model.alike(row["TIME"] - before[0]), (value - centre) / scale
+                given = [(value, centre + scale * alike * before[1], scale * np.sqrt(1 - alike**2))]
+                if not np.isnan(row["saliva"]):
+                    given.append(
+                        (row["saliva"], conc / 2 + sd * correlation * residual, sd * np.sqrt(1 - correlation**2))
+                    )
+                total, before = total - value * (model.error == "lognormal"), (row["TIME"], residual)
+                for value, centre, scale in given:
+                    total += norm.logpdf(value, centre, scale)
+                    terms += [(centre, scale**-2), (np.log(scale), 2)]
         elif row["EVID"] == 0 and row["DVID"] == COUNT:
             total += poisson.logpmf(value, model.mean(conc))
             terms.append((np.log(model.mean(conc)), model.mean(conc)))

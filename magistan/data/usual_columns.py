@@ -15,7 +15,7 @@ from magistan.data.columns.covariates import select
 from magistan.data.columns.roles import Columns
 from magistan.data.read import read_table
 from magistan.data.records.subjects import natural_order, place_rows
-from magistan.data.study import Study
+from magistan.data.study import MODELLED_DURATION, MODELLED_RATE, Study
 from magistan.data.table import Table
 from magistan.data.text.numbers import is_number
 from magistan.data.text.phrases import listed
@@ -33,6 +33,7 @@ OBSERVED = "observed"
 _OBSERVED = ("dv", "conc", "concentration", "cp", "cobs", "obs", "observed", "observation", "y", "value")
 _FURTHER = {"amount": ("dose", "amount"), "ii": ("interval", "tau"), "occasion": ("occ", "occasion", "period")}
 _KINDS = ("dvid", "ytype", "cmt")
+_MODELLED = {MODELLED_RATE: "rate", MODELLED_DURATION: "duration"}
 _LISTS = ("drop", "categories")
 _KEYS = (OBSERVED, *ROLES, "occasion", "restart", "ignore", *_LISTS, "time_unit", "sheet", "encoding", "decimal")
 
@@ -49,6 +50,7 @@ class UsualColumns:
     assumed: tuple[str, ...]  # sentences for the reader
     other_kinds: tuple[str, ...] = ()  # conditions for the observed column's rows that measure something else
     dose_compartments: tuple[str, ...] = ()  # the values of CMT on dose rows
+    modelled: tuple[str, ...] = ()  # the keys of `[doses]` that codes in RATE ask for
 
     @cached_property
     def spec(self) -> ModelSpec:
@@ -57,7 +59,9 @@ class UsualColumns:
         sections = {
             "equations": {"_given": "0"},
             "initial": {"_given": self.dose_column} if self.dose_column else {},
-            "doses": {"into": dict.fromkeys(several, "_given") or "_given"} if self.has_dose_rows else {},
+            "doses": {"into": dict.fromkeys(several, "_given") or "_given", **dict.fromkeys(self.modelled, 1)}
+            if self.has_dose_rows
+            else {},
             "observations": {name: {"of": "_given", **keys} for name, keys in self.observations.items()},
             "data": self.data,
         }
@@ -220,5 +224,5 @@ def find_columns(source: "pd.DataFrame | str | Path", named: Named = None, effec
     into = set(columns.labels(columns.roles["cmt"])[is_dose]) - {"", "0"} if "cmt" in columns.roles else set()
     return UsualColumns(
         table, data, {_name(name): first} | effects, bool(is_dose.any()), dose_column, tuple(assumed), tuple(kinds),
-        tuple(natural_order(into)),
+        tuple(natural_order(into)), tuple(key for code, key in _MODELLED.items() if code in columns.code("rate", is_dose)),
     )  # fmt: skip

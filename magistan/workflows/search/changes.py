@@ -18,6 +18,7 @@ HEIRS = {
 }  # fmt: skip
 DELAYS = ("tlag", "dur", "mtt")
 MAIN = ("cl", "vmax", "v")  # parameters that may have a covariate even if they have no random effect
+PERIPHERAL = ("q", "v2", "q3", "v3")  # which get only allometric powers, since chance would find them many others
 VARIES, CORRELATED = "varies", "correlated"
 NONE, SAME, INDEPENDENT = NOTHING = ("none", "does not vary", "independent")
 
@@ -146,9 +147,14 @@ def correlations(space: Space, now: Candidate) -> Iterator[Change]:
             yield Change(question, INDEPENDENT, CORRELATED, replace(now, blocks=apart), size=1 - len(block))
 
 
+def _is_telling(now: Candidate, name: str) -> bool:
+    """Say whether a parameter is worth trying occasions and covariates on."""
+    return name in MAIN or (name in now.random and name not in PERIPHERAL) if now.structure else name in now.random
+
+
 def occasions(space: Space, now: Candidate) -> Iterator[Change]:
     for name in space.parameters(now) if space.has_occasions else ():
-        if name not in space.locked and (name in now.random | now.occasions or (now.structure and name in MAIN)):
+        if name not in space.locked and (name in now.occasions or _is_telling(now, name)):
             answer, was = (SAME, VARIES) if name in now.occasions else (VARIES, SAME)
             yield Change(f"{name} between occasions", answer, was, replace(now, occasions=now.occasions ^ {name}))
 
@@ -160,12 +166,13 @@ def covariates(space: Space, now: Candidate) -> Iterator[Change]:
         size = len(trait.levels) - 1 if trait.is_category else 1
         form = FACTOR if trait.is_category else POWER if trait.least > 0 else EXPONENTIAL
         if (term := present.get((name, column))) is None:
-            if name in now.random or (now.structure and name in MAIN):
+            if _is_telling(now, name):
                 added = replace(now, terms=now.terms | {Term(name, column, form)})
                 yield Change(question, form, NONE, added, tests * trait.is_constant, size)
         elif term.form == ALLOMETRIC:
             freed = replace(now, terms=now.terms - {term} | {term._replace(form=POWER)})
-            yield Change(question, POWER, ALLOMETRIC, freed, tests * trait.is_constant, size)
+            if name in MAIN:
+                yield Change(question, POWER, ALLOMETRIC, freed, tests * trait.is_constant, size)
         else:
             yield Change(question, NONE, term.form, replace(now, terms=now.terms - {term}), tests, -size)
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from magistan.arrays import Flags, Floats
-from magistan.data.baseline_covariates import BaselineCovariate, all_traits, positions
+from magistan.data.baseline_covariates import BaselineCovariate, all_traits, observation_labels, positions
 from magistan.data.columns.roles import Columns
-from magistan.data.study import MODELLED_DURATION, Study
+from magistan.data.study import MODELLED_DURATION, MODELLED_RATE, Study
 from magistan.data.table import Table
 from magistan.data.text.names import bare
 from magistan.data.text.phrases import listed
@@ -26,6 +26,7 @@ from magistan.workflows.search.space import Candidate, Space, independent
 from magistan.workflows.search.starts import since_dose
 
 ORAL, INTRAVENOUS = ROUTES = ("oral", "iv")
+SERIAL_GAPS = 3  # between a subject's samples, with fewer of which serial errors only mimic a random effect
 HIGH = 0.5  # of its peak, above which a first sample shows no absorption
 WEIGHTS = ("wt", "wgt", "weight", "bw", "bwt", "wtkg", "weightkg", "bodyweight", "tbw", "wtbl")
 DOSES = ("dose", "dos", "amount", "dosegroup", "doselevel")  # whose effect would hide a saturable process
@@ -82,6 +83,14 @@ def _errors(study: Study, endpoint: int, may_be_zero: bool) -> tuple[str, ...]:
     return ("additive", "combined", *("proportional", "lognormal") * (is_positive and not may_be_zero))
 
 
+def _has_occasions(columns: Columns, study: Study) -> bool:
+    """Say whether any subject is observed on several."""
+    if (column := columns.find(columns.spec.data.occasion or "")) is None:
+        return False
+    labels = observation_labels(columns, study, column)
+    return len(set(zip(study.records.subject[study.observations.record], labels, strict=True))) > len(study.subjects)
+
+
 def _sampling_gaps(spec: ModelSpec, study: Study) -> dict[str, float]:
     """Return the median time between samples, for each observation whose residuals can be serial."""
     observed, found = study.observations, {}
@@ -90,7 +99,7 @@ def _sampling_gaps(spec: ModelSpec, study: Study) -> dict[str, float]:
         gaps = np.diff(study.records.time[record])[np.diff(study.records.runs[record]) == 0]
         is_linked = any(other.correlated for other in spec.endpoints)
         is_plain = not (each.df or each.truncated or is_linked or observed.censored[observed.endpoint == at].any())
-        if is_plain and len(gaps) > len(study.subjects) and gaps.all():
+        if is_plain and len(gaps) >= SERIAL_GAPS * len(study.subjects) and gaps.all():
             found[each.name] = float(np.median(gaps))
     return found
 
@@ -112,6 +121,10 @@ def _route(found: UsualColumns, route: str | None) -> tuple[tuple[str | None, ..
     """Return the absorptions to try, the likeliest first, and a sentence on why."""
     study, oral = found.study, tuple(each for each in parts.ABSORPTIONS if each)
     rates = study.records.rate[study.records.route >= 0]
+    if (rates == MODELLED_RATE).any():
+        raise InputError(
+            f"{study.origin}: no model of the library has RATE = -1. Write -2, or search from a model file."
+        )
     if (rates == MODELLED_DURATION).any():
         kinds = (parts.ZERO_ORDER, parts.SEQUENTIAL)[: 1 if route == INTRAVENOUS else 2]
         return kinds, "RATE is -2, so the doses were taken as inputs whose duration is estimated."
@@ -202,7 +215,7 @@ def library_space(
     }
     errors = {name: _errors(study, at, may_be_zero and not at) for at, name in enumerate(observations)}
     space = Space(
-        found.table, study, errors, covariates, study.most_occasions > 1, _sampling_gaps(found.spec, study),
+        found.table, study, errors, covariates, _has_occasions(columns, study), _sampling_gaps(found.spec, study),
         observations=observations, data=data,
         dose_column=found.dose_column, absorptions=absorptions,
         weight=next((name for name in weights if not covariates[name].is_category), None),
@@ -234,7 +247,7 @@ def own_space(
             f"{spec.origin}: a search cannot take a model with {feature}. Search without, and add that after."
         )
     assumed, written, common = list[str](), spec.sections.get("parameters", {}), common_parameters(spec)
-    parameters = [each for each in spec.parameters if each.name in written]
+    columns, parameters = Columns(spec, table), spec.own_parameters
     # A coefficient that goes with another parameter's random effect gets none of its own.
     locked = {
         each.name for each in parameters if not each.random and (each.value is not None or each.name not in common)
@@ -255,7 +268,7 @@ def own_space(
     )
     space = Space(
         table, study, {name: _errors(study, at, False) for name, at in searched.items()},
-        _covariates(Columns(spec, table), study, names, assumed), study.most_occasions > 1,
+        _covariates(columns, study, names, assumed), _has_occasions(columns, study),
         _sampling_gaps(spec, study), spec, frozenset(locked - (occasions - first.random)),
     )  # fmt: skip
     return space, [first], assumed

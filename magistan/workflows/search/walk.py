@@ -100,6 +100,7 @@ class Walk:
     trials: dict[Candidate, Trial] = field(default_factory=dict)
     path: list[Trial] = field(default_factory=list)
     matches: dict[tuple[str, str, str], Match] = field(default_factory=dict)  # by a change's question and answers
+    has_fallen_back: bool = False  # from a model that could not be made usable, so that it enters no other
 
     @property
     def now(self) -> Trial:
@@ -193,8 +194,8 @@ class Walk:
     def _move(self, trials: Iterable[Trial]) -> bool:
         """Go to the best of these, if it beats the current model."""
         visited = {each.candidate for each in self.path}
-        if any(each.is_confirmed for each in self.path):  # the walk is ending, and may pass through nothing unusable
-            trials = (each for each in trials if each.is_sound)
+        if self.has_fallen_back:
+            trials = (each for each in trials if each.status == USABLE)
         better = [
             each for each in trials if each.beats(self.now) and (each.is_confirmed or each.candidate not in visited)
         ]
@@ -307,6 +308,7 @@ class Walk:
         before = self.now
         (self.path[-1],) = self.confirmed([before])
         while self.now.status != USABLE:
+            self.has_fallen_back = True
             if not (usable := [each for each in self.trials.values() if each.status == USABLE]):
                 raise InputError(
                     f"{self.space.table.origin}: none of {len(self.trials)} models is usable. Of the best: "

@@ -222,7 +222,8 @@ def find_columns(source: "pd.DataFrame | str | Path", named: Named = None, effec
         assumed.append(f"The rows with {where} were taken as the concentration, and not those with {listed(kinds)}.")
     first = {"column": name} | ({"where": where} if where else {})
     into = set(columns.labels(columns.roles["cmt"])[is_dose]) - {"", "0"} if "cmt" in columns.roles else set()
+    modelled = tuple(key for code, key in _MODELLED.items() if code in columns.code("rate", is_dose))
     return UsualColumns(
         table, data, {_name(name): first} | effects, bool(is_dose.any()), dose_column, tuple(assumed), tuple(kinds),
-        tuple(natural_order(into)), tuple(key for code, key in _MODELLED.items() if code in columns.code("rate", is_dose)),
+        tuple(natural_order(into)), modelled,
     )  # fmt: skip

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from magistan.workflows.covariates.effects import ALLOMETRIC, EXPONENTIAL, FACTOR, POWER
 from magistan.workflows.library import parts
 from magistan.workflows.library.parts import CLEARANCES, VOLUMES, Structure
-from magistan.workflows.search.space import Candidate, Space, Term, independent
+from magistan.workflows.search.space import PROPORTIONAL, Candidate, Space, Term, independent
 
 # A parameter that a new structure lacks hands its random effect and covariates to the first of these that it has.
 HEIRS = {
@@ -169,20 +169,20 @@ def covariates(space: Space, now: Candidate) -> Iterator[Change]:
             if _is_telling(now, name):
                 added = replace(now, terms=now.terms | {Term(name, column, form)})
                 yield Change(question, form, NONE, added, tests * trait.is_constant, size)
-        elif term.form == ALLOMETRIC:
+        elif term.form in (ALLOMETRIC, PROPORTIONAL):
             freed = replace(now, terms=now.terms - {term} | {term._replace(form=POWER)})
             if name in MAIN:
-                yield Change(question, POWER, ALLOMETRIC, freed, tests * trait.is_constant, size)
+                yield Change(question, POWER, term.form, freed, tests * trait.is_constant, size)
         else:
             yield Change(question, NONE, term.form, replace(now, terms=now.terms - {term}), tests, -size)
 
 
 def forms(space: Space, now: Candidate) -> Iterator[Change]:
-    for term in space.terms(now):
-        if term.form in (POWER, EXPONENTIAL) and space.covariates[term.covariate].least > 0:
-            other = term._replace(form=EXPONENTIAL if term.form == POWER else POWER)
-            changed = replace(now, terms=now.terms - {term} | {other})
-            yield Change(f"{term.covariate} on {term.parameter}", other.form, term.form, changed)
+    for term in (each for each in space.terms(now) if each.form in (POWER, EXPONENTIAL)):
+        others = [EXPONENTIAL if term.form == POWER else POWER] * (space.covariates[term.covariate].least > 0)
+        for form in others + [PROPORTIONAL] * (term.covariate == space.weight and term.parameter in CLEARANCES):
+            changed = replace(now, terms=now.terms - {term} | {term._replace(form=form)})
+            yield Change(f"{term.covariate} on {term.parameter}", form, term.form, changed)
 
 
 def _on(names: Sequence[str]) -> str:

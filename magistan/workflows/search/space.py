@@ -15,6 +15,7 @@ from magistan.spec.model import ModelSpec
 from magistan.workflows.covariates.effects import ALLOMETRIC, Effect, declared, effect_of, with_effects
 from magistan.workflows.library.parts import VOLUMES, Structure, compose, in_words
 
+PROPORTIONAL = "proportional"  # the form of a clearance that is given per kilogram
 CENTRED = 0.25  # SDs of a covariate, by which the round number that it is measured from may miss its median
 
 
@@ -92,12 +93,11 @@ class Space:
         taken = {each.casefold() for each in (*declared(self.base(candidate.structure)), *self.table.names)}
         effects = []
         for parameter, name, form in self.terms(candidate):
-            effect = effect_of(
-                parameter, trait := self.covariates[name], taken, None if form == ALLOMETRIC else form, _digits(trait)
-            )
-            if form == ALLOMETRIC:
-                power = "1" if parameter in VOLUMES else "0.75"
-                effect = Effect(parameter, name, form, ((power, effect.terms[0][1]),), effect.size)
+            trait, is_fixed = self.covariates[name], form in (ALLOMETRIC, PROPORTIONAL)
+            effect = effect_of(parameter, trait, taken, None if is_fixed else form, _digits(trait))
+            if is_fixed:
+                power = "1" if parameter in VOLUMES or form == PROPORTIONAL else "0.75"
+                effect = Effect(parameter, name, ALLOMETRIC, ((power, effect.terms[0][1]),), effect.size)
             effects.append(effect)
         return effects
 

@@ -18,7 +18,7 @@ from magistan.results.prediction.values import PopulationValues
 from magistan.spec.keys import Entry, Place
 from magistan.spec.model import CovariateRange, ModelSpec
 from magistan.spec.occasions import OCCASION
-from magistan.spec.syntax import Tree, parse
+from magistan.spec.syntax import UNKNOWN, Tree, parse
 
 BEYOND = 0.25  # of the population's range, by which a value must lie outside it
 FAR_FROM_CENTRE = 5  # times, where only the value that the model is centred on is known
@@ -70,7 +70,7 @@ def centres(spec: ModelSpec) -> dict[str, float]:
         text: Any = reduce(
             lambda part, key: getitem(part, key) if isinstance(part, dict) else part, keys, spec.sections
         )
-        found.update(_centres(parse(Entry(text, Place(spec.origin))).tree))
+        found.update(_centres(parse(Entry(text, Place(spec.origin)), UNKNOWN).tree))
     counts = Counter(name for name, _ in found)
     return {name: value for name, value in found if counts[name] == 1 and name in covariate_columns(spec)}
 

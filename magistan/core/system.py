@@ -279,14 +279,14 @@ class System:
     def curvature_terms(self) -> list[tuple[FisherTerm, ...]]:
         """For each endpoint with a density of the user's own, its information, with the inputs of `prediction`."""
         scales = dict.fromkeys(self.states, "identity") | dict(zip(self.theta, self.scales, strict=True))
-        found = []
+        totals, found = set(self.states).difference(*(each.free_symbols for each in self.spec.equations)), []
         for endpoint in self.spec.endpoints:
             own = self.written([endpoint.companion] * (endpoint.distribution == CUSTOM))
             safe = [
                 with_safe_powers(with_limit(each, self._zeros, True), {*self.states, *CLOCKS}, self.theta)
                 for each in own
             ]
-            parts = [part for density in safe for term in curvature_terms(density, scales) for part in term]
+            parts = [part for density in safe for term in curvature_terms(density, scales, totals) for part in term]
             moved = self.timings.with_moving_dose(self.compile(parts, self.context))
             same = dict(zip(moved.inputs, self.prediction.inputs, strict=True))
             parts = [part.xreplace(same) for part in moved.outputs]

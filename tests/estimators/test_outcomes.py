@@ -74,6 +74,15 @@ def test_a_weibull_hazard_may_start_at_zero_or_infinity(shape):
     assert_at_the_top(fit_of(weibull_study(0, shape), method="importance"), exact)
 
 
+@pytest.mark.parametrize("survival", ["-(1 - y) * total", "log(exp(-(1 - y) * total))"])
+def test_a_users_own_density_may_hold_a_cumulative_hazard(survival):
+    study = weibull_study(0, 1.8)
+    hazard = study.sections["observations"]["y"]["of"]
+    own = {"y": {"log_likelihood": f"y * log({hazard}) + {survival}"}}
+    fit, family = fit_of(study.changed(equations={"total": hazard}, observations=own)), fit_of(study)
+    assert distance(fit, family) < 0.1 and fit.log_likelihood == pytest.approx(family.log_likelihood, abs=0.05)
+
+
 def test_a_users_own_density_is_the_family_that_it_spells():
     own = "y * (level + effect * treated) - exp(level + effect * treated) - lgamma(y + 1)"
     study = visit_study(0, "poisson").changed(observations={"y": {"log_likelihood": own}})

@@ -179,7 +179,7 @@ def test_unconverged_fits_count_only_on_request():
         ({"posterior": "paper"}, "differs in its options"),
         ({"design": DESIGN[1:]}, "differs in its design"),
         ({"model": magistan.Model(**SECTIONS | {"simulation": NO_NOISE})}, "differs in its model"),
-        ({"model": magistan.Model(**SECTIONS | {"simulation": {}})}, "needs true values"),
+        ({"model": magistan.Model(**SECTIONS | {"simulation": {}})}, "needs the population's values"),
         ({"model": "model.toml"}, "not a Model"),
         ({"count": 0}, "count = 0"),
         ({"method": "magi"}, "Choose one of"),

@@ -135,4 +135,4 @@ class Smooth:
 
 
 def weight_names(name: str, basis: Basis | None) -> list[str]:
-    return [f"smooth_{name}_{number + 1}" for number in range(basis.size if basis else 1)]
+    return [f"smooth_{name}_w{number + 1}" for number in range(basis.size if basis else 1)]

@@ -157,7 +157,8 @@ def flattened(spec: ModelSpec) -> ModelSpec:
     """Return the model with every term held at zero."""
     weights = weights_of(spec)
     held = (replace(each, value=0.0, prior=None) if each.name in weights else each for each in spec.parameters)
-    return replace(spec, parameters=tuple(held), smooths=())
+    zeros = dict.fromkeys(map(symbol, weights), sympy.S.Zero)
+    return rewritten(replace(spec, parameters=tuple(held), smooths=()), lambda expression: expression.xreplace(zeros))
 
 
 def require_fitted(spec: ModelSpec) -> None:

@@ -157,7 +157,7 @@ def _screened_phi(system: System, result: Result, phi: Floats, held: bool = True
     rows = [
         known.get(each.name, np.full(phi.shape[1:], held * values.get(each.name, 0.0))) for each in system.parameters
     ]
-    return np.array([*rows, *phi[len(before.parameters) :]]).reshape(-1, *phi.shape[1:])
+    return np.array([*rows, *phi[len(before.parameters) :]]).reshape(len(system.theta), *phi.shape[1:])
 
 
 def screened_subjects(result: Result) -> Ints:

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 COLUMNS = ("parameter", "scale", "against", "p", "rise", "text", "form", "lines", "curve")
 TURN, CLEAR = 0.2, 3.0  # a curve turns where it goes back by this share of its range, and by so many standard errors
 COVARIATE_LEVEL = 0.01
-SHOWN = 3  # of the terms that fit clearly worse
+SHOWN = 3  # of the terms that fit worse
 
 
 def _course(values: Floats, covariance: Floats) -> str:
@@ -160,7 +160,7 @@ def misfit_text(frame: "pd.DataFrame") -> str:
     )
     rest = ", ".join(f"{_label(each)} ({each['rise']:.1f})" for each in worse[:SHOWN])
     parts.append(
-        f"Of the {len(tried)} terms that were tried, the next best fit clearly worse: {rest}."
+        f"Of the {len(tried)} terms that were tried, the next best fit worse: {rest}."
         if rest
         else f"{len(tried)} terms were tried."
     )

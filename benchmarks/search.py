@@ -4,7 +4,6 @@ import argparse
 import json
 import os
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -26,10 +25,10 @@ PUBLIC = {
 }
 
 
-def timed(work: Callable[[], Any]) -> tuple[Any, float]:
-    """Return a result, and the processor's seconds in this process and in those that it started."""
+def timed_search(data: Any, **options: Any) -> tuple[Any, float]:
+    """Return a search on one core, and the processor's seconds in this process and in those that it started."""
     before = sum(os.times()[:4])
-    return work(), sum(os.times()[:4]) - before
+    return magistan.search(data, jobs=1, **options), sum(os.times()[:4]) - before
 
 
 def on_same_rows(sections: dict[str, Any], found: Any, data: Any) -> Any:
@@ -47,7 +46,7 @@ def one_study(seed: int) -> dict[str, Any]:
     truth = {part: getattr(study.structure, part) for part in ("absorption", "compartments", "elimination", "effect")}
     row = {"seed": seed, "design": "rich" if study.is_rich else "sparse", "truth": truth}
     try:
-        found, seconds = timed(lambda: magistan.search(study.data, jobs=1))
+        found, seconds = timed_search(study.data)
     except magistan.InputError as error:
         return row | {"error": str(error), "within_2": False, "structure": False}
     true_fit = on_same_rows(study.sections, found, study.data)
@@ -76,7 +75,7 @@ def studies(count: int, log: Path) -> None:
 
 
 def scaling(seed: int) -> None:
-    small, large = (timed(lambda n=n: magistan.search(simulated(seed, n).data, jobs=1))[1] for n in (60, 600))
+    small, large = (timed_search(simulated(seed, subjects).data)[1] for subjects in (60, 600))
     print(f"60 subjects took {small:.1f} s, and 600 took {large:.1f} s: {large / small:.1f} times as long")
 
 
@@ -84,7 +83,7 @@ def public(folder: Path, names: list[str]) -> None:
     for name in names or PUBLIC:
         file, options, by_hand = PUBLIC[name]
         data = folder / "data" / file
-        found, seconds = timed(lambda data=data, options=options: magistan.search(data, jobs=1, **options))
+        found, seconds = timed_search(data, **options)
         other = on_same_rows(magistan.Model.from_file(folder / "models" / f"{by_hand}.toml")._sections, found, data)
         print(f"{name}: mixed BIC {found.fit.bic_mixed:.1f} in {seconds:.0f} s, and {other.bic_mixed:.1f} by hand")
         print(f"  {found.candidates.model[0]}", flush=True)

@@ -2,12 +2,15 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from magistan.core.population import ParameterMap
 from magistan.data.text.phrases import listed
 from magistan.errors import InputError
+from magistan.initial.smooths import without_smooths
 from magistan.results.fit import Fit
 from magistan.results.load import load
 from magistan.results.prediction.individuals import flagged
@@ -42,7 +45,7 @@ def rank(fits: Mapping[str, Any] | Iterable[Any]) -> "pd.DataFrame":
     frame["bic_mixed"] = [fit.bic_mixed for fit in named.values()]
     frame["delta_bic_mixed"] = frame.bic_mixed.where(frame.converged) - frame.bic_mixed[frame.converged].min()
     warnings = [f"{name} did not converge, so it is not ranked." for name, fit in named.items() if not fit.converged]
-    if penalised := [name for name, fit in named.items() if fit._result.layout.has_prior]:
+    if penalised := [name for name, fit in named.items() if _has_prior(fit._result.layout)]:
         warnings.append(
             f"Priors keep {listed(penalised)} from the likelihood's maximum, so AIC and BIC are too high there."
         )
@@ -104,6 +107,15 @@ def _check_comparable(fits: dict[str, Fit]) -> None:
                 f"{first_name} and {name} have different free initial values, whose flat priors make the "
                 "likelihoods depend on the units. Give those a prior, or make them random parameters."
             )
+
+
+def _has_prior(layout: ParameterMap) -> bool:
+    """That of a `smooth(x)` is left out, since its effective parameters allow for it."""
+    return (
+        replace(layout, system=without_smooths(layout.system)).has_prior
+        if layout.system.spec.smooths
+        else layout.has_prior
+    )
 
 
 def ranking_text(frame: "pd.DataFrame") -> str:

@@ -114,7 +114,7 @@ def new(
     structure = Structure(
         ABSORPTIONS[absorption or parts.FIRST_ORDER], int(compartments or 1), elimination or parts.LINEAR, effect
     )
-    text = _text_of(name) if name and name in NAMED else _composed(structure, found and found.dose_column)
+    text = _text_of(name) if name and name in NAMED else _composed(structure, found.dose_column if found else None)
     text = _for_data(text, found, data) if found else text.replace("[values]\n", f"[values]\n{ILLUSTRATIVE}")
     model = Model._of(replace(build_spec(tomllib.loads(text), "the library's model"), text=text))
     if found:

@@ -258,7 +258,7 @@ def own_space(
         for at, each in enumerate(spec.endpoints)
         if each.distribution == NORMAL and each.terms and not each.prior
     }
-    occasions = frozenset(each.effect_on for each in spec.parameters if each.effect_on in written)
+    occasions = frozenset(each.effect_on for each in spec.parameters if each.effect_on)
     first = Candidate(
         None,
         frozenset(frozenset(block) for block in spec.random.blocks if block[0] in written),

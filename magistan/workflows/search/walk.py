@@ -124,16 +124,17 @@ class Walk:
 
     def _allowance(self, parent: Trial | None) -> float | None:
         """Return the work after which an attempt is given up. A first model gets more, or all that it needs."""
-        usual = float(np.median([each.work for each in self.path])) if self.path else parent and WORK * parent.work
-        return usual and max(WORK * usual, LEAST_WORK)
+        if not self.path:
+            return max(WORK**2 * parent.work, LEAST_WORK) if parent else None
+        return max(WORK * float(np.median([each.work for each in self.path])), LEAST_WORK)
 
     def _arguments(self, candidate: Candidate, parent: Trial | None) -> dict[str, Any]:
         space, structure = self.space, candidate.structure
         starts = [start_of(space, candidate, parent.candidate, parent.values)] if parent else []
         kind = FINAL if parent and candidate == parent.candidate else NEARBY
-        if parent and structure != parent.candidate.structure:
+        if parent and structure and (was := parent.candidate.structure) and structure != was:
             earlier = [each for each in self.trials.values() if each.candidate.structure == structure and each.values]
-            starts, kind = restructured_starts(self._sizes, structure, parent.candidate.structure, starts[0]), FAR
+            starts, kind = restructured_starts(self._sizes, structure, was, starts[0]), FAR
             if earlier and earlier[-1].status != UNUSABLE:  # its values are better than any rule's
                 starts, kind = [with_structure_of(structure, starts[0], earlier[-1].values)], NEARBY
         return {

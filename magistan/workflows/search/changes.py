@@ -16,6 +16,7 @@ HEIRS = {
     "tlag": ("mtt", "dur"), "mtt": ("tlag", "dur"),
     "ke0": ("kout",), "kout": ("ke0",), "slope": ("ec50",), "ec50": ("slope",),
 }  # fmt: skip
+EFFECT_PARTS = ("effect", "curve")
 DELAYS = ("tlag", "dur", "mtt")
 MAIN = ("cl", "vmax", "v")  # parameters that may have a covariate even if they have no random effect
 PERIPHERAL = ("q", "v2", "q3", "v3")  # which get only allometric powers, since chance would find them many others
@@ -67,8 +68,8 @@ def restructured(space: Space, now: Candidate, structure: Structure) -> Candidat
 def with_effect(space: Space, winner: Candidate) -> list[Candidate]:
     """Return the model of the concentrations with each kind of effect."""
     assert winner.structure
-    blocks, errors = winner.blocks | independent(["e0"]), (*winner.errors, (list(space.errors)[1], "additive"))
-    structures = (replace(winner.structure, effect=each) for each in parts.EFFECTS)
+    blocks, errors = winner.blocks | independent(["e0", "ec50"]), (*winner.errors, (list(space.errors)[1], "additive"))
+    structures = _effects(space, winner.structure)
     return [replace(winner, structure=each, blocks=blocks, errors=errors) for each in structures]
 
 
@@ -80,11 +81,13 @@ def _is_allometric_throughout(candidate: Candidate) -> bool:
 
 def _structures(part: str, choices: Callable[[Space, Structure], list[Structure]]) -> Changes:
     def changes(space: Space, now: Candidate) -> Iterator[Change]:
-        # The pharmacokinetic structure is settled before an effect is added.
-        if now.structure and bool(now.structure.effect) == (part in ("effect", "curve")):
-            for other in choices(space, now.structure):
-                if other != now.structure:
-                    yield Change(part, other.words[part], now.structure.words[part], restructured(space, now, other))
+        if not (own := now.structure) or (part in EFFECT_PARTS and not own.effect):
+            return
+        for other in (each for each in choices(space, own) if each != own):
+            # Once there is an effect, the structure of the concentrations can only get simpler.
+            if part in EFFECT_PARTS or not own.effect or set(other.parameters) < set(own.parameters):
+                curve = f", with {other.words['curve']}" if part == "effect" and other.curve != own.curve else ""
+                yield Change(part, other.words[part] + curve, own.words[part], restructured(space, now, other))
 
     return changes
 
@@ -98,8 +101,10 @@ def _absorptions(space: Space, now: Structure) -> list[Structure]:
 
 
 def _effects(space: Space, now: Structure) -> list[Structure]:
-    found = (replace(now, effect=each) for each in parts.EFFECTS)
-    return [each if each.curve in each.curves else replace(each, curve=parts.EMAX) for each in found]
+    """Return each kind of effect. Inhibition may also be complete, where its greatest extent could not be estimated."""
+    found = [replace(now, effect=each) for each in parts.EFFECTS if each != now.effect]
+    found = [each if each.curve in each.curves else replace(each, curve=parts.EMAX) for each in found]
+    return list(dict.fromkeys(found + [replace(each, curve=parts.COMPLETE) for each in found if each.inhibits]))
 
 
 def _compartments(space: Space, now: Structure) -> list[Structure]:

@@ -49,7 +49,9 @@ class ModelSearch:
         self.selected = pd.DataFrame(space.terms(winner), columns=Term._fields)
         # The structure of the concentrations is decided in the first walk, before any effect is added.
         earlier = [each for walk in walks[:-1] for each in decisions(walk) if each.question in STRUCTURE]
-        self._decisions, self._rivals = earlier + decisions(walks[-1]), rivals
+        last = decisions(walks[-1])
+        earlier = [each for each in earlier if each.question not in {own.question for own in last}]
+        self._decisions, self._rivals = earlier + last, rivals
         self._description = space.describe(winner)
         self.decisions = pd.DataFrame(self._decisions, columns=Decision._fields)
         self.rivals = pd.DataFrame(rivals, columns=Rival._fields)

@@ -14,7 +14,7 @@ from tests.support import EXAMPLES, errors_from
 HOURS = [0.3, 0.7, 1.2, 2.2, 3.5, 6, 12, 24, 48]
 # Each named model's times and doses.
 DESIGNS = {
-    "tmdd": ([0.1, 1, 3, 7, 14, 21, 35], [60, 300, 1500]),
+    "tmdd": ([0.1, 1, 3, 7, 14, 21, 35], [1500, 300, 60]),
     "myelosuppression": ([1, 6, 24, 120, 200, 280, 400, 520], [10, 20]),
     "tumour-growth": ([0, 10, 20, 40, 70, 100], []),
     "viral-dynamics": ([0, 0.2, 0.5, 1, 2, 7, 14], []),

@@ -41,7 +41,7 @@ def source_of(path, folder):
 
 
 def read_back(folder, fit):
-    """The stream's log-likelihood less the fit's: fitted as it stands, and at its initial estimates as FOCE would be."""
+    """The stream's log-likelihood less the fit's: fitted as it stands, and held at its start without LAPLACE."""
     text = (folder / "run.mod").read_text()
     (folder / "held.mod").write_text(
         text.replace(" LAPLACE", "").replace("MAXEVAL=9999", "MAXEVAL=0").replace("NITER=200", "EONLY=1")

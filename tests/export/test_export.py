@@ -133,3 +133,11 @@ def test_nlmixr2_gives_our_likelihood(example, tmp_path):
     command = ["Rscript", ROOT / "benchmarks" / "peers" / "exported.R", tmp_path]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert float(printed.split()[-1]) == pytest.approx(fit.log_likelihood, abs=0.1)
+
+
+def test_a_trough_comes_before_its_dose_for_rxode2_too(tmp_path):
+    rows = {"ID": 1, "TIME": [0, 12, 12, 12, 20], "AMT": [100, 0, 100, 0, 0], "DV": [np.nan, 1, np.nan, 2, 3]}
+    pd.DataFrame(rows).to_csv(tmp_path / "study.csv", index=False)
+    with_values(data={"file": str(tmp_path / "study.csv")}).export("nlmixr2", tmp_path)
+    time = pd.read_csv(tmp_path / "model.csv").TIME
+    assert time[1] == 12 < time[2] == time[3] < 12 + 1e-6 and time[4] == 20

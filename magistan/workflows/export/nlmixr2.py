@@ -6,15 +6,23 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from magistan.arrays import Floats
 from magistan.data.records.order import starts
 from magistan.results.saving.csv_text import csv_text
-from magistan.spec.interpolation import NEXT
 from magistan.spec.model import Endpoint, Parameter
 from magistan.spec.noise import NOISE_MODELS
 from magistan.spec.occasions import OCCASION
 from magistan.spec.syntax import COMPARISONS, Tree
 from magistan.workflows.export.printing import ATOM, Code, Names, Printer, comment, render, rounded
-from magistan.workflows.export.records import OTHER, RESET, check_doses, data_notes, event_table, item, unlike_next
+from magistan.workflows.export.records import (
+    OBSERVATION,
+    OTHER,
+    RESET,
+    check_doses,
+    data_notes,
+    event_table,
+    item,
+)
 from magistan.workflows.export.scope import Scope
 from magistan.workflows.export.statements import (
     KNOWN_SD,
@@ -30,6 +38,7 @@ from magistan.workflows.export.statements import (
 # With any observation that is not normal, nlmixr2 5.0 gives another likelihood than the model's.
 SCOPE = Scope("nlmixr2", outcomes=False)
 PROGRAM, DATA = "model.R", "model.csv"
+MOMENT = 1e-9  # of the study's longest time
 # R's own words, then rxode2's variables and data columns in any case, then the constants of its algebra.
 _RESERVED = (
     "if|else|repeat|while|function|for|next|break|in|TRUE|FALSE|NULL|Inf|NaN|NA|T|print|printf|Rprintf|ifelse|"
@@ -116,21 +125,12 @@ class Script:
     def equations(self) -> list[str]:
         """Definitions come before the equations, and may read a state before its equation is given."""
         model, code, names = self.model, self.code, self.names
-        lines = [f"nocb({names(key)})" for key in self._read_ahead()]
-        lines += [f"{names(key)} <- {code(tree)}" for key, tree in model.needed(model.outputs).items()]
+        lines = [f"{names(key)} <- {code(tree)}" for key, tree in model.needed(model.outputs).items()]
         lines += [f"d/dt({names(state)}) <- {code(tree)}" for state, tree in model.equations.items()]
         lines += [f"{names(state)}(0) <- {code(tree)}" for state, tree in model.initial.items()]
         return lines + [
             f"{_DOSING[key]}({names(state)}) <- {code(tree)}" for (key, state), tree in model.dosing.items()
         ]
-
-    def _read_ahead(self) -> list[str]:
-        """Return the covariates that change, and that the equations take from the next record."""
-        model = self.model
-        ahead = [each.name.removesuffix(f" ({NEXT})") for each in model.spec.covariates if each.part == NEXT]
-        if model.study and unlike_next(model, ahead).any():
-            raise SCOPE.refusal(model.spec, '[data] covariates = "next" across a gap or a dose that ADDL adds')
-        return [key for key in ahead if not model.study or self.table.groupby(item("ID"))[key].nunique().max() > 1]
 
     def _output(self, endpoint: Endpoint) -> str:
         """Name an observation's prediction. It keeps the name of a definition, unless two observations share that."""
@@ -162,7 +162,7 @@ class Script:
     @cached_property
     def table(self) -> pd.DataFrame:
         """rxode2 starts each subject at time 0, so one that starts later is reset there."""
-        table = event_table(self.model, self.covariates)
+        table = event_table(self.model, self.covariates, reads_next=False)
         if not self.model.equations:
             return table[table[item("endpoint")] >= 0]
         late = table[starts(table[item("ID")].to_numpy()) & (table[item("TIME")] > 0)]
@@ -171,11 +171,22 @@ class Script:
         opening = [late.assign(**{item("TIME"): 0, item("EVID"): OTHER}), late.assign(**{item("EVID"): RESET})]
         return pd.concat([*opening, table]).sort_index(kind="stable").reset_index(drop=True)
 
+    @cached_property
+    def delays(self) -> Floats:
+        """How much later each row is written. rxode2 lets a sample see every dose and covariate of its own time."""
+        table, before = self.table, self.table.shift()
+        is_tied = (table[[item("ID"), item("TIME")]] == before[[item("ID"), item("TIME")]]).all(axis=1)
+        follows_sample = (before[item("EVID")] == OBSERVATION) & (table[item("EVID")] != OBSERVATION)
+        differs = (table[self.covariates] != before[self.covariates]).any(axis=1)
+        moves = is_tied & (follows_sample | differs) & bool(self.model.equations)
+        return moves.groupby((~is_tied).cumsum()).cumsum().to_numpy() * MOMENT * table[item("TIME")].abs().max()
+
     def data(self) -> pd.DataFrame:
         model, table, endpoints = self.model, self.table, self.model.spec.endpoints
         endpoint, route = (table[item(label)].to_numpy(int) for label in ("endpoint", "route"))
         dosing = [each for each in ("AMT", "RATE", "II", "SS") if table[item(each)].any() or not model.study]
         own = {label: table[item(label)] for label in ("ID", "TIME", "EVID", *dosing)}
+        own["TIME"] = own["TIME"] + self.delays
         if model.spec.routes:
             states = [list(model.equations).index(each.state) + 1 for each in model.spec.routes]
             own["CMT"] = np.where(route >= 0, np.array([*states, 0])[route], np.nan)
@@ -202,6 +213,8 @@ def nlmixr2_files(model: Statements) -> tuple[dict[str, str], list[str], list[st
         renamed=script.names.changed(model.users_names()),
     )
     notes = data_notes(model.study) if model.study else []
+    if moved := np.count_nonzero(script.delays):
+        notes.append(f"To keep their order, rows that share a time with another are a moment later: {moved:,} of them.")
     if any(map(model.is_censored, model.spec.endpoints)):
         notes.append(
             "nlmixr2's log-likelihood will be lower than ours: by log(2 pi) for each censored row, and because its "

@@ -337,10 +337,7 @@ class Stream:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        read = self.model.reads(self.model.equations.values())
-        read |= {DOSE_TIME, LAST_DOSE} if SINCE_DOSE in read else set()
-        read |= {OCCASION} if read & set(self.model.by_occasion) else set()
-        table = event_table(self.model, self.covariates, read)
+        table = event_table(self.model, self.covariates, reads_next=True)
         return table if self.advan else table[table[item("endpoint")] >= 0]
 
     def data(self) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from magistan.spec.interpolation import NEXT, part_name
 from magistan.spec.model import ModelSpec
 from magistan.spec.occasions import OCCASION
 from magistan.workflows.export.scope import Scope
-from magistan.workflows.export.statements import KNOWN_SD, LAST_DOSE, LAST_ROW, VALUE, Statements
+from magistan.workflows.export.statements import KNOWN_SD, LAST_DOSE, LAST_ROW, SINCE_DOSE, VALUE, Statements
 
 DOSE_TIME = "(time of the last dose)"
 OBSERVATION, DOSE, OTHER, RESET, RESET_AND_DOSE = range(5)  # EVID
@@ -51,19 +51,18 @@ def covariate_values(spec: ModelSpec, study: Study) -> tuple[dict[str, Floats], 
     return own, own | {key: values for key, values in following.items() if values is not None}
 
 
-def unlike_next(model: Statements, keys: Collection[str]) -> Flags:
-    """Flag the records whose own covariates are not those that the equations read on the way there."""
-    assert model.study
-    records, (own, between) = model.study.records, covariate_values(model.spec, model.study)
-    differs = np.any([0 * records.reset, *(np.roll(between[key], 1) != own[key] for key in own if key in keys)], axis=0)
-    return differs & ~records.reset & (np.diff(records.time, prepend=np.inf) > 0)
+def _in_equations(model: Statements) -> set[str]:
+    """Return the names that the equations read, with the columns that stand for the last dose and the occasion."""
+    read = model.reads(model.equations.values())
+    read |= {DOSE_TIME, LAST_DOSE} if SINCE_DOSE in read else set()
+    return read | ({OCCASION} if read & set(model.by_occasion) else set())
 
 
-def event_table(model: Statements, covariates: Collection[str], bridged: Collection[str] = ()) -> pd.DataFrame:
+def event_table(model: Statements, covariates: Collection[str], reads_next: bool) -> pd.DataFrame:
     """Return a row for each dose, reset, change of covariate and observation, under the keys of `item` and `Names`.
 
-    A target that reads covariates from the record that ends each interval gets a further row, with the earlier values,
-    wherever one of those in `bridged` changes.
+    In each interval a target reads covariates from the record that ends it if it `reads_next`, and otherwise from the
+    one that starts it. Where that record has other values than the equations read, a further row has those.
     """
     if (study := model.study) is None:
         return pd.DataFrame(columns=[*map(item, ITEMS), VALUE, KNOWN_SD, LAST_ROW, *covariates], dtype=float)
@@ -86,13 +85,16 @@ def event_table(model: Statements, covariates: Collection[str], bridged: Collect
     )
     is_idle = ~reset & ~dosed & np.isin(events.index, observed.record)
     is_idle |= first & (np.diff(records.time, append=np.inf) == 0)
-    bridges = rows({key: np.roll(values, 1) for key, values in between.items()}, EVID=OTHER)
+    wanted = {key: np.roll(values, reads_next) for key, values in between.items()}
+    differs = np.any([0 * reset, *(wanted[key] != own[key] for key in _in_equations(model) & set(covariates))], axis=0)
+    ends_interval = ~records.reset & (np.diff(records.time, prepend=np.inf) > 0)
+    bridges = rows(wanted, EVID=OTHER)[differs & np.roll(ends_interval, reads_next - 1)]
     measured = rows(own, EVID=OBSERVATION).iloc[observed.record]
     measured = measured.assign(
         **{item("endpoint"): observed.endpoint, item("CENS"): censored_sides(study), VALUE: observed.value},
         **{KNOWN_SD: observed.known_sd, LAST_ROW: 1 * last_rows(study)},
     )
-    parts = [bridges[unlike_next(model, bridged)], events[~is_idle], measured]
+    parts = [bridges, events[~is_idle], measured] if reads_next else [events[~is_idle], measured, bridges]
     table = pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
     return table.fillna({item("route"): -1, item("endpoint"): -1}).fillna(0)
 

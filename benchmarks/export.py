@@ -18,6 +18,7 @@ from magistan.workflows.export import EXPORTS
 
 ROOT = Path(__file__).parents[1]
 SAMPLED = ("theophylline", "phenobarbital")
+SAMPLER = {"chains": 2, "iter_warmup": 300, "iter_sampling": 700, "adapt_init_phase": 25, "max_treedepth": 7, "seed": 1}
 PARSE = """
 import sys
 from pharmpy.modeling import read_model
@@ -85,7 +86,7 @@ def sample(folder):
 
     if not list(folder.glob("*.csv")):
         program = cmdstanpy.CmdStanModel(stan_file=folder / "model.stan")
-        program.sample(str(folder / "data.json"), inits=str(folder / "inits.json"), chains=2, seed=1, output_dir=folder)
+        program.sample(str(folder / "data.json"), inits=str(folder / "inits.json"), output_dir=folder, **SAMPLER)
     return sorted(folder.glob("*.csv"))
 
 

@@ -31,8 +31,6 @@ from magistan.workflows.export.statements import (
     TIME,
     VALUE,
     Statements,
-    name,
-    number,
 )
 
 # With any observation that is not normal, nlmixr2 5.0 gives another likelihood than the model's.
@@ -149,8 +147,7 @@ class Script:
             self.noise.append(f"{terms[term]} <- c(0, {_figure(model.value('noise', endpoint.name, term))})")
         if stated := model.stated_sd(endpoint):
             terms = {NOISE_MODELS[endpoint.error].terms[0]: f"sd.{output}"}
-            is_plain = stated == number(stated.number) or stated == name(KNOWN_SD)
-            lines.append(f"sd.{output} <- {self.code(stated if is_plain else Tree('abs', (stated,)))}")
+            lines.append(f"sd.{output} <- {self.code(stated)}")
         errors = [f"{_ERRORS[term]}({each})" for term, each in terms.items()]
         errors += [f"combined{1 if NOISE_MODELS[endpoint.error].summed else 2}()"] * (len(errors) > 1)
         return [*lines, f"{output} ~ {' + '.join(errors)}"]

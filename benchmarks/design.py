@@ -1,7 +1,7 @@
 """`design` against PopED's published examples, and its exact information against simulated studies.
 
 python -m benchmarks.design                 PopED's three designs, in a few seconds
-python -m benchmarks.design 500 [NAME…]     also so many studies of each of four designs, in a minute each
+python -m benchmarks.design 500 [NAME…]     also so many studies of each of four designs, in about a minute each
 """
 
 import sys

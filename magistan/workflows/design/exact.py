@@ -30,7 +30,7 @@ from magistan.workflows.design.samples import Design
 from magistan.workflows.replicates.arms import as_subjects
 from magistan.workflows.replicates.truth import with_levels_of
 
-SIMULATED = 4000  # subjects in all, which gives a fixed effect's standard error to about 2%
+SIMULATED = 4000  # subjects in all, which gives a fixed effect's standard error to about 1%
 FEWEST_IN_ARM = 200  # since an effect may rest on one small arm; fewer if there are very many arms
 DRAWS = 32  # in each of two batches, for a subject's score. Their difference shows the noise, which is taken off
 MOST_LOST = 0.02  # the share of subjects whose likelihood may fail

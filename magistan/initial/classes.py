@@ -13,7 +13,8 @@ import numpy as np
 from magistan.arrays import Flags, Floats
 from magistan.core.classes import first_covariates
 from magistan.core.likelihood import Likelihood
-from magistan.core.system import to_estimation
+from magistan.core.population import ParameterMap
+from magistan.core.system import System, to_estimation
 from magistan.initial.starts import Start
 from magistan.magi.marginal import Evaluation, Marginal
 from magistan.magi.optimise import inner_tolerance, lift, minimise
@@ -24,33 +25,46 @@ from magistan.tolerances import DECISIVE
 MOST_RANKINGS, MOST_ORDERS = 4, 24  # of the subjects; and of the classes along one, which is all the orders of four
 ALIKE = 0.9  # the correlation above which two rankings are taken for one
 ROUGHLY = 2.0  # standard errors, to which a fit with known classes is taken
-EVENING_STEPS = 8
+SHARE_STEPS = 8  # of Gauss and Newton, towards given shares
+RARE = 0.08  # the share of a class that is looked for at either end, if equal parts show none plainly
 
 
-def _with_even_shares(start: Start) -> Start:
-    """Move the parameters that only the shares read to their guesses, or else to where all classes are as large."""
-    layout, system = start.layout, start.layout.system
-    covariates, mean = first_covariates(start.mesh.grid.study.records), layout.population(start.omega).mean.copy()
-    guesses = {row: system.parameters[row].guess for row in system.share_parameters}
-    for row, guess in guesses.items():
-        mean[row] = mean[row] if guess is None else to_estimation(system.scales[row], guess)
-    free, sizes = [row for row, guess in guesses.items() if guess is None], layout.sizes.copy()
-    for _ in range(EVENING_STEPS):
-        arguments = np.zeros(len(system.states)), system.natural(mean), covariates
-        misses = system.shares(*arguments).ravel() - 1 / len(system.spec.shares)
-        slopes = np.moveaxis(system.shares.jacobian(*arguments)[:, len(system.states) :], 1, 0).reshape(len(mean), -1)
+def _share_slopes(system: System, mean: Floats, covariates: Floats) -> Floats:
+    """Return the derivatives (parameters, classes × subjects) of the shares."""
+    slopes = system.shares.jacobian(np.zeros(len(system.states)), system.natural(mean), covariates)
+    return np.moveaxis(slopes[:, len(system.states) :], 1, 0).reshape(len(mean), -1)
+
+
+def _with_shares(marginal: Marginal, omega: Floats, shares: Floats, keep_guesses: bool = False) -> Floats:
+    """Return ω with the parameters that only the shares read moved, so that the classes have about these."""
+    assert marginal.classes
+    layout, system, covariates = marginal.layout, marginal.layout.system, marginal.classes.covariates
+    population, free = layout.population(omega), list(system.share_parameters)
+    mean = population.mean.copy()
+    for row in system.share_parameters if keep_guesses else ():
+        if (guess := system.parameters[row].guess) is not None:
+            mean[row] = to_estimation(system.scales[row], guess)
+            free.remove(row)
+    for _ in range(SHARE_STEPS):
+        misses = (system.stateless(system.shares, mean, covariates) - shares[:, None]).ravel()
+        slopes = _share_slopes(system, mean, covariates)[free].T * layout.sizes[free]
         if not np.isfinite(misses.sum() + slopes.sum()):
             break
-        for row in guesses:  # a large step changes a share by about a quarter
-            if system.scales[row] == "identity" and slopes[row].any():
-                sizes[row] = 0.25 / np.sqrt(np.mean(slopes[row] ** 2))
-        step = np.linalg.lstsq(slopes[free].T * sizes[free], -misses)[0]
-        mean[free, 0] += sizes[free] * step / max(np.abs(step).max(initial=0), 1)
-        if np.abs(step).max(initial=0) < 0.01:
+        length = np.abs(step := np.linalg.lstsq(slopes, -misses)[0]).max(initial=0)
+        mean[free, 0] += layout.sizes[free] * step / max(length, 1)
+        if length < RARE:
             break
-    layout, population = replace(layout, sizes=sizes), layout.population(start.omega)
-    omega = layout.within(layout.omega(mean[:, 0], population.factor, population.noise))
-    return replace(start, layout=layout, omega=omega)
+    return layout.within(layout.omega(mean[:, 0], population.factor, population.noise))
+
+
+def _sized(start: Start) -> ParameterMap:
+    """Return the layout in which a large step in a covariate's coefficient changes a share by about a quarter."""
+    layout, system, sizes = start.layout, start.layout.system, start.layout.sizes.copy()
+    slopes = _share_slopes(system, layout.population(start.omega).mean, first_covariates(start.mesh.grid.study.records))
+    for row in system.share_parameters:
+        if system.scales[row] == "identity" and 0 < (slope := np.sqrt(np.mean(slopes[row] ** 2))) < np.inf:
+            sizes[row] = 0.25 / slope
+    return replace(layout, sizes=sizes)
 
 
 def _rankings(marginal: Marginal, at: Evaluation) -> list[Floats]:
@@ -69,26 +83,39 @@ def _rankings(marginal: Marginal, at: Evaluation) -> list[Floats]:
     return rankings[:MOST_RANKINGS]
 
 
-def _dealt(ranking: Floats, classes: int) -> Iterator[Flags]:
-    """Yield the copies that put an equal part of the subjects in each class, for each order of the classes."""
-    part = np.argsort(np.argsort(ranking, kind="stable")) * classes // len(ranking)
-    for order in islice(permutations(range(classes)), MOST_ORDERS):
+def _dealt(ranking: Floats, cuts: Floats) -> Iterator[Flags]:
+    """Yield the copies that put the subjects in classes, parted at these quantiles, for each order of the classes."""
+    part = np.searchsorted(cuts * len(ranking), np.argsort(np.argsort(ranking, kind="stable")), "right")
+    for order in islice(permutations(range(len(cuts) + 1)), MOST_ORDERS):
         yield (part[:, None] == order).ravel()
 
 
-def class_starts(start: Start) -> list[Start]:
-    """Return the starts that are worth a fit, the likeliest first. Without a mixture that is the start itself."""
+def _fitted(marginal: Marginal, at: Evaluation, rankings: list[Floats], cuts: Floats) -> Iterator[Evaluation]:
+    """Yield the mixture at the estimates that each way of dealing the subjects gives."""
+    for possible in (each for ranking in rankings for each in _dealt(ranking, cuts)):
+        known = Marginal(marginal.problem, marginal.layout, possible=possible)
+        found = minimise(known, known.again(at), ROUGHLY).at
+        shares = possible.reshape(-1, len(cuts) + 1).mean(axis=0)
+        if np.ptp(shares) > RARE:
+            found = marginal.move(_with_shares(marginal, found.omega, shares), found, found.tolerance)
+        yield marginal.again(found)
+
+
+def class_starts(start: Start, rare: bool = False) -> list[Start]:
+    """Return the starts that are worth a fit, the likeliest first. Without a mixture that is the start itself.
+
+    The subjects are dealt into equal parts, or so that a class at either end is `rare`.
+    """
     if not (classes := len(start.layout.system.spec.shares)):
         return [start]
-    start = _with_even_shares(start)
-    layout, likelihood = start.layout, Likelihood.of(start.layout.system.spec, start.mesh.grid.study)
+    layout, likelihood = _sized(start), Likelihood.of(start.layout.system.spec, start.mesh.grid.study)
     mesh = adapt(start.mesh, layout.resolvable(start.omega), likelihood, ROUGH)
     marginal = Marginal(Problem(mesh.grid, likelihood), layout)
-    tried = [at := marginal.start(start.omega, mesh.modes, inner_tolerance(marginal, 1.0))]
-    for ranking in _rankings(marginal, at) if np.isfinite(at.value) else ():
-        for possible in _dealt(ranking, classes):
-            known = Marginal(marginal.problem, layout, possible=possible)
-            tried.append(marginal.again(minimise(known, known.again(at), ROUGHLY).at))
+    omega = _with_shares(marginal, start.omega, np.full(classes, 1 / classes), keep_guesses=True)
+    at = marginal.start(omega, mesh.modes, inner_tolerance(marginal, 1.0))
+    rankings, even = _rankings(marginal, at) if np.isfinite(at.value) else [], np.arange(1, classes) / classes
+    cuts = [np.append(RARE, even[1:]), np.append(even[:-1], 1 - RARE)] if rare else [even]
+    tried = [at, *(each for own in cuts for each in _fitted(marginal, at, rankings, own))]
     best = sorted(tried, key=lambda each: each.value)[: classes + 1]
     # A start whose classes are alike has not been fitted yet, and serves only if guesses or the model part them.
     is_parted = len(tried) == 1 or np.nanstd(at.chances) > 0.5 / classes

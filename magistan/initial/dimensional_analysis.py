@@ -75,6 +75,7 @@ class _Relations:
                 self.known[symbol(parameter.name)] = abs(given) or 1.0
             elif parameter.scale == "logit":
                 self.known[symbol(parameter.name)] = 0.5
+        self.classes = list(map(symbol, system.spec.shares))
         records = study.records
         gaps = np.diff(records.time)[~records.reset[1:]]
         span = typical(np.bincount(records.subject[1:][~records.reset[1:]], gaps))
@@ -95,6 +96,8 @@ class _Relations:
     def size(self, expression: sympy.Expr) -> Floats:
         if expression.has(OnOccasion):
             expression = on_typical_occasion(expression)
+        if self.classes and expression.has(*self.classes):
+            return self._size_in_classes(expression)
         if expression.is_number or expression in self.known:
             return self.constant(np.log(abs(float(self.known.get(expression, expression))) or 1.0))
         if expression in CLOCKS:
@@ -114,6 +117,16 @@ class _Relations:
                 self.relate(size - sizes[0], ALIKE, LOOSE)
             return np.mean(sizes, axis=0)
         return self._size_of_call(expression)
+
+    def _size_in_classes(self, expression: sympy.Expr) -> Floats:
+        """Take it to be as large in every class of a mixture where it is not zero, since a pool fits them all alike."""
+        each = (
+            expression.xreplace({name: sympy.Integer(name == own) for name in self.classes}) for own in self.classes
+        )
+        sizes = [self.size(own) for own in each if own != 0 and not own.has(sympy.zoo, sympy.nan)]
+        for size in sizes[1:]:
+            self.relate(size - sizes[0], MEASURED_WEIGHT, 0.0)
+        return np.mean(sizes, axis=0) if sizes else self.constant(0.0)
 
     def _size_of_call(self, call: sympy.Expr) -> Floats:
         result = self.constant(0.0)

@@ -124,6 +124,12 @@ class Candidate:
         """Return the number of subjects in each class of a mixture."""
         return self.stage.optimum.at.chances.reshape(-1, self.stage.marginal.problem.copies).sum(axis=0).tolist()
 
+    @property
+    def may_lack_a_class(self) -> bool:
+        """Return whether it is a mixture with a class that seems to add little."""
+        classes, at = self.stage.marginal.classes, self.stage.optimum.at
+        return bool(classes and classes.rough_gains(at.population.mean, at.chances).min() < CONTENDING)
+
     def relabels(self, other: "Candidate") -> bool:
         """Return whether it has the same classes as the other, under other names."""
         own, others = (each.stage.optimum.at.chances.reshape(-1, len(self.members)) for each in (self, other))

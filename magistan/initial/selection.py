@@ -121,12 +121,12 @@ class StartSelection:
     def _start(self, pooled: PooledFit, omega: Floats | None = None) -> Start:
         return individual_start(self.system, in_every_class(self.system.spec, self.sample), pooled, omega)
 
-    def _fit(self, origin: PooledFit, start: Start | None, accuracy: Accuracy, sure: bool) -> None:
+    def _fit(self, origin: PooledFit, start: Start | None, accuracy: Accuracy, sure: bool, rare: bool = False) -> None:
         """Add its candidates. One that is `sure` has an allowance of its own, even if the search has none left."""
         effort, stages = self.search.effort, []
         most = RIVALS_WORK * self.leaders_work
         with limited(max(most, SEARCH_WORK)) if sure else effort.optional(most) as work:
-            for each in [start] if start else class_starts(self._start(origin)):
+            for each in [start] if start else class_starts(self._start(origin), rare):
                 stages.append(settle(each, accuracy, START_TOLERANCE))
         for stage in stages:
             own = Candidate(stage, origin)
@@ -177,6 +177,9 @@ class StartSelection:
 
     def narrow(self, samples: Iterator[Study]) -> list[Start]:
         """Return the distinct optima on the last sample that was needed to choose between them."""
+        self._mirror()
+        if self.leader.may_lack_a_class:
+            self._fit(self.leader.origin, None, ROUGH, sure=False, rare=True)
         while True:
             self._mirror()
             shown, *others = self.places()

@@ -72,6 +72,15 @@ class Classes:
         scores[self.layout.slices[0]] = self._at(mean)[1]
         return scores * self.layout.slopes(omega)[:, None]
 
+    def rough_gains(self, mean: Floats, chances: Floats) -> Floats:
+        """Return about what each class adds to the log-likelihood, with no fit that leaves it out.
+
+        This rule of thumb is for normal classes. It rests on the share of the doubt about the members that data settle.
+        """
+        chances, shares = self.by_subject(chances), self.by_subject(self.shares(mean))
+        settled = np.square(chances - shares).sum(axis=0) / (shares * (1 - shares)).sum(axis=0)
+        return np.nan_to_num(0.4 * chances.sum(axis=0) * np.minimum(settled, 1) ** 4)
+
     def apart(self, scores: Floats, chances: Floats) -> Floats:
         """Return how each copy's gradient (ω, copies) differs from its subject's."""
         return scores - self.total(scores * chances)

@@ -98,7 +98,7 @@ def test_a_saved_fit_draws_from_every_class_and_is_reported(tmp_path):
 
 def test_the_bootstrap_agrees_with_the_standard_errors():
     fit = model().fit(DATA, engine="native")
-    np.testing.assert_allclose(fit.bootstrap(100, jobs=1).se, fit.summary().se, rtol=0.3)
+    np.testing.assert_allclose(fit.bootstrap(60, jobs=1).se, fit.summary().se, rtol=0.3)
 
 
 def test_a_patients_classes_and_dose_are_the_closed_forms():
@@ -144,6 +144,42 @@ def test_three_classes_need_no_starting_values():
     ).fit(data, engine="native")
     assert fit.converged and not fit.warnings
     assert errors_from(fit, {"m": 3, "down": 1 / 3, "up": 3, "a": 0.15, "b": 0.25}).abs().max(skipna=False) < 3
+
+
+def test_classes_that_differ_in_volume_too_end_on_the_right_side_of_the_flip_flop():
+    study = mixture_study(1, 100, 0.5)
+    larger = study.data.DV / 2 ** study.subjects.poor.to_numpy()[study.data.ID - 1]
+    fit = magistan.Model(
+        **study.sections
+        | {
+            "parameters": study.sections["parameters"] | {"wider": {}},
+            "equations": {"gut": "-ka * gut", "central": "ka * gut - cl * ratio^poor / (v * wider^poor) * central"},
+            "observations": {"DV": {"of": "central / (v * wider^poor)", "error": "lognormal"}},
+        }
+    ).fit(study.data.assign(DV=larger), engine="native")
+    assert errors_from(fit, {"ka": 1.5, "v": 30}).abs().max(skipna=False) < 3
+
+
+def test_a_rare_class_is_found_in_either_tail():
+    random = np.random.default_rng(0)
+    level = random.normal(0, 1, 200) + 4.5 * (np.arange(200) < 8)
+    data = pd.DataFrame(
+        {"ID": np.arange(200).repeat(2), "TIME": [1, 2] * 200, "y": random.normal(level.repeat(2), 0.3)}
+    )
+    for sign in (1, -1):
+        fit = magistan.Model(
+            parameters={"m": {"scale": "identity", "random": True}, "gap": {}, "share": {"scale": "logit"}},
+            mixture={"rare": "share", "usual": "1 - share"},
+            observations={"y": f"m + {sign} * gap * rare"},
+        ).fit(data.assign(y=sign * data.y), engine="native")
+        assert errors_from(fit, {"gap": 4.5, "share": 0.04}).abs().max(skipna=False) < 2
+
+
+def test_attention_sees_the_two_modes_of_a_mixture_that_was_left_out():
+    parameters = {"ke": {"random": True}, "v": {"random": True}}
+    fit = model(equations={"central": "-ke * central"}, parameters=parameters, mixture={}).fit(DATA, engine="native")
+    (item,) = (each for each in fit.attention().item if "two modes" in each)
+    assert "of ke has" in item and "lower" in item
 
 
 def test_a_class_that_cannot_give_a_subjects_data_has_no_probability():

@@ -15,12 +15,9 @@ from magistan.magi.optimise import minimise
 from magistan.magi.stage import Stage
 from magistan.results.estimates.uncertainty import ByClass, Gaussian, Samples, Uncertainty
 from magistan.results.result import Result
-from magistan.tolerances import CONTENDING, START_TOLERANCE
+from magistan.tolerances import CONTENDING, DECISIVE, START_TOLERANCE
 
 FEWEST_MEMBERS = 2.0  # a class with fewer is an outlier or nobody, and its estimates are not a population's
-# Between normal classes, the gain in log-likelihood is roughly 0.4 × the members × the fourth power of the share of the
-# doubt about who they are that the data settle. Above this product, a class is plainly there and needs no further fit.
-PLAIN = 30.0
 
 
 def _gain(stage: Stage, number: int) -> float:
@@ -37,8 +34,7 @@ def class_warnings(stage: Stage) -> list[str]:
         return []
     chances, shares = map(classes.by_subject, (at.chances, classes.shares(at.population.mean)))
     members, warnings = chances.sum(axis=0), []
-    sureness = np.nan_to_num(np.square(chances - shares).sum(axis=0) / (shares * (1 - shares)).sum(axis=0))
-    is_plain, tested = members * np.minimum(sureness, 1) ** 4 > PLAIN, 0
+    is_plain, tested = classes.rough_gains(at.population.mean, at.chances) > DECISIVE, 0
     least = max(CONTENDING, np.log(len(chances)))  # what BIC asks of a share and one more parameter
     for number in np.argsort(members, kind="stable").tolist():
         name = list(layout.system.spec.shares)[number]

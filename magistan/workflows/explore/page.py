@@ -70,7 +70,9 @@ def draw_curves(figure: Figure, curves: Curves) -> None:
             title = label if label == "no dose" else f"dose {label}"
             style.style(axes, title + ", log scale" * is_log, *curves.names)
     ring = Line2D([], [], color=style.RED, marker="o", markerfacecolor="none", markersize=9, linestyle="")
-    style.legend(figure, style.marks(bool(curves.censored.any())) | ({"suspicious": ring} if curves.suspicious.any() else {}))
+    style.legend(
+        figure, style.marks(bool(curves.censored.any())) | ({"suspicious": ring} if curves.suspicious.any() else {})
+    )
 
 
 def draw_covariates(figure: Figure, traits: Sequence[BaselineCovariate]) -> None:

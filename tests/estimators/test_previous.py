@@ -86,6 +86,12 @@ def test_the_predictive_check_draws_histories_of_its_own(markov):
         fit.predictive_check(corrected=True)
 
 
+def test_a_scores_residuals_are_independent_of_its_history(markov):
+    data, fit = markov
+    npde = fit.residuals().npde
+    assert npde.std() == pytest.approx(1, abs=0.08) and npde.groupby(shifted(data)).mean().abs().max() < 0.15
+
+
 def test_residuals_of_an_autoregression_are_standard_normal_and_independent(tmp_path):
     sections = {
         "parameters": {"level": {"random": True}, "pull": SIGNED},

@@ -26,7 +26,7 @@ from magistan.results.prediction.subjects import MOST_VALUES, subject_draws
 from magistan.results.result import Result
 from magistan.spec.noise import NORMAL
 from magistan.spec.occasions import occasion_covariate
-from magistan.spec.previous import fed_back
+from magistan.spec.previous import fed_back, observed_columns
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -145,7 +145,12 @@ def _diagnose(
     if (others := ~likelihood.continuous).any():
         share = random.random(len(pred))
         iwres[others] = quantile_residuals(likelihood.brackets(individual, noise), share)[others]
-        npde[others] = quantile_residuals(_marginal_brackets(likelihood, replicates, noise), share)[others]
+        if in_turn:  # each is judged given the recorded history, as its prediction is
+            replicates = Readings(*_given_dropout(likelihood, readings_at(system, study, drawn), noise, owner, dropout))
+        history = np.isin(observed.endpoint, [each for own in observed_columns(system.spec).values() for each in own])
+        npde[others] = quantile_residuals(_marginal_brackets(likelihood, replicates, noise, owner, history), share)[
+            others
+        ]
     return pred, ipred, iwres, cwres, npde, simulated[:KEPT_REPLICATES].astype(np.float32)
 
 
@@ -166,13 +171,21 @@ def _given_dropout(
     return [np.take_along_axis(each, chosen, axis=0) for each in (*replicates, *drawn)]
 
 
-def _marginal_brackets(likelihood: Likelihood, replicates: Readings, noise: Floats) -> Floats:
-    """Over new subjects. For an event's row they are weighted by the earlier rows, since those decide who has it."""
+def _marginal_brackets(
+    likelihood: Likelihood, replicates: Readings, noise: Floats, owner: Ints, history: Flags
+) -> Floats:
+    """Over new subjects. For an event's row they are weighted by the earlier rows, since those decide who has it.
+
+    Every row's are weighted by the subject's earlier rows of `history`, which `previous()` reads.
+    """
     brackets, cost = likelihood.brackets(replicates, noise), likelihood.cost(replicates, noise)
     earlier = np.where(np.isfinite(brackets[0]), 0.0, np.inf)
     for row in np.flatnonzero(likelihood.back > 0):
         before = row - likelihood.back[row]
         earlier[:, row] += earlier[:, before] + np.fmin(cost[:, before], np.inf)
+    for own in np.split(np.arange(len(owner)), np.flatnonzero(np.diff(owner)) + 1) if history.any() else ():
+        known = np.where(history[own] & (likelihood.back[own] < 0), np.fmin(cost[:, own], np.inf), 0.0)
+        earlier[:, own[1:]] += np.cumsum(known[:, :-1], axis=1)
     return (np.nan_to_num(brackets) * special.softmax(-earlier, axis=0)).sum(axis=1)
 
 

@@ -25,8 +25,10 @@ _TWO_WORDS = re.compile(r"^(ELSE|END|DO)\s+(IF|DO|WHILE)\b")
 _OPERATORS = {"/=": "!=", "&": "and", "|": "or", "!": "not", "**": "^"}
 _PLAIN = ("exp", "log", "sqrt", "sin", "cos", "tan", "atan", "tanh", "abs", "phi")
 _TINY = number(2.8e-103)  # what NONMEM's protected functions take for zero
+_GUARD = 1e-4  # the most that is added to a prediction only to keep it from zero
 _FUNCTIONS: dict[str, Callable[..., Node]] = {
     **{name.upper(): partial(make, name) for name in _PLAIN},
+    "LOG": lambda x: make("log", _kept_positive(x)),
     "GAMLN": partial(make, "lgamma"),
     "INT": partial(make, "trunc"),
     "MOD": lambda x, y: make("-", x, make("*", y, make("trunc", make("/", x, y)))),
@@ -56,6 +58,14 @@ _FLAGS = {"ICALL": 2, "COMACT": 0, "NPDE_MODE": 0, "IREP": 1, "F_FLAG": 0}
 _CALLS = ({"A_0FLG": ONE}, {"A_0FLG": ZERO}, {"A_0FLG": ZERO, "ICALL": ZERO}, {"A_0FLG": ZERO, "ICALL": ONE})
 _PROTOCOLS = {"ONCE|IND": 1, "NEW|OBS": 0, "NON|ADD|LAG": -2, "EVERY": -1}  # CALLFL, by the words of its phrase
 _RANDOM = {nodes.ETA, nodes.EPS, nodes.STATE}
+
+
+def _kept_positive(value: Node) -> Node:
+    """Let a tiny term that guards a logarithm of amounts do so on a rough grid too, where those may dip below zero."""
+    for amounts, guard in (value.operands, value.operands[::-1]) if value.kind == "+" else ():
+        if nodes.STATE in amounts.kinds and 0 < (guard.constant or 0) <= _GUARD:
+            return make("+", make("max", amounts, ZERO), guard)
+    return value
 
 
 def refused(line: Line, what: str) -> Node:

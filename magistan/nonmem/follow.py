@@ -110,15 +110,18 @@ def follow(stream: Stream, program: Program, model: Compartments | None, inputs:
     if "SC" in pk and stream.all("MODEL") and f"S{model.observed}" not in pk and re.search(r"(?i)\bF\b", code):
         raise pk["SC"].refusal("SC with $MODEL", f"Write S{model.observed}, or give the variable another name.")
     if flag in (ZERO, ONE) and not data:
-        read = set(nodes.walk([*outputs.values(), program.values.get("Y", ZERO)]))
+        used = set(nodes.walk([*outputs.values(), program.values.get("Y", ZERO)]))
         check_held(
-            [values[name] for name in pk if values[name] in read], None, pk["CALLFL"], "CALLFL in $PK", stream.notes
+            [values[name] for name in pk if values[name] in used], None, pk["CALLFL"], "CALLFL in $PK", stream.notes
         )
     if program.values["CALLFL"] is ONE:
         y = nodes.replaced(program.values.get("Y", ZERO), {prediction: ONE})
         if y.kinds - {nodes.EPS}:
             raise program.lines["CALLFL"].refusal("calling $ERROR once for each subject, where Y reads more than F,")
-    program.rewrite(amounts)
+    read = nodes.leaves([*outputs.values(), *program.values.values()], nodes.MTIME)
+    times = {each: program.values.get(each.value, ZERO) for each in read}
+    program.rewrite(amounts | times)
+    outputs = {key: nodes.replaced(node, times) if times else node for key, node in outputs.items()}
     is_irregular = flag is ZERO or flag is nodes.number(-2) or "MTIME(1)" in pk
     barred = dict.fromkeys(pk if is_irregular else (), "in a $PK that CALLFL or MTIME calls at other times")
     barred |= dict.fromkeys(des, "that $DES sets")

@@ -28,7 +28,7 @@ def read_shares(stream: Stream, inputs: Inputs, abbreviations: Abbreviations, da
     for own in range(1, int(count or 0) + 1):
         if (share := program.values.get(f"P({own})") or program.values.get(f"MIXP({own})")) is None:
             raise lines[0].error(f"$MIX gives no P({own}). Set it.")
-        check_reads([share], data, Case((), data and data.every), stream.notes)
+        check_reads([share], data, Case((), data.every if data else None), stream.notes)
         if share.kinds - {nodes.THETA, nodes.COLUMN, nodes.UNSET, nodes.REFUSED}:
             raise lines[0].error(f"P({own}) reads more than THETA and the data. Correct it.")
         shares.append(share)

@@ -41,7 +41,7 @@ def read_rescaling(stream: Stream, name: str, estimated: int, priors: int) -> li
         if any(len(own) and places(each, line) != own for each in _ARRAY.finditer(right)):
             raise line.refusal(f"a THETA in ${name} that is made from another")
         for at in own:
-            text = _ARRAY.sub(lambda array, at=at: f"{'NEW' if array[2] == target[2] else 'GIVEN'}{at}", right)  # type: ignore[misc,index]
+            text = _ARRAY.sub(lambda array, at=at: f"{'NEW' if array[2] == target[2] else 'GIVEN'}{at}", right)  # type: ignore[misc]
             program.run([line._replace(code=f"NEW{at} = {text}")])
             if program.values[f"NEW{at}"].kinds - {THETA}:
                 raise line.refusal(f"a line of ${name} that reads more than THETA and numbers")

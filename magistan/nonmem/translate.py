@@ -28,8 +28,8 @@ from magistan.nonmem.follow import Followed, Outputs, follow
 from magistan.nonmem.inputs import DOSING, Inputs, Rows, read_inputs
 from magistan.nonmem.levels import read_level
 from magistan.nonmem.linked_errors import add_links, read_links, unlinked
-from magistan.nonmem.mixture import add_classes, mixture_variables, read_shares
 from magistan.nonmem.logarithms import as_measured
+from magistan.nonmem.mixture import add_classes, mixture_variables, read_shares
 from magistan.nonmem.nodes import COLUMN, ONE, ZERO, Node, leaf
 from magistan.nonmem.noise import add_noise, provisional_sd
 from magistan.nonmem.observations import Observation, read_observations, with_censoring
@@ -99,7 +99,7 @@ def _with_running_time(node: Node) -> Node:
 def _reading(key: tuple[str, ...], data: Rows | None) -> Case:
     """Return the rows from which PREDPP takes an output. The equations follow the row that ends each interval."""
     if data is None or key[0] == "doses":
-        return Case((), data and data.dosed)
+        return Case((), data.dosed if data else None)
     if key[0] == "initial":
         return Case((), (np.diff(data.subject, prepend=-1) != 0) | (data.column("EVID") >= 3))
     return Case((), data.changes("TIME") | (data.column("SS") > 0))
@@ -249,7 +249,6 @@ def _translate(original: Stream, source: Any, estimates: Estimates | None) -> Tr
     for name, each in named.items():
         draft.outputs["observations", name, "of" if each.errors else "log_likelihood"] = each.value
         draft.outputs |= {("EPS", name, str(index)): slope for index, slope in each.errors}
-    draft.rewrite({leaf(nodes.MTIME, name): program.values.get(name, ZERO) for name in draft.used(nodes.MTIME)})
     add_classes(draft, shares)
     draft.rewrite(without_unset)
     draft.rewrite(lambda node: ONE if node.kind in (nodes.UNSET, nodes.REFUSED) else node)  # which no row reaches

@@ -88,6 +88,12 @@ def test_what_cannot_be_carried_is_refused(bolus, code, message):
         translate(bolus("Y = F + EPS(1)", f"{code}\nY = F + X + EPS(1)"))
 
 
+def test_a_model_time_that_moves_on_by_itself_is_refused(bolus):
+    times = "S1 = V\nMTIME(1) = 3\nIF (MNOW.EQ.1) MTIME(1) = MTIME(1) + 3"
+    with pytest.raises(InputError, match="MNOW"):
+        translate(bolus(*WITH_DES, "S1 = V", times, "* A(1)", "* A(1) * MPAST(1)"))
+
+
 def test_verbatim_lines_are_passed_over_only_if_they_steer_printing_or_the_solver(bolus):
     common = '"FIRST\n" COMMON /PRCOMG/ IDUM1,IDUM2,IMAX,IDUM4,IDUM5\n" INTEGER IDUM1,IDUM2,IMAX,IDUM4,IDUM5\n'
     plain, made = sections(bolus()), translate(bolus("$PK\n", f'$PK\n{common}" IMAX=100000\n" WRITE(50,*) ID, CL\n'))

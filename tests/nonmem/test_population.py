@@ -132,7 +132,8 @@ def test_thetas_are_transformed_on_the_way_in_and_out_with_their_priors(bolus):
         "$PK",
         "$THI\nTHETA(1:NTHETA - 1) = LOG(THETAI(1:1))\n$THR\nTHETAR(1) = EXP(THETA(1))\n$PK",
     )
-    assert fitted(path := bolus(*logged)).to_dict()["nonmem"]["theta"] == pytest.approx(plain, rel=1e-3)
+    path = bolus(*logged)
+    assert fitted(path).to_dict()["nonmem"]["theta"] == pytest.approx(plain, rel=1e-3)
     header = "ITERATION THETA1 THETA2 SIGMA(1,1) OMEGA(1,1) OBJ"
     path.with_suffix(".ext").write_text(f"TABLE NO. 1\n{header}\n-1000000000 4 20 0.04 0.1 0\n")
     found = magistan.Model.from_file(path).simulate(individual=True).pred

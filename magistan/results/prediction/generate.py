@@ -53,7 +53,7 @@ def simulate_observations(
     noise = layout.values(omega)[..., layout.slices[2]]
     if fed_back(layout.system.spec):
         parts = [(phi, noise)] if omega.ndim == 1 else [(phi[:, [draw]], own) for draw, own in enumerate(noise)]
-        return np.vstack([drawn_in_turn(layout.system, study, *each, random)[1] for each in parts])
+        return np.vstack([drawn_in_turn(layout.system, study, own, sizes, random)[1] for own, sizes in parts])
     likelihood = Likelihood.of(layout.system.spec, study)
     readings = readings_at(layout.system, study, phi)
     if omega.ndim == 1:

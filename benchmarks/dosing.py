@@ -105,8 +105,9 @@ def calibration(kind, count, seed):
     ranked = model.dose(data, TARGET, AMOUNTS, **giving).astype({"subject": int})
     chances = ranked.pivot(index="amount", columns="subject", values="probability").to_numpy()
     usual = model.dose(data, f"auc(conc) == {(LOW + HIGH) / 2}", **giving).amount.fillna(0).to_numpy()
-    areas = follow(slope, volume, (2000, 1000, np.vstack([np.outer(AMOUNTS, np.ones(count)), usual])))[1]
-    *met, usually = (areas >= LOW) & (areas <= HIGH)
+    offered = AMOUNTS[np.abs(AMOUNTS[:, None] - usual).argmin(axis=0)]
+    areas = follow(slope, volume, (2000, 1000, np.vstack([np.outer(AMOUNTS, np.ones(count)), offered, usual])))[1]
+    *met, rounded, unrounded = (areas >= LOW) & (areas <= HIGH)
     met, everyone = np.array(met), np.arange(count)
     # One regimen for each patient keeps the outcomes independent.
     any_one, best = random.integers(len(AMOUNTS), size=count), chances.argmax(axis=0)
@@ -117,8 +118,9 @@ def calibration(kind, count, seed):
             own = (stated >= low) & (stated < high)
             error = np.sqrt((stated * (1 - stated))[own].sum()) / own.sum()
             cells.append(f"{100 * stated[own].mean():.1f}, {100 * happened[own].mean():.1f} ± {100 * error:.1f}")
-    gain = happened * 1.0 - usually
-    print("|", " | ".join(cells), f"| {100 * gain.mean():+.1f} ± {100 * gain.std() / np.sqrt(count):.1f} |", flush=True)
+    for gain in (100.0 * happened - 100 * rounded, 100.0 * happened - 100 * unrounded):
+        cells.append(f"{gain.mean():+.1f} ± {gain.std() / np.sqrt(count):.1f}")
+    print("|", " | ".join(cells), "|", flush=True)
 
 
 def seconds(work):
@@ -154,6 +156,6 @@ if __name__ == "__main__":
     if arguments.part == "speed":
         speed()
     else:
-        print("| Model | Under 10% | 10 to 40% | Over 40% | The best | Its gain |\n|---|---|---|---|---|---|")
+        print("| Model | Under 10% | 10 to 40% | Over 40% | The best | Gain | Unrounded |\n" + "|---" * 7 + "|")
         for number, each in enumerate((vancomycin, saturable, occasions)):
             calibration(each, arguments.patients, number)

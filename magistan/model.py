@@ -31,6 +31,7 @@ from magistan.kernel.library import threads
 from magistan.options import METHODS, WORKFLOWS, Options
 from magistan.results.fit import Fit
 from magistan.results.groups import Groups
+from magistan.results.prediction.arms import with_every_subject
 from magistan.results.prediction.covariate_ranges import baseline_covariates, study_ranges
 from magistan.results.prediction.individuals import flagged
 from magistan.results.prediction.simulation import Simulation, generating_system, simulate, simulated_table
@@ -214,6 +215,7 @@ class Model(Source):
         table = design if isinstance(design, Table) else self._read(design, partial=design is not None)
         if values.check:
             values.check(Columns(spec, table))
+        table = with_every_subject(Columns(spec, table))
         return values, table, build_study(spec, table, design=True)
 
     def _simulate(self, design: Table, seed: int) -> Simulation:

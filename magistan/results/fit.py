@@ -12,6 +12,7 @@ import numpy as np
 from magistan.core.numerics import numerics
 from magistan.data.baseline_covariates import BaselineCovariate
 from magistan.data.build import build_study
+from magistan.data.columns.roles import Columns
 from magistan.data.read import read_table
 from magistan.data.table import Table
 from magistan.errors import InputError
@@ -21,6 +22,7 @@ from magistan.results.diagnostics.precision import correlation_table, estimate_t
 from magistan.results.diagnostics.residuals import shrinkage
 from magistan.results.estimates.quantities import estimates_json
 from magistan.results.fitted import Fitted
+from magistan.results.prediction.arms import with_every_subject
 from magistan.results.prediction.covariate_ranges import baseline_covariates, study_ranges
 from magistan.results.prediction.individuals import Individuals, flagged
 from magistan.results.prediction.patients import with_population_held
@@ -256,7 +258,7 @@ class Fit(Source, Individuals):
         spec, table, fitted = self._result.layout.system.spec, self._fitted.table, self._result.study
         study = replace(fitted, warnings=())
         if design is not None:
-            table = read_table(design, spec.data, partial=True)
+            table = with_every_subject(Columns(spec, read_table(design, spec.data, partial=True)))
             study = build_study(spec, table, design=True)
         with numerics():
             seed = self.seed if seed is None else seed

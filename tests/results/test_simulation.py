@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import magistan
+from tests.support import EXAMPLES
 
 LINE = {
     "equations": {"x": "b"},
@@ -114,3 +115,11 @@ def test_a_fit_simulates_its_own_design_and_keeps_no_real_value(bolus, bolus_dat
     printed = pd.read_csv(io.StringIO(run("simulate", tmp_path, "--seed", 5).stdout))
     np.testing.assert_allclose(printed.conc, made.conc, rtol=1e-9)
     assert {"'=1+1", "007"} < set(printed.ID) and (printed.simulated == 1).all()
+
+
+def test_an_id_of_a_design_may_be_an_arm_of_several_subjects():
+    fit = magistan.Model.from_file(EXAMPLES / "theophylline.toml").fit(engine="native")
+    arms = pd.DataFrame({"Subject": ["a", "a", "b"], "SUBJECTS": [3, 3, 2], "Dose": [4, 4, 5], "Time": [1, 2, 1]})
+    made = fit.simulate(arms)
+    assert made.Subject.tolist() == [1, 1, 2, 2, 3, 3, 4, 5] and made.Dose.tolist() == [4] * 6 + [5] * 2
+    assert made.conc.nunique() == 8

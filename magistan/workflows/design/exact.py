@@ -21,13 +21,13 @@ from magistan.magi.stage import Stage
 from magistan.model import Model
 from magistan.options import Options
 from magistan.results.estimates.uncertainty import Gaussian
+from magistan.results.prediction.arms import as_subjects
 from magistan.results.prediction.simulation import simulate
 from magistan.results.prediction.values import PopulationValues
 from magistan.spec.occasions import occasion_covariate
 from magistan.tolerances import STEP_EFFECT
 from magistan.workflows.design.precision import scales
 from magistan.workflows.design.samples import Design
-from magistan.workflows.replicates.arms import as_subjects
 from magistan.workflows.replicates.truth import with_levels_of
 
 SIMULATED = 4000  # subjects in all, which gives a fixed effect's standard error to about 1%

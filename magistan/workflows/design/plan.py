@@ -15,6 +15,7 @@ from magistan.errors import InputError
 from magistan.model import Model
 from magistan.options import Report, check_choice, check_whole
 from magistan.results.estimates.quantities import spread_of
+from magistan.results.prediction.arms import as_subjects
 from magistan.results.prediction.covariate_ranges import unusual_covariates
 from magistan.results.prediction.individuals import flagged
 from magistan.results.prediction.limits import limits
@@ -33,7 +34,6 @@ from magistan.workflows.design.power import Effect
 from magistan.workflows.design.precision import gain, scaled, scales, standard_errors
 from magistan.workflows.design.samples import Design
 from magistan.workflows.pool.choice import pool_for
-from magistan.workflows.replicates.arms import as_subjects
 from magistan.workflows.replicates.study import replicate
 from magistan.workflows.replicates.truth import estimable_values, with_sizes, with_values
 

@@ -15,12 +15,12 @@ from magistan.data.records.subjects import Placement, place_rows
 from magistan.data.study import Study
 from magistan.data.table import Table
 from magistan.errors import InputError
+from magistan.results.prediction.arms import arm_sizes, repeated_rows, with_numbers
 from magistan.results.prediction.levels import class_shares
 from magistan.results.prediction.partial_tables import read_partial
 from magistan.results.prediction.values import PopulationValues
 from magistan.spec.model import ModelSpec
 from magistan.spec.noise import EVENT
-from magistan.workflows.replicates.arms import arm_sizes, repeated_rows, with_numbers
 
 LIMITS = EARLIEST, LATEST = ("EARLIEST", "LATEST")
 

@@ -11,6 +11,7 @@ from magistan.data.table import Table
 from magistan.errors import InputError
 from magistan.model import Data, Model
 from magistan.options import Options, check_whole
+from magistan.results.prediction.arms import with_every_subject
 from magistan.results.prediction.simulation import generating_system
 from magistan.results.prediction.values import stated_values
 from magistan.results.saving.folder import as_folder
@@ -18,7 +19,6 @@ from magistan.results.source import Source
 from magistan.stan.engines import check_installed
 from magistan.workflows.pool.choice import pool_for
 from magistan.workflows.pool.jobs import Job
-from magistan.workflows.replicates.arms import SUBJECTS, arm_sizes, as_subjects
 from magistan.workflows.replicates.folder import StudyFolder
 from magistan.workflows.replicates.performance import Replicates
 from magistan.workflows.replicates.trial import FROM_TRUTH, Plan, Trial, run_trial, trial_of
@@ -54,9 +54,7 @@ def _simulated_model(source: object, design: "Data | Table") -> tuple[Model, Tab
     columns = Columns(model._spec, table)
     if values and values.check:
         values.check(columns)
-    if columns.find(SUBJECTS) in columns.spare and (sizes := arm_sizes(columns)).max() > 1:
-        table = as_subjects(columns, sizes)
-    return model, table, values.warnings if values else ()
+    return model, with_every_subject(columns), values.warnings if values else ()
 
 
 def replicate(

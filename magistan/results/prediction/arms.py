@@ -54,3 +54,9 @@ def as_subjects(columns: Columns, sizes: Ints) -> Table:
         table = with_numbers(table, column, np.ones(len(table), int))
     table = table if "subject" in columns.roles else with_column(table, "ID", "1")
     return with_numbers(table, columns.roles.get("subject", -1), np.arange(1, len(lengths) + 1).repeat(lengths))
+
+
+def with_every_subject(columns: Columns) -> Table:
+    """Return a design's table as it is, unless some ID stands for an arm of several subjects."""
+    has_arms = columns.find(SUBJECTS) in columns.spare and (sizes := arm_sizes(columns)).max() > 1
+    return as_subjects(columns, sizes) if has_arms else columns.table

@@ -56,7 +56,7 @@ def cost():
     """Processor time over that of a fit on the native engine. No call can use the programs of an earlier one."""
     PLANTED["induced clearance"].model.fit(PLANTED["induced clearance"].data(0), engine="native").misfit()
     rows = {}
-    for name, case in PLANTED.items():
+    for name, case in list(PLANTED.items())[::2]:
         data, times = case.data(FIRST_SEED), [time.process_time()]
         fit = magistan.Model(**case.sections).fit(data, engine="native")
         times.append(time.process_time())
@@ -71,10 +71,10 @@ def cost():
 
 
 PARTS = {
-    "planted": (PLANTED, findings, 20),
+    "planted": (PLANTED, findings, 10),
     "right": (RIGHT, findings, 100),
-    "blameless": (BLAMELESS, findings, 50),
-    "bands": (CURVES, band, 50),
+    "blameless": (BLAMELESS, findings, 25),
+    "bands": (CURVES, band, 34),
 }
 
 

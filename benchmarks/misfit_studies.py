@@ -106,6 +106,33 @@ def epidemic(beta):
     return {"S": f"-{beta} * S * I", "I": f"{beta} * S * I - gamma * I"}
 
 
+PREY, PREDATOR = "a * prey - b * prey * predator", "d * prey * predator - c * predator"
+HUNT = _case(
+    {"a": 1, "b": 0.5, "c": 0.8, "d": 0.3}, {"a": 0.08, "c": 0.08},
+    {"hares": {"lognormal": 0.08}, "lynx": {"lognormal": 0.08}},
+    design(12, np.arange(0.5, 14, 0.7), columns=("hares", "lynx")),
+    equations={"prey": PREY, "predator": PREDATOR}, initial={"prey": 4, "predator": 1},
+    observations={"hares": {"of": "prey", "error": "lognormal"}, "lynx": {"of": "predator", "error": "lognormal"}},
+    parameters={"a": {"guess": 1}, "b": {"guess": 0.5}, "c": {"guess": 0.8}, "d": {"guess": 0.3}},
+)  # fmt: skip
+
+
+def two_compartments(cl="cl"):
+    exchange = "q * (conc - peripheral / v2)"
+    return {"central": f"-{cl} * conc - {exchange}", "peripheral": exchange}
+
+
+BOLUS = _case(
+    {"cl": 3, "v": 10, "q": 6, "v2": 30}, {"cl": 0.25, "v": 0.2}, {"DV": {"lognormal": 0.1}},
+    design(24, [day + hour for day in (0, 48) for hour in (0.2, 0.7, 1.5, 3, 7, 14, 23.5)], DAYS, (50, 200)),
+    equations=two_compartments(), definitions={"conc": "central / v"}, doses={"into": "central"},
+    observations={"DV": {"of": "conc", "error": "lognormal"}},
+)  # fmt: skip
+# The model that is fitted lacks the term in b.
+LEAKLESS = _case(
+    {"a": 0.2, "c": 3}, NEURON.values["random_sd"], NEURON.values["noise"], NEURON.design,
+    **NEURON.sections | {"equations": {"V": VOLTAGE, "R": "-(V - a) / c"}},
+)  # fmt: skip
 SATURABLE = oral("2 * cl / (1 + conc / 2)")
 # A term on `a` is one in the equation of R, and a rate's is one in the equation that it alone acts in.
 PLANTED = {
@@ -132,7 +159,24 @@ PLANTED = {
     "falling transmission": EPIDEMIC.changed(
         ["beta t"], equations=epidemic("beta * (0.75 - 0.25 * tanh((t - 15) / 3))")
     ),
-}  # fmt: skip
+    "two compartments, saturable": BOLUS.changed(
+        ["cl DV", "cl central"], equations=two_compartments("1.5 * cl / (1 + conc / 5)")
+    ),
+    "two compartments, failing kidneys": BOLUS.changed(["cl t"], equations=two_compartments("cl * exp(-t / 90)")),
+    "a rising volume": ORAL.changed(["v t"], definitions={"conc": "central / (v * (1 + t / 100))"}),
+    "an unrecorded infusion": ORAL.changed(
+        ["central t", "gut t"], equations=oral(extra=" + 4 * exp(-((t - 33) / 5)^2)")
+    ),
+    "a dying population": GROWTH.changed(
+        ["size t"], equations={"size": "rate * size * (1 - size / capacity) - 4 * exp(-((t - 25) / 4)^2)"}
+    ),
+    "crowded prey": HUNT.changed(["a prey", "prey prey"], equations={"prey": f"{PREY} - 0.04 * prey^2"}),
+    "a season for predators": HUNT.changed(["c t"], equations={"predator": f"{PREDATOR} * (1 + 0.25 * sin(t / 1.7))"}),
+    "FitzHugh-Nagumo, a cube": NEURON.changed(["R V", "a V"], equations={"R": f"{RECOVERY} - 0.05 * V^3"}),
+    "feedback on production": EFFECT.changed(["kin effect"], equations=turnover("kin * (100 / effect)^0.7")),
+    "FitzHugh-Nagumo, no b": LEAKLESS.changed(["R R", "a R"], equations={"R": "-(V - a + 0.2 * R) / c"}),
+    "FitzHugh-Nagumo, a current": NEURON.changed(["V t"], equations={"V": f"{VOLTAGE} + 0.6 * exp(-((t - 8) / 3)^2)"}),
+}
 RIGHT = {
     "rich": ORAL,
     "one dose": ORAL.changed(design=SINGLE),

@@ -10,7 +10,7 @@ from magistan.core.numerics import numerics
 from magistan.data.text.phrases import listed
 from magistan.magi.smoothing import Quadratic
 from magistan.results.misfit.linearised import Linearised, linearise, screened_subjects
-from magistan.results.misfit.terms import Term
+from magistan.results.misfit.terms import REMOTE, Term
 from magistan.results.result import Result
 from magistan.spec.noise import CUSTOM, EVENT
 
@@ -19,9 +19,7 @@ ORDERS = (1, 2, 4, 8, 13, 25)  # how many of the slowest cosines are tested toge
 # A cosine is tested if this share of its length is left by the effects and the cosines before it. Less is
 # mostly the linearisation's own error.
 LEFT = 0.01
-ROUGHNESS = (
-    0.04  # the share of its evidence that each unit of a term's handicap costs it, for the linearisation's error
-)
+ROUGHNESS = 0.08  # the linearisation's error, as a share of the evidence. An unnatural term must lead by that
 
 
 @dataclass(frozen=True)
@@ -72,7 +70,7 @@ def _trial(linear: Linearised, at: int) -> Trial:
         quadratics.append(Quadratic(residuals @ columns[at], columns[at].T @ columns[at]))
         p = min(p, _p_value(columns[at], lengths[at], residuals, linear.subject, allowance) * len(linear.terms))
     (basis, own), (_, typical) = (each.best(term.basis) for each in quadratics)
-    own, typical = (each - term.handicap * (1 + ROUGHNESS * each) for each in (own, typical))
+    own, typical = (each - term.handicap - ROUGHNESS * each * (term.handicap >= REMOTE) for each in (own, typical))
     return Trial(replace(term, basis=basis), quadratics[0], (own, typical), p)
 
 

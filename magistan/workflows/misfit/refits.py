@@ -33,8 +33,9 @@ LOST = 1.0
 # The refits may have this many cosines in all, each counting for `OVERHEAD` more. Nine cost about one fit.
 BUDGET, OVERHEAD = 72, 4
 # A refit may take the work of this many evaluations of the fit's own likelihood, or a quarter of a second's if that is
-# more. None is begun once `IN_ALL` times as much is spent.
+# more. After the third it is half as many. None is begun once `IN_ALL` times as much is spent.
 EVALUATIONS, LEAST_WORK, IN_ALL = 1500, 3e6, 2
+MOST_TRIED = 16  # trials to choose among
 HOPEFUL = 0.5  # the share of the leader's promise that a trial needs to be refitted
 
 
@@ -87,13 +88,13 @@ def _trimmed(trial: Trial) -> Term:
 
 
 def _leaders(trials: Sequence[Trial]) -> list[tuple[Trial, Term]]:
-    """Choose the trials to refit, from the most promising down, each with the term that it is to have."""
-    chosen, left = list[tuple[Trial, Term]](), BUDGET
-    for trial in trials:
-        if not chosen or max(trial.promises) > HOPEFUL * max(trials[0].promises) - CONTENDING:
-            term = _trimmed(trial)
-            if (cost := term.basis.size + OVERHEAD) <= left:
-                chosen, left = [*chosen, (trial, term)], left - cost
+    """Choose the trials to refit, each with the term that it is to have. After the first two, cheap ones move up."""
+    hopeful = [each for each in trials if max(each.promises) >= HOPEFUL * max(trials[0].promises) - CONTENDING]
+    pairs, left = [(each, _trimmed(each)) for each in hopeful[:MOST_TRIED] or trials[:1]], BUDGET
+    costs, chosen = [term.basis.size + OVERHEAD for _, term in pairs], list[tuple[Trial, Term]]()
+    for at in sorted(range(len(pairs)), key=lambda at: max(at - 1, 0) * costs[at]):
+        if costs[at] <= left:
+            chosen, left = [*chosen, pairs[at]], left - costs[at]
     return chosen
 
 
@@ -126,9 +127,10 @@ def refit_leaders(result: Result, trials: Sequence[Trial], report: Report) -> tu
         plain.marginal.move(plain.omega, plain.optimum.at)
     refits, unfinished, most = list[Refit](), list[Term](), max(EVALUATIONS * one.spent, LEAST_WORK)
     left = IN_ALL * most
-    for trial, term in _leaders(trials):
+    for place, (trial, term) in enumerate(_leaders(trials)):
+        work = most if place < 3 else max(most / 2, LEAST_WORK)
         report(f"refitting with {term.label}")
-        refit, spent = _refit(start, trial, term, before, most) if left > 0 else (None, 0)
+        refit, spent = _refit(start, trial, term, before, work) if left > 0 else (None, 0)
         refits += [refit] if refit else []
         unfinished += [] if refit and refit.converged else [term]
         left -= spent

@@ -63,10 +63,9 @@ def results(command, folders):
 def against_nuts(fit, files, model):
     """CmdStan's posterior means and SDs less those of the method nuts, in Monte Carlo errors, and both runs' LOO."""
     import arviz
-    import cmdstanpy
 
-    theirs, ours = cmdstanpy.from_csv(list(map(str, files))), model.fit(method="nuts", chains=2, jobs=1).to_arviz()
-    data, rows = arviz.from_cmdstanpy(theirs, log_likelihood="log_lik"), {}
+    data, rows = arviz.from_cmdstan(list(map(str, files)), log_likelihood="log_lik"), {}
+    ours = model.fit(method="nuts", chains=2, jobs=1).to_arviz()
     for label in fit.summary().index:
         pair = [
             each.to_numpy() for each in (data.posterior[label.replace("(", "_").rstrip(")")], ours.posterior[label])
@@ -75,7 +74,7 @@ def against_nuts(fit, files, model):
             name: np.subtract(*map(figure, pair)) / np.hypot(*(float(arviz.mcse(each, method=name)) for each in pair))
             for name, figure in (("mean", np.mean), ("sd", np.std))
         } | {"r_hat": float(arviz.rhat(pair[0])), "ess": float(arviz.ess(pair[0]))}
-    print(pd.DataFrame(rows).T.round(3), f"\ndivergences: {theirs.divergences}")
+    print(pd.DataFrame(rows).T.round(3), f"\ndivergences: {int(data.sample_stats.diverging.sum())}")
     for name, each in (("CmdStan", data), ("nuts", ours)):
         print(name, *str(arviz.loo(each)).splitlines()[3:5], sep="  ")
 

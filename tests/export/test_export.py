@@ -88,9 +88,15 @@ def test_what_a_target_is_not_given_is_refused_by_name(to, changes, named, tmp_p
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize("to", PEERS)
-def test_a_model_with_no_data_gets_a_header(to, tmp_path):
-    written = magistan.Model.from_file(EXAMPLES / "vancomycin.toml").export(to, tmp_path)
+def test_a_stream_with_no_data_gives_a_patient_the_same_parameters(tmp_path):
+    (model := magistan.Model.from_file(EXAMPLES / "vancomycin.toml")).export("nonmem", tmp_path)
+    patient = EXAMPLES / "data" / "vancomycin_patient.csv"
+    ours, theirs = (each.subjects(patient) for each in (model, magistan.Model.from_file(tmp_path / "run.mod")))
+    np.testing.assert_allclose(theirs[["CL_120", "VC_70", "VP"]], ours[["cl_120", "vc_70", "vp"]], rtol=1e-3)
+
+
+def test_a_script_with_no_data_gets_a_header(tmp_path):
+    written = magistan.Model.from_file(EXAMPLES / "vancomycin.toml").export("nlmixr2", tmp_path)
     data = pd.read_csv(written.file[1])
     assert data.empty and {"ID", "TIME", "AMT", "DV", "CLCR", "WT"} <= set(data)
     assert "has only its header" in written.attrs["warnings"][0]

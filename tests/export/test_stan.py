@@ -40,6 +40,16 @@ def first_subjects(study):
     return replace(study, data=study.data[study.data.ID <= 3])
 
 
+def with_infusions():
+    """Each subject has an infusion and a later bolus, and a covariate that changes."""
+    data = SMALL.data.assign(RATE=150.0 * SMALL.data.AMT.notna(), WT=np.linspace(0.8, 1.2, len(SMALL.data)))
+    data.loc[data.TIME == 5, ["AMT", "DV"]] = 50, np.nan
+    equations = ORAL["equations"] | {"gut": "-ka * WT * gut + last_dose() * exp(-tad()) / 100"}
+    doses, settings = {"into": "gut", "bioavailability": "0.9 * WT"}, {"insert": 4}
+    study = SMALL.changed(equations=equations, doses=doses, data={"covariates": "next"}, settings=settings)
+    return replace(study, data=data)
+
+
 SMALL = oral_study(0, 3, times=np.array([1, 2, 5, 9, 24.0]))
 STUDIES = {
     "censored Student": lambda: observed(SMALL, error="combined", df=4, lower_limit=2),
@@ -47,6 +57,7 @@ STUDIES = {
         equations=ORAL["equations"] | {"gut": "-ka * gut / (1 + gut / 900)"}, settings={"insert": 3}
     ),
     "free initial value": lambda: first_subjects(paper_study("growth", 0)),
+    "infusions": with_infusions,
     "occasions": lambda: occasion_study(0, 3, ("reset", "carry"), True),
     "negative binomial": lambda: visit_study(0, "negative_binomial", 10),
     "ordinal": lambda: visit_study(0, "ordinal", 10),

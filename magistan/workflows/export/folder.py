@@ -70,8 +70,6 @@ def _for_peer(source: Fit | Model, to: str) -> Export:
     files, notes, warnings = (
         nonmem.nonmem_files(model, values.fit, method) if to == "nonmem" else nlmixr2.nlmixr2_files(model)
     )
-    if study is None:
-        warnings.append(f"{spec.origin} names no data, so {list(files)[1]} has only its header. Add your records.")
     return files, [*values.notes, *notes], [*values.warnings, *warnings]
 
 

@@ -210,6 +210,8 @@ def nlmixr2_files(model: Statements) -> tuple[dict[str, str], list[str], list[st
         renamed=script.names.changed(model.users_names()),
     )
     notes = data_notes(model.study) if model.study else []
+    if model.study is None:
+        warnings.append(f"{model.spec.origin} names no data, so {DATA} has only its header. Add your records.")
     if moved := np.count_nonzero(script.delays):
         notes.append(f"To keep their order, rows that share a time with another are a moment later: {moved:,} of them.")
     if any(map(model.is_censored, model.spec.endpoints)):

@@ -48,6 +48,7 @@ _RESERVED = "|".join([
     "DVID|CENS|ROW|EXPDV|OCC|IPRED|W|PRED|RES|WRES|CWRES|NPDE",
 ])  # fmt: skip
 _RELATIONS = dict(zip(COMPARISONS, (".LT.", ".LE.", ".GT.", ".GE.", ".EQ.", ".NE."), strict=True))
+_TERMS = {"additive": "ADD", "proportional": "PROP", "lognormal": "LOG_SD"}
 _DOSING = {"bioavailability": "F", "lag": "ALAG", "duration": "D", "rate": "R"}
 _ESTIMATION_SCALE = {"log": "LOG({0})", "logit": "LOG({0} / (1 - {0}))", "identity": "{0}"}
 _NATURAL_SCALE = {"log": "EXP({})", "logit": "1 / (1 + EXP(-({})))", "identity": "{}"}
@@ -268,7 +269,7 @@ class Stream:
         for term in endpoint.terms:
             key = f"({term} of {endpoint.name})"
             variable, value = (
-                self.names(key, term[:4] + term[4:] * term.startswith(CUT) + ending),
+                self.names(key, _TERMS.get(term, term) + ending),
                 self.model.value("noise", endpoint.name, term),
             )
             code.add(f"{variable} = {self._theta(_initial(value, None if CUT in term else 0, None), variable)}")
@@ -350,10 +351,8 @@ class Stream:
                 for each in model.spec.routes
             ]
             compartment = np.array([*into, self.advan.observed])[route]
-            dosing = [
-                each for each in ("AMT", "RATE", "II", "SS") if table[item(each)].any() or (not model.study and into)
-            ]
-            own |= {label: table[item(label)] for label in (*dosing, "EVID")} | {"MDV": 1 * (endpoint < 0)}
+            dosing = [each for each in ("RATE", "II", "SS") if table[item(each)].any() or (into and not model.study)]
+            own |= {label: table[item(label)] for label in ("AMT", *dosing, "EVID")} | {"MDV": 1 * (endpoint < 0)}
             if len(set(into) - {1}):
                 own["CMT"] = compartment
         is_log = np.array([*(NOISE_MODELS[each.error].logarithmic for each in endpoints), False])[endpoint]
@@ -402,4 +401,9 @@ def nonmem_files(model: Statements, fit: Result | None, method: str) -> tuple[di
             'NONMEM needs LAPLACE for these observations. That is [settings] curvature = "observed", whose '
             "log-likelihood differs a little from the default's."
         )
+    if model.study is None:
+        absent = (
+            f"{model.spec.origin} names no data, so {DATA} is not written. It needs {', '.join(data)}, in that order."
+        )
+        return {PROGRAM: program}, notes, [*warnings, absent]
     return {PROGRAM: program, DATA: csv_text(data, digits=12)}, notes, warnings

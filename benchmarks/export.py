@@ -131,7 +131,7 @@ def main(options):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folders", nargs="*", type=Path, default=[ROOT / "examples"])
+    parser.add_argument("folders", nargs="*", type=Path, default=[ROOT / "examples", ROOT / "examples" / "paper"])
     parser.add_argument("--work", type=Path, default=ROOT / "build" / "export")
     parser.add_argument("--counts-only", action="store_true", help="Read no stream back.")
     parser.add_argument("--pharmpy", metavar="PYTHON", help="A Python that has Pharmpy.")

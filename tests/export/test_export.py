@@ -147,3 +147,19 @@ def test_a_trough_comes_before_its_dose_for_rxode2_too(tmp_path):
     with_values(data={"file": str(tmp_path / "study.csv")}).export("nlmixr2", tmp_path)
     time = pd.read_csv(tmp_path / "model.csv").TIME
     assert time[1] == 12 < time[2] == time[3] < 12 + 1e-6 and time[4] == 20
+
+
+@pytest.mark.parametrize("to", PEERS)
+@pytest.mark.parametrize(
+    ("changes", "columns", "named"),
+    [
+        ({"doses": {"into": "gut", "lag": 1, "bioavailability": "FED"}}, {"FED": [1, 0.5]}, "where FED changes"),
+        ({"initial": {"central": 1}}, {"SS": [2, 0], "II": [12, 0]}, "SS = 2"),
+        ({}, {"CENS": [0, 1], "LIMIT": [np.nan, 0.5]}, "censored on both sides"),
+    ],
+)
+def test_records_that_a_peer_would_read_differently_are_refused(to, changes, columns, named, tmp_path):
+    rows = {"ID": 1, "TIME": [0, 4], "AMT": [100, 0], "DV": [np.nan, 1]} | columns
+    pd.DataFrame(rows).to_csv(tmp_path / "study.csv", index=False)
+    with pytest.raises(magistan.InputError, match=named):
+        with_values(**changes, data={"file": str(tmp_path / "study.csv")}).export(to, tmp_path / "out")

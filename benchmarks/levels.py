@@ -84,9 +84,9 @@ def coverage(make, studies=300, **options):
 
 
 def main(repeats=3):
-    print("| Engine | Subjects | Plain | Two classes | 30 clusters |\n|---|---|---|---|---|")
+    print("| Engine | Subjects | Plain | Two classes | 30 clusters | 3 clusters |\n|---|---|---|---|---|---|")
     for engine, count in (("native", 120), ("native", 1200), ("stan", 120)):
-        studies = plain_study(1, count), mixture_study(1, count), cluster_study(1, 30, count // 30)
+        studies = plain_study(1, count), mixture_study(1, count), *(cluster_study(1, n, count // n) for n in (30, 3))
         plain, *others = np.min([[_seconds(each, engine) for each in studies] for _ in range(repeats)], axis=0)
         print(f"| `{engine}` | {count:,} | {plain:.2f} s |", *(f"{each / plain:.1f} times |" for each in others))
     studies = cluster_study(1, 8, 50), cluster_study(1, 8, 500)

@@ -188,6 +188,7 @@ VARIETY = {
     "occasions": lambda: occasion_study(0, 6, ("reset", "carry", "steady", "reset"), True).changed(random={"df": 5}),
     "a mixture": lambda: mixture_study(0, 16, 0.15, 0.03),
     "clusters": lambda: cluster_study(0, 5, 3),
+    "large clusters": lambda: cluster_study(0, 3, 10),
     "clusters with occasions": _clustered_occasions,
     "clusters alone": lambda: cluster_study(0, 5, 2).changed(
         parameters={"ka": {}, "cl": {"cluster": True}, "v": {"cluster_sd": 0.2}}

@@ -13,6 +13,7 @@ import numpy as np
 from magistan.arrays import Floats, Ints, offsets
 from magistan.core.population import Population
 from magistan.errors import InputError
+from magistan.kernel.library import LANES
 
 # Gauss-Hermite's points along each of a cluster's effects, by the number of those. All rules have a middle point.
 POINTS = {1: 7, 2: 5, 3: 3, 4: 3}
@@ -34,6 +35,16 @@ class Clusters:
     @cached_property
     def edges(self) -> Ints:
         return offsets(self.counts)
+
+    @cached_property
+    def lanes(self) -> int:
+        """Return how many of the kernel's lanes each cluster takes: one, or all if that leaves no more of them idle."""
+        return LANES if np.ceil(self.counts / LANES).sum() <= np.sort(self.counts)[::-LANES].sum() else 1
+
+    @property
+    def lane_edges(self) -> Ints:
+        """Return the `members` before each lane's. A cluster's first lane is never empty."""
+        return offsets((self.counts[:, None] + np.arange(self.lanes)[::-1]).ravel() // self.lanes)
 
     def total(self, values: Floats, axis: int = -1) -> Floats:
         """Sum over each cluster's subjects."""

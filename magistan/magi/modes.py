@@ -108,7 +108,7 @@ def approximate(
     size, columns = size + problem.likelihood.noise_count, len(pieces.first) if pieces else count
     shapes = [(size,), (size, effects), (size,), (size,), *[(size, size)] * 4]
     arrays = [
-        np.empty(len(clusters.counts) if clusters else count),
+        np.empty(clusters.lanes * len(clusters.counts) if clusters else count),
         *(np.empty((*shape, columns)) for shape in shapes),
         np.empty((2, len(problem.likelihood.group))),
     ]
@@ -123,7 +123,7 @@ def approximate(
     )
     if pieces or clusters:
         laplace.by_factor[:, _shared_first(problem, population, effects)] = laplace.by_factor.copy()
-    return modes, replace(laplace, value=clusters.divided(laplace.value)) if clusters else laplace
+    return modes, replace(laplace, value=clusters.divided(laplace.value[:: clusters.lanes])) if clusters else laplace
 
 
 def curve_factors(problem: Problem, population: Population, modes: Modes) -> tuple[Floats, Floats]:

@@ -47,7 +47,9 @@ class Problem:
     @cached_property
     def jobs(self) -> Jobs:
         """Return those of `second_order`."""
-        return Jobs(self.clusters.total(self.grid.nodes.counts)) if self.clusters else self.grid.jobs
+        if (clusters := self.clusters) is None:
+            return self.grid.jobs
+        return Jobs(clusters.total(self.grid.nodes.counts).repeat(clusters.lanes) // clusters.lanes)
 
     @property
     def subjects(self) -> int:
@@ -86,9 +88,11 @@ class Problem:
         observations = observation_arrays(local if rows else swept, grid, likelihood, order)
         shared = {"grid": grid.arrays, "observations": observations, "scales": scales, "newton": order > 1}
         shared |= {"piece_edges": edges, "piece_order": np.arange(edges[-1]), "own": pieces.own if pieces else 0}
+        shared["together"] = False
         if order > 1 and (clusters := self.clusters):
             own = len(system.varying) - len(cluster_rows(system))
-            shared |= {"piece_edges": clusters.edges, "piece_order": clusters.members, "own": own}
+            shared |= {"piece_edges": clusters.lane_edges, "piece_order": clusters.members, "own": own}
+            shared["together"] = clusters.lanes > 1
         if rows is None:
             return Bundle(programs=sweep_programs(system, order), **shared)
         programs = banded_programs(system, len(scales), order)

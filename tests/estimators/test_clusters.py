@@ -83,6 +83,14 @@ def test_a_subjects_parameters_hold_its_clusters_effect(tmp_path):
     assert fit.attention().empty and 0 < fit.shrinkage()["cluster_sd(v)"] < 0.15
 
 
+def test_a_cluster_that_takes_all_the_kernels_lanes_has_the_same_likelihood():
+    data = DATA.assign(SITE=np.searchsorted([2, 37], DATA.ID))  # of 2, 35 and 43 subjects
+    fit = model().fit(data, engine="native")
+    p, sites = fit.summary().estimate, [rows for _, rows in data[data.AMT == 0].groupby("SITE")]
+    each = [multivariate_normal(*normal_of(p, rows)).logpdf(np.log(rows.DV)) for rows in sites]
+    assert fit.converged and fit.log_likelihood == pytest.approx(sum(each) - np.log(DATA.DV).sum(), abs=0.02)
+
+
 def test_the_order_of_the_subjects_changes_nothing():
     shuffled = DATA.assign(
         ID=np.random.default_rng(0).permutation(80)[DATA.ID - 1], SITE="site " + DATA.SITE.astype(str)

@@ -26,7 +26,7 @@ FIRST_DRAWS, MOST_ROUNDS = 32, 3  # in each batch; a later round has four times 
 FEW_DRAWS, UNLIKELY = 8, 0.1
 ENOUGH, ENOUGH_SHARE = 0.035, 0.11  # the Monte Carlo error that will do: in standard errors, or of the result
 JOINED = 3  # times that will do for classes or clusters, where every round must draw all the subjects again
-FEWEST_SUBJECTS, FEWEST_UNITS, SAMPLED_SHARE = 100, 3, 0.05
+FEWEST_SUBJECTS, FEWEST_UNITS, SAMPLED_SHARE = 100, 2, 0.05
 
 
 def influence(layout: ParameterMap, omega: Floats, covariance: Floats, estimates: tuple[Estimate, ...]) -> Floats:

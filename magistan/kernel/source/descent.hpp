@@ -84,9 +84,30 @@ struct Band {
   }
 };
 
+// Where all lanes work `together` on one problem, each has its part of a sum and needs the whole.
+struct Team {
+  bool together = false;
+
+  Lanes total(const Lanes& parts) const {
+    double sum = 0;
+    if (together)
+      EACH_LANE(lane) sum += parts[lane];
+    return together ? sum : parts;
+  }
+  Lanes largest(const Lanes& parts) const {
+    Lanes found = parts;
+    if (together)
+      EACH_LANE(lane) found = max(found, parts[lane]);
+    return found;
+  }
+  Mask all(const Mask& parts) const { return together ? Mask(!any(~parts)) : parts; }
+};
+
 // A symmetric matrix over some *shared* unknowns, and then so many of each piece's *own*, which touch no other
-// piece's. Eliminating the pieces one by one takes time in proportion to their number.
+// piece's. Eliminating the pieces one by one takes time in proportion to their number. In a team, each lane has
+// pieces of its own, and its part of the shared block and of a right side's shared entries.
 struct Arrow {
+  Team team;
   Band shared;
   Buffer<Band> own;
   Table border;  // (pieces × own unknowns, shared); once factorised, each piece's inverse times that
@@ -128,27 +149,29 @@ struct Arrow {
         }
       }
     }
-    return definite & shared.factorise();
+    for (Lanes& entry : shared.entries.cells) entry = team.total(entry);
+    return team.all(definite) & shared.factorise();
   }
 
-  void solve(Lanes* right) const { solve_among(0, own.size, right); }
+  void solve(Lanes* right) const { solve_among(0, own.size, right, team); }
   // For a right side that holds the shared unknowns and this piece's, and is zero for the others.
-  void solve_within(int64_t piece, Lanes* right) const { solve_among(piece, own.size > 0, right); }
+  void solve_within(int64_t piece, Lanes* right) const { solve_among(piece, own.size > 0, right, Team{}); }
 
   Lanes half_log_determinant() const {
-    Lanes total = shared.half_log_determinant();
+    Lanes total = 0.0;
     for (const Band& block : own) total += block.half_log_determinant();
-    return total;
+    return team.total(total) + shared.half_log_determinant();
   }
 
  private:
   Buffer<Lanes> before_;  // one piece's border
 
-  void solve_among(int64_t first, int64_t pieces, Lanes* right) const {
+  void solve_among(int64_t first, int64_t pieces, Lanes* right, const Team& askers) const {
     Lanes* const rest = right + shared.size;
     for (int64_t row = 0; row < pieces * each; row++) {
       for (int64_t k = 0; k < shared.size; k++) right[k] -= border[first * each + row][k] * rest[row];
     }
+    for (int64_t k = 0; k < shared.size; k++) right[k] = askers.total(right[k]);
     shared.solve(right);
     for (int64_t piece = 0; piece < pieces; piece++) own[first + piece].solve(rest + piece * each);
     for (int64_t row = 0; row < pieces * each; row++) {

@@ -7,6 +7,7 @@
 // A subject's records may come in several *pieces*, each with a φ of its own. The factor's last columns are then for
 // the piece's *own* effects, those of its occasions, and the others are shared by all of the subject's pieces.
 // In the same way a cluster stands for a subject, and its members for the pieces. `piece_order` puts those together.
+// A large cluster is dealt out to all the lanes, which then work `together` on its shared effects.
 #pragma once
 
 #include "block.hpp"
@@ -19,6 +20,7 @@ enum Scale { IDENTITY, LOGARITHM, LOGIT };
 struct Effects {
   int64_t shared, own, heavy;
   double df;
+  double part;  // of the shared effects' normal density, that each lane counts
   int64_t pieces = 1;
 
   int64_t size() const { return shared + pieces * own; }
@@ -32,7 +34,7 @@ struct Effects {
   // The negative log density, less its constant.
   Lanes cost(const Lanes* z) const {
     Lanes total = heavy ? 0.5 * (df + double(heavy)) * log(spread(z) / df) : 0.0;
-    for (int64_t k = heavy; k < size(); k++) total += 0.5 * square(z[k]);
+    for (int64_t k = heavy; k < size(); k++) total += (k < shared ? 0.5 * part : 0.5) * square(z[k]);
     return total;
   }
 
@@ -42,9 +44,10 @@ struct Effects {
     curvature.clear(shared, shared);
     whole.start_pieces(pieces, own);
     const Lanes total = spread(z), pull = (df + double(heavy)) / total;
-    for (int64_t row = 0; row < size(); row++) gradient[row] = row < heavy ? pull * z[row] : z[row];
+    for (int64_t row = 0; row < size(); row++)
+      gradient[row] = (row < heavy ? pull : row < shared ? part : 1.0) * z[row];
     for (int64_t row = 0; row < shared; row++) {
-      curvature.at(row, row) = row >= heavy ? 1.0 : exact ? pull : (df + double(heavy)) / (df + double(heavy) + 2);
+      curvature.at(row, row) = row >= heavy ? part : exact ? pull : (df + double(heavy)) / (df + double(heavy) + 2);
       for (int64_t k = 0; k <= row && row < heavy && exact; k++) {
         curvature.at(row, k) -= 2.0 * pull * z[row] * z[k] / total;
       }
@@ -117,8 +120,9 @@ class ModeFinder {
         scales_(arguments.indices("scales")),
         size_(scales_.size),
         count_(columns("z").rows),
+        team_{arguments.number("together") > 0},
         effects_{count_ - arguments.whole("own"), arguments.whole("own"), arguments.whole("heavy"),
-                 arguments.number("df")},
+                 arguments.number("df"), team_.together ? 1.0 / LANES : 1.0},
         values_(arguments.reals("factor", size_ * count_)),
         sizes_(arguments.reals("sizes", size_)),
         factor_(values_, effects_),
@@ -128,6 +132,8 @@ class ModeFinder {
         by_z_(7, effects_.shared + pieces_.size * effects_.own),
         square_(2, size_ * size_) {
     if (effects_.own < 0 || effects_.heavy < 0 || effects_.heavy > effects_.shared) fail(BAD_ARGUMENT, "heavy");
+    if (team_.together && effects_.heavy) fail(BAD_ARGUMENT, "together");
+    gauss_.team = exact_.team = team_;
     // Copies share their programs and registers, which would fill the cache many times over in a large cluster.
     const Curves blank(arguments, grid_, observations_, size_);
     for (int64_t k = 0; k < pieces_.size; k++) new (&pieces_[k]) Piece(k, blank, size_, count_);
@@ -160,7 +166,7 @@ class ModeFinder {
   }
 
   int64_t pieces_of(int64_t subject) const {
-    if (edges_[subject + 1] <= edges_[subject]) fail(BAD_ARGUMENT, "piece_edges");
+    if (edges_[subject + 1] < edges_[subject] + !team_.together) fail(BAD_ARGUMENT, "piece_edges");
     return edges_[subject + 1] - edges_[subject];
   }
   int64_t most_pieces() const {
@@ -229,7 +235,7 @@ class ModeFinder {
       for (const Lanes& each : piece.expansion.all) all += each;
       cost += piece.expansion.cost;
     }
-    return select(is_finite(all), cost, INFINITY);
+    return team_.total(select(is_finite(all), cost, INFINITY));
   }
 
   struct Proposal {
@@ -255,7 +261,7 @@ class ModeFinder {
     const Mask definite = curvature.factorise();
     for (int64_t k = 0; k < effects_.size(); k++) step[k] = -gradient_[k];
     curvature.solve(step);
-    return {definite, -dot(gradient_, step, effects_.size())};
+    return {definite, -team_.total(dot(gradient_, step, effects_.size()))};
   }
 
   // The first step, from each subject's quadratic model at its mode under another population.
@@ -284,7 +290,7 @@ class ModeFinder {
       factor_.add_to_phi(step, zeroed(change_, size_), piece.number);
       for (int64_t p = 0; p < size_; p++) longest = max(longest, abs(change_[p]) / sizes_[p]);
     }
-    return longest;
+    return team_.largest(longest);
   }
 
   Descent search() {
@@ -363,7 +369,7 @@ class ModeFinder {
     // A subject that stalled on a kink has no step to take.
     const Mask smooth = descent.decrement < arguments_.number("tolerance");
     for (int64_t k = 0; k < count; k++) gauss_step_[k] = select(smooth, step_[k], 0.0);
-    const Lanes correction = dot(adjoint, gauss_step_, count);
+    const Lanes correction = team_.total(dot(adjoint, gauss_step_, count));
     value += correction - select(smooth, 0.5 * last.decrement, 0.0);
     exact_.solve(adjoint);
     for (int64_t k = 0; k < count; k++) adjoint[k] -= step_[k];
@@ -390,6 +396,7 @@ class ModeFinder {
   const Observations observations_;
   const Span<int64_t> edges_, order_, scales_;
   const int64_t size_, count_;  // the factor's rows and columns
+  const Team team_;
   Effects effects_;
   const Span<double> values_, sizes_;
   const Factor factor_;

@@ -107,6 +107,7 @@ def test_only_unstable_digits_may_differ(shown, printed, same):
         ("docs/guides/from-nonmem.md", None),
         ("docs/guides/explore.md", "first-look/explore.html"),
         ("docs/guides/dosing.md", "groups.png"),
+        ("docs/guides/misfit.md", "misfit.png"),
         ("docs/guides/design.md", "best.png"),
         ("docs/reference/python.md", None),
     ],
@@ -133,7 +134,7 @@ def test_example_fits_and_recovers_any_true_values(name):
         assert errors_from(fit, truth["fixed"]).abs().max(skipna=False) < 3
 
 
-@pytest.mark.parametrize("name", ["drug_effect", "epidemic", "crossover", "transit", "time_to_event"])
+@pytest.mark.parametrize("name", ["drug_effect", "epidemic", "crossover", "transit", "saturable", "time_to_event"])
 def test_simulated_data_come_from_the_stated_command(name):
     (command,) = re.findall(rf"`(magistan simulate examples/{name}.toml.*)`", read(EXAMPLES / "data" / "README.md"))
     with contextlib.chdir(ROOT):

@@ -165,7 +165,8 @@ class Fit(Source, Individuals):
 
         if plot is not None:
             figure_files.check_destination(plot)
-        findings = import_module(WORKFLOWS["misfit"]).misfit(self._result, progress or Options.report)
+        run = import_module(WORKFLOWS["misfit"]).misfit
+        findings = run(self._result, progress or Options.report, self._fitted.traits)
         if plot is not None:
             from magistan.results.report.smooth_plots import draw_findings
 

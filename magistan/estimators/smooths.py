@@ -60,10 +60,12 @@ class Learned:
     @property
     def log_occam_factors(self) -> list[float]:
         """What integrating out each term's weights adds to the log-likelihood, by Laplace's approximation."""
-        return [
-            quadratic.evidence(basis) - float(quadratic(_coefficients(self.stage, term)))
-            for term, basis, quadratic in zip(self.terms, self.bases, self.quadratics, strict=True)
-        ]
+        found = []
+        for term, basis, quadratic in zip(self.terms, self.bases, self.quadratics, strict=True):
+            precision = np.eye(basis.size) + np.outer(basis.spreads, basis.spreads) * quadratic.matrix
+            weights = _coefficients(self.stage, term) / basis.spreads
+            found.append(-float(weights @ weights + np.linalg.slogdet(precision)[1]) / 2)
+        return found
 
     @property
     def terms(self) -> tuple[Smooth, ...]:
@@ -90,7 +92,7 @@ def _quadratics(stage: Stage) -> list[Quadratic]:
     for term in layout.system.spec.smooths:
         assert term.basis
         own = _places(layout, term)
-        rest = np.setdiff1d(np.flatnonzero(~layout.at_bounds(at.omega).any(axis=0)[layout.slices[0]]), own)
+        rest = np.setdiff1d(np.flatnonzero(~layout.at_bounds(at.omega)[:, layout.slices[0]].any(axis=0)), own)
         others = definite((fisher + np.diag(layout.precisions))[np.ix_(rest, rest)], layout.steps[rest])
         follows = np.linalg.solve(others, fisher[np.ix_(rest, own)]).T
         matrix = fisher[np.ix_(own, own)] - follows @ fisher[np.ix_(rest, own)]
@@ -194,5 +196,6 @@ def with_fitted_smooths(system: System, study: Study, report: Report) -> System:
         ends = [old.share(np.array([new.low, new.high])) for old, new in zip(bases, ranges, strict=True) if new]
         if np.abs(np.array(ends) - [0, 1]).max(initial=0) < MARGIN / 2:
             break
+    assert learned
     observed = values[:, grid.observation_node]
     return _with_bases(system, study, [basis.centred(own) for basis, own in zip(learned.bases, observed, strict=True)])

@@ -65,5 +65,5 @@ def responses(grid: Grid, phi: Floats, x: Floats) -> Iterator[Response]:
         for lag in range(1, weights.shape[1]):
             by_slope[:-lag] -= weights[F, lag, lag:, None, None] * adjoint[lag:]
         in_equations, in_reading = (slope[:, states:].T @ by_slope).transpose(1, 2, 0), reading[own, states:].T
-        by_phi = in_equations.sum(axis=2) + in_reading + np.tensordot(jumps[..., nodes], adjoint, [(2, 0), (0, 1)])
+        by_phi = in_equations.sum(axis=2) + in_reading + np.tensordot(jumps[..., nodes], adjoint, ((2, 0), (0, 1)))
         yield Response(nodes, own, by_phi.T, in_equations, in_reading, by_slope.transpose(1, 2, 0) * stretch[nodes])

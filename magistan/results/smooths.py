@@ -12,7 +12,7 @@ from magistan.core.population import ParameterMap
 from magistan.core.system import System
 from magistan.data.study import Records
 from magistan.ode.solve import MEASURES, measures_at
-from magistan.results.estimates.quantities import TAILS
+from magistan.results.estimates.quantities import TAILS, interval_json
 from magistan.results.estimates.uncertainty import Gaussian, Samples
 from magistan.spec.basis import Basis
 
@@ -33,7 +33,7 @@ def band(basis: Basis, mean: Floats, covariance: Floats) -> Floats:
 
 
 def curve_json(curve: Floats) -> list[dict[str, float | None]]:
-    return [dict(zip(COLUMNS, row, strict=True)) for row in np.where(np.isfinite(curve), curve, None).T.tolist()]
+    return [{"x": x} | interval_json(value, lower=low, upper=high) for x, value, low, high in curve.T.tolist()]
 
 
 @dataclass(frozen=True)

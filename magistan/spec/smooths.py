@@ -84,7 +84,7 @@ def with_smooths(model: Entry, build: Callable[[Entry], ModelSpec]) -> ModelSpec
     sections = copy.deepcopy(model.value) if holders else model.value
     terms: dict[str, tuple[str, Basis | None]] = {}
     for entry in holders:
-        stem, pieces, done = re.sub(r"\W+", "_", entry.place.path[1]), [], 0
+        stem, pieces, done = re.sub(r"\W+", "_", entry.place.path[1]), list[str](), 0
         for start, end, argument in _calls(entry):
             name = next(each for at in count(1) if (each := stem if at == 1 else f"{stem}_{at}") not in terms)
             terms[name] = argument, _basis(model["smooth"][name])
@@ -124,7 +124,7 @@ def with_smooths(model: Entry, build: Callable[[Entry], ModelSpec]) -> ModelSpec
 
 def _declarations(terms: Mapping[str, tuple[str, Basis | None]]) -> tuple[dict[str, str], dict[str, Any]]:
     """Return the terms' definitions and parameters. The arc tangent only marks a term's place, for `_filled_in`."""
-    definitions, parameters = {}, {}
+    definitions, parameters = dict[str, str](), dict[str, Any]()
     for name, (argument, basis) in terms.items():
         weights, x = weight_names(name, basis), f"smooth_{name}_of"
         definitions |= {x: argument, f"smooth_{name}": f"atan({weights[0]} + {x})"}

@@ -19,7 +19,7 @@ from magistan.results.result import Result
 from magistan.results.smooths import band, curve_json
 from magistan.spec.model import ModelSpec
 from magistan.tolerances import CONTENDING
-from magistan.workflows.misfit.forms import changed_lines, familiar_form
+from magistan.workflows.misfit.forms import Form, changed_lines, familiar_form
 from magistan.workflows.misfit.refits import Refit, refit_leaders
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def _course(values: Floats, covariance: Floats) -> str:
             moves, turns = [*moves, value > values[clear[0]]], [at]
         elif not moves:
             turns.append(at)
-    verbs = ["rises" if each else "falls" for each in moves or [values.argmax() > values.argmin()]]
+    verbs = ["rises" if each else "falls" for each in moves or [bool(values.argmax() > values.argmin())]]
     return " and then ".join(verbs) if len(verbs) < 3 else "goes up and down"
 
 
@@ -66,8 +66,19 @@ def _named(term: Term) -> dict[str, Any]:
     return {"parameter": term.target.name, "scale": term.target.scale or "input", "against": term.against.name}
 
 
-def _finding(spec: ModelSpec, refit: Refit) -> dict[str, Any]:
-    term, form = refit.term, familiar_form(refit.term, refit.quadratic)
+def _findings(spec: ModelSpec, refits: Sequence[Refit]) -> list[dict[str, Any]]:
+    """Describe the first refit and its rivals. Among those, one that a familiar form fits has less to pay for."""
+    rivals = [(each, familiar_form(each.term, each.quadratic)) for each in refits if each.rivals(refits[0])]
+
+    def merit(refit: Refit, form: Form | None) -> float:
+        saved = max(form.evidence - refit.quadratic.evidence(refit.term.basis), 0) if form else 0
+        return refit.rise + saved - refit.term.handicap
+
+    return [_finding(spec, *pair) for pair in sorted(rivals, key=lambda pair: -merit(*pair))]
+
+
+def _finding(spec: ModelSpec, refit: Refit, form: Form | None) -> dict[str, Any]:
+    term = refit.term
     mean, covariance = refit.quadratic.posterior(term.basis)
     curve = band(term.basis, mean, covariance)
     return _named(term) | {
@@ -116,7 +127,7 @@ def misfit(result: Result, report: Report, traits: Sequence[BaselineCovariate] =
         )
     warnings += _unread_covariates(result, traits) if confirmed else []
     spec, rises = result.layout.system.spec, {each.term.label: each.rise for each in refits if each.converged}
-    frame = pd.DataFrame([_finding(spec, each) for each in confirmed if each.rivals(confirmed[0])], columns=COLUMNS)
+    frame = pd.DataFrame(_findings(spec, confirmed), columns=COLUMNS)
     tried = [_named(each.term) | {"p": each.p, "rise": rises.get(each.term.label)} for each in screened.trials]
     frame.attrs = {"tried": tried, "warnings": warnings}
     return frame

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
-from itertools import count
+from dataclasses import dataclass, field, replace
+from itertools import count, product
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from magistan.spec.writer import model_text
 
 POINTS = 120  # along the curve
 # In log-likelihood, for each of a form's parameters. A free power, which explains least, costs half as much again.
-PENALTY = 2.0
+PENALTY = 3.0
 # A form fits if it falls short of the curve's log-likelihood by less than this, or than this share of its rise.
 SHORTFALL, SHARE = 3.0, 0.03
 SIGNED = ("size", "level", "rate", "peak")  # the parameters that may be negative
@@ -34,10 +34,15 @@ class Form:
     name: str
     text: str
     guesses: Mapping[str, float] = field(default_factory=dict)
+    log_likelihood: float = 0.0  # less that without the term
+
+    @property
+    def evidence(self) -> float:
+        return self.log_likelihood - PENALTY * (len(self.guesses) + ("power" in self.guesses) / 2)
 
 
 def _shapes(term: Term, x: Floats) -> Iterator[tuple[Form, Floats]]:
-    """Yield each shape at each value of its one nonlinear parameter, with its columns (columns, points)."""
+    """Yield each shape at each value of its nonlinear parameters, with its columns (columns, points)."""
     low, width, is_factor = x[0], x[-1] - x[0], term.target.scale == "log"
     is_positive = low > -width / 1000
     yield Form("a straight line", "{x}"), x[None]
@@ -51,6 +56,10 @@ def _shapes(term: Term, x: Floats) -> Iterator[tuple[Form, Floats]]:
         yield Form("a power", "{x}^{power}", {"power": power}), np.maximum(x[None], x[1] / 4) ** power
     for power in () if is_factor else (2, 3):
         yield Form("a power", f"{{x}}^{power}"), x[None] ** power
+    places = product(np.linspace(low, x[-1], 61), np.geomspace(0.04, 0.25, 7) * width)
+    for peak, span in places if term.against.name in ("t", "tad") else ():
+        text = "exp(-(({x} - {peak}) / {span})^2)"
+        yield Form("a pulse", text, {"peak": peak, "span": span}), np.exp(-np.square((x[None] - peak) / span))
     for cycles in np.arange(1.2, term.basis.size / 2, 0.02) if term.against.name in ("t", "tad") else ():
         angle, text = 2 * np.pi * x * cycles / width, "cos(2 * pi * ({x} - {peak}) / {period})"
         yield Form("a rhythm", text, {"period": width / cycles}), np.array([np.cos(angle), np.sin(angle)])
@@ -87,28 +96,32 @@ def familiar_form(term: Term, quadratic: Quadratic) -> Form | None:
     weights = (variances + np.median(variances)) ** -0.5 / (wanted if is_factor else 1)
     # The nearest function among the cosines, with the constant that a parameter's estimate takes up.
     design = cosines if basis.has_level else np.column_stack([cosines, np.ones(POINTS)])
-    projection, found = np.linalg.pinv(design, rcond=1e-4)[: basis.size], []
+    projection, found = np.linalg.pinv(design, rcond=1e-4)[: basis.size], list[Form]()
 
     def enter(form: Form, values: Floats) -> None:
-        value = float(quadratic(projection @ (np.log(values) if is_factor else values)))
-        found.extend(
-            [(value - PENALTY * (len(form.guesses) + ("power" in form.guesses) / 2), value, form)]
-            * bool(np.isfinite(value))
-        )
+        if np.isfinite(value := float(quadratic(projection @ (np.log(values) if is_factor else values)))):
+            found.append(replace(form, log_likelihood=value))
+
+    def best_sizes(columns: Floats) -> Floats:
+        """The likelihood is quadratic in the sizes of a term that is added. A factor's are fitted to the curve."""
+        if is_factor or not basis.has_level:
+            return np.linalg.lstsq(columns * weights[:, None], wanted * weights)[0]
+        moves = projection @ columns
+        return np.linalg.lstsq(moves.T @ quadratic.matrix @ moves, quadratic.pull @ moves)[0]
 
     if basis.has_level:
-        level = float(np.average(wanted, weights=weights**2))
-        enter(Form("a constant", "{level}", {"level": level}), np.full(POINTS, level))
+        usual = float(best_sizes(np.ones((POINTS, 1)))[0])
+        enter(Form("a constant", "{level}", {"level": usual}), np.full(POINTS, usual))
     for shape, columns in _shapes(term, x):
         may_stand_alone = len(columns) == 1 and shape.text != "{x}" if is_factor else target.has_level
         for has_level in (True, False)[shape.text.startswith("1 /") : 1 + may_stand_alone]:
             own = np.vstack([columns, np.ones((int(has_level), POINTS))]).T
-            sizes = np.linalg.lstsq(own * weights[:, None], wanted * weights)[0]
+            sizes = best_sizes(own)
             level = float(sizes[-1]) if has_level else None
             if not (is_factor and has_level and sizes[-1] <= 0):
                 enter(_completed(term, shape, level, sizes[: len(columns)]), own @ sizes)
-    _, value, form = max(found, key=lambda each: each[0], default=(0, -np.inf, None))
-    return form if value > (best := float(quadratic(mean))) - max(SHORTFALL, SHARE * best) else None
+    form, best = max(found, key=lambda each: each.evidence, default=None), float(quadratic(mean))
+    return form if form and form.log_likelihood > best - max(SHORTFALL, SHARE * best) else None
 
 
 def _unfamiliar(term: Term) -> Form:

@@ -109,6 +109,8 @@ def test_only_unstable_digits_may_differ(shown, printed, same):
         ("docs/guides/dosing.md", "groups.png"),
         ("docs/guides/misfit.md", "misfit.png"),
         ("docs/guides/design.md", "best.png"),
+        ("docs/guides/export.md", None),
+        ("docs/guides/mixtures-and-clusters.md", None),
         ("docs/reference/python.md", None),
     ],
 )

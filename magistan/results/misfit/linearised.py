@@ -13,6 +13,7 @@ import numpy as np
 
 from magistan.arrays import Floats, Ints, offsets
 from magistan.core.likelihood import Likelihood, Readings
+from magistan.core.schedule import with_layers
 from magistan.core.system import System, to_estimation
 from magistan.data.study import Study
 from magistan.magi.adjoint import responses
@@ -56,6 +57,7 @@ class Linearised:
     typical: Regression
     subject: Ints  # (rows,)
     effects: int  # that were estimated, over all subjects
+    unsolved: list[str]  # the subjects that are left out, since a curve of theirs could not be solved for
 
 
 def _on_grid(system: System, study: Study, phi: Floats, noise: Floats) -> tuple[Grid, Floats, Floats]:
@@ -170,7 +172,11 @@ def screened_subjects(result: Result) -> Ints:
 def linearise(result: Result) -> Linearised | None:
     """Return None if there is no term to try."""
     layout, spec, chosen = result.layout, result.layout.system.spec, screened_subjects(result)
-    system, study, tried = screened_system(layout.system), result.study.select(chosen), targets(spec)
+    system, study, tried = (
+        screened_system(with_layers(layout.system, result.study.records)),
+        result.study.select(chosen),
+        targets(spec),
+    )
     population = layout.resolvable(result.uncertainty.omega)
     phi, mean = (_screened_phi(system, result, each) for each in (result.uncertainty.phi[:, chosen], population.mean))
     factor, typical = _screened_phi(system, result, population.factor, held=False), phi.copy()
@@ -181,7 +187,7 @@ def linearise(result: Result) -> Linearised | None:
     estimated = {layout.system.parameters[index].name for index in layout.fixed}
     fixed = [at for at, each in enumerate(system.parameters) if each.name in estimated]
     both = zip(*(_rows(*each, population.noise, tried, bases) for each in (own, usual)), strict=True)
-    parts = []
+    parts, unsolved = [], []
     for subject, ((residuals, by_phi, columns), (_, usual_by_phi, usual_columns)) in enumerate(both):
         columns, usual_columns = (
             np.hstack([by_phi[:, fixed], columns]),
@@ -191,6 +197,7 @@ def linearise(result: Result) -> Linearised | None:
         errors = residuals + by_phi @ (phi[:, subject] - mean[:, 0])
         if not np.isfinite(errors.sum() + columns.sum() + usual_columns.sum() + usual_effects.sum()):
             parts.append(np.zeros((2, len(errors), 1 + columns.shape[1])))
+            unsolved.append(study.subjects[subject])
             continue
         # Even in its own columns, the part that random effects could imitate is a typical subject's. Its own would go
         # with its effects by construction, and would turn the shape of their distribution into evidence.
@@ -213,4 +220,5 @@ def linearise(result: Result) -> Linearised | None:
         _regression(rows[1], known, terms, sizes),
         own[0].observations.subject,
         factor.shape[1] * len(chosen),
+        unsolved,
     )

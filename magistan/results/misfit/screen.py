@@ -7,12 +7,13 @@ from scipy.special import chdtrc
 
 from magistan.arrays import Floats, Ints
 from magistan.core.numerics import numerics
-from magistan.data.text.phrases import listed
+from magistan.data.text.phrases import listed, named
 from magistan.magi.smoothing import Quadratic
 from magistan.results.misfit.linearised import Linearised, linearise, screened_subjects
 from magistan.results.misfit.terms import REMOTE, Term
 from magistan.results.result import Result
 from magistan.spec.noise import CUSTOM, EVENT
+from magistan.spec.previous import copies
 
 LEVEL = 0.05  # the chance of any false alarm
 ORDERS = (1, 2, 4, 8, 13, 25)  # how many of the slowest cosines are tested together
@@ -88,6 +89,8 @@ def _obstacle(result: Result) -> str:
         return "the fit did not converge"
     if system.spec.shares or result.layout.shared:
         return f"the screen cannot follow {'the classes of a mixture' if system.spec.shares else 'clusters'}"
+    if copies(system.spec):
+        return "the screen cannot follow previous() of a state"
     if system.posterior == "paper":
         return "the paper posterior's curves do not obey the equations"
     if all(each.distribution in (EVENT, CUSTOM) for each in system.spec.endpoints):
@@ -105,6 +108,10 @@ def screen(result: Result) -> Screen:
     trials, warnings = [_trial(linear, at) for at in range(len(linear.terms))], []
     if unread := [each.name for each in result.layout.system.spec.endpoints if each.distribution in (EVENT, CUSTOM)]:
         warnings.append(f"The screen reads neither events nor a log_likelihood, so it leaves out {listed(unread)}.")
+    if linear.unsolved:
+        warnings.append(
+            f"The screen leaves out {named('subject', linear.unsolved)}, for whom a derivative is undefined."
+        )
     if (count := len(screened_subjects(result))) < len(result.study.subjects):
         warnings.append(f"The screen used an even spread of {count:,} subjects, to save time and memory.")
     return Screen(_in_order(trials), tuple(warnings))

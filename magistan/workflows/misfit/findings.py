@@ -46,6 +46,10 @@ def _course(values: Floats, covariance: Floats) -> str:
     return " and then ".join(verbs) if len(verbs) < 3 else "goes up and down"
 
 
+def _rounded(value: float, digits: int = 3) -> str:
+    return f"{float(f'{value:.{digits}g}'):g}"
+
+
 def _sentence(term: Term, curve: Floats, covariance: Floats, is_constant: bool) -> str:
     (x, values, *_), name, scale, against = curve, term.target.name, term.target.scale, term.against
     if is_constant and scale is None:
@@ -54,11 +58,12 @@ def _sentence(term: Term, curve: Floats, covariance: Floats, is_constant: bool) 
         return f"The equations need another value of {name} than the one that the model gives it."
     course = _course(values, term.basis(x) @ covariance @ term.basis(x).T)
     with_x = f"with {against.words}" if against.name in ("t", "tad") else f"as {against.words} rises"
-    span = f"for {against.text if against.text.isidentifier() else against.name} from {x[0]:.3g} to {x[-1]:.3g}"
+    short = against.text if against.text.isidentifier() else against.name
+    span = f"for {short} from {_rounded(x[0])} to {_rounded(x[-1])}"
     if scale is None:
-        size = f"between {values.min():.3g} and {values.max():.3g}"
+        size = f"between {_rounded(values.min())} and {_rounded(values.max())}"
         return f"The equation of {name} lacks a term that {course} {with_x}. It lies {size}, {span}."
-    size = f"a factor of {np.exp(np.ptp(values)):.2g}" if scale == "log" else f"{np.ptp(values):.3g}"
+    size = f"a factor of {_rounded(np.exp(np.ptp(values)), 2)}" if scale == "log" else _rounded(np.ptp(values))
     return f"{name} {course} {with_x}. It changes by {size}{' on the logit scale' * (scale == 'logit')}, {span}."
 
 

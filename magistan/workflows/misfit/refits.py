@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from magistan.arrays import Floats
+from magistan.core.schedule import with_layers
 from magistan.core.system import System
 from magistan.estimators.laplace.refine import first_accuracy
 from magistan.estimators.smooths import learn
@@ -119,7 +120,8 @@ def refit_leaders(result: Result, trials: Sequence[Trial], report: Report) -> tu
 
     Whatever the fit's own method, these and the fit that they are compared with are Laplace's.
     """
-    layout, known, study = result.layout, result.uncertainty, result.study
+    known, study = result.uncertainty, result.study
+    layout = replace(result.layout, system=with_layers(result.layout.system, study.records))
     start = warm_start(layout.system, study, as_parent(layout, known.omega, known.phi, study))
     plain = settle(start, first_accuracy(len(study.subjects)), START_TOLERANCE)
     start, before = Start(layout, plain.omega, plain.mesh), _subjects_values(plain)

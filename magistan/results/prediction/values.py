@@ -88,8 +88,8 @@ def stated_values(system: System, guesses: bool = True) -> PopulationValues:
     for at, term in enumerate(layout.noise):
         name, other = (spec.endpoints[each or 0].name for each in (term.endpoint, term.partner))
         if term.is_correlation:
-            value = stated.noise_correlation.get(frozenset([name, other]))
-            noise[at] = np.arctanh(need(CORRELATION, value, f'"{other},{name}" = …'))
+            given = stated.noise_correlation.get(frozenset([name, other]))
+            noise[at] = np.arctanh(need(CORRELATION, given, f'"{other},{name}" = …'))
         else:
             noise[at] = need("noise", stated.noise.get((name, term.name)), f"{name}.{term.name} = …")
     starts = []

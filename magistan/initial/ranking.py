@@ -44,7 +44,9 @@ class Candidate:
         if not np.isfinite(self.log_likelihood):
             return -np.inf
         step = damped_step(self.stage.marginal.layout, optimum.at, optimum.curvature)
-        return self.log_likelihood + min(abs(self.grid_error), DECISIVE) - 2 * float(optimum.at.gradient @ step)
+        # A rough grid's error adds up over the subjects. Much more than that says that the curves are wild.
+        most = max(DECISIVE, self.stage.marginal.problem.subjects)
+        return self.log_likelihood + min(abs(self.grid_error), most) - 2 * float(optimum.at.gradient @ step)
 
     @property
     def is_doubtful(self) -> bool:

@@ -71,7 +71,7 @@ def cost():
 
 
 PARTS = {
-    "planted": (PLANTED, findings, 10),
+    "planted": (PLANTED, findings, 5),
     "right": (RIGHT, findings, 100),
     "blameless": (BLAMELESS, findings, 25),
     "bands": (CURVES, band, 34),

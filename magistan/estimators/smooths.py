@@ -22,7 +22,7 @@ from magistan.magi.marginal import Marginal
 from magistan.magi.optimise import Optimum, Stop, definite, lift
 from magistan.magi.problem import Problem
 from magistan.magi.refinement import ROUGH, adapt
-from magistan.magi.smoothing import Quadratic, along, basis_over
+from magistan.magi.smoothing import BANDWIDTHS, Quadratic, along, basis_over
 from magistan.magi.stage import Stage
 from magistan.options import Report
 from magistan.spec.basis import MARGIN, SIZE, Basis, Smooth
@@ -32,6 +32,9 @@ from magistan.tolerances import START_TOLERANCE
 
 MOST_ROUNDS = 5  # of a fit and then a new amplitude and bandwidth; two are usual
 SETTLED = 0.3  # the gain in log marginal likelihood that is not worth another round
+# A model's own terms get no bandwidth over half the range. The data can hardly tell longer ones from that, and the
+# likeliest of those gives a band that is too narrow where the function bends.
+SHORTER = BANDWIDTHS[BANDWIDTHS < 0.6]
 MOST_RANGES = 2  # a state's range is first that of the curves without the term, which may be wrong
 
 
@@ -116,7 +119,9 @@ def _under(stage: Stage, bases: Sequence[Basis]) -> Stage:
     return Stage(stage.mesh, marginal, Optimum(at, curvature, Stop.CONVERGED))
 
 
-def learn(system: System, start: Start, given: Mapping[str, Mapping[str, float]] = {}) -> Learned | None:
+def learn(
+    system: System, start: Start, given: Mapping[str, Mapping[str, float]], bandwidths: Floats = BANDWIDTHS
+) -> Learned | None:
     """Fit a system whose terms have bases, from a start without them. Return None if the likelihood is undefined.
 
     Fits alternate with choices of the amplitudes and bandwidths, but for those that are `given`, as in `[smooth]`.
@@ -140,7 +145,8 @@ def learn(system: System, start: Start, given: Mapping[str, Mapping[str, float]]
         for term, quadratic in zip(spec.smooths, quadratics, strict=True):
             assert term.basis
             own = given.get(term.name, {})
-            chosen.append(quadratic.best(term.basis, own.get("amplitude"), own.get("bandwidth")))
+            choices = [own["bandwidth"]] if "bandwidth" in own else bandwidths
+            chosen.append(quadratic.best(term.basis, own.get("amplitude"), choices))
         gain = sum(new - each.evidence(old) for (_, new), each, old in zip(chosen, quadratics, bases, strict=False))
         if number > 1 and (gain < SETTLED or number == MOST_ROUNDS or not stage.optimum.converged):
             break
@@ -184,7 +190,7 @@ def with_fitted_smooths(system: System, study: Study, report: Report) -> System:
                 )
             bases.append(basis)
         report("choosing how smooth each function is")
-        if (learned := learn(_with_bases(system, study, bases), flat, given)) is None:
+        if (learned := learn(_with_bases(system, study, bases), flat, given, SHORTER)) is None:
             raise InputError(
                 f"{spec.origin}: the likelihood cannot be computed with smooth(x) at or near zero. The term has mean "
                 "zero, so write it as a change in a model that fits without it, such as cl * exp(smooth(t))."

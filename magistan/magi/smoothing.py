@@ -1,6 +1,6 @@
 """What the data say about an unknown function: the range of its argument, and its amplitude and bandwidth."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -66,11 +66,13 @@ class Quadratic:
 
     def evidence(self, basis: Basis) -> float:
         """Return the log marginal likelihood under this basis's prior, less that of a flat function."""
-        return self.best(basis, basis.amplitude, basis.bandwidth)[1]
+        return self.best(basis, basis.amplitude, [basis.bandwidth])[1]
 
-    def best(self, basis: Basis, amplitude: float | None = None, bandwidth: float | None = None) -> tuple[Basis, float]:
-        """Return the basis with the amplitude and bandwidth, unless given, of the greatest `evidence`, and that."""
-        shapes = [replace(basis, amplitude=1.0, bandwidth=each) for each in ([bandwidth] if bandwidth else BANDWIDTHS)]
+    def best(
+        self, basis: Basis, amplitude: float | None = None, bandwidths: Iterable[float] = BANDWIDTHS
+    ) -> tuple[Basis, float]:
+        """Return the basis with the bandwidth, and unless given the amplitude, of the greatest `evidence`, and that."""
+        shapes = [replace(basis, amplitude=1.0, bandwidth=each) for each in bandwidths]
         spreads = np.array([each.spreads for each in shapes])
         values, vectors = np.linalg.eigh(spreads[:, :, None] * self.matrix * spreads[:, None])
         pulls = np.square(np.einsum("bk,bkd->bd", spreads * self.pull, vectors))

@@ -134,7 +134,8 @@ def _unfamiliar(term: Term) -> Form:
 def _edited(spec: ModelSpec, term: Term, form: Form, x: str) -> Mapping[str, Any]:
     """Return the model's sections with the form in them, as a function of the text `x`."""
     model, name, scale = ModelSource.of(spec), term.target.name, term.target.scale
-    taken = {*spec.states, *spec.definitions, *(each.name for each in (*spec.parameters, *spec.covariates))}
+    taken = {*spec.states, *spec.definitions, *(each.name for each in spec.parameters)}
+    taken |= {each.name for each in spec.covariates}
 
     def fresh(role: str) -> str:
         return next(each for at in count(1) if (each := f"{name}_{role}" + f"_{at}" * (at > 1)) not in taken)

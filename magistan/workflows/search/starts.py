@@ -175,7 +175,6 @@ def restructured_starts(sizes: Sizes, new: Structure, was: Structure, start: dic
 
 
 def with_structure_of(structure: Structure, start: dict[str, Any], earlier: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the start with the typical values of an `earlier` fit of that structure."""
-    return start | {
-        key: start[key] | {name: earlier[key][name] for name in structure.parameters} for key in ("typical", "sizes")
-    }
+    """Return the start with an `earlier` fit's typical values, for those of the structure's parameters that it had."""
+    names = [name for name in structure.parameters if name in earlier["typical"]]
+    return start | {key: start[key] | {name: earlier[key][name] for name in names} for key in ("typical", "sizes")}

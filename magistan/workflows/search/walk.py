@@ -10,7 +10,7 @@ import numpy as np
 
 from magistan.errors import InputError
 from magistan.options import Report
-from magistan.workflows.library.parts import VOLUMES
+from magistan.workflows.library.parts import VOLUMES, Structure
 from magistan.workflows.pool.jobs import Job, Pool
 from magistan.workflows.pool.ledger import Ledger, digest
 from magistan.workflows.search.changes import LAST, STATISTICAL, STRUCTURAL, Change, Changes
@@ -128,6 +128,12 @@ class Walk:
             return max(WORK**2 * parent.work, LEAST_WORK) if parent else None
         return max(WORK * float(np.median([each.work for each in self.path])), LEAST_WORK)
 
+    def _first_with(self, structure: Structure) -> Trial | None:
+        """Return the first model on the path that had these compartments and this absorption."""
+        wanted = structure.compartments, structure.absorption
+        owns = ((each, each.candidate.structure) for each in self.path)
+        return next((each for each, own in owns if own and (own.compartments, own.absorption) == wanted), None)
+
     def _arguments(self, candidate: Candidate, parent: Trial | None) -> dict[str, Any]:
         space, structure = self.space, candidate.structure
         starts = [start_of(space, candidate, parent.candidate, parent.values)] if parent else []
@@ -137,6 +143,9 @@ class Walk:
             starts, kind = restructured_starts(self._sizes, structure, was, starts[0]), FAR
             if earlier and earlier[-1].status != UNUSABLE:  # its values are better than any rule's
                 starts, kind = [with_structure_of(structure, starts[0], earlier[-1].values)], NEARBY
+            if structure.compartments < was.compartments and (simpler := self._first_with(structure)):
+                # The larger model may have swapped absorption with distribution, and would pass that on.
+                starts, kind = [*starts, with_structure_of(structure, starts[0], simpler.values)], FAR
         return {
             "sections": space.source(candidate).sections,
             "starts": starts,

@@ -12,7 +12,8 @@ import pandas as pd
 import magistan
 from benchmarks.search_studies import simulated
 
-FIRST_SEED = 1001  # the search was tuned on seeds under 100
+FIRST_SEED = 2001  # the search was tuned on lower seeds
+SCALED_SEED = 1001  # of the study that is timed at two sizes
 # Each public study's file, the search's options, and a model of it that was written by hand.
 PUBLIC = {
     "theo_sd": ("theo_sd.csv", {}, "theo_sd"),
@@ -102,4 +103,4 @@ if __name__ == "__main__":
     elif arguments.public:
         public(arguments.public, arguments.names)
     else:
-        scaling(FIRST_SEED)
+        scaling(SCALED_SEED)

@@ -314,7 +314,9 @@ def _check_outputs(outputs: Outputs, data: Rows | None, notes: list[str]) -> Non
 def check_patients(made: Translation, columns: Columns) -> None:
     """Refuse a table with rows on which the code would read a variable that it has not set."""
     with _TRANSLATING:
-        _check_outputs(made.reads, Rows(columns), [])
+        _check_outputs(made.reads, data := Rows(columns), [])
+        last = np.diff(data.subject, append=-1) != 0  # from which a forecast or a new dose goes on
+        check_reads([node for key, node in made.reads.items() if key[0] != "initial"], data, Case((), last), [])
 
 
 def translate(

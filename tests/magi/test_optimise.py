@@ -22,7 +22,8 @@ class Objective:
     def move(self, omega, near=None, tolerance=0):
         spend(1)
         self.tried.append(omega)
-        return SimpleNamespace(omega=omega, value=self.function(omega), gradient=self.gradient(omega))
+        found = {"value": self.function(omega), "gradient": self.gradient(omega)}
+        return SimpleNamespace(omega=omega, unsolved=np.empty(0, int), **found)
 
     def fisher(self, at):
         return np.eye(len(at.omega))

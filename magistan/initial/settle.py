@@ -54,10 +54,14 @@ def is_stuck(before: Stage, now: Stage) -> bool:
 
 
 def _tempered(layout: ParameterMap, omega: Floats) -> Floats:
-    """Return ω with half the spread and twice the noise, which leaves each subject's mode easier to find."""
-    population = layout.population(omega)
+    """Return ω with half the spread and twice the noise, which leaves each subject's mode easier to find.
+
+    Lags are halved too, since under relative noise a sample that comes before its dose has no likelihood.
+    """
+    population, system = layout.population(omega), layout.system
+    is_lag = np.isin(np.arange(len(system.scales)), system.lag_parameters) & (np.array(system.scales) == "log")
     noise = np.where(layout.sized[layout.slices[2]], 2, 1) * population.noise
-    return layout.omega(population.mean[:, 0], population.factor / 2, noise)
+    return layout.omega(population.mean[:, 0] - np.log(2) * is_lag, population.factor / 2, noise)
 
 
 def settle(start: Start, accuracy: Accuracy, tolerance: float, before: Stage | None = None) -> Stage:

@@ -137,7 +137,8 @@ class Mesh:
     def finer_for(self, subjects: Ints) -> "Mesh":
         """With shorter first steps for these subjects, since a long one can leap a pole of the equations unnoticed."""
         parts = np.ones(len(self.cycles))
-        parts[subjects] = PARTS if self.insert is None else 1
+        has_room = self.first.nodes.counts < Accuracy.most * self.first.nodes.total(1.0 * (self.first.step == 0))
+        parts[subjects] = np.where(has_room[subjects], PARTS, 1) if self.insert is None else 1
         return replace(self, first=self.first.subdivide(self.first.nodes.spread(parts)))
 
     def with_insert(self, insert: int) -> "Mesh":

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import magistan
+from benchmarks.search_studies import simulated
 from tests.support import ROOT, SHARED, needs_shared
 
 
@@ -69,3 +70,10 @@ def test_replicates_that_cross_to_the_mirror_image_are_named_and_left_out():
     with pytest.warns(magistan.FitWarning, match="crossed to the mirror image"):
         found = fit.bootstrap(40, jobs=1)
     assert found.lower["v"] > 120
+
+
+def test_a_lag_gives_way_to_an_early_sample_that_the_first_subjects_lack():
+    study = simulated(1037)
+    fit = magistan.Model(**study.sections).fit(study.data, engine="native")
+    first = study.data.TIME[study.data.TIME > 0].min()
+    assert fit.converged and 0.95 * first < fit.summary().estimate["tlag"] < first

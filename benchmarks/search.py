@@ -50,11 +50,7 @@ def one_study(seed: int) -> dict[str, Any]:
         found, seconds = timed_search(study.data)
     except magistan.InputError as error:
         return row | {"error": str(error), "within_2": False, "structure": False}
-    try:
-        true_fit = on_same_rows(study.sections, found, study.data)
-    except MemoryError:  # with nothing to compare it with, the search gets no credit
-        error = "The true model's fit ran out of memory."
-        return row | {"error": error, "within_2": False, "structure": found.structure == truth, "seconds": seconds}
+    true_fit = on_same_rows(study.sections, found, study.data)
     excess = found.fit.bic_mixed - true_fit.bic_mixed
     return row | {
         "found": found.structure, "excess": excess, "within_2": bool(excess < 2), "structure": found.structure == truth,

@@ -400,9 +400,9 @@ class ParameterMap:
             if term.is_size and (prior := spec.endpoints[term.endpoint].prior):
                 total = total + log_density(prior, values[..., place] ** 2)
         if spec.random.prior:
-            factor = self.random_factor(omega)
+            factor, (df, scale) = self.random_factor(omega), spec.random.prior.arguments
             for block in self.blocks:
-                total = total + _inverse_wishart(factor[..., block[:, None], block], *spec.random.prior.arguments)
+                total = total + _inverse_wishart(factor[..., block[:, None], block], df, scale)
         for joint in spec.priors:
             rows, precision = self.rows_of(joint), np.linalg.inv(joint.matrix)
             if joint.df is None:

@@ -103,7 +103,8 @@ def read_random(section: Entry, parameters: tuple[Parameter, ...]) -> RandomEffe
 
 def _with_known(entry: Entry, blocks: Blocks) -> tuple[Blocks, dict[str, tuple[float, ...]]]:
     """Join the blocks that known correlations span, and put those effects first. Also return `RandomEffects.known`."""
-    random, given, known = [name for block in blocks for name in block], {}, {}
+    random, given = [name for block in blocks for name in block], {}
+    known: dict[str, tuple[float, ...]] = {}
     estimated = {frozenset(pair) for block in blocks for pair in combinations(block, 2)}
     for key, value in entry.items():
         pair = frozenset(name.strip() for name in key.split(","))

@@ -144,7 +144,7 @@ class Attainment:
         amount, *chances, unsolved = np.where(np.isnan(shares[0]), np.nan, shares).reshape(5, -1)
         if self.target.equation and len(self.target.comparisons) == 1:
             chances[0] = np.full(len(amount), np.nan)
-        interval, chances = self.intervals.repeat(shares.shape[2]), np.clip(np.round(chances, DIGITS), 0, 1)
+        interval, chances = self.intervals.repeat(shares.shape[2]), list(np.clip(np.round(chances, DIGITS), 0, 1))
         order = np.lexsort((-interval, np.round(amount / interval / np.nanmax([*amount, 1e-300]), 4), -chances[0]))
         if unsolved.max() > MOST_FAILED:
             self.warnings.append(

@@ -172,7 +172,7 @@ def _with_history(spec: ModelSpec, study: Study, values: Floats) -> Study:
         return study
     walk = RowWalk(spec, study.records, study.observations)
     records, counted = walk.at(values)
-    on_events = counted[:, walk.row[np.isin(study.observations.endpoint, event_endpoints(spec))]].any(axis=1)
+    on_events = counted[:, walk.row[np.isin(study.observations.endpoint, event_endpoints(spec))]].sum(axis=1)
     for each in carried(spec):
         if each.earlier and on_events[walk.rules.index(each.earlier)]:
             raise InputError(

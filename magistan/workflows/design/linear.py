@@ -134,7 +134,7 @@ class Linearised:
                 for value in range(len(endpoint.levels)) if is_ordinal else [at.prediction]:
                     given = replace(likelihood, data=np.vstack([value + 0 * at.prediction, likelihood.data[1:]]))
                     chance = np.exp(-given.cost(at, noise)) if is_ordinal else 1.0
-                    location[point, own] += (chance * given.slopes(at, noise)[1])[own]  # type: ignore[arg-type]
+                    location[point, own] += (chance * given.slopes(at, noise)[1])[own]  # type: ignore[arg-type, operator]
         return location, np.nan_to_num(spread)
 
     def terms(self, design: Design) -> Floats:

@@ -91,6 +91,7 @@ def test_a_killed_command_resumes_to_the_same_result_on_two_processes(found, dat
     assert distance(magistan.Model.from_file(out / "model.toml").fit(engine="native"), magistan.load(out)) < 0.05
     page = (out / "report.html").read_text(encoding="utf-8")
     assert "Decisions" in page and "Goodness of fit" in page and "<b>" not in page
+    assert "search.html" in run("report", out).stderr and (out / "search.html").read_text(encoding="utf-8") == page
 
 
 def test_a_model_file_keeps_its_equations_and_its_words(data, tmp_path):

@@ -5,6 +5,8 @@ import click
 import magistan
 from magistan.cli import output, saved
 
+REASONS = b'<h2 id="decisions">'
+
 
 @click.command("report")
 @saved.folder
@@ -14,6 +16,9 @@ def command(folder: str) -> None:
 
     fitted, path = magistan.load(folder), as_folder(folder) / REPORT
     with saved.working():
+        if path.is_file() and REASONS in path.read_bytes():  # which the saved fit cannot give again
+            kept = path.replace(path.with_name("search.html"))
+            output.warn([f"The search's report, with the reasons for the model, is now {kept}."])
         fitted.report(path)
     click.echo(path)
     output.warn(fitted.warnings)

@@ -70,6 +70,12 @@ class Typical:
         change = np.abs(self._log_rates[1] - other._log_rates[1]).max()
         return bool(abs(self.absorption - other.absorption) > max(2 * change, SAME_OPTIMUM))
 
+    def may_mirror(self, other: "Typical") -> bool:
+        """Return whether it may be the other side of a flip-flop. In a nonlinear model the other rates move too."""
+        system = self.grid.system
+        is_rough = may_flip(system) and not system.is_linear and self.absorption > other.absorption + NEAR_FOLD
+        return is_rough or self.mirrors(other)
+
     def renames(self, other: "Typical") -> bool:
         """Return whether the values are the other's, but for their order and signs, and this is no flip-flop."""
         scales = self.grid.system.scales

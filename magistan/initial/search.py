@@ -111,7 +111,7 @@ class Search:
         fresh = [each for each in found if pool.is_close(each) and not any(map(each.is_near, known))]
         own, *others = pool.typical([fit, *fresh])
         pairs = zip(fresh, others, strict=True)
-        return [each for each, other in pairs if other.mirrors(own) or (renamed and other.renames(own))]
+        return [each for each, other in pairs if other.may_mirror(own) or (renamed and other.renames(own))]
 
     def refusal(self) -> InputError:
         """Why no optimum was found."""

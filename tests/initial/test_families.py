@@ -12,6 +12,7 @@ HARD = {
     "the best lag is a sample's time, at steady state": ("oral_lag", 118),
     "the descent outruns its grid": ("michaelis_menten", 106),
     "a step of the run-in to steady state leaps a pole": ("oral_saturable", 4019),
+    "a nonlinear model's flip-flop is inexact": ("oral_saturable", 5033),
 }
 
 
